@@ -1,0 +1,417 @@
+//! JSON Web Tokens, as RFC 7519 and RFC 8725 have them.
+//!
+//! The cache spares only the signature and the claims. Times, the key set's generation, revocation
+//! and the account are checked on every request.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::Value;
+
+use super::account::Account;
+use super::identity::{Profile, ensure_current};
+use super::jwt_keys::{self, Key};
+use super::key_set::{KeySet, Location};
+use super::revocation::Revocation;
+use super::single_use::SingleUse;
+use super::{Identity, Proof, Setup, Verified, verified};
+use crate::clock::{self, Now, roughly};
+use crate::config::auth::{self, JwtAlgorithm, Required};
+use crate::config::{Fault, join};
+use crate::envelope::{Reason, Refusal, quote};
+use crate::outbound::Fetcher;
+use crate::policy::{Exchange, Found, Mark};
+
+pub struct Jwt {
+    config: auth::Jwt,
+    profile: Profile,
+    issuers: Vec<String>,
+    keys: Keys,
+    revocation: Option<Revocation>,
+    account: Option<Account>,
+    single_use: Option<Arc<SingleUse>>,
+    cache: Verified<Checked>,
+}
+
+enum Keys {
+    Fixed(Vec<Key>),
+    ByTenant(BTreeMap<String, Vec<Key>>),
+    Published(Arc<KeySet>),
+    /// Only an offline load makes this, in place of `Published`.
+    NotFetched,
+}
+
+#[derive(Clone)]
+struct Checked {
+    identity: Arc<Identity>,
+    not_before: f64,
+    generation: u64,
+}
+
+struct Token<'t> {
+    algorithm: JwtAlgorithm,
+    key_id: Option<String>,
+    signed: &'t str,
+    signature: Vec<u8>,
+}
+
+impl Jwt {
+    pub(super) fn compile(setup: &mut Setup, config: &auth::Jwt, profile: Profile) -> Result<Self, Fault> {
+        let at = setup.at;
+        setup.loader.ensure(
+            !config.algorithms.is_empty(),
+            &at.key("algorithms"),
+            "`algorithms` must pin what is accepted, such as [\"RS256\"]",
+        )?;
+        let issuers: Vec<_> = config
+            .issuer
+            .iter()
+            .map(|issuer| setup.loader.setting(&at.key("issuer"), issuer))
+            .collect::<Result<_, _>>()?;
+        setup.trust.extend(issuers.iter().map(|issuer| ("issuer", issuer.clone())));
+        let single_use = SingleUse::compile(setup, config.single_use.as_ref())?;
+        setup.loader.ensure(
+            single_use.is_none() || !config.allow_no_expiry,
+            &at.key("single_use"),
+            "a token that never expires would have to be remembered for ever",
+        )?;
+        let by_tenant = !config.tenant_keys.is_empty() || !config.require_by_tenant.is_empty();
+        setup.loader.ensure(
+            !by_tenant || config.tenant.is_some(),
+            at,
+            "`tenant_keys` and `require_by_tenant` need `tenant`",
+        )?;
+        Ok(Self {
+            keys: Keys::compile(setup, config, &issuers)?,
+            revocation: config
+                .revocation
+                .as_ref()
+                .map(|revocation| Revocation::compile(setup, revocation))
+                .transpose()?,
+            account: config.account.as_ref().map(|account| Account::compile(setup, account)).transpose()?,
+            config: config.clone(),
+            profile,
+            issuers,
+            single_use,
+            cache: verified(),
+        })
+    }
+
+    pub fn key_set(&self) -> Option<&Arc<KeySet>> {
+        match &self.keys {
+            Keys::Published(set) => Some(set),
+            _ => None,
+        }
+    }
+
+    pub async fn verify(&self, exchange: &Exchange<'_>, text: &str) -> Result<Proof, Refusal> {
+        let generation =
+            self.key_set().map_or(Some(0), |set| set.current(exchange.now.steady).map(|set| set.generation));
+        let checked = match self.cache.get(text).filter(|checked| Some(checked.generation) == generation) {
+            Some(checked) => checked,
+            None => Box::pin(self.check(exchange, text)).await?,
+        };
+        ensure_within(checked.not_before, checked.identity.expires, exchange.now)?;
+        if self.revocation.is_some() || self.account.is_some() {
+            Box::pin(self.ensure_standing(exchange, &checked.identity)).await?;
+        }
+        // By what is signed, since an ECDSA signature can be respelt without the key.
+        let signed = || text.rsplit_once('.').map_or(text, |(signed, _)| signed).as_bytes();
+        let ticket =
+            self.single_use.as_ref().map(|table| table.ticket(signed(), checked.identity.expires.unwrap_or(f64::MAX)));
+        Ok((checked.identity, ticket))
+    }
+
+    pub async fn stand_in(&self, exchange: &Exchange<'_>, claims: &Value) -> Result<Arc<Identity>, Refusal> {
+        let identity = self.identify(Identity { claims: claims.clone(), ..self.profile.blank() })?;
+        self.ensure_standing(exchange, &identity).await?;
+        Ok(identity)
+    }
+
+    async fn ensure_standing(&self, exchange: &Exchange<'_>, identity: &Identity) -> Result<(), Refusal> {
+        if let Some(revocation) = &self.revocation {
+            revocation.check(exchange, identity).await?;
+        }
+        match &self.account {
+            Some(account) => account.check(exchange, identity).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn check(&self, exchange: &Exchange<'_>, text: &str) -> Result<Checked, Refusal> {
+        let (token, claims) = Token::parse(text, &self.config.algorithms)?;
+        // Before the signature, so that another issuer's token causes no fetch and no 503 here.
+        let issuer = claims["iss"].as_str();
+        if !self.issuers.is_empty() && !self.issuers.iter().any(|known| Some(known.as_str()) == issuer) {
+            return Err(Reason::WrongIssuer.because(format!(
+                "the issuer is {}, expected {}",
+                issuer.map_or("missing".into(), quote),
+                join(&self.issuers, " or ")
+            )));
+        }
+        let mut identity = Identity { claims, ..self.profile.blank() };
+        let generation = self.check_signature(exchange, &token, &identity).await?;
+
+        let (claims, config, leeway) = (&identity.claims, &self.config, self.config.leeway.0.as_secs_f64());
+        let time = |value: Option<&Value>, name: &str| {
+            match value {
+                None => Ok(None),
+                Some(Value::String(text)) if !matches!(name, "exp" | "nbf") => {
+                    clock::parse_time(text).map(Some).map_err(drop)
+                }
+                Some(value) => value.as_f64().map(Some).ok_or(()),
+            }
+            .map_err(|()| Reason::MalformedCredential.because(format!("the claim {name} is not a time")))
+        };
+        let own_expiry = config.expires.as_ref().map(|path| time(path.find(claims), &path.0)).transpose()?;
+        let expiry = time(claims.get("exp"), "exp")?;
+        Reason::MissingClaim
+            .unless(config.allow_no_expiry || own_expiry.unwrap_or(expiry).is_some(), "the token has no expiry")?;
+        let expires = own_expiry.flatten().into_iter().chain(expiry).reduce(f64::min).map(|time| time + leeway);
+        let not_before = time(claims.get("nbf"), "nbf")?.unwrap_or(f64::MIN) - leeway;
+        ensure_within(not_before, expires, exchange.now)?;
+        let audiences = claims["aud"].as_array().map_or(std::slice::from_ref(&claims["aud"]), Vec::as_slice);
+        if !config.audience.is_empty()
+            && !audiences.iter().any(|audience| config.audience.iter().any(|ours| audience == ours))
+        {
+            return Err(Reason::WrongAudience.because(format!(
+                "the audience is {}, expected {}",
+                claims["aud"],
+                join(config.audience.iter(), " or ")
+            )));
+        }
+        identity.expires = expires;
+        let checked = Checked { identity: self.identify(identity)?, not_before, generation };
+        if self.single_use.is_none() && exchange.rehearsal.is_none() {
+            self.cache.insert(text.into(), checked.clone());
+        }
+        Ok(checked)
+    }
+
+    /// Returns the generation of the keys that verified it.
+    async fn check_signature(
+        &self,
+        exchange: &Exchange<'_>,
+        token: &Token<'_>,
+        unverified: &Identity,
+    ) -> Result<u64, Refusal> {
+        match &self.keys {
+            Keys::Fixed(keys) if keys.is_empty() => {
+                Err(Reason::KeysUnavailable.because("the key or secret is not at hand; use a stand-in identity"))
+            }
+            Keys::Fixed(keys) => token.verify(keys).map(|()| 0),
+            Keys::ByTenant(all) => {
+                let keys = self.profile.tenant_of(unverified).and_then(|tenant| all.get(&tenant));
+                token
+                    .verify(keys.ok_or_else(|| Reason::UnknownKey.because("there is no key for the token's tenant"))?)
+                    .map(|()| 0)
+            }
+            Keys::Published(set) => {
+                let attempt = || {
+                    let current = set
+                        .current(exchange.now.steady)
+                        .ok_or_else(|| Reason::KeysUnavailable.because("the key set cannot be fetched"))?;
+                    token.verify(&current.keys).map(|()| current.generation)
+                };
+                match attempt() {
+                    Err(refusal)
+                        if refusal.reason == Reason::UnknownKey
+                            || (refusal.reason == Reason::BadSignature && token.key_id.is_none()) =>
+                    {
+                        set.refetch().await;
+                        attempt()
+                    }
+                    outcome => outcome,
+                }
+            }
+            Keys::NotFetched => {
+                exchange.note("auth", Mark::LeftOut, || {
+                    (
+                        format!("{}: the signature was not checked, as its key set needs the network", unverified.auth),
+                        None,
+                    )
+                });
+                Reason::KeysUnavailable.unless(exchange.rehearsal.is_some(), "the key set was not fetched").map(|()| 0)
+            }
+        }
+    }
+
+    fn identify(&self, identity: Identity) -> Result<Arc<Identity>, Refusal> {
+        require(&self.config.require, &identity.claims, Reason::WrongClaim)?;
+        if let Some(path) =
+            self.config.require_present.iter().find(|path| Found::json(path.find(&identity.claims)).one().is_none())
+        {
+            return Err(Reason::MissingClaim.because(format!("the claim {path} is missing or empty")));
+        }
+        let identity = self.profile.complete(identity)?;
+        if let Some(required) = identity.tenant.as_ref().and_then(|tenant| self.config.require_by_tenant.get(tenant)) {
+            require(required, &identity.claims, Reason::WrongTenantClaim)?;
+        }
+        Ok(identity)
+    }
+}
+
+/// A claim that is a list passes if it holds a required value.
+fn require(required: &Required, claims: &Value, reason: Reason) -> Result<(), Refusal> {
+    fn members(value: &Value) -> &[Value] {
+        value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+    }
+    for (path, wanted) in required {
+        let found = path.find(claims).unwrap_or(&Value::Null);
+        if !members(found).iter().any(|value| members(wanted).contains(value)) {
+            return Err(reason.because(format!("the claim {path} is {found}, expected {wanted}")));
+        }
+    }
+    Ok(())
+}
+
+fn ensure_within(not_before: f64, expires: Option<f64>, now: Now) -> Result<(), Refusal> {
+    if now.seconds() < not_before {
+        return Err(Reason::NotYetValid
+            .because(format!("the token is not valid for another {}", roughly(not_before - now.seconds()))));
+    }
+    ensure_current(expires, now)
+}
+
+impl<'t> Token<'t> {
+    fn parse(text: &'t str, pinned: &[JwtAlgorithm]) -> Result<(Self, Value), Refusal> {
+        let parts = || {
+            let (signed, signature) = text.rsplit_once('.')?;
+            let (header, claims) = signed.split_once('.')?;
+            let object =
+                |part| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok().filter(Value::is_object);
+            Some((object(header)?, object(claims)?, signed, URL_SAFE_NO_PAD.decode(signature).ok()?))
+        };
+        let (header, claims, signed, signature) =
+            parts().ok_or_else(|| Reason::MalformedCredential.because("this is not a JWT"))?;
+        Reason::MalformedCredential.unless(header.get("crit").is_none(), "the token has critical extensions")?;
+        let algorithm = header["alg"]
+            .as_str()
+            .and_then(|_| serde::Deserialize::deserialize(&header["alg"]).ok())
+            .filter(|algorithm| pinned.contains(algorithm));
+        let wrong = || {
+            Reason::WrongAlgorithm.because(format!(
+                "the algorithm is {}, expected {}",
+                quote(header["alg"].as_str().unwrap_or_default()),
+                join(pinned, " or ")
+            ))
+        };
+        Ok((
+            Self {
+                algorithm: algorithm.ok_or_else(wrong)?,
+                key_id: header["kid"].as_str().map(Into::into),
+                signed,
+                signature,
+            },
+            claims,
+        ))
+    }
+
+    /// A token with no `kid` is tried against each key.
+    fn verify(&self, keys: &[Key]) -> Result<(), Refusal> {
+        let mut fitting = keys
+            .iter()
+            .filter(|key| {
+                key.algorithm == self.algorithm && (key.id.is_none() || self.key_id.is_none() || key.id == self.key_id)
+            })
+            .peekable();
+        Reason::UnknownKey.unless(fitting.peek().is_some(), "no key has the token's id and algorithm")?;
+        Reason::BadSignature.unless(
+            fitting.any(|key| key.verifies(self.signed.as_bytes(), &self.signature)),
+            "the signature does not verify",
+        )
+    }
+}
+
+impl Keys {
+    fn compile(setup: &mut Setup, config: &auth::Jwt, issuers: &[String]) -> Result<Self, Fault> {
+        let (at, algorithms) = (setup.at, &config.algorithms[..]);
+        let ways = [
+            !config.secret.is_empty(),
+            !config.public_key.is_empty(),
+            !config.tenant_keys.is_empty(),
+            config.jwks_url.is_some(),
+            config.discover,
+        ];
+        setup.loader.ensure(
+            ways.iter().filter(|way| **way).count() == 1,
+            at,
+            "a JWT authenticator has exactly one of `secret`, `public_key`, `tenant_keys`, `jwks_url` and `discover`",
+        )?;
+        let fits =
+            algorithms.iter().all(|algorithm| jwt_keys::hmac_of(*algorithm).is_some() != config.secret.is_empty());
+        setup.loader.ensure(
+            fits,
+            &at.key("algorithms"),
+            "the HS algorithms go with `secret`, and the others with public keys",
+        )?;
+        if config.jwks_url.is_some() || config.discover {
+            return Self::published(setup, config, issuers);
+        }
+        let mut read = |key: &str, owner: &str, files: &[std::path::PathBuf]| {
+            let mut keys = Vec::new();
+            for file in files {
+                keys.extend(
+                    setup
+                        .loader
+                        .material(&at.key(key).key(owner), file, |bytes| jwt_keys::from_file(bytes, algorithms))?
+                        .into_iter()
+                        .flatten(),
+                );
+            }
+            setup.trust.extend(keys.iter().map(|key| ("key", format!("{owner} {}", key.fingerprint).trim().into())));
+            Ok::<_, Fault>(keys)
+        };
+        if !config.tenant_keys.is_empty() {
+            return config
+                .tenant_keys
+                .iter()
+                .map(|(tenant, files)| Ok((tenant.clone(), read("tenant_keys", tenant, files)?)))
+                .collect::<Result<_, _>>()
+                .map(Self::ByTenant);
+        }
+        let mut keys = read("public_key", "", &config.public_key)?;
+        for secret in config.secret.iter() {
+            let Some(secret) = setup.loader.secret(&at.key("secret"), secret)? else { continue };
+            setup.loader.ensure(
+                !secret.contains("-----BEGIN"),
+                &at.key("secret"),
+                "this is a PEM key, not a shared secret; use `public_key`",
+            )?;
+            setup.short_secret |= secret.len() < 32;
+            setup.trust.push(("key", super::fingerprint(secret.as_bytes())));
+            keys.extend(jwt_keys::from_secret(secret.as_bytes(), algorithms));
+        }
+        Ok(Self::Fixed(keys))
+    }
+
+    fn published(setup: &mut Setup, config: &auth::Jwt, issuers: &[String]) -> Result<Self, Fault> {
+        let (loader, at, settings) = (&mut *setup.loader, setup.at, &config.jwks);
+        let (key, location) = match (&config.jwks_url, issuers) {
+            (Some(url), _) => ("jwks_url", Location::Url(loader.setting(&at.key("jwks_url"), url)?)),
+            (None, [issuer]) => ("issuer", Location::Discover(issuer.clone())),
+            _ => return Err(loader.fault(&at.key("discover"), "discovery needs exactly one `issuer`")),
+        };
+        let (Location::Url(url) | Location::Discover(url)) = &location;
+        let url = loader.http_url(&at.key(key), url)?;
+        setup.trust.push(("key set", format!("{}{}", url.origin().ascii_serialization(), url.path())));
+        loader.positive(&at.key("jwks").key("refresh"), settings.refresh)?;
+        let timeout = loader.positive(&at.key("jwks").key("timeout"), settings.timeout)?;
+        if loader.is_offline() {
+            return Ok(Self::NotFetched);
+        }
+        let fetcher = Fetcher::new(loader, &at.key("jwks"), settings.ca.as_deref(), timeout, Default::default())?;
+        let identity = (
+            &setup.name,
+            location.clone(),
+            settings,
+            &config.algorithms,
+            settings.ca.as_ref().map(|ca| loader.digest(ca)),
+        );
+        Ok(Self::Published(loader.keep(identity, || {
+            KeySet::new(&setup.name, location, settings.clone(), config.algorithms.to_vec(), fetcher)
+        })))
+    }
+}

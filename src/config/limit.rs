@@ -1,0 +1,91 @@
+//! The shape of `[limit.NAME]` and `[store.NAME]`.
+
+use std::collections::BTreeMap;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Many, Net, Rate, Secret, Source, Span};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Limit {
+    /// What callers are counted by. A request that lacks the value is counted by its IP.
+    pub by: Many<Source>,
+    pub rate: Option<Rate>,
+    /// The bucket's size. Default: the count in `rate`.
+    pub burst: Option<NonZeroU32>,
+    /// Requests in flight at once, in place of `rate`.
+    pub concurrent: Option<NonZeroU32>,
+    #[serde(default)]
+    pub algorithm: Algorithm,
+    /// Share the limit through this store. Default: this process's memory.
+    pub store: Option<String>,
+    #[serde(default)]
+    pub on_store_error: Fallback,
+    /// The part of the credential that picks one of `tiers`.
+    pub tier: Option<Source>,
+    #[serde(default)]
+    pub tiers: BTreeMap<String, Tier>,
+    #[serde(default)]
+    pub exempt_ips: Many<Net>,
+    /// Each as "AUTH:PRINCIPAL", since one name under two authenticators is two principals.
+    #[serde(default)]
+    pub exempt_principals: Many<String>,
+    /// How many leading bits of an IPv6 address make one client. Default: 64.
+    pub ipv6_prefix: Option<u8>,
+    /// Keys held in memory. Default: 1,000,000.
+    pub max_keys: Option<NonZeroUsize>,
+    /// Log and count what would be refused, and let it through.
+    #[serde(default)]
+    pub shadow: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Tier {
+    pub rate: Option<Rate>,
+    pub burst: Option<NonZeroU32>,
+    pub concurrent: Option<NonZeroU32>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Algorithm {
+    #[default]
+    TokenBucket,
+    SlidingWindow,
+}
+
+/// What a limit does while its store cannot answer, from strictest to loosest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Fallback {
+    Deny,
+    #[default]
+    Local,
+    Allow,
+}
+
+/// Redis or Valkey.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Store {
+    /// "redis://" or, for TLS, "rediss://". With `cluster` the nodes; with `sentinel` the sentinels.
+    pub url: Many<Secret>,
+    #[serde(default)]
+    pub cluster: bool,
+    /// The name of the master that the sentinels watch.
+    pub sentinel: Option<String>,
+    /// For the data servers; a URL may carry its own.
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    /// CAs to trust in place of the system's.
+    pub ca: Option<PathBuf>,
+    /// Starts every key that the gateway writes. Default: "portcullis".
+    pub prefix: Option<String>,
+    /// For each command. Default: "250ms".
+    pub timeout: Option<Span>,
+}

@@ -1,0 +1,344 @@
+//! The shape of `[[route]]`, and the policy keys that it shares with `[policy.NAME]` and `[defaults]`.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{Form, Header, Many, Net, Off, Secret, Size, Source, Span, Verb};
+
+/// Lists the policy keys once. Serde's `flatten` would do the same, but it cannot refuse unknown
+/// keys or keep their lines.
+macro_rules! policy_keys {
+    ($($(#[$doc:meta])* $key:ident: $type:ty,)*) => {
+        #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+        #[serde(deny_unknown_fields)]
+        pub struct Keys {
+            $($(#[$doc])* pub $key: Option<$type>,)*
+        }
+
+        #[derive(Debug, Deserialize, JsonSchema)]
+        #[serde(deny_unknown_fields)]
+        pub struct Route {
+            /// Methods, if any, and a path: "GET,POST /tenants/{tenant}/{*rest}".
+            #[serde(rename = "match")]
+            pub pattern: String,
+            /// "api.example.com" or "*.example.com". Default: any.
+            #[serde(default)]
+            pub host: Many<String>,
+            /// For logs, metrics and tests. Default: the match and the host.
+            pub name: Option<String>,
+            pub policy: Option<String>,
+            $($(#[$doc])* $key: Option<$type>,)*
+        }
+
+        impl Route {
+            pub fn take_keys(&mut self) -> Keys {
+                Keys { $($key: self.$key.take(),)* }
+            }
+        }
+
+        impl Keys {
+            /// These keys, and `base`'s where these are silent. Each error code is a key of its own.
+            pub fn over(&self, base: &Self) -> Self {
+                let codes = [&base.error_codes, &self.error_codes].into_iter().flatten().flat_map(Clone::clone).collect();
+                Self { error_codes: Some(codes), ..Self { $($key: self.$key.as_ref().or(base.$key.as_ref()).cloned(),)* } }
+            }
+
+            /// The names of the keys that are set.
+            pub fn written(&self) -> Vec<&'static str> {
+                [$((stringify!($key), self.$key.is_some()),)*].into_iter().filter(|(_, set)| *set).map(|(key, _)| key).collect()
+            }
+
+            /// The names of the keys that differ.
+            pub fn differing(&self, other: &Self) -> Vec<&'static str> {
+                [$((stringify!($key), self.$key != other.$key),)*].into_iter().filter(|(_, differs)| *differs).map(|(key, _)| key).collect()
+            }
+        }
+    };
+}
+
+policy_keys! {
+    /// An upstream's name, or a choice by tenant.
+    upstream: Form<String, ByTenant>,
+    /// An authenticator, a list of alternatives, `{ all = [...] }`, or "none".
+    auth: AuthRule,
+    limits: Many<String>,
+    /// How much of each rate limit one request spends. Default: 1.
+    cost: NonZeroU32,
+    limit_headers: LimitHeaders,
+    /// The caller needs any one of these.
+    roles: Many<String>,
+    /// The caller needs all of these.
+    scopes: Many<String>,
+    /// The caller's tenant must be one of these.
+    tenants: Many<String>,
+    /// The tenant that the request names must be the caller's.
+    tenant_match: Form<Off, TenantMatch>,
+    /// Forward the tenant that an anonymous caller merely names here.
+    unverified_tenant: Many<Source>,
+    /// If given, only these addresses pass.
+    allow_ips: Many<Net>,
+    deny_ips: Many<Net>,
+    cors: Form<Off, Cors>,
+    csrf: Form<CsrfMode, Csrf>,
+    validate: Form<Off, Validate>,
+    /// Default: no limit on a body that streams, 1MiB on one that a check reads.
+    max_body: Size,
+    /// Log and count what auth, authorisation and validation would refuse, and let it through.
+    shadow: bool,
+    https_redirect: Form<bool, Redirect>,
+    /// `true` for "max-age=31536000; includeSubDomains", or the header's value.
+    hsts: Hsts,
+    security_headers: bool,
+    errors: Errors,
+    /// Codes, messages and statuses by failure.
+    error_codes: ErrorCodes,
+    /// Further headers for the backend, each from the first source that has a value.
+    forward_headers: BTreeMap<Header, Many<Source>>,
+    /// Overrides the authenticators' own setting.
+    forward_credentials: bool,
+    /// Send the verified client certificate as RFC 9440 `Client-Cert`.
+    forward_client_cert: bool,
+    request_headers: HeaderEdits,
+    response_headers: HeaderEdits,
+    /// Removed from the start of the path before forwarding.
+    strip_prefix: String,
+    /// Take `%2F` as part of a segment, and forward it still encoded.
+    encoded_slashes: bool,
+    /// Overrides the upstream's.
+    timeout: Span,
+    /// Leave a WebSocket open after the credential that opened it expires.
+    websocket_outlives_token: bool,
+    /// Record successful requests that change state. Default: true.
+    audit: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(from = "AuthForm")]
+pub enum AuthRule {
+    Anonymous,
+    Named(String),
+    Any(Vec<AuthRule>),
+    All(Vec<AuthRule>),
+}
+
+type AuthForm = Form<NameOrList, AllOf>;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected an authenticator's name, a list of them, or { all = [...] }")]
+enum NameOrList {
+    Name(String),
+    List(Vec<AuthRule>),
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct AllOf {
+    all: Many<AuthRule>,
+}
+
+impl From<AuthForm> for AuthRule {
+    fn from(form: AuthForm) -> Self {
+        match form {
+            Form::Short(NameOrList::Name(name)) if name == "none" => Self::Anonymous,
+            Form::Short(NameOrList::Name(name)) => Self::Named(name),
+            Form::Short(NameOrList::List(list)) => Self::Any(list),
+            Form::Table(table) => Self::All(table.all.0),
+        }
+    }
+}
+
+impl fmt::Display for AuthRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let nested = |rule: &Self| match rule {
+            Self::Any(rules) | Self::All(rules) if rules.len() > 1 => format!("({rule})"),
+            _ => rule.to_string(),
+        };
+        match self {
+            Self::Anonymous => f.write_str("none"),
+            Self::Named(name) => f.write_str(name),
+            Self::Any(rules) => f.write_str(&super::join(rules.iter().map(nested), " or ")),
+            Self::All(rules) => f.write_str(&super::join(rules.iter().map(nested), " and ")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ByTenant {
+    pub by_tenant: BTreeMap<String, String>,
+    /// For other tenants. Without it they are refused.
+    pub default: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct LimitHeaders {
+    pub style: LimitStyle,
+    /// The unit of `X-RateLimit-Reset`, and of `retryAfter` in the `success` format.
+    pub reset: ResetUnit,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum LimitStyle {
+    #[default]
+    Ratelimit,
+    XRatelimit,
+    Both,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ResetUnit {
+    #[default]
+    Seconds,
+    Unix,
+    UnixMs,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TenantMatch {
+    /// Every one of these that has a value must name the caller's tenant.
+    pub value: Many<Source>,
+    #[serde(default)]
+    pub except_roles: Many<String>,
+    /// Pass a request that names no tenant.
+    #[serde(default)]
+    pub optional: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Cors {
+    /// Exact origins, "https://*.example.com", or "*".
+    pub origins: Many<Secret>,
+    #[serde(default)]
+    pub credentials: bool,
+    /// Default: whichever a preflight asks for.
+    pub methods: Option<Many<Verb>>,
+    /// Default: whichever a preflight asks for.
+    pub headers: Option<Many<Header>>,
+    /// Beside the gateway's own, which are always exposed.
+    #[serde(default)]
+    pub expose: Many<Header>,
+    /// Default: "10min".
+    pub max_age: Option<Span>,
+    /// Answer 403 to any request whose Origin is not listed.
+    #[serde(default)]
+    pub refuse_unlisted: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum CsrfMode {
+    Off,
+    Browser,
+    Origin,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Csrf {
+    pub mode: CsrfMode,
+    /// Origins that always pass.
+    #[serde(default)]
+    pub origins: Many<Secret>,
+    /// Spare `application/json`, which a foreign page cannot send without a preflight.
+    #[serde(default)]
+    pub except_json: bool,
+}
+
+/// A JSON Schema: the path of its file, or the schema itself.
+pub type SchemaSource = Form<PathBuf, serde_json::Map<String, Value>>;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Validate {
+    pub body: Option<SchemaSource>,
+    pub query: Option<SchemaSource>,
+    pub path: Option<SchemaSource>,
+    pub headers: Option<SchemaSource>,
+    /// The kinds of body accepted. Default: both.
+    pub types: Option<Many<BodyType>>,
+    /// Refuse fields of the body and the query that their schemas do not name.
+    pub refuse_unknown: bool,
+    /// 422, the default, or 400.
+    pub status: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum BodyType {
+    Json,
+    Form,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Redirect {
+    pub port: NonZeroU16,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected true, false or the header's value")]
+pub enum Hsts {
+    On(bool),
+    Value(String),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Errors {
+    pub format: Format,
+    pub upstream: UpstreamErrors,
+    /// Tell clients why they were refused. Otherwise all 401s read alike.
+    pub reasons: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    #[default]
+    Standard,
+    Problem,
+    Flat,
+    Status,
+    Success,
+    Stack,
+    Html,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum UpstreamErrors {
+    #[default]
+    Rewrite,
+    Pass,
+}
+
+/// By reason ("expired"), by standard code ("unauthorized"), or by both authenticator and reason
+/// ("users.expired").
+pub type ErrorCodes = BTreeMap<String, Form<String, Wording>>;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Wording {
+    pub code: Option<String>,
+    pub message: Option<String>,
+    pub status: Option<u16>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct HeaderEdits {
+    pub set: BTreeMap<Header, Secret>,
+    pub remove: Many<Header>,
+}

@@ -1,0 +1,183 @@
+//! The sections that describe the process: `[server]`, `[[listener]]`, `[log]` and the like.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use http::HeaderName;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Header, Many, Net, Size, Span};
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Server {
+    /// Where /metrics, /healthz and /readyz are served.
+    pub admin: SocketAddr,
+    /// Request threads. Default: the CPUs available.
+    pub threads: Option<NonZeroUsize>,
+    /// Peers whose X-Forwarded-* headers and PROXY protocol are believed.
+    pub trusted_proxies: Many<Net>,
+    /// Reload when the config or a file that it names changes.
+    pub watch: bool,
+    pub max_connections: NonZeroUsize,
+    /// Requests in flight, open streams included.
+    pub max_requests: NonZeroUsize,
+    /// The request line and headers together.
+    pub max_head: Size,
+    /// Request bodies held in memory for checks, across all requests.
+    pub max_buffered: Size,
+    /// For the PROXY header and the TLS handshake.
+    pub handshake_timeout: Span,
+    /// From the first byte of a request's head to its last.
+    pub head_timeout: Span,
+    /// How long a client may stall while sending or receiving a body.
+    pub body_timeout: Span,
+    /// How long a connection may wait between requests.
+    pub idle_timeout: Span,
+    /// How long a response or a WebSocket may be silent.
+    pub stream_timeout: Span,
+    /// After SIGTERM, how long to go on accepting while /readyz fails.
+    pub drain_delay: Span,
+    /// After that, how long open requests may take.
+    pub drain_timeout: Span,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        let count = |count| NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MAX);
+        Self {
+            admin: ([127, 0, 0, 1], 9480).into(),
+            threads: None,
+            trusted_proxies: Many::default(),
+            watch: true,
+            max_connections: count(50_000),
+            max_requests: count(20_000),
+            max_head: Size(64 << 10),
+            max_buffered: Size(256 << 20),
+            handshake_timeout: Span::seconds(10),
+            head_timeout: Span::seconds(10),
+            body_timeout: Span::seconds(60),
+            idle_timeout: Span::seconds(75),
+            stream_timeout: Span::seconds(3600),
+            drain_delay: Span::seconds(0),
+            drain_timeout: Span::seconds(30),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Listener {
+    pub address: SocketAddr,
+    /// Chosen by SNI. Without any, the listener speaks plain HTTP.
+    #[serde(default)]
+    pub certificates: Many<KeyPair>,
+    /// Ask for a client certificate at the handshake. Routes decide whether one is needed.
+    #[serde(default)]
+    pub request_client_cert: bool,
+    #[serde(default)]
+    pub min_tls: TlsVersion,
+    /// Trusted proxies open each connection with a PROXY header, v1 or v2.
+    #[serde(default)]
+    pub proxy_protocol: bool,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeyPair {
+    /// The certificate, then its intermediates.
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema)]
+pub enum TlsVersion {
+    #[default]
+    #[serde(rename = "1.2")]
+    V12,
+    #[serde(rename = "1.3")]
+    V13,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Log {
+    /// One line per request, on the `api` channel.
+    pub access: bool,
+    /// A file for the `audit` channel. Default: standard output.
+    pub audit: Option<PathBuf>,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self { access: true, audit: None }
+    }
+}
+
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Metrics {
+    /// How many tenants get a series of their own. Default: none.
+    pub tenants: usize,
+}
+
+/// The names of the headers that the gateway sets for the backend.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Headers {
+    pub tenant: Header,
+    pub principal: Header,
+    pub auth_method: Header,
+    pub roles: Header,
+    pub scopes: Header,
+    pub request_id: Header,
+    pub forwarded_for: Header,
+    pub forwarded_proto: Header,
+    pub forwarded_host: Header,
+    pub client_cert: Header,
+}
+
+impl Headers {
+    pub fn all(&self) -> [&HeaderName; 10] {
+        [
+            &self.tenant,
+            &self.principal,
+            &self.auth_method,
+            &self.roles,
+            &self.scopes,
+            &self.request_id,
+            &self.forwarded_for,
+            &self.forwarded_proto,
+            &self.forwarded_host,
+            &self.client_cert,
+        ]
+        .map(|name| &name.0)
+    }
+}
+
+impl Default for Headers {
+    fn default() -> Self {
+        let name = |name| Header(HeaderName::from_static(name));
+        Self {
+            tenant: name("x-tenant-id"),
+            principal: name("x-principal-id"),
+            auth_method: name("x-auth-method"),
+            roles: name("x-principal-roles"),
+            scopes: name("x-principal-scopes"),
+            request_id: name("x-request-id"),
+            forwarded_for: name("x-forwarded-for"),
+            forwarded_proto: name("x-forwarded-proto"),
+            forwarded_host: name("x-forwarded-host"),
+            client_cert: name("client-cert"),
+        }
+    }
+}
+
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Check {
+    /// Warnings that are understood and accepted: "no-audience", or "no-audience:users" for one subject.
+    pub acknowledge: Many<String>,
+}

@@ -1,0 +1,99 @@
+//! The shape of `[upstream.NAME]`.
+
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::server::KeyPair;
+use super::{Form, Many, Secret, Source, Span};
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Upstream {
+    /// "http://host:port", "https://host" or "unix:/path/to.sock".
+    pub servers: Many<Form<String, Server>>,
+    /// Until the response's head.
+    pub timeout: Span,
+    pub connect_timeout: Span,
+    /// How long a pooled connection may sit unused.
+    pub idle_timeout: Span,
+    /// Further attempts: on another server when nothing was sent, otherwise for safe methods only.
+    pub retries: u8,
+    /// Consistent hashing on this source, in place of round robin.
+    pub hash: Option<Source>,
+    /// Speak HTTP/2: by ALPN over TLS, by prior knowledge otherwise. gRPC needs it.
+    pub http2: bool,
+    /// The Host to send. Default: the client's.
+    pub host: Option<String>,
+    /// CAs to trust in place of the system's.
+    pub ca: Option<PathBuf>,
+    pub client_certificate: Option<KeyPair>,
+    /// The name to ask for and verify in TLS. Default: the server's host.
+    pub server_name: Option<String>,
+    pub health: Option<Health>,
+    /// Failures in a row after which a server is rested; 0 for never.
+    pub eject_after: u32,
+    pub eject_for: Span,
+    /// How often servers' names are looked up again.
+    pub resolve_every: Span,
+}
+
+impl Default for Upstream {
+    fn default() -> Self {
+        Self {
+            servers: Many::default(),
+            timeout: Span::seconds(30),
+            connect_timeout: Span::seconds(5),
+            idle_timeout: Span::seconds(60),
+            retries: 2,
+            hash: None,
+            http2: false,
+            host: None,
+            ca: None,
+            client_certificate: None,
+            server_name: None,
+            health: None,
+            eject_after: 3,
+            eject_for: Span::seconds(10),
+            resolve_every: Span::seconds(10),
+        }
+    }
+}
+
+/// A server's URL by exactly one of `url`, `env` and `file`.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Server {
+    pub url: Option<Secret>,
+    pub env: Option<String>,
+    pub file: Option<PathBuf>,
+    pub weight: Option<NonZeroU16>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Health {
+    /// Must answer a GET with 2xx or 3xx. Without it, connecting is the check.
+    pub path: Option<String>,
+    pub interval: Span,
+    pub timeout: Span,
+    /// Failed checks in a row that take a server out.
+    pub fall: NonZeroU32,
+    /// Passed checks in a row that bring it back.
+    pub rise: NonZeroU32,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        let once = NonZeroU32::MIN;
+        Self {
+            path: None,
+            interval: Span::seconds(5),
+            timeout: Span::seconds(2),
+            fall: once.saturating_add(1),
+            rise: once,
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! Portcullis is an API gateway in one binary. Its interfaces are the command line, `gateway.toml`
+//! and the wire; this library exists for the binary alone.
+
+mod auth;
+mod cli;
+mod clock;
+mod config;
+mod envelope;
+mod limit;
+mod observe;
+mod outbound;
+mod policy;
+mod proxy;
+mod store;
+mod tls;
+mod upstream;
+
+pub use cli::main;
+
+/// Property tests try the same cases on every run. `PROPTEST_RNG_SEED` and `PROPTEST_CASES` try
+/// others.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

@@ -1,0 +1,162 @@
+//! JSON lines. Until [`start`] they go nowhere, which keeps the offline commands quiet.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::sink::Sink;
+use crate::clock::{self, Now};
+
+/// Longer values are cut, so that a client cannot fill the log with one request.
+const MAX_VALUE: usize = 2048;
+
+static OUTPUT: OnceLock<Arc<Sink>> = OnceLock::new();
+static AUDIT: OnceLock<Arc<Sink>> = OnceLock::new();
+static AUDIT_APART: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Channel {
+    Api,
+    Auth,
+    Security,
+    Audit,
+    System,
+}
+
+#[derive(Clone, Copy)]
+pub enum Level {
+    Info,
+    Warn,
+    Error,
+}
+
+pub fn start() -> io::Result<()> {
+    let output = Sink::start("output", File::from(io::stdout().as_fd().try_clone_to_owned()?))?;
+    OUTPUT.get_or_init(|| output);
+    Ok(())
+}
+
+/// Opens the audit file afresh, so that a rotated one is let go.
+pub fn set_audit_file(path: Option<&Path>) -> io::Result<()> {
+    match (path.map(Sink::open).transpose()?, AUDIT.get()) {
+        (Some(file), Some(sink)) => sink.redirect(file),
+        (Some(file), None) => drop(AUDIT.set(Sink::start("audit", file)?)),
+        (None, _) => {}
+    }
+    AUDIT_APART.store(path.is_some(), Relaxed);
+    Ok(())
+}
+
+pub fn flush() {
+    for (name, sink) in [("audit", &AUDIT), ("output", &OUTPUT)] {
+        let lost = sink.get().map_or(0, |sink| sink.flush(Duration::from_secs(3)));
+        if lost > 0 {
+            let _ = writeln!(io::stderr(), "portcullis: {lost} lines could not be written to the {name} log");
+        }
+    }
+}
+
+pub fn info(message: &str) -> Line {
+    Line::new(Now::read().unix, Level::Info, Channel::System, message)
+}
+
+pub fn warn(message: &str) -> Line {
+    Line::new(Now::read().unix, Level::Warn, Channel::System, message)
+}
+
+pub fn error(message: &str) -> Line {
+    Line::new(Now::read().unix, Level::Error, Channel::System, message)
+}
+
+#[must_use]
+pub struct Line {
+    bytes: Vec<u8>,
+    channel: Channel,
+}
+
+impl Line {
+    pub(super) fn new(unix: Duration, level: Level, channel: Channel, message: &str) -> Self {
+        thread_local!(static SECOND: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
+        let mut line = Self { bytes: Vec::with_capacity(512), channel };
+        line.raw("{\"timestamp\":\"");
+        SECOND.with_borrow_mut(|(second, text)| {
+            if *second != unix.as_secs() {
+                (*second, *text) = (unix.as_secs(), clock::format_time(unix.as_secs() as f64).replace('Z', ""));
+            }
+            line.raw(text);
+        });
+        line.thousandths(unix.subsec_millis());
+        line.raw("Z\",\"level\":\"");
+        line.raw(["info", "warn", "error"][level as usize]);
+        line.raw("\",\"channel\":\"");
+        line.raw(["api", "auth", "security", "audit", "system"][channel as usize]);
+        line.raw("\"");
+        line.text("message", message)
+    }
+
+    #[inline]
+    pub fn text(mut self, key: &'static str, value: &str) -> Self {
+        self.key(key);
+        let value = &value[..value.floor_char_boundary(MAX_VALUE)];
+        if value.bytes().fold(true, |plain, byte| plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')) {
+            self.raw("\"");
+            self.raw(value);
+            self.raw("\"");
+        } else {
+            // Writing to a Vec cannot fail.
+            let _ = serde_json::to_writer(&mut self.bytes, value);
+        }
+        self
+    }
+
+    #[inline]
+    pub(super) fn maybe(self, key: &'static str, value: Option<&str>) -> Self {
+        match value {
+            Some(value) => self.text(key, value),
+            None => self,
+        }
+    }
+
+    #[inline]
+    pub fn number(mut self, key: &'static str, value: u64) -> Self {
+        self.key(key);
+        self.raw(itoa::Buffer::new().format(value));
+        self
+    }
+
+    pub(super) fn millis(self, key: &'static str, value: Duration) -> Self {
+        let mut line = self.number(key, value.as_millis() as u64);
+        line.thousandths(value.subsec_micros() % 1000);
+        line
+    }
+
+    pub fn send(mut self) {
+        self.raw("}\n");
+        let apart = self.channel == Channel::Audit && AUDIT_APART.load(Relaxed);
+        if let Some(sink) = if apart { AUDIT.get() } else { OUTPUT.get() } {
+            sink.push(&self.bytes);
+        }
+    }
+
+    #[inline]
+    fn key(&mut self, key: &'static str) {
+        self.raw(",\"");
+        self.raw(key);
+        self.raw("\":");
+    }
+
+    fn thousandths(&mut self, value: u32) {
+        self.bytes.push(b'.');
+        self.bytes.extend([value / 100, value / 10 % 10, value % 10].map(|digit| b'0' + digit as u8));
+    }
+
+    #[inline]
+    fn raw(&mut self, text: &str) {
+        self.bytes.extend_from_slice(text.as_bytes());
+    }
+}

@@ -1,0 +1,186 @@
+//! The Prometheus metrics. Label values come from the config or a fixed set.
+//!
+//! The crate hashes a series' label values with no separator between them. So wherever a metric has
+//! two labels from the config, or two that could run together, one of a fixed form stands between.
+
+use std::collections::HashSet;
+use std::sync::{LazyLock, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
+};
+
+use crate::clock;
+use crate::policy::Gateway;
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+const LATENCY_BUCKETS: [f64; 14] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
+
+pub struct Metrics {
+    registry: Registry,
+    requests: IntCounterVec,
+    request_duration: HistogramVec,
+    tenant_requests: IntCounterVec,
+    tenants: Mutex<HashSet<String>>,
+    pub auth: IntCounterVec,
+    pub refusals: IntCounterVec,
+    pub rate_limited: IntCounterVec,
+    pub upstream_duration: HistogramVec,
+    pub upstream_failures: IntCounterVec,
+    pub store_errors: IntCounterVec,
+    pub reloads: IntCounterVec,
+    pub log_dropped: IntCounterVec,
+    pub accepted: IntCounter,
+    pub handshake_failures: IntCounter,
+    pub connections: IntGauge,
+    pub in_flight: IntGauge,
+    pub config_current: IntGauge,
+}
+
+fn registry() -> Registry {
+    Registry::new_custom(Some("portcullis".into()), None).expect("a valid prefix")
+}
+
+fn add<T: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<T>) -> T {
+    let metric = metric.expect("a valid metric");
+    registry.register(Box::new(metric.clone())).expect("a new name");
+    metric
+}
+
+impl Metrics {
+    fn new() -> Self {
+        let registry = registry();
+        let counter = |name, help, labels: &[&str]| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let histogram = |name, help, label| {
+            add(&registry, HistogramVec::new(HistogramOpts::new(name, help).buckets(LATENCY_BUCKETS.into()), &[label]))
+        };
+        let gauge = |name, help| add(&registry, IntGauge::new(name, help));
+        let reloads = counter("reloads_total", "Reloads, by result.", &["result"]);
+        for result in ["success", "failure"] {
+            reloads.with_label_values(&[result]);
+        }
+        Self {
+            requests: counter("requests_total", "Requests, by route and true status.", &["route", "status"]),
+            request_duration: histogram(
+                "request_duration_seconds",
+                "From a request's head to the end of its response.",
+                "route",
+            ),
+            tenant_requests: counter("tenant_requests_total", "Requests, by tenant.", &["tenant"]),
+            tenants: Mutex::default(),
+            auth: counter("auth_total", "Outcomes of authentication and authorisation.", &["auth", "result", "reason"]),
+            refusals: counter(
+                "refusals_total",
+                "Requests that the gateway ended, or would have, by reason.",
+                &["reason", "mode"],
+            ),
+            rate_limited: counter("rate_limited_total", "Requests over a limit.", &["limit", "mode"]),
+            upstream_duration: histogram(
+                "upstream_duration_seconds",
+                "From choosing a server to its response's head.",
+                "upstream",
+            ),
+            upstream_failures: counter("upstream_failures_total", "Attempts that got no response.", &["upstream"]),
+            store_errors: counter("store_errors_total", "Commands that a store did not answer.", &["store"]),
+            reloads,
+            log_dropped: counter("log_dropped_total", "Log lines that did not fit in the queue.", &["log"]),
+            accepted: add(&registry, IntCounter::new("connections_accepted_total", "Client connections accepted.")),
+            handshake_failures: add(
+                &registry,
+                IntCounter::new(
+                    "handshake_failures_total",
+                    "Connections that ended in the PROXY header or the TLS handshake.",
+                ),
+            ),
+            connections: gauge("connections", "Client connections open."),
+            in_flight: gauge("requests_in_flight", "Requests being served."),
+            config_current: gauge(
+                "config_current",
+                "0 while the files on disk are refused and an older config serves.",
+            ),
+            registry,
+        }
+    }
+
+    /// The first `most` tenants get a series each, and the rest share one with an empty label.
+    pub fn count_tenant(&self, tenant: &str, most: usize) {
+        let mut known = self.tenants.lock();
+        let own = known.contains(tenant) || (known.len() < most && tenant.len() <= 128 && known.insert(tenant.into()));
+        self.tenant_requests.with_label_values(&[if own { tenant } else { "" }]).inc();
+    }
+
+    pub fn render(&self, gateway: &Gateway) -> String {
+        let mut families = self.registry.gather();
+        families.extend(state_of(gateway).gather());
+        TextEncoder::new().encode_to_string(&families).unwrap_or_default()
+    }
+}
+
+/// Gauges that are read off the current config at each scrape, so that none outlives its subject.
+fn state_of(gateway: &Gateway) -> Registry {
+    let registry = registry();
+    let gauge = |name, help, labels: &[&str]| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
+    gauge("build_info", "The running version.", &["version"]).with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+
+    let servers = gauge("upstream_servers", "An upstream's addresses, by state.", &["upstream", "state"]);
+    let now = clock::steady();
+    for upstream in gateway.upstreams.values() {
+        let [healthy, ejected, down] =
+            ["healthy", "ejected", "down"].map(|state| servers.with_label_values(&[&upstream.name, state]));
+        for endpoint in upstream.servers.iter().flat_map(|server| server.endpoints.load().to_vec()) {
+            match (endpoint.status.is_down(), endpoint.is_ejected(now)) {
+                (true, _) => down.inc(),
+                (_, true) => ejected.inc(),
+                _ => healthy.inc(),
+            }
+        }
+    }
+    let store_up = gauge("store_up", "Whether a store answers.", &["store"]);
+    for (name, store) in &gateway.stores {
+        store_up.with_label_values(&[name]).set(store.status.is_up().into());
+    }
+    let key_set_up = gauge("key_set_up", "Whether the last fetch of a key set succeeded.", &["auth"]);
+    for (name, keys) in gateway.key_sets() {
+        key_set_up.with_label_values(&[name]).set(keys.status.is_up().into());
+    }
+    let limit_keys = gauge("limit_keys", "Keys that a limit holds in memory.", &["limit"]);
+    for (name, limit) in &gateway.limits {
+        limit_keys.with_label_values(&[name]).set(limit.keys() as i64);
+    }
+    let expiry =
+        gauge("certificate_expiry_timestamp_seconds", "When the first certificate in a file expires.", &["file"]);
+    for (_, file, time) in &gateway.expiries {
+        expiry.with_label_values(&[file.to_string_lossy()]).set(*time as i64);
+    }
+    registry
+}
+
+/// One route's series, each resolved on its first use.
+#[derive(Default)]
+pub struct RouteMetrics {
+    duration: OnceLock<Histogram>,
+    by_status: [OnceLock<(u16, IntCounter)>; 6],
+}
+
+impl RouteMetrics {
+    pub fn observe(&self, route: &str, status: u16, latency: Duration) {
+        self.duration
+            .get_or_init(|| METRICS.request_duration.with_label_values(&[route]))
+            .observe(latency.as_secs_f64());
+        let resolve = || METRICS.requests.with_label_values(&[route, itoa::Buffer::new().format(status)]);
+        match self
+            .by_status
+            .iter()
+            .map(|slot| slot.get_or_init(|| (status, resolve())))
+            .find(|(known, _)| *known == status)
+        {
+            Some((_, counter)) => counter.inc(),
+            None => resolve().inc(),
+        }
+    }
+}

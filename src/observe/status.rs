@@ -1,0 +1,44 @@
+//! Whether something that the gateway depends on is answering, logged once per change.
+
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+const UNKNOWN: u8 = 0;
+const UP: u8 = 1;
+const DOWN: u8 = 2;
+
+pub struct Status {
+    kind: &'static str,
+    name: String,
+    state: AtomicU8,
+}
+
+impl Status {
+    pub fn new(kind: &'static str, name: &str) -> Self {
+        Self { kind, name: name.into(), state: AtomicU8::new(UNKNOWN) }
+    }
+
+    pub fn report(&self, outcome: Result<(), &str>) {
+        let state = if outcome.is_ok() { UP } else { DOWN };
+        if self.state.load(Relaxed) != state && self.state.swap(state, Relaxed) != state {
+            match outcome {
+                Ok(()) => super::info(&format!("{} is up", self.kind)).text("name", &self.name).send(),
+                Err(cause) => super::error(&format!("{} is down", self.kind))
+                    .text("name", &self.name)
+                    .text("detail", cause)
+                    .send(),
+            }
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.state.load(Relaxed) == UP
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.state.load(Relaxed) == DOWN
+    }
+
+    pub fn is_known(&self) -> bool {
+        self.state.load(Relaxed) != UNKNOWN
+    }
+}

@@ -1,0 +1,43 @@
+//! What `explain` and `test` add to a request: identities that are taken on trust, and a record of
+//! each stage's verdict.
+
+use std::cell::RefCell;
+
+use serde_json::Value;
+
+use crate::config::At;
+
+#[derive(Default)]
+pub struct Rehearsal {
+    pub stand_ins: Vec<StandIn>,
+    pub steps: RefCell<Vec<Step>>,
+}
+
+/// Stands in for a credential's signature, issuer, audience and times, and for nothing else.
+#[derive(Clone, Debug, Default)]
+pub struct StandIn {
+    pub auth: String,
+    /// For a JWT its claims; for a certificate its fields (`cn`, `o`, `ou`, `dns`, `uri`); for an API
+    /// key its entry (`id`, `tenant`, `roles`, `scopes`, `claims`); for NIP-98 its `pubkey`.
+    pub claims: Value,
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub stage: &'static str,
+    pub mark: Mark,
+    pub text: String,
+    /// The config key behind the verdict.
+    pub at: Option<At>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mark {
+    Passed,
+    Refused,
+    /// Would have refused, but for shadow mode.
+    Shadowed,
+    /// Needs the network or a secret that is not there.
+    LeftOut,
+    Note,
+}

@@ -1,0 +1,188 @@
+//! Finds the most specific route, never minding the order of the file.
+//!
+//! The host decides first (exact, the longest wildcard, any), then each segment from the left (a
+//! literal, `{name}`, `{*rest}`), then the method (named, covered by `GET`, any). A route that fails
+//! on any of these yields to the next most specific.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+use http::Method;
+
+use super::path;
+use super::pattern::{Pattern, Segment};
+use super::route::Route;
+use crate::envelope::{Reason, Refusal};
+
+#[derive(Default)]
+pub struct Router {
+    /// By exact host, or by ".example.com" for a wildcard.
+    by_host: HashMap<String, Node>,
+    any_host: Node,
+    /// Whether some literal differs from its folded form, so that even a plain path has two readings.
+    folds: bool,
+}
+
+/// Literals are keyed by their folded form. The strict reading checks the spelling at the end.
+#[derive(Default)]
+struct Node {
+    literals: HashMap<String, Node>,
+    param: Option<Box<Node>>,
+    here: Vec<usize>,
+    rest: Vec<usize>,
+}
+
+impl Router {
+    /// Adds the last of `routes`. Fails with an earlier route that ties with it.
+    pub fn add(&mut self, routes: &[Route]) -> Result<(), usize> {
+        let index = routes.len() - 1;
+        let Route { pattern, hosts, .. } = &routes[index];
+        let hosts: Vec<_> = if hosts.is_empty() { vec![None] } else { hosts.iter().map(Some).collect() };
+        for host in hosts {
+            let mut node = match host {
+                Some(host) => self.by_host.entry(host.trim_start_matches('*').into()).or_default(),
+                None => &mut self.any_host,
+            };
+            for segment in &pattern.segments {
+                node = match segment {
+                    Segment::Literal(literal) => {
+                        self.folds |= path::fold(literal) != *literal;
+                        node.literals.entry(path::fold(literal)).or_default()
+                    }
+                    Segment::Param(_) => node.param.get_or_insert_default(),
+                    Segment::Rest(_) => node,
+                };
+            }
+            let peers =
+                if matches!(pattern.segments.last(), Some(Segment::Rest(_))) { &mut node.rest } else { &mut node.here };
+            let ties = |other: &Pattern| {
+                other.methods.iter().any(|verb| pattern.methods.contains(verb))
+                    || (other.methods.is_empty() && pattern.methods.is_empty())
+            };
+            if let Some(other) = peers.iter().find(|other| **other != index && ties(&routes[**other].pattern)) {
+                return Err(*other);
+            }
+            peers.push(index);
+            peers.sort_by_key(|peer| {
+                let methods = &routes[*peer].pattern.methods;
+                (methods.is_empty(), !methods.iter().any(|verb| verb.0 == Method::HEAD))
+            });
+        }
+        Ok(())
+    }
+
+    /// The route for a request, unless backends could read its path as another's.
+    pub fn find<'r>(
+        &self,
+        routes: &'r [Route],
+        host: &str,
+        method: &Method,
+        path: &str,
+    ) -> Result<Option<&'r Route>, Refusal> {
+        let spelling = path::inspect(path).map_err(|fault| Reason::AmbiguousPath.because(fault))?;
+        let covers = |index: usize| routes[index].pattern.covers(method);
+        if spelling.plain && !self.folds {
+            return Ok(self.search(host, path::segments(path), &mut { covers }).map(|index| &routes[index]));
+        }
+        let folded: Vec<String> = path::segments(path).map(path::fold).collect();
+        let lenient = |segments: &[String], merge: bool| {
+            self.search(
+                host,
+                segments.iter().map(String::as_str).filter(|segment| !merge || !segment.is_empty()),
+                &mut { covers },
+            )
+        };
+        let strict = self.search(host, folded.iter().map(String::as_str), &mut |index| {
+            covers(index) && routes[index].pattern.matches(path)
+        });
+        let allows_slashes = strict.is_some_and(|index| routes[index].policy.keys.encoded_slashes == Some(true));
+        Reason::AmbiguousPath.unless(!spelling.encoded_slash || allows_slashes, "The path has an encoded slash")?;
+
+        let mut agree = [false, true].into_iter().all(|merge| lenient(&folded, merge) == strict);
+        if path.contains('%') {
+            // Split at its encoded slashes, the path may fall to a broader route or to none, but may
+            // not reach one that it does not match as sent.
+            let split: Vec<String> = path::segments(&path::decode(path).replace('\\', "/")).map(path::fold).collect();
+            agree &= [false, true]
+                .into_iter()
+                .all(|merge| lenient(&split, merge).is_none_or(|other| routes[other].pattern.matches(path)));
+        }
+        Reason::AmbiguousPath.unless(agree, "Backends could read this path as another route's")?;
+        Ok(strict.map(|index| &routes[index]))
+    }
+
+    /// Every route that matches the host and the path, whatever its methods, most specific first.
+    pub fn candidates<'r>(&self, routes: &'r [Route], host: &str, path: &str) -> Vec<&'r Route> {
+        let (folded, mut found): (Vec<_>, _) = (path::segments(path).map(path::fold).collect(), Vec::new());
+        self.search(host, folded.iter().map(String::as_str), &mut |index| {
+            found.extend(Some(&routes[index]).filter(|route| route.pattern.matches(path)));
+            false
+        });
+        found
+    }
+
+    fn search<'s>(
+        &self,
+        host: &str,
+        segments: impl Iterator<Item = &'s str> + Clone,
+        accept: &mut impl FnMut(usize) -> bool,
+    ) -> Option<usize> {
+        if !self.by_host.is_empty() {
+            let names = [host].into_iter().chain(host.match_indices('.').map(|(at, _)| &host[at..]));
+            if let Some(found) =
+                names.filter_map(|name| self.by_host.get(name)).find_map(|root| root.search(segments.clone(), accept))
+            {
+                return Some(found);
+            }
+        }
+        self.any_host.search(segments, accept)
+    }
+}
+
+impl Node {
+    fn search<'s>(
+        &self,
+        mut segments: impl Iterator<Item = &'s str> + Clone,
+        accept: &mut impl FnMut(usize) -> bool,
+    ) -> Option<usize> {
+        let found = match segments.next() {
+            None => self.here.iter().copied().find(|index| accept(*index)),
+            Some(segment) => {
+                let children = [self.literals.get(segment), self.param.as_deref()];
+                // An empty segment matches no parameter.
+                children
+                    .into_iter()
+                    .flatten()
+                    .filter(|_| !segment.is_empty())
+                    .find_map(|child| child.search(segments.clone(), accept))
+            }
+        };
+        found.or_else(|| self.rest.iter().copied().find(|index| accept(*index)))
+    }
+}
+
+/// The host of a `Host` or `:authority`: lower case, with no port and no final dot.
+pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
+    let end = if authority.starts_with('[') {
+        authority.find(']')? + 1
+    } else {
+        authority.find(':').unwrap_or(authority.len())
+    };
+    let (name, port) = authority.split_at(end);
+    if !port.is_empty() && !port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    if let Some(address) = name.strip_prefix('[') {
+        return Some(format!("[{}]", address.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?).into());
+    }
+    let name = name.trim_end_matches('.');
+    if name.len() > 253 || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
+    {
+        return None;
+    }
+    Some(if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        name.to_ascii_lowercase().into()
+    } else {
+        name.into()
+    })
+}

@@ -1,0 +1,144 @@
+//! Reading and writing a body, in either HTTP version, on either side.
+//!
+//! A body is ended only by [`Writer::finish`], after its reader has seen the true end. So one that
+//! was cut short never looks complete.
+
+use std::future::poll_fn;
+use std::io::Write;
+use std::pin::pin;
+use std::task::Poll;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use pingora_core::protocols::http::{v1, v2};
+
+use super::wire::Wire;
+use crate::policy::Fields;
+
+/// The other side broke off, or broke the protocol.
+#[derive(Debug)]
+pub struct Broken;
+
+pub enum Reader<'a> {
+    Empty,
+    Client(&'a mut v1::server::HttpSession),
+    Backend(&'a mut v1::client::HttpSession),
+    Http2(&'a mut h2::RecvStream),
+}
+
+pub enum Chunk<'a> {
+    Owned(Bytes),
+    Borrowed(&'a [u8]),
+    /// With the trailers, if any.
+    End(Option<Box<HeaderMap>>),
+}
+
+impl Reader<'_> {
+    pub async fn next(&mut self) -> Result<Chunk<'_>, Broken> {
+        Ok(match self {
+            Self::Empty => Chunk::End(None),
+            Self::Client(session) => {
+                session.read_body_bytes().await.map_err(|_| Broken)?.map_or(Chunk::End(None), Chunk::Owned)
+            }
+            Self::Backend(session) => {
+                session.read_body_ref().await.map_err(|_| Broken)?.map_or(Chunk::End(None), Chunk::Borrowed)
+            }
+            Self::Http2(stream) => match stream.data().await.transpose().map_err(|_| Broken)? {
+                Some(data) => {
+                    stream.flow_control().release_capacity(data.len()).map_err(|_| Broken)?;
+                    Chunk::Owned(data)
+                }
+                None => Chunk::End(stream.trailers().await.map_err(|_| Broken)?.map(Box::new)),
+            },
+        })
+    }
+}
+
+impl Chunk<'_> {
+    pub fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Owned(bytes) => bytes,
+            Self::Borrowed(bytes) => bytes,
+            Self::End(_) => &[],
+        }
+    }
+}
+
+pub enum Writer {
+    Http1 {
+        wire: Wire,
+        chunked: bool,
+    },
+    Http2(h2::SendStream<Bytes>),
+    /// The head ended the stream.
+    Ended,
+}
+
+impl Writer {
+    /// Ends an HTTP/1 head with the framing of the body that follows.
+    pub fn frame(head: &mut Vec<u8>, length: Option<u64>, chunked: bool) {
+        match length {
+            Some(length) => head.add(&CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes()),
+            None if chunked => head.add(&TRANSFER_ENCODING, b"chunked"),
+            None => {}
+        }
+        head.extend_from_slice(b"\r\n");
+    }
+
+    pub async fn send(&mut self, chunk: Chunk<'_>) -> Result<(), Broken> {
+        match (self, chunk) {
+            (Self::Ended, _) => Ok(()),
+            // An empty HTTP/1 chunk would end the body.
+            (_, chunk) if chunk.bytes().is_empty() => Ok(()),
+            (Self::Http1 { wire, chunked }, chunk) => {
+                if *chunked {
+                    wire.queue(|out| drop(write!(out, "{:x}\r\n", chunk.bytes().len())));
+                }
+                wire.send(chunk.bytes()).await.map_err(|_| Broken)?;
+                if *chunked {
+                    wire.queue(|out| out.extend_from_slice(b"\r\n"));
+                }
+                Ok(())
+            }
+            (Self::Http2(stream), chunk) => {
+                let data = if let Chunk::Owned(data) = chunk { data } else { Bytes::copy_from_slice(chunk.bytes()) };
+                Box::pin(v2::write_body(stream, data, false, None)).await.map_err(|_| Broken)
+            }
+        }
+    }
+
+    /// Trailers go on over HTTP/2 only.
+    pub async fn finish(&mut self, trailers: Option<Box<HeaderMap>>) -> Result<(), Broken> {
+        match (&mut *self, trailers) {
+            (Self::Http1 { wire, chunked: true }, _) => wire.queue(|out| out.extend_from_slice(b"0\r\n\r\n")),
+            (Self::Http2(stream), Some(trailers)) => stream.send_trailers(*trailers).map_err(|_| Broken)?,
+            (Self::Http2(stream), None) => stream.send_data(Bytes::new(), true).map_err(|_| Broken)?,
+            _ => {}
+        }
+        self.flush().await
+    }
+
+    async fn flush(&mut self) -> Result<(), Broken> {
+        match self {
+            Self::Http1 { wire, .. } => wire.flush().await.map_err(|_| Broken),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads on. What is gathered is written first if the read has to wait, so that a head and a body
+    /// that came together leave together, and nothing is held back. `None` if the write side fails.
+    pub async fn while_flushing<T>(&mut self, read: impl Future<Output = T>) -> Option<T> {
+        let mut read = pin!(read);
+        if let Poll::Ready(value) = poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx))).await {
+            return Some(value);
+        }
+        self.flush().await.ok()?;
+        poll_fn(|cx| match (read.as_mut().poll(cx), &mut *self) {
+            (Poll::Ready(value), _) => Poll::Ready(Some(value)),
+            (Poll::Pending, Self::Http2(stream)) => stream.poll_reset(cx).map(|_| None),
+            (Poll::Pending, _) => Poll::Pending,
+        })
+        .await
+    }
+}

@@ -1,0 +1,250 @@
+//! The client's side of one request: its body coming in, and the response going out.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::time::{Duration, SystemTime};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::future::LocalBoxFuture;
+use h2::server::SendResponse;
+use http::header::{CONNECTION, CONTENT_LENGTH, DATE};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+
+use super::body::{Broken, Chunk, Reader, Writer};
+use super::timer::Timer;
+use super::wire::Wire;
+use crate::config::server::Server;
+use crate::envelope::{Reason, Refusal};
+use crate::policy::{Allotment, Exchange, Field, Fields, Upload};
+
+pub enum Outlet {
+    Http1 { wire: Wire, version_11: bool },
+    Http2(RefCell<SendResponse<Bytes>>),
+}
+
+pub struct Responder<'a> {
+    pub outlet: Outlet,
+    pub timer: &'a Timer,
+    /// Whether an HTTP/1 connection may serve another request.
+    pub keep_alive: Cell<bool>,
+    pub body_read: Cell<bool>,
+    /// The client is waiting for a 100 before it sends its body.
+    pub expects_continue: Cell<bool>,
+    /// The response's end is the connection's, and it has not been reached.
+    pub open_ended: Cell<bool>,
+}
+
+impl Responder<'_> {
+    pub fn informational(&self, status: StatusCode, headers: &HeaderMap) {
+        match &self.outlet {
+            Outlet::Http1 { wire, version_11: true } => wire.queue(|out| {
+                status_line(out, status);
+                fields(headers).for_each(|field| out.copy(field));
+                out.extend_from_slice(b"\r\n");
+            }),
+            Outlet::Http1 { .. } => {}
+            Outlet::Http2(stream) => drop(stream.borrow_mut().send_informational(response(status, headers.clone()))),
+        }
+    }
+
+    pub async fn flush(&self) -> Result<(), Broken> {
+        match &self.outlet {
+            Outlet::Http1 { wire, .. } => wire.flush().await.map_err(|_| Broken),
+            Outlet::Http2(_) => Ok(()),
+        }
+    }
+
+    /// Starts the response. `length` is the body's, or for HEAD what it would be; `empty` says that
+    /// nothing follows the head.
+    pub fn head<'f>(
+        &self,
+        exchange: &Exchange,
+        status: StatusCode,
+        (headers, sent): (&HeaderMap, impl Iterator<Item = Field<'f>>),
+        length: Option<u64>,
+        empty: bool,
+    ) -> Result<Writer, Broken> {
+        let shown = exchange.sent_status(status, headers);
+        let length = length.filter(|_| status != StatusCode::NO_CONTENT);
+        let empty = empty || exchange.request.method == Method::HEAD;
+        let date = (!headers.contains_key(DATE)).then(|| date(exchange.now.unix));
+        match &self.outlet {
+            Outlet::Http1 { wire, version_11 } => {
+                let unsized_body = length.is_none() && !empty;
+                self.open_ended.set(unsized_body && !version_11);
+                if self.open_ended.get() || !self.body_read.get() || super::process::is_draining() {
+                    self.keep_alive.set(false);
+                }
+                let chunked = unsized_body && *version_11;
+                wire.queue(|out| {
+                    status_line(out, shown);
+                    exchange.response_headers(status, headers, sent, out);
+                    date.inspect(|date| out.add(&DATE, date.as_bytes()));
+                    match (self.keep_alive.get(), version_11) {
+                        _ if status == StatusCode::SWITCHING_PROTOCOLS => {
+                            out.extend_from_slice(b"connection: upgrade\r\nupgrade: websocket\r\n")
+                        }
+                        (false, _) => out.add(&CONNECTION, b"close"),
+                        (true, false) => out.add(&CONNECTION, b"keep-alive"),
+                        (true, true) => {}
+                    }
+                    Writer::frame(out, length, chunked);
+                });
+                Ok(Writer::Http1 { wire: wire.clone(), chunked })
+            }
+            Outlet::Http2(stream) => {
+                let mut out = HeaderMap::with_capacity(headers.len() + 8);
+                exchange.response_headers(status, headers, sent, &mut out);
+                out.extend(
+                    date.map(|date| (DATE, date))
+                        .into_iter()
+                        .chain(length.map(|length| (CONTENT_LENGTH, length.into()))),
+                );
+                let stream = stream.borrow_mut().send_response(response(shown, out), empty).map_err(|_| Broken)?;
+                Ok(if empty { Writer::Ended } else { Writer::Http2(stream) })
+            }
+        }
+    }
+
+    /// Resolves when the client has left. Over HTTP/1 it must not be polled while the body is being read.
+    pub async fn gone(&self) {
+        match &self.outlet {
+            Outlet::Http1 { wire, .. } => wire.closed().await,
+            // Once the response has begun, its writer watches for a reset.
+            Outlet::Http2(stream) => {
+                poll_fn(|cx| match stream.borrow_mut().poll_reset(cx) {
+                    std::task::Poll::Ready(Err(error))
+                        if !error.is_io() && !error.is_go_away() && !error.is_reset() =>
+                    {
+                        std::task::Poll::Pending
+                    }
+                    other => other.map(drop),
+                })
+                .await
+            }
+        }
+    }
+}
+
+/// The request's body. What a check has read is kept, and is forwarded before the rest.
+pub struct Incoming<'a> {
+    reader: Reader<'a>,
+    responder: &'a Responder<'a>,
+    server: &'a Server,
+    pub length: Option<u64>,
+    pub held: Bytes,
+    pub trailers: Option<Box<HeaderMap>>,
+    /// Some of the body has gone to a backend and is not held.
+    pub streamed: bool,
+    allotment: Allotment,
+}
+
+impl<'a> Incoming<'a> {
+    pub fn new(reader: Reader<'a>, length: Option<u64>, responder: &'a Responder<'a>, server: &'a Server) -> Self {
+        responder.body_read.set(matches!(reader, Reader::Empty));
+        Self {
+            reader,
+            responder,
+            server,
+            length,
+            held: Bytes::new(),
+            trailers: None,
+            streamed: false,
+            allotment: Allotment::default(),
+        }
+    }
+
+    /// The next part that is not held.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
+        let broken = |Broken| Reason::MalformedRequest.because("The request body is cut short or malformed");
+        if self.responder.body_read.get() {
+            return Ok(None);
+        }
+        if self.responder.expects_continue.take() {
+            self.responder.informational(StatusCode::CONTINUE, &HeaderMap::new());
+            self.responder.flush().await.map_err(broken)?;
+        }
+        match self.reader.next().await.map_err(broken)? {
+            Chunk::End(trailers) => {
+                self.trailers = trailers;
+                self.responder.body_read.set(true);
+                Ok(None)
+            }
+            Chunk::Owned(bytes) => Ok(Some(bytes)),
+            Chunk::Borrowed(bytes) => Ok(Some(Bytes::copy_from_slice(bytes))),
+        }
+    }
+
+    /// Reads past a small body that nobody wants, so that the connection can serve on.
+    pub async fn discard(&mut self) {
+        if !self.responder.body_read.get()
+            && !self.responder.expects_continue.get()
+            && self.length.is_some_and(|length| length <= 64 << 10)
+        {
+            self.responder
+                .timer
+                .within(Duration::from_millis(250), async { while let Ok(Some(_)) = self.next().await {} })
+                .await;
+        }
+    }
+
+    async fn gather(&mut self, limit: usize, all: &mut BytesMut) -> Result<(), Refusal> {
+        while self.length.unwrap_or(0).max(all.len() as u64) <= limit as u64 {
+            let next = self.responder.timer.within(self.server.body_timeout.0, self.next()).await;
+            let Some(bytes) = next.ok_or_else(|| Reason::ClientTimeout.because("the request body stalled"))?? else {
+                return Ok(());
+            };
+            all.extend_from_slice(&bytes);
+            self.allotment.grow(bytes.len(), self.server.max_buffered.0)?;
+        }
+        Err(Refusal::too_large(limit))
+    }
+}
+
+impl Upload for Incoming<'_> {
+    fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>> {
+        Box::pin(async move {
+            let mut all = BytesMut::new();
+            let outcome = self.gather(limit, &mut all).await;
+            self.held = all.freeze();
+            outcome.map(|()| self.held.clone())
+        })
+    }
+}
+
+/// Headers with no spelling but their own.
+pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = Field<'_>> {
+    spelt(headers, std::iter::empty())
+}
+
+/// Headers with their sender's spelling, which Pingora keeps in the same order.
+pub fn spelt<'a>(
+    headers: &'a HeaderMap,
+    mut spellings: impl Iterator<Item = &'a [u8]>,
+) -> impl Iterator<Item = Field<'a>> {
+    headers.iter().map(move |(name, value)| (name, spellings.next().unwrap_or(name.as_str().as_bytes()), value))
+}
+
+fn status_line(out: &mut Vec<u8>, status: StatusCode) {
+    for part in ["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"] {
+        out.extend_from_slice(part.as_bytes());
+    }
+}
+
+fn response(status: StatusCode, headers: HeaderMap) -> Response<()> {
+    let mut response = Response::new(());
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}
+
+fn date(unix: Duration) -> HeaderValue {
+    thread_local!(static LATEST: RefCell<(u64, HeaderValue)> = const { RefCell::new((0, HeaderValue::from_static(""))) });
+    LATEST.with_borrow_mut(|(second, value)| {
+        if *second != unix.as_secs()
+            && let Ok(text) = httpdate::fmt_http_date(SystemTime::UNIX_EPOCH + unix).try_into()
+        {
+            (*second, *value) = (unix.as_secs(), text);
+        }
+        value.clone()
+    })
+}

@@ -1,0 +1,25 @@
+//! Sockets and bytes: listeners, both HTTP versions on both sides, reload, drain and hand-over.
+//! This is the only module that knows Pingora.
+//!
+//! Each request thread runs its own connections and its own pool, so nothing on a request's way
+//! crosses threads. Pingora's HTTP/1 sessions parse heads and de-frame bodies. They read through a
+//! [`wire::Wire`] that is written to separately, which lets both directions stream at once.
+
+mod backend;
+mod body;
+mod connection;
+mod downstream;
+mod handover;
+mod health;
+mod http1;
+mod http2;
+mod listen;
+mod process;
+mod relay;
+mod reload;
+mod request;
+mod timer;
+mod wire;
+
+pub use listen::accept;
+pub use process::{Process, serve};

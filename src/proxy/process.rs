@@ -1,0 +1,210 @@
+//! The life of the serving process: start, signals, drain.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use prometheus::IntGauge;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
+
+use super::handover::{self, Predecessor};
+use super::listen;
+use super::reload::{Reloader, start_tasks};
+use crate::config::{At, Fault, Files, Kept, Purpose};
+use crate::observe::{self, METRICS, admin};
+use crate::policy::Gateway;
+
+/// Mirrors [`Process::draining`], for the hot path.
+static DRAINING: AtomicBool = AtomicBool::new(false);
+
+pub fn is_draining() -> bool {
+    DRAINING.load(Relaxed)
+}
+
+pub struct Process {
+    pub gateway: ArcSwap<Gateway>,
+    /// For each socket that was bound at start.
+    pub(super) listeners: ArcSwap<Vec<Listening>>,
+    stopping: AtomicBool,
+    drain: watch::Sender<bool>,
+}
+
+#[derive(Clone)]
+pub struct Listening {
+    /// As the config has it, so perhaps with port 0.
+    pub address: SocketAddr,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub proxy_protocol: bool,
+}
+
+impl Listening {
+    pub fn all(gateway: &Gateway) -> Vec<Self> {
+        let pairs = gateway.config.listener.iter().zip(&gateway.tls);
+        pairs
+            .map(|(listener, tls)| Self {
+                address: listener.address,
+                tls: tls.clone(),
+                proxy_protocol: listener.proxy_protocol,
+            })
+            .collect()
+    }
+}
+
+impl Process {
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Relaxed)
+    }
+
+    /// Resolves when the listeners stop accepting.
+    pub(super) async fn draining(&self) {
+        let _ = self.drain.subscribe().wait_for(|draining| *draining).await;
+    }
+}
+
+/// Counts in a gauge for as long as it lives.
+pub struct Counted(&'static IntGauge);
+
+impl Counted {
+    pub fn new(gauge: &'static IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge)
+    }
+
+    pub fn exceeds(&self, most: usize) -> bool {
+        self.0.get() as usize > most
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
+/// Serves until told to stop. `on_ready` gets the listeners' addresses.
+pub fn serve(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), Fault> {
+    let runtime = listen::runtime().map_err(Fault::new)?;
+    let outcome = runtime.block_on(run(config, on_ready));
+    observe::flush();
+    // A name lookup that is under way cannot be interrupted, and is not waited for.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), Fault> {
+    let kinds = [SignalKind::hangup(), SignalKind::terminate(), SignalKind::interrupt(), SignalKind::user_defined2()];
+    let [hangup, terminate, interrupt, upgrade] = kinds.map(|kind| signal(kind).map_err(Fault::new));
+    let (mut hangup, mut terminate, mut interrupt, mut upgrade) = (hangup?, terminate?, interrupt?, upgrade?);
+    let program = handover::program();
+    let mut files = Files::default();
+    let gateway = Arc::new(Gateway::reload(config, Purpose::Serve, &mut files, &Kept::new())?);
+    raise_file_limit();
+
+    let mut predecessor = Predecessor::meet().map_err(|error| format!("cannot take over the sockets: {error}"))?;
+    let listening = Listening::all(&gateway);
+    let places = listening
+        .iter()
+        .enumerate()
+        .map(|(index, listener)| (listener.address, At::top("listener").key(index).key("address")));
+    let mut sockets = Vec::new();
+    for (address, at) in places.chain([(gateway.config.server.admin, At::top("server").key("admin"))]) {
+        let only_v6 = listening.iter().any(|other| other.address.is_ipv4() && other.address.port() == address.port());
+        let socket =
+            predecessor.as_mut().and_then(|old| old.take(address)).map_or_else(|| listen::bind(address, only_v6), Ok);
+        sockets.push((
+            address,
+            socket.map_err(|error| gateway.document.fault(&at, format!("cannot listen on {address}: {error}")))?,
+        ));
+    }
+    let bound: Vec<_> =
+        sockets.iter().map(|(_, socket)| socket.local_addr()).collect::<Result<_, _>>().map_err(Fault::new)?;
+    let mut copies: Vec<_> =
+        sockets.iter().map(|(_, socket)| socket.try_clone()).collect::<Result<_, _>>().map_err(Fault::new)?;
+    let admin_socket = tokio::net::TcpListener::from_std(copies.swap_remove(listening.len())).map_err(Fault::new)?;
+
+    observe::start().map_err(Fault::new)?;
+    super::reload::open_audit(&gateway)?;
+    // The panic's own message may quote a request, so only its place is logged.
+    std::panic::set_hook(Box::new(|panic| {
+        observe::error("panic").text("detail", &panic.location().map(ToString::to_string).unwrap_or_default()).send()
+    }));
+    METRICS.config_current.set(1);
+    start_tasks(&gateway, &Kept::new()).await;
+    let process = Arc::new(Process {
+        gateway: gateway.clone().into(),
+        listeners: ArcSwap::from_pointee(listening.clone()),
+        stopping: AtomicBool::new(false),
+        drain: watch::Sender::new(false),
+    });
+    let threads = gateway.config.server.threads.or(std::thread::available_parallelism().ok()).map_or(1, Into::into);
+    listen::start(&process, threads, copies).map_err(|error| format!("cannot start the request threads: {error}"))?;
+    let admin = tokio::spawn(admin::serve(admin_socket, process.clone()));
+    let asked = Arc::new(Notify::new());
+    tokio::task::spawn_local(Reloader::new(process.clone(), files).run(asked.clone()));
+    drop(gateway);
+
+    for (listener, address) in listening.iter().zip(&bound) {
+        observe::info("listening")
+            .text("address", &address.to_string())
+            .text("scheme", if listener.tls.is_some() { "https" } else { "http" })
+            .send();
+    }
+    observe::info("started")
+        .text("admin", &bound[listening.len()].to_string())
+        .number("pid", std::process::id().into())
+        .text("version", env!("CARGO_PKG_VERSION"))
+        .send();
+    let _ = sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+    predecessor.into_iter().for_each(Predecessor::relieve);
+    on_ready(&bound[..listening.len()]);
+
+    let replaced = loop {
+        tokio::select! {
+            _ = hangup.recv() => asked.notify_one(),
+            _ = terminate.recv() => break false,
+            _ = interrupt.recv() => break false,
+            _ = upgrade.recv() => match handover::to_successor(&program, &sockets).await {
+                Ok(()) => break true,
+                Err(error) => observe::error("upgrade failed").text("detail", &error.to_string()).send(),
+            },
+        }
+    };
+    let server = process.gateway.load().config.server.clone();
+    observe::info("draining").send();
+    if replaced {
+        // The successor answers the probes, on the same socket.
+        admin.abort();
+    } else {
+        process.stopping.store(true, Relaxed);
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        sleep(server.drain_delay.0).await;
+    }
+    DRAINING.store(true, Relaxed);
+    process.drain.send_replace(true);
+    drop(sockets);
+    let drained = async {
+        while {
+            sleep(Duration::from_millis(20)).await;
+            METRICS.connections.get() + METRICS.in_flight.get() > 0
+        } {}
+    };
+    tokio::select! {
+        _ = timeout(server.drain_timeout.0, drained) => {}
+        _ = interrupt.recv() => {}
+    }
+    observe::info("stopped").number("unfinished", METRICS.in_flight.get() as u64).send();
+    Ok(())
+}
+
+/// Each connection takes a descriptor, and the usual soft limit is 1,024.
+fn raise_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

@@ -1,0 +1,170 @@
+//! One request from its head to its log line, whichever HTTP version brought it.
+
+use std::panic::AssertUnwindSafe;
+use std::pin::pin;
+
+use futures_util::FutureExt;
+use http::header::HOST;
+use http::{Method, Version};
+use pingora_http::RequestHeader;
+
+use super::body::{Broken, Chunk, Reader};
+use super::connection::Connection;
+use super::downstream::{Incoming, Outlet, Responder, fields};
+use super::process::Counted;
+use super::relay;
+use crate::clock::{self, Now};
+use crate::envelope::{Reason, Refusal};
+use crate::observe::{self, Ending, METRICS};
+use crate::policy::{Decision, Exchange, Gateway, Reply, Request, nominated};
+
+pub const MAX_HEADERS: usize = 256;
+const MAX_URL: usize = 16 << 10;
+/// Logged when the client left before there was a status.
+const CLIENT_LEFT: u16 = 499;
+
+/// A request's head, and the reason if it is already known to be refused.
+pub struct Arrival<'a> {
+    pub head: RequestHeader,
+    pub fault: Option<Refusal>,
+    pub length: Option<u64>,
+    pub body: Reader<'a>,
+}
+
+/// Stands in for a head that could not be read.
+pub fn blank_head() -> RequestHeader {
+    http::Request::new(()).into_parts().0.into()
+}
+
+pub async fn serve(connection: &Connection, gateway: &Gateway, arrival: &mut Arrival<'_>, responder: &Responder<'_>) {
+    let (now, server) = (Now::read(), &gateway.config.server);
+    let in_flight = Counted::new(&METRICS.in_flight);
+    for name in nominated(&arrival.head.headers) {
+        arrival.head.remove_header(&name);
+    }
+    let head = &arrival.head;
+    let authority = head
+        .uri
+        .authority()
+        .map(|authority| authority.as_str())
+        .or_else(|| head.headers.get(HOST).map(|host| host.to_str().unwrap_or("?")));
+    let (path, query) = (head.uri.path(), head.uri.query());
+    let request = Request {
+        method: &head.method,
+        authority: authority.unwrap_or_default(),
+        path,
+        query,
+        headers: &head.headers,
+        length: arrival.length,
+        peer: &connection.peer,
+    };
+    let fault = arrival.fault.take().or_else(|| check(head, authority).err()).or_else(|| {
+        let full = connection.over_capacity || in_flight.exceeds(server.max_requests.get());
+        full.then(|| {
+            Reason::Overloaded
+                .because("server.max_connections or server.max_requests is reached")
+                .retry_after(std::time::Duration::from_secs(1))
+        })
+    });
+    let expects = head.version != Version::HTTP_10
+        && head.headers.get("expect").is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+    responder.expects_continue.set(expects);
+
+    let mut exchange = Exchange::new(gateway, request, now);
+    let mut incoming =
+        Incoming::new(std::mem::replace(&mut arrival.body, Reader::Empty), arrival.length, responder, server);
+    let mut ending = Ending { status: CLIENT_LEFT, refusal: fault, forwarded: false };
+    let mut own_reply = None;
+    let outcome = if ending.refusal.is_some() {
+        responder.keep_alive.set(false);
+        Ok(())
+    } else {
+        let work = pin!(async {
+            match exchange.decide(&mut incoming).await {
+                Decision::Refuse(refusal) => ending.refusal = Some(refusal),
+                Decision::Answer(reply) => own_reply = Some(reply),
+                Decision::Forward(admitted) => {
+                    return relay::relay(&exchange, &admitted, head, &mut incoming, responder, &mut ending)
+                        .await
+                        .map(|reply| own_reply = reply);
+                }
+            }
+            Ok(())
+        });
+        AssertUnwindSafe(work).catch_unwind().await.map_or(Err(None), |done| done.map_err(Some))
+    };
+    let outcome = match outcome {
+        Err(None) => {
+            ending.refusal = Some(Reason::Panic.because("the request's handling panicked"));
+            responder.keep_alive.set(false);
+            if ending.status == CLIENT_LEFT { Ok(()) } else { Err(Broken) }
+        }
+        outcome => outcome.map_err(|_| Broken),
+    };
+    let reply = own_reply.or_else(|| {
+        ending.refusal.as_ref().filter(|_| outcome.is_ok()).map(|refusal| exchange.refusal_reply(refusal).into())
+    });
+    let outcome = match reply {
+        Some(reply) => {
+            ending.status = reply.status.as_u16();
+            Box::pin(answer(&exchange, *reply, &mut incoming, responder)).await
+        }
+        None => outcome,
+    };
+    if outcome.is_err() {
+        responder.keep_alive.set(false);
+        if let Outlet::Http2(stream) = &responder.outlet {
+            stream.borrow_mut().send_reset(h2::Reason::INTERNAL_ERROR);
+        }
+    }
+    observe::record(&exchange, &ending, clock::steady() - now.steady);
+}
+
+/// What neither parser refuses, and we do.
+fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
+    let malformed = Reason::MalformedRequest;
+    Reason::UrlTooLong.unless(head.raw_path().len() <= MAX_URL, "The URL is longer than 16 KiB")?;
+    malformed.unless(head.method != Method::CONNECT, "CONNECT is not supported")?;
+    // Some backends read a method in any case, and routes do not.
+    malformed.unless(
+        !head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()),
+        "The method must be in upper case",
+    )?;
+    malformed.unless(
+        head.version == Version::HTTP_10 || authority.is_some_and(|host| !host.is_empty()),
+        "The request has no Host",
+    )?;
+    let target = head.raw_path();
+    let absolute = || {
+        ["http://", "https://"]
+            .iter()
+            .any(|scheme| target.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes())))
+    };
+    malformed.unless(target.starts_with(b"/") || absolute(), "The path must start with a slash")?;
+    malformed.unless(head.raw_path_is_utf8(), "The URL is not UTF-8")
+}
+
+async fn answer(
+    exchange: &Exchange<'_>,
+    reply: Reply,
+    incoming: &mut Incoming<'_>,
+    responder: &Responder<'_>,
+) -> Result<(), Broken> {
+    if responder.keep_alive.get() {
+        incoming.discard().await;
+    }
+    let mut writer = responder.head(
+        exchange,
+        reply.status,
+        (&reply.headers, fields(&reply.headers)),
+        Some(reply.body.len() as u64),
+        reply.body.is_empty(),
+    )?;
+    let write = async {
+        if exchange.request.method != Method::HEAD {
+            writer.send(Chunk::Owned(reply.body)).await?;
+        }
+        writer.finish(None).await
+    };
+    responder.timer.within(exchange.gateway.config.server.body_timeout.0, write).await.unwrap_or(Err(Broken))
+}

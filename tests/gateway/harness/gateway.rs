@@ -1,0 +1,169 @@
+use std::fs::File;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::{Backend, Process, Reply, client, connect, eventually, read_reply};
+
+/// A scratch folder for a config and the files that it names.
+#[derive(Clone)]
+pub struct Site(Arc<tempfile::TempDir>);
+
+impl Site {
+    pub fn new() -> Self {
+        Self(Arc::new(tempfile::tempdir().unwrap()))
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// Writes `gateway.toml`. Unless `config` has its own, it gains a plain listener and an admin
+    /// address on free ports, and `backend` as the default upstream, `api`.
+    pub fn configure(&self, backend: &str, config: &str) {
+        let mut config = config.to_owned();
+        for (table, key, value) in [("[server]", "admin =", "127.0.0.1:0"), ("[defaults]", "upstream =", "api")] {
+            if !config.contains(table) {
+                config += &format!("\n{table}\n");
+            }
+            if !config.split(table).nth(1).unwrap().split("\n[").next().unwrap().contains(key) {
+                config = config.replacen(table, &format!("{table}\n{key} \"{value}\""), 1);
+            }
+        }
+        if !config.contains("[[listener]]") {
+            config += "\n[[listener]]\naddress = \"127.0.0.1:0\"\n";
+        }
+        if !config.contains("[upstream.api]") {
+            config += &format!("\n[upstream.api]\nservers = \"{backend}\"\n");
+        }
+        self.write("gateway.toml", config);
+    }
+
+    /// The binary, set to run in this folder.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_portcullis"));
+        command.args(arguments).current_dir(self.0.path());
+        command
+    }
+
+    /// Runs the binary to its end: the exit status, and standard output followed by standard error.
+    pub fn cli(&self, arguments: &[&str]) -> (i32, String) {
+        let output = self.command(arguments).output().unwrap();
+        (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    }
+
+    pub fn curl(&self, arguments: &[&str]) -> Reply {
+        client::curl(self.0.path(), arguments)
+    }
+
+    pub fn start(&self, backend: &str, config: &str) -> Gateway {
+        self.configure(backend, config);
+        self.launch(&mut self.command(&["run"]))
+    }
+
+    /// Starts `command`, and waits until it serves.
+    pub fn launch(&self, command: &mut Command) -> Gateway {
+        let log = self.path(&format!("output-{}.log", fastrand::u64(..)));
+        let output = File::options().create(true).append(true).open(&log).unwrap();
+        let process = Process::start(command.stdout(output.try_clone().unwrap()).stderr(output));
+        let mut gateway = Gateway { site: self.clone(), process, log, addresses: Vec::new(), admin: String::new() };
+        gateway.admin = eventually("the gateway to start", || {
+            assert!(gateway.process.0.try_wait().unwrap().is_none(), "the gateway ended:\n{}", gateway.output());
+            gateway.logs().iter().find(|line| line["message"] == "started").map(|line| line["admin"].as_str().unwrap().into())
+        });
+        let listening = gateway.logs().into_iter().filter(|line| line["message"] == "listening");
+        gateway.addresses = listening.map(|line| line["address"].as_str().unwrap().into()).collect();
+        gateway
+    }
+}
+
+pub struct Gateway {
+    pub site: Site,
+    pub process: Process,
+    /// Each listener's "127.0.0.1:PORT", in the config's order.
+    pub addresses: Vec<String>,
+    pub admin: String,
+    log: PathBuf,
+}
+
+impl Gateway {
+    /// A gateway in front of a new backend that answers "ok".
+    pub fn start(config: &str) -> (Self, Backend) {
+        let backend = Backend::start();
+        (Site::new().start(&backend.url, config), backend)
+    }
+
+    pub fn get(&self, target: &str, headers: &[&str]) -> Reply {
+        self.send(&format!("GET {target}"), headers, "")
+    }
+
+    /// Sends "METHOD /target" to the first listener exactly as spelt, with whole header lines.
+    /// `Host: localhost` and the body's length are added unless given.
+    pub fn send(&self, request: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Reply {
+        exchange(&self.addresses[0], request, headers, body.as_ref())
+    }
+
+    pub fn admin(&self, path: &str) -> Reply {
+        exchange(&self.admin, &format!("GET {path}"), &[], b"")
+    }
+
+    /// The sum of the series of `portcullis_NAME` whose labels contain all of `labels`.
+    pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
+        let (text, name) = (self.admin("/metrics").text(), format!("portcullis_{name}"));
+        let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name) && labels.iter().all(|label| line.contains(label)));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    pub fn output(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap()
+    }
+
+    pub fn logs(&self) -> Vec<Value> {
+        self.output().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+    }
+
+    /// Waits for a log line that fits.
+    #[track_caller]
+    pub fn logged(&self, fits: impl Fn(&Value) -> bool) -> Value {
+        eventually("a log line", || self.logs().into_iter().find(&fits))
+    }
+
+    /// The precise reason that the log gives for a refusal.
+    #[track_caller]
+    pub fn reason(&self, reply: &Reply) -> String {
+        let id = reply.header("x-request-id").unwrap();
+        self.logged(|line| line["request_id"] == id)["reason"].as_str().unwrap_or("admitted").into()
+    }
+
+    /// Sends SIGHUP, and says whether the files were accepted.
+    pub fn reload(&self) -> bool {
+        let outcomes = || self.logs().into_iter().filter(|line| line["trigger"] == "signal").collect::<Vec<_>>();
+        let before = outcomes().len();
+        self.process.signal("HUP");
+        eventually("a reload", || outcomes().get(before).map(|line| line["message"] == "reloaded"))
+    }
+}
+
+fn exchange(address: &str, request: &str, headers: &[&str], body: &[u8]) -> Reply {
+    let given = |name: &str| headers.iter().any(|line| line.to_ascii_lowercase().starts_with(name));
+    let mut head = format!("{request} HTTP/1.1\r\n");
+    if !given("host:") {
+        head += "Host: localhost\r\n";
+    }
+    if !body.is_empty() && !given("content-length:") && !given("transfer-encoding:") {
+        head += &format!("Content-Length: {}\r\n", body.len());
+    }
+    head.extend(headers.iter().flat_map(|line| [line, "\r\n"]));
+    let mut stream = connect(address);
+    // A refusal may arrive, and the connection close, before all of a long request is sent.
+    let _ = stream.get_mut().write_all(&[head.as_bytes(), b"\r\n", body].concat());
+    read_reply(&mut stream, request.starts_with("HEAD "))
+}

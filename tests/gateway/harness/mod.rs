@@ -1,0 +1,63 @@
+//! Runs the real binary on free ports, so that a test reads as config, request, expectation.
+
+mod backend;
+mod client;
+mod credentials;
+mod gateway;
+mod redis;
+
+use std::path::PathBuf;
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+pub use self::redis::Redis;
+pub use backend::Backend;
+pub use client::{Reply, connect, read_reply};
+pub use credentials::{Ca, JWT_AUTH, SECRET, jwt, now, sha256_hex};
+pub use gateway::{Gateway, Site};
+
+/// A child process that ends with the test.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        Self(command.spawn().unwrap_or_else(|error| panic!("{command:?} (scripts/setup installs it): {error}")))
+    }
+
+    /// `name` is such as "HUP" or "STOP".
+    pub fn signal(&self, name: &str) {
+        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.0.id())]).status().unwrap().success());
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Polls until `probe` has a value, for at most 30 seconds.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// A port for a server that cannot take port 0. It is below the range that the kernel hands out,
+/// so nothing else takes it while that server restarts.
+pub fn free_port() -> u16 {
+    let candidate = || fastrand::u16(11_000..22_000);
+    std::iter::repeat_with(candidate).take(1000).find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+}
+
+/// A path in the repository.
+pub fn repo(path: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(path)
+}
