@@ -42,7 +42,10 @@ impl Backend {
                 let listener = tokio::net::TcpListener::from_std(listener).unwrap();
                 tokio::spawn(async move {
                     while let Ok((socket, _)) = listener.accept().await {
-                        tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), service.clone()));
+                        tokio::spawn(
+                            hyper::server::conn::http1::Builder::new()
+                                .serve_connection(TokioIo::new(socket), service.clone()),
+                        );
                     }
                 });
                 let _ = stopped.await;

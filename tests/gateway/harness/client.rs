@@ -73,7 +73,12 @@ pub fn read_reply(stream: &mut impl BufRead, head_only: bool) -> Reply {
 /// `curl`, for TLS and HTTP/2, set to print the response's head before its body.
 pub fn curl(folder: &std::path::Path, arguments: &[&str]) -> Reply {
     let mut curl = std::process::Command::new("curl");
-    let output = curl.args(["-sSi", "--noproxy", "*", "-m", "30", "-H", "Expect:"]).args(arguments).current_dir(folder).output().unwrap();
+    let output = curl
+        .args(["-sSi", "--noproxy", "*", "-m", "30", "-H", "Expect:"])
+        .args(arguments)
+        .current_dir(folder)
+        .output()
+        .unwrap();
     assert!(output.status.success(), "curl: {}", String::from_utf8_lossy(&output.stderr));
     let mut rest = &output.stdout[..];
     let head = read_reply(&mut rest, true);

@@ -77,7 +77,11 @@ impl Site {
         let mut gateway = Gateway { site: self.clone(), process, log, addresses: Vec::new(), admin: String::new() };
         gateway.admin = eventually("the gateway to start", || {
             assert!(gateway.process.0.try_wait().unwrap().is_none(), "the gateway ended:\n{}", gateway.output());
-            gateway.logs().iter().find(|line| line["message"] == "started").map(|line| line["admin"].as_str().unwrap().into())
+            gateway
+                .logs()
+                .iter()
+                .find(|line| line["message"] == "started")
+                .map(|line| line["admin"].as_str().unwrap().into())
         });
         let listening = gateway.logs().into_iter().filter(|line| line["message"] == "listening");
         gateway.addresses = listening.map(|line| line["address"].as_str().unwrap().into()).collect();
@@ -118,7 +122,9 @@ impl Gateway {
     /// The sum of the series of `portcullis_NAME` whose labels contain all of `labels`.
     pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
         let (text, name) = (self.admin("/metrics").text(), format!("portcullis_{name}"));
-        let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name) && labels.iter().all(|label| line.contains(label)));
+        let series = text.lines().filter(|line| {
+            line.split(['{', ' ']).next() == Some(&name) && labels.iter().all(|label| line.contains(label))
+        });
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }
 

@@ -54,7 +54,10 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 /// so nothing else takes it while that server restarts.
 pub fn free_port() -> u16 {
     let candidate = || fastrand::u16(11_000..22_000);
-    std::iter::repeat_with(candidate).take(1000).find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+    std::iter::repeat_with(candidate)
+        .take(1000)
+        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
 }
 
 /// A path in the repository.

@@ -17,7 +17,8 @@ impl Redis {
     /// `settings` are further lines of its config file.
     pub fn start_on(port: u16, settings: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        std::fs::write(folder.path().join("redis.conf"), format!("bind 127.0.0.1\nport {port}\nsave \"\"\n{settings}")).unwrap();
+        std::fs::write(folder.path().join("redis.conf"), format!("bind 127.0.0.1\nport {port}\nsave \"\"\n{settings}"))
+            .unwrap();
         let mut command = Command::new("redis-server");
         command.arg("redis.conf").args(settings.contains("sentinel monitor").then_some("--sentinel"));
         let process = Process::start(command.current_dir(&folder).stdout(Stdio::null()));

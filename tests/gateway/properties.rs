@@ -1,0 +1,171 @@
+//! Seeded property tests of the promises that matter most, and faults under load.
+
+use std::io::{Read, Write};
+
+use percent_encoding::percent_decode_str;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use serde_json::json;
+
+use crate::harness::*;
+
+fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Config::default() }
+}
+
+/// A public catch-all beside a protected `/admin`, with no access log to fill.
+fn guarded(settings: &str) -> (Gateway, Backend) {
+    Gateway::start(&format!(
+        r#"
+        {JWT_AUTH}
+        token = ["bearer", "cookie:login"]
+        tenant = "claim:tenant"
+        {settings}
+        [log]
+        access = false
+        [[route]]
+        match = "/admin/{{*rest}}"
+        auth = "users"
+        [[route]]
+        match = "/{{*rest}}"
+        auth = "none"
+        "#
+    ))
+}
+
+/// The first segment as a backend reads it, where each bit of `habits` is one thing that some do.
+fn first_segment(path: &str, habits: u8) -> String {
+    let has = |bit: u8| habits >> bit & 1 == 1;
+    let mut path = path.to_owned();
+    for _ in 0..u8::from(has(0)) + u8::from(has(1)) {
+        path = percent_decode_str(&path).decode_utf8_lossy().into();
+    }
+    if has(2) {
+        path = path.replace('\\', "/");
+    }
+    if has(3) {
+        path = path.to_lowercase();
+    }
+    let mut segments = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match if has(4) { segment.split(';').next().unwrap() } else { segment } {
+            "" if has(5) => {}
+            "." if has(6) => {}
+            ".." if has(6) => drop(segments.pop()),
+            segment => segments.push(if has(7) { segment.trim_end_matches(['.', ' ']) } else { segment }),
+        }
+    }
+    segments.first().copied().unwrap_or_default().into()
+}
+
+#[test]
+fn no_backend_reads_an_admitted_path_as_a_protected_one() {
+    let (gateway, backend) = guarded("");
+    let pieces = "(admin|ADMIN|%61dmin|%2561dmin|pub|/|/|/|\\.|\\.\\.|%2e|%252e|;|;x|%2F|%252f|%5C|\\\\|%20|%00|%|é)";
+    proptest!(seeded(1500), |(pieces in prop::collection::vec(pieces, 0..6))| {
+        let path = format!("/{}", pieces.concat());
+        let reply = gateway.get(&path, &[]);
+        prop_assert!(matches!(reply.status, 200 | 400 | 401), "{reply:?}");
+        if reply.status == 200 {
+            prop_assert_eq!(backend.last().uri().to_string(), path.clone());
+            prop_assert!((0..=255).all(|habits| first_segment(&path, habits) != "admin"));
+        }
+    });
+    assert!(backend.seen().len() > 100, "ordinary paths are among the cases");
+}
+
+#[test]
+fn no_client_header_reaches_the_backend_as_an_owned_one() {
+    let (gateway, backend) = guarded("");
+    let login = format!("Authorization: Bearer {}", jwt(json!({ "sub": "ann", "tenant": "acme" })));
+    let name = "((?i-u)x[-_.~](tenant[-_.~]id|principal[-_.~](id|roles|scopes)|auth[-_.~]method|request[-_.~]id|forwarded[-_.~](for|proto|host))|(?i-u)client[-_.~]cert)";
+    proptest!(seeded(300), |(names in prop::collection::vec(name, 1..4), protected: bool)| {
+        let mut headers: Vec<_> = names.iter().map(|name| format!("{name}: forged")).collect();
+        headers.extend([login.clone(), format!("Connection: x-tenant-id, {}", names[0])]);
+        let headers: Vec<_> = headers.iter().map(String::as_str).collect();
+        prop_assert_eq!(gateway.get(if protected { "/admin" } else { "/open" }, &headers).status, 200);
+        prop_assert!(backend.last().headers().values().all(|value| value != "forged"));
+        prop_assert_eq!(backend.header("x-tenant-id"), protected.then(|| "acme".into()));
+    });
+}
+
+#[test]
+fn no_altered_token_passes() {
+    let (gateway, backend) = guarded("");
+    let token = jwt(json!({ "sub": "ann", "tenant": "acme" }));
+    let status = |token: &str| gateway.get("/admin", &[&format!("Authorization: Bearer {token}")]).status;
+    assert_eq!(status(&token), 200, "the true token is now cached");
+    proptest!(seeded(500), |(at in 0..token.len(), cut in 0..3usize, insert in "[!-~]{0,2}")| {
+        let altered = format!("{}{insert}{}", &token[..at], &token[(at + cut).min(token.len())..]);
+        prop_assume!(altered != token);
+        prop_assert_eq!(status(&altered), 401);
+    });
+    assert_eq!(backend.seen().len(), 1);
+}
+
+#[test]
+fn any_forwarded_address_or_cookie_gets_a_plain_answer() {
+    let (gateway, backend) = guarded("[server]\ntrusted_proxies = \"127.0.0.0/8\"");
+    let addresses = "(192\\.0\\.2\\.1|127\\.0\\.0\\.9|2001:db8::1|unknown|[\\[\\]:, \"%é0-9]){0,6}";
+    proptest!(seeded(300), |(addresses in addresses, cookie in "(login|[=;\" .aé]){0,9}")| {
+        let headers = [&*format!("X-Forwarded-For: {addresses}"), &*format!("Cookie: {cookie}")];
+        prop_assert_eq!(gateway.get("/admin", &headers).status, 401);
+        prop_assert_eq!(gateway.get("/open", &headers).status, 200);
+        prop_assert!(backend.header("x-forwarded-for").unwrap().parse::<std::net::IpAddr>().is_ok());
+    });
+}
+
+#[test]
+fn the_backend_receives_exactly_the_requests_that_were_admitted() {
+    let (gateway, backend) = guarded("");
+    let bodies = "(|x|0\r\n\r\n|GET /smuggled HTTP/1\\.1\r\nHost: a\r\n\r\n){1,3}";
+    proptest!(seeded(100), |(requests in prop::collection::vec((any::<bool>(), any::<bool>(), bodies), 1..6))| {
+        let before = backend.seen().len();
+        let mut stream = connect(&gateway.addresses[0]);
+        let pipelined = requests.iter().map(|(open, chunked, body)| {
+            let framed = match (chunked, body.len()) {
+                (true, length @ 1..) => format!("Transfer-Encoding: chunked\r\n\r\n{length:x}\r\n{body}\r\n0\r\n\r\n"),
+                (_, length) => format!("Content-Length: {length}\r\n\r\n{body}"),
+            };
+            format!("POST {} HTTP/1.1\r\nHost: a\r\n{framed}", if *open { "/open" } else { "/admin" })
+        });
+        stream.get_mut().write_all(pipelined.collect::<String>().as_bytes()).unwrap();
+        let mut admitted = Vec::new();
+        for (open, _, body) in &requests {
+            let reply = read_reply(&mut stream, false);
+            prop_assert_eq!(reply.status, if *open { 200 } else { 401 });
+            admitted.extend(open.then(|| ("/open".to_owned(), body.as_bytes().to_vec())));
+            if reply.header("connection").is_some() {
+                prop_assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+                break;
+            }
+        }
+        let seen: Vec<_> = backend.seen()[before..].iter().map(|request| (request.uri().to_string(), request.body().to_vec())).collect();
+        prop_assert_eq!(seen, admitted);
+    });
+}
+
+#[test]
+fn slow_clients_hold_up_nobody_and_are_let_go() {
+    let (gateway, _backend) = guarded("[server]\nhead_timeout = \"2s\"");
+    let start = |_| {
+        let mut stream = connect(&gateway.addresses[0]);
+        stream.get_mut().write_all(b"GET /admin HTTP/1.1\r\nHost: a\r\nX-Slow: ").unwrap();
+        stream
+    };
+    let slow: Vec<_> = (0..500).map(start).collect();
+    assert_eq!([gateway.get("/open", &[]).status, gateway.get("/admin", &[]).status], [200, 401]);
+    for mut stream in slow {
+        assert_eq!(read_reply(&mut stream, false).status, 408);
+    }
+    eventually("the connections to close", || (gateway.metric("connections", &[]) == 0.0).then_some(()));
+}
+
+#[test]
+fn a_full_log_disk_stalls_nothing_and_is_reported() {
+    let (gateway, _backend) = Gateway::start("[log]\naudit = \"/dev/full\"\n[[route]]\nmatch = \"/\"\nauth = \"none\"");
+    assert!((0..20).all(|_| gateway.send("POST /", &[], "x").status == 200));
+    assert_eq!(gateway.logged(|line| line["message"] == "log is down")["name"], "audit");
+    gateway.process.signal("TERM");
+    eventually("the loss to be told", || gateway.output().contains("20 lines could not be written").then_some(()));
+}
