@@ -7,6 +7,7 @@ mod identity;
 mod jwt;
 mod jwt_keys;
 mod key_set;
+mod key_source;
 pub mod keyfile;
 mod mtls;
 mod nip98;
@@ -135,7 +136,7 @@ impl Authenticator {
             if let Err(refusal) = exchange.load_for(named, upload).await {
                 return Attempt::Invalid(refusal);
             }
-            if !exchange.read_agreed(named).one().is_some_and(|named| Some(&*named) == identity.tenant.as_deref()) {
+            if exchange.read_agreed(named).one().is_none_or(|named| Some(&*named) != identity.tenant.as_deref()) {
                 return Attempt::Invalid(
                     Reason::WrongTenant.because("the request does not name the credential's tenant"),
                 );

@@ -62,7 +62,7 @@ impl<'a> Exchange<'a> {
             )?;
         }
         self.check_address()?;
-        self.throttle(Phase::BeforeAuth, upload).await?;
+        self.throttle(Phase::Unidentified, upload).await?;
         routed?;
         if let Some(csrf) = &policy.csrf {
             self.judge("csrf", csrf.check(self), "not a cross-site request")?;
@@ -77,10 +77,10 @@ impl<'a> Exchange<'a> {
 
         let authenticated = self.authenticate(upload).await;
         if authenticated.is_err() && !policy.is_shadow() {
-            self.throttle(Phase::AfterFailedAuth, upload).await?;
+            self.throttle(Phase::Rejected, upload).await?;
         }
         let mut clean = self.enforce(authenticated)?;
-        self.throttle(Phase::AfterAuth, upload).await?;
+        self.throttle(Phase::Identified, upload).await?;
         if clean {
             let authorised = self.authorise(upload).await;
             clean = self.enforce(authorised)?;
@@ -90,7 +90,7 @@ impl<'a> Exchange<'a> {
             let valid = self.judge("validate", valid, "the request fits its schemas");
             clean &= self.enforce(valid)?;
         }
-        self.read_for_forwarding(upload).await?;
+        self.read_for_forwarding(clean, upload).await?;
         // Last, so that a request refused for anything else does not use up its token.
         if clean && !self.caller.tickets.is_empty() {
             let spent = Box::pin(self.spend_tickets()).await;
@@ -107,6 +107,10 @@ impl<'a> Exchange<'a> {
         })?;
         self.note("upstream", Mark::Passed, || (upstream.name.clone(), policy.at("upstream")));
         self.load_for(upstream.config.hash.as_slice(), upload).await?;
+        if policy.keys.forward_headers.is_none() && upstream.config.hash.is_none() {
+            // A parsed body can be far larger than its bytes, and nothing reads it from here on.
+            self.body.take();
+        }
         Ok(Decision::Forward(Admitted { upstream }))
     }
 
@@ -210,14 +214,12 @@ impl<'a> Exchange<'a> {
         Ok(())
     }
 
-    async fn read_for_forwarding(&mut self, upload: &mut dyn Upload) -> Result<(), Refusal> {
+    async fn read_for_forwarding(&mut self, clean: bool, upload: &mut dyn Upload) -> Result<(), Refusal> {
         let keys = &self.policy.keys;
         for sources in keys.forward_headers.iter().flat_map(|headers| headers.values()) {
             self.load_for(sources, upload).await?;
         }
-        if let Some(sources) =
-            keys.unverified_tenant.as_ref().filter(|_| self.caller.principal().is_none() && self.shadowed.is_empty())
-        {
+        if let Some(sources) = keys.unverified_tenant.as_ref().filter(|_| self.caller.principal().is_none() && clean) {
             self.load_for(sources, upload).await?;
             let named = self.read_agreed(sources);
             Reason::AmbiguousValue.unless(named != Found::Unclear, "The request names more than one tenant")?;

@@ -23,10 +23,10 @@ pub(super) static LIMIT_HEADERS: [HeaderName; 5] = [
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
-    BeforeAuth,
-    AfterAuth,
+    Unidentified,
+    Identified,
     /// Limits that waited only for a tier or an exemption still throttle bad credentials.
-    AfterFailedAuth,
+    Rejected,
 }
 
 /// What one limit said of this request.
@@ -41,9 +41,9 @@ impl<'a> Exchange<'a> {
     pub(super) async fn throttle(&mut self, phase: Phase, upload: &mut dyn Upload) -> Result<(), Refusal> {
         let policy = self.policy;
         let cost = policy.keys.cost.map_or(1, Into::into);
-        let limits = if phase == Phase::BeforeAuth { &policy.early_limits } else { &policy.late_limits };
+        let limits = if phase == Phase::Unidentified { &policy.early_limits } else { &policy.late_limits };
         let (mut key, mut refused) = (Vec::new(), None);
-        for limit in limits.iter().filter(|limit| phase != Phase::AfterFailedAuth || !limit.counts_by_identity()) {
+        for limit in limits.iter().filter(|limit| phase != Phase::Rejected || !limit.counts_by_identity()) {
             let at = || Some(At::top("limit").key(&limit.name));
             if self.is_exempt(limit) {
                 self.note("limit", Mark::Passed, || (format!("{}: the caller is exempt", limit.name), at()));

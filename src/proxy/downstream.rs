@@ -136,6 +136,8 @@ pub struct Incoming<'a> {
     pub trailers: Option<Box<HeaderMap>>,
     /// Some of the body has gone to a backend and is not held.
     pub streamed: bool,
+    /// Pingora reports a broken body once, and then reads as if it had ended.
+    broken: bool,
     allotment: Allotment,
 }
 
@@ -150,6 +152,7 @@ impl<'a> Incoming<'a> {
             held: Bytes::new(),
             trailers: None,
             streamed: false,
+            broken: false,
             allotment: Allotment::default(),
         }
     }
@@ -164,7 +167,9 @@ impl<'a> Incoming<'a> {
             self.responder.informational(StatusCode::CONTINUE, &HeaderMap::new());
             self.responder.flush().await.map_err(broken)?;
         }
-        match self.reader.next().await.map_err(broken)? {
+        let chunk = if self.broken { Err(Broken) } else { self.reader.next().await };
+        self.broken = chunk.is_err();
+        match chunk.map_err(broken)? {
             Chunk::End(trailers) => {
                 self.trailers = trailers;
                 self.responder.body_read.set(true);

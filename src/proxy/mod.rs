@@ -19,6 +19,7 @@ mod relay;
 mod reload;
 mod request;
 mod timer;
+mod tunnel;
 mod wire;
 
 pub use listen::accept;

@@ -13,9 +13,7 @@ use pingora_http::RequestHeader;
 use super::backend::{Answer, Link, content_length};
 use super::body::{Broken, Chunk, Writer};
 use super::downstream::{Incoming, Outlet, Responder, spelt};
-use super::timer::Timer;
-use super::wire::Wire;
-use crate::clock::{self, Now};
+use crate::clock;
 use crate::envelope::{MAX_ERROR_BODY, Reason, Refusal};
 use crate::observe::Ending;
 use crate::policy::{Admitted, Exchange, Fields, Reply, tokens};
@@ -191,7 +189,8 @@ impl Relay<'_> {
         if let (Some(StatusCode::SWITCHING_PROTOCOLS), Link::Http1(backend), Outlet::Http1 { wire, .. }) =
             (self.status.get(), &link, &self.responder.outlet)
         {
-            Box::pin(self.tunnel(wire, backend)).await;
+            self.responder.keep_alive.set(false);
+            Box::pin(super::tunnel::run(self.exchange, self.responder.timer, wire, backend)).await;
         } else if let Some(link) =
             (complete && self.uploaded.get()).then(|| answer.reusable(self.head.method == Method::HEAD)).flatten()
         {
@@ -397,44 +396,6 @@ impl Relay<'_> {
         let mut headers = answer.head().map(|head| head.headers.clone()).unwrap_or_default();
         crate::policy::nominated(&headers).iter().for_each(|name| drop(headers.remove(name)));
         Ok((Some(self.exchange.rewritten(status, &headers, complete.then_some(&body)).into()), complete))
-    }
-
-    /// Until either side closes, both fall silent, or the credential that opened it expires.
-    async fn tunnel(&self, client: &Wire, backend: &Wire) {
-        self.responder.keep_alive.set(false);
-        let (timer, silence) = (self.responder.timer, self.exchange.gateway.config.server.stream_timeout.0);
-        let expiry = async {
-            match self
-                .exchange
-                .caller
-                .expires()
-                .filter(|_| self.exchange.policy.keys.websocket_outlives_token != Some(true))
-            {
-                Some(time) => {
-                    tokio::time::sleep(Duration::from_secs_f64((time - Now::read().seconds()).clamp(0.0, 3e7))).await
-                }
-                None => pending().await,
-            }
-        };
-        let both = async {
-            tokio::select! {
-                _ = async { tokio::join!(pipe(client, backend, timer, silence), pipe(backend, client, timer, silence)) } => {}
-                () = expiry => {}
-            }
-        };
-        timer.within(silence, both).await;
-    }
-}
-
-async fn pipe(from: &Wire, to: &Wire, timer: &Timer, silence: Duration) {
-    loop {
-        let bytes = from.take_some().await;
-        timer.set(silence);
-        if bytes.is_empty() || to.send(&bytes).await.is_err() || to.flush().await.is_err() {
-            // The other direction has a moment to finish.
-            timer.set(silence.min(Duration::from_secs(5)));
-            return drop(to.finish().await);
-        }
     }
 }
 

@@ -169,3 +169,13 @@ fn a_full_log_disk_stalls_nothing_and_is_reported() {
     gateway.process.signal("TERM");
     eventually("the loss to be told", || gateway.output().contains("20 lines could not be written").then_some(()));
 }
+
+#[test]
+fn a_body_that_broke_while_a_shadow_check_read_it_never_looks_complete() {
+    let (gateway, backend) = Gateway::start(
+        "[limit.trial]\nby = \"body:/user\"\nrate = \"1/s\"\nshadow = true\n\
+         [[route]]\nmatch = \"/\"\nauth = \"none\"\nlimits = \"trial\"",
+    );
+    assert_eq!(gateway.send("POST /", &["Transfer-Encoding: chunked"], "3\r\nabc\r\nzz\r\n").status, 400);
+    assert!(backend.seen().is_empty());
+}
