@@ -1,0 +1,107 @@
+"""The kinds of load. Each fails unless every response has the status that the row expects."""
+
+import contextlib
+import re
+import socket
+import subprocess
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rig import FRESH_BATCH, FRESH_REQUESTS, Failure, cpu_seconds
+
+CONNECTIONS = 64
+PACED_CONNECTIONS = 16
+IDLE_CONNECTIONS = 10_000
+HANDSHAKES = 1000
+
+
+@dataclass
+class Sample:
+    cpu_us: float
+    rate: float
+    store_us: float
+    latencies_us: list = field(default_factory=list)
+
+
+def warm(proxy):
+    """Lets the proxy see every caller, and fill its pool of backend connections."""
+    if proxy.row.large:
+        wrk(proxy, proxy.requests, count=CONNECTIONS)
+    elif proxy.entry.fresh:
+        wrk(proxy, proxy.requests[: proxy.entry.callers], count=proxy.entry.callers)
+    else:
+        wrk(proxy, proxy.requests, count=len(proxy.requests) + CONNECTIONS)
+
+
+def measure(proxy, turn, seconds):
+    """One round at full speed."""
+    if proxy.entry.fresh:
+        batch = proxy.requests[proxy.entry.callers + turn * FRESH_BATCH :][:FRESH_BATCH]
+        return metered(proxy, lambda: wrk(proxy, batch, count=FRESH_REQUESTS))
+    if proxy.row.load == "http2":
+        return metered(proxy, lambda: h2load(proxy, "h2", f"-D{seconds}", "-c8", f"-m{CONNECTIONS // 8}"))
+    if proxy.row.load == "handshakes":
+        # wrk would resume its sessions; h2load does not. A timed h2load that reconnects may never end, hence a count.
+        return metered(proxy, lambda: h2load(proxy, "http/1.1", f"-n{HANDSHAKES}", "--h1", "-c16", "-H", "Connection: close"))
+    return metered(proxy, lambda: wrk(proxy, proxy.requests, seconds=seconds))
+
+
+def paced(proxy, rate, seconds):
+    log = proxy.folder / "latencies.tsv"
+    log.unlink(missing_ok=True)
+    options = [f"-D{seconds}", "--h1", f"-c{PACED_CONNECTIONS}", f"--rps={rate / PACED_CONNECTIONS:.1f}", f"--log-file={log}"]
+    sample = metered(proxy, lambda: h2load(proxy, "http/1.1", *options))
+    sample.latencies_us = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
+    return sample
+
+
+def hold_idle(proxy):
+    """Resident memory while many connections, each used once, stay open."""
+    path, header = proxy.requests[0]
+    request = f"GET {path} HTTP/1.1\r\nHost: api.example.com\r\n{header}\r\n\r\n".encode()
+    with contextlib.ExitStack() as stack:
+        for _ in range(IDLE_CONNECTIONS // 50):
+            clients = [stack.enter_context(socket.create_connection(("127.0.0.1", proxy.port), 10)) for _ in range(50)]
+            for client in clients:
+                client.sendall(request)
+            if not all(client.recv(4096).startswith(b"HTTP/1.1 200") for client in clients):
+                raise Failure(f"{proxy.entry.label} did not answer 200 on every connection")
+        if len(list(Path(f"/proc/{proxy.process.pid}/fd").iterdir())) < IDLE_CONNECTIONS:
+            raise Failure(f"{proxy.entry.label} did not keep the connections open")
+        return proxy.resident_mib()
+
+
+def metered(proxy, send):
+    def meters():
+        return cpu_seconds(proxy.process), cpu_seconds(proxy.store) if proxy.store else 0, time.monotonic()
+
+    before = meters()
+    answered = send()
+    cpu, store, elapsed = (end - start for start, end in zip(before, meters()))
+    return Sample(cpu / answered * 1e6, answered / elapsed, store / answered * 1e6)
+
+
+def wrk(proxy, requests, seconds=120, count=0):
+    file = proxy.folder / "requests.tsv"
+    file.write_text("".join(f"{path}\t{header}\n" for path, header in requests))
+    connections = 8 if proxy.row.large else CONNECTIONS
+    options = ["-t1", f"-c{connections}", f"-d{seconds}", "--timeout", "30", "-s", Path(__file__).with_name("requests.lua")]
+    output = run(["wrk", *options, proxy.url(), "--", file, str(proxy.row.status), str(count)])
+    found = re.search(r"answered ([1-9]\d*) wrong 0\n", output)
+    if not found:
+        raise Failure(f"{proxy.entry.label} did not always answer {proxy.row.status}:\n{output}")
+    return int(found[1])
+
+
+def h2load(proxy, protocol, *options):
+    path, header = proxy.requests[0]
+    output = run(["h2load", *options, "-H", header, proxy.url(path)])
+    found = re.search(r"([1-9]\d*) succeeded, 0 failed, 0 errored.*\nstatus codes: \d+ 2xx, 0 3xx, 0 4xx, 0 5xx", output)
+    if not found or f"Application protocol: {protocol}\n" not in output:
+        raise Failure(f"{proxy.entry.label} did not always answer 200 over {protocol}:\n{output}")
+    return int(found[1])
+
+
+def run(command):
+    return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout

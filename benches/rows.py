@@ -1,0 +1,79 @@
+"""What is measured: each row is one kind of load, and the proxies that take it in turns."""
+
+from dataclasses import dataclass, replace
+
+from credentials import CALLERS
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One proxy, set up one way."""
+
+    label: str
+    program: str = "portcullis"
+    policy: bool = True
+    auth: str = "jwt"  # or "api_key", "mtls", "reusable", "strict"
+    tls: bool = False
+    callers: int = CALLERS
+    routes: int = 10
+    threads: int = 1
+    access_log: bool = False
+    shared_limit: bool = False
+    throttled: bool = False
+    fresh: bool = False  # no credential is sent twice
+
+
+@dataclass(frozen=True)
+class Row:
+    """The first entry is the one that the others are compared with."""
+
+    title: str
+    entries: list
+    load: str = "http1"  # or "http2", "handshakes", "paced", "idle", "soak"
+    status: int = 200
+    large: bool = False
+
+
+OURS = Entry("Portcullis")
+HAPROXY = Entry("HAProxy", "haproxy")
+ENVOY = Entry("Envoy", "envoy")
+BARE = [Entry("HAProxy, no policy", "haproxy", policy=False), Entry("nginx, no policy", "nginx", policy=False)]
+
+
+def rivals(**changes):
+    return [replace(entry, **changes) for entry in (OURS, HAPROXY, ENVOY)]
+
+
+def ours(label, **changes):
+    return Entry(f"Portcullis, {label}", **changes)
+
+
+ROWS = {
+    "standard": Row("Standard work: RS256, 1,000 callers, two limits, identity headers", rivals() + BARE),
+    "tls": Row("Over TLS, HTTP/1.1", rivals(tls=True)),
+    "http2": Row("Over TLS, HTTP/2", rivals(tls=True), load="http2"),
+    "features": Row("Access log; a limit shared through Redis", [OURS, ours("access log", access_log=True), ours("shared limit", shared_limit=True)]),
+    "fresh": Row("Every token new", rivals(fresh=True)),
+    "429": Row("A flood of 429s", rivals(throttled=True), status=429),
+    "401": Row("A flood of 401s", rivals(), status=401),
+    "methods": Row(
+        "Other credentials",
+        [
+            OURS,
+            ours("API key", auth="api_key"),
+            ours("mTLS", auth="mtls", tls=True),
+            ours("reusable NIP-98", auth="reusable"),
+            ours("strict NIP-98", auth="strict", fresh=True),
+        ],
+    ),
+    "latency": Row("At half of the slowest proxy's top rate", rivals(), load="paced"),
+    "idle": Row("10,000 idle keep-alive connections", rivals(), load="idle"),
+    "large": Row("1 MiB responses", [OURS, HAPROXY], large=True),
+    "handshakes": Row("A new TLS connection per request", rivals(tls=True)[:2], load="handshakes"),
+    "scale": Row(
+        "Many routes; many API keys",
+        [ours("1,000 keys", auth="api_key"), ours("10,000 routes", auth="api_key", routes=10_000), ours("100,000 keys", auth="api_key", callers=100_000)],
+    ),
+    "threads": Row("Two threads, sharing two cores with the load", [OURS, ours("two threads", threads=2)]),
+    "soak": Row("Memory over ten minutes of standard work", [OURS], load="soak"),
+}
