@@ -1,0 +1,13 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t portcullis:0.1.0 .
+FROM rust:1-bookworm AS build
+RUN apt-get update && apt-get install -y --no-install-recommends cmake
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked
+
+FROM gcr.io/distroless/cc-debian12:nonroot
+COPY --from=build /source/target/release/portcullis /usr/bin/portcullis
+USER 65532:65532
+EXPOSE 8080 9480
+ENTRYPOINT ["/usr/bin/portcullis"]
+CMD ["run", "-c", "/etc/portcullis/gateway.toml"]

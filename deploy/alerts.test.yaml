@@ -1,0 +1,94 @@
+# Each alert is silent while all is well, and fires after its fault begins.
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="portcullis"}', values: 1x10 0x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisDown }
+      - eval_time: 30m
+        alertname: PortcullisDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: portcullis }
+            exp_annotations: { summary: "The gateway does not answer scrapes." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_requests_total{route="a",status="200"}', values: 0+60x40 }
+      - { series: 'portcullis_requests_total{route="a",status="502"}', values: 0x10 0+60x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisServerErrors }
+      - eval_time: 30m
+        alertname: PortcullisServerErrors
+        exp_alerts:
+          - exp_labels: { severity: critical, route: a }
+            exp_annotations: { summary: "Over 5% of a route's requests end in 5xx." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_upstream_servers{upstream="api",state="healthy"}', values: 2x10 0x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisNoHealthyServer }
+      - eval_time: 30m
+        alertname: PortcullisNoHealthyServer
+        exp_alerts:
+          - exp_labels: { severity: critical, upstream: api, state: healthy }
+            exp_annotations: { summary: "An upstream has no healthy server." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_store_up{store="shared"}', values: 1x10 0x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisStoreDown }
+      - eval_time: 30m
+        alertname: PortcullisStoreDown
+        exp_alerts:
+          - exp_labels: { severity: critical, store: shared }
+            exp_annotations: { summary: "A store does not answer." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_key_set_up{auth="users"}', values: 1x10 0x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisKeySetStale }
+      - eval_time: 30m
+        alertname: PortcullisKeySetStale
+        exp_alerts:
+          - exp_labels: { severity: warning, auth: users }
+            exp_annotations: { summary: "An issuer's keys cannot be fetched." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_config_current', values: 1x10 0x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisConfigRefused }
+      - eval_time: 30m
+        alertname: PortcullisConfigRefused
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: "The files on disk were refused, so a restart would fail." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_certificate_expiry_timestamp_seconds{file="a.pem"}', values: 1210500x40 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisCertificateExpiring }
+      - eval_time: 30m
+        alertname: PortcullisCertificateExpiring
+        exp_alerts:
+          - exp_labels: { severity: warning, file: a.pem }
+            exp_annotations: { summary: "A certificate expires within 14 days." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_refusals_total{instance="a",reason="overloaded"}', values: 0x10 0+5x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisOverloaded }
+      - eval_time: 30m
+        alertname: PortcullisOverloaded
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "Requests are shed at a capacity limit." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_log_dropped_total{log="audit"}', values: 0x10 0+5x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisLogsDropped }
+      - eval_time: 30m
+        alertname: PortcullisLogsDropped
+        exp_alerts:
+          - exp_labels: { severity: warning, log: audit }
+            exp_annotations: { summary: "Log lines are being lost." }

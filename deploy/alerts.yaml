@@ -1,0 +1,48 @@
+groups:
+  - name: portcullis
+    rules:
+      - alert: PortcullisDown
+        expr: up{job="portcullis"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "The gateway does not answer scrapes." }
+      - alert: PortcullisServerErrors
+        expr: sum by (route) (rate(portcullis_requests_total{status=~"5.."}[5m])) / sum by (route) (rate(portcullis_requests_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "Over 5% of a route's requests end in 5xx." }
+      - alert: PortcullisNoHealthyServer
+        expr: portcullis_upstream_servers{state="healthy"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "An upstream has no healthy server." }
+      - alert: PortcullisStoreDown
+        expr: portcullis_store_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "A store does not answer." }
+      - alert: PortcullisKeySetStale
+        expr: portcullis_key_set_up == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "An issuer's keys cannot be fetched." }
+      - alert: PortcullisConfigRefused
+        expr: portcullis_config_current == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "The files on disk were refused, so a restart would fail." }
+      - alert: PortcullisCertificateExpiring
+        expr: portcullis_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "A certificate expires within 14 days." }
+      - alert: PortcullisOverloaded
+        expr: sum by (instance) (rate(portcullis_refusals_total{reason="overloaded"}[5m])) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "Requests are shed at a capacity limit." }
+      - alert: PortcullisLogsDropped
+        expr: rate(portcullis_log_dropped_total[5m]) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "Log lines are being lost." }
