@@ -98,15 +98,19 @@ class Proxy:
         elif entry.auth == "mtls":
             headers = ["Accept: */*"]
         else:
-            headers = nip98_events(paths)
+            headers = self._events(paths)
         return [(path, headers[index % len(headers)]) for index, path in enumerate(paths)]
+
+    def _events(self, paths):
+        """A reusable event names only the origin."""
+        return nip98_events(paths if self.entry.auth == "strict" else ["/"] * len(paths))
 
     def _prove(self):
         """A bad credential is refused, and a good one reaches the backend with its identity."""
         if not self.entry.policy:
             return
         path = "/r0/identity"
-        good = nip98_events([path])[0] if self.entry.auth in ("strict", "reusable") else self.requests[0][1]
+        good = self._events([path])[0] if self.entry.auth in ("strict", "reusable") else self.requests[0][1]
         for bad in ["Accept: */*"] + ([] if self.entry.auth == "mtls" else [forged(good)]):
             status, _ = self._get(self.port, self.entry.tls, path, bad)
             if status != 401:
