@@ -1,0 +1,60 @@
+"""A gRPC echo server (`serve PORT`), and a client that prints what it saw (`call ADDRESS TOKEN [CA]`)."""
+
+import json
+import queue
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import grpc
+
+
+def echo(request, context):
+    if request == b"fail":
+        context.abort(grpc.StatusCode.NOT_FOUND, "no such thing")
+    context.set_trailing_metadata([("caller", dict(context.invocation_metadata())["x-principal-id"])])
+    return request
+
+
+def serve(port):
+    unary = grpc.unary_unary_rpc_method_handler(echo)
+    chat = grpc.stream_stream_rpc_method_handler(lambda requests, _: requests)
+    service = grpc.method_handlers_generic_handler("test.Echo", {"Once": unary, "Limited": unary, "Chat": chat})
+    server = grpc.server(ThreadPoolExecutor(4), [service])
+    server.add_insecure_port(f"127.0.0.1:{port}")
+    server.start()
+    server.wait_for_termination()
+
+
+def call(address, token, ca=None):
+    options = [("grpc.enable_http_proxy", 0)]
+    if ca:
+        channel = grpc.secure_channel(address, grpc.ssl_channel_credentials(Path(ca).read_bytes()), options)
+    else:
+        channel = grpc.insecure_channel(address, options)
+    signed = {"metadata": [("authorization", f"Bearer {token}")], "timeout": 20}
+    once, limited = channel.unary_unary("/test.Echo/Once"), channel.unary_unary("/test.Echo/Limited")
+
+    large = bytes(range(256)) * 8000
+    answer, outcome = once.with_call(large, **signed)
+    failure = once.future(b"fail", **signed)
+
+    # Each message is sent only after the last one came back, so both directions must be open at once.
+    outbox, chat = queue.Queue(), []
+    outbox.put(b"0")
+    for message in channel.stream_stream("/test.Echo/Chat")(iter(outbox.get, None), **signed):
+        chat.append(message.decode())
+        outbox.put(str(len(chat)).encode() if len(chat) < 3 else None)
+
+    seen = {
+        "large": answer == large,
+        "trailer": dict(outcome.trailing_metadata())["caller"],
+        "chat": chat,
+        "failure": [failure.code().name, failure.details()],
+        "anonymous": once.future(b"", timeout=20).code().name,
+        "limited": [limited.future(b"", **signed).code().name for _ in range(2)],
+    }
+    print(json.dumps(seen))
+
+
+{"serve": serve, "call": call}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,134 @@
+//! What Prometheus sees, and the files under deploy/.
+
+use std::fs::{File, read_to_string};
+use std::process::{Command, Stdio};
+
+use serde_json::Value;
+
+use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Process, Redis, SECRET, Site, eventually, free_port, repo};
+use crate::wire::{OPEN, TLS, succeed};
+
+fn deployed(name: &str) -> String {
+    read_to_string(repo("deploy").join(name)).unwrap()
+}
+
+#[test]
+fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
+    let (site, backend, redis) = (Site::new(), Backend::start(), Redis::start());
+    Ca::new(&site, "ca").issue(&site, "server", |_| {});
+    let config = format!(
+        "[[listener]]\naddress = '127.0.0.1:0'{TLS}{JWT_AUTH}[store.shared]\nurl = '{}'
+        [auth.issuer]\ntype = 'jwt'\nalgorithms = 'RS256'\nissuer = 'i'\naudience = 'a'\njwks_url = '{}/jwks'
+        [limit.two]\nby = 'ip'\nrate = '2/hour'\nstore = 'shared'
+        [[route]]\nmatch = '/private'\nauth = ['users', 'issuer']{OPEN}limits = 'two'",
+        redis.url(),
+        backend.url
+    );
+    let gateway = site.start(&backend.url, &config);
+    assert_eq!(["/", "/", "/", "/private"].map(|path| gateway.get(path, &[]).status), [200, 200, 429, 401]);
+    let counts = [
+        ("requests_total", 4.0),
+        ("request_duration_seconds_count", 4.0),
+        ("upstream_duration_seconds_count", 2.0),
+        ("rate_limited_total", 1.0),
+        ("auth_total", 1.0),
+        ("store_up", 1.0),
+        ("requests_in_flight", 0.0),
+        ("connections", 0.0),
+    ];
+    for (name, count) in counts {
+        eventually(name, || (gateway.metric(name, &[]) == count).then_some(()));
+    }
+    let text = gateway.admin("/metrics").text();
+    site.write("metrics", &text);
+    assert_eq!(
+        succeed(Command::new("promtool").args(["check", "metrics"]).stdin(File::open(site.path("metrics")).unwrap())),
+        ""
+    );
+    let used = deployed("alerts.yaml") + &deployed("dashboard.json");
+    for name in regex::Regex::new(r"portcullis_\w+").unwrap().find_iter(&used) {
+        assert!(text.lines().any(|line| line.split(['{', ' ']).next() == Some(name.as_str())), "{}", name.as_str());
+    }
+
+    site.write("alerts.yaml", deployed("alerts.yaml"));
+    site.write(
+        "prometheus.yml",
+        deployed("prometheus.yaml").replace("gateway:9480", &gateway.admin).replace("15s", "1s"),
+    );
+    let address = format!("127.0.0.1:{}", free_port());
+    let mut command = Command::new("prometheus");
+    command.args(["--config.file=prometheus.yml", "--storage.tsdb.path=data", "--web.listen-address", &address]);
+    let _prometheus = Process::start(command.current_dir(site.path("")).stderr(Stdio::null()));
+    eventually("Prometheus", || std::net::TcpStream::connect(&address).ok());
+    let query = |query: &str| {
+        site.curl(&["--data-urlencode", &format!("query={query}"), &format!("http://{address}/api/v1/query")])
+    };
+    eventually("a scrape", || {
+        let reply = query("sum(portcullis_requests_total)");
+        (reply.status == 200 && reply.json()["data"]["result"][0]["value"][1] == "4").then_some(())
+    });
+    let dashboard: Value = serde_json::from_str(&deployed("dashboard.json")).unwrap();
+    for panel in dashboard["panels"].as_array().unwrap() {
+        let reply = query(&panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "1m"));
+        assert_eq!(reply.json()["status"], "success", "{panel}");
+    }
+}
+
+#[test]
+fn random_hosts_paths_and_methods_add_no_series() {
+    let (gateway, _backend) = Gateway::start("[log]\naccess = false\n[[route]]\nmatch = '/known/{id}'\nauth = 'none'");
+    let series_after = |rounds: std::ops::Range<u32>| {
+        for round in rounds.clone() {
+            let folder = ["known", "unknown"][round as usize % 2];
+            gateway.send(&format!("M{round} /{folder}/{round}"), &[&format!("Host: h{round}.test")], "");
+        }
+        eventually("the count", || (gateway.metric("requests_total", &[]) == f64::from(rounds.end)).then_some(()));
+        gateway.admin("/metrics").text().lines().count()
+    };
+    assert_eq!(series_after(0..10), series_after(10..1010));
+}
+
+#[test]
+fn traceparent_passes_and_is_logged_without_secrets() {
+    let (gateway, backend) = Gateway::start(OPEN);
+    let parent = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
+    gateway.get(
+        "/a?key=hunter2",
+        &[&format!("traceparent: {parent}"), "Cookie: id=hunter2", "Authorization: Bearer hunter2"],
+    );
+    assert_eq!(backend.header("traceparent").unwrap(), parent);
+    let line = gateway.logged(|line| line["channel"] == "api");
+    assert_eq!([&line["trace_id"], &line["path"], &line["ip"]], [&parent[3..35], "/a", "127.0.0.1"]);
+    assert!(!gateway.output().contains("hunter2"));
+}
+
+#[test]
+fn the_alert_rules_pass_their_tests() {
+    succeed(Command::new("promtool").args(["test", "rules"]).arg(repo("deploy/alerts.test.yaml")));
+}
+
+#[test]
+fn the_container_config_is_valid() {
+    let site = Site::new();
+    site.write("gateway.toml", deployed("gateway.toml"));
+    let environment =
+        [("BACKEND_URL", "http://127.0.0.1:3000"), ("REDIS_URL", "redis://127.0.0.1:1"), ("JWT_SECRET", SECRET)];
+    succeed(site.command(&["check"]).envs(environment));
+}
+
+#[test]
+fn the_deb_holds_a_binary_that_serves_and_a_valid_unit() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let built =
+        succeed(Command::new(repo("deploy/build-deb")).arg(env!("CARGO_BIN_EXE_portcullis")).arg(site.path("")));
+    succeed(Command::new("dpkg-deb").args(["-x", built.lines().next().unwrap()]).arg(site.path("root")));
+    let binary = site.path("root/usr/bin/portcullis");
+    let unit = read_to_string(site.path("root/lib/systemd/system/portcullis.service")).unwrap();
+    site.write("portcullis.service", unit.replace("/usr/bin/portcullis", binary.to_str().unwrap()));
+    let remarks = succeed(Command::new("systemd-analyze").arg("verify").arg(site.path("portcullis.service")));
+    assert!(!remarks.contains("portcullis"), "{remarks}");
+
+    site.configure(&backend.url, OPEN);
+    let gateway = site.launch(Command::new(binary).arg("run").current_dir(site.path("")));
+    assert_eq!(gateway.get("/", &[]).text(), "ok");
+}

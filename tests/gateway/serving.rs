@@ -1,0 +1,296 @@
+//! TLS, the HTTP versions, framing, malformed requests, and the gateway's defence of itself.
+
+use std::process::Command;
+use std::time::Duration;
+
+use crate::harness::{Backend, Ca, Gateway, Site, eventually, read_reply};
+use crate::wire::{CHUNKED, GET, OK, OPEN, Puppet, SWITCHED, TLS, Wire, handshake, refusing};
+
+fn secure(config: &str) -> (Gateway, Backend) {
+    let (site, backend) = (Site::new(), Backend::start());
+    let ca = Ca::new(&site, "ca");
+    ca.issue(&site, "server", |_| {});
+    for (file, name) in [("exact", "api.example.test"), ("wild", "*.example.test")] {
+        ca.issue(&site, file, |params| {
+            params.subject_alt_names = vec![rcgen::SanType::DnsName(name.try_into().unwrap())]
+        });
+    }
+    (site.start(&backend.url, &format!("{config}{OPEN}")), backend)
+}
+
+#[test]
+fn both_versions_are_served_over_tls_with_the_host_and_cookies_carried_across() {
+    let (gateway, backend) = secure(TLS);
+    let url = format!("https://{}/a?b=c", gateway.addresses[0]);
+    for (flag, version) in [("--http1.1", "1.1"), ("--http2", "2")] {
+        let cookies = ["-H", "Cookie: a=1", "-H", "Cookie: b=2", "-H", "Cookie: c=3"];
+        let arguments = [flag, "--cacert", "ca.pem", "-w", " %{http_version}", "-d", "hello", &url];
+        assert_eq!(gateway.site.curl(&[&cookies[..], &arguments].concat()).text(), format!("ok {version}"));
+        assert_eq!(backend.last().uri(), "/a?b=c");
+        assert_eq!(backend.last().body(), "hello");
+        assert_eq!(backend.header("host").unwrap(), gateway.addresses[0]);
+        assert_eq!(backend.header("cookie").unwrap(), "a=1; b=2; c=3");
+        assert_eq!(backend.header("x-forwarded-proto").unwrap(), "https");
+    }
+}
+
+#[test]
+fn sni_takes_the_first_certificate_that_fits_or_else_the_first() {
+    let pairs = ["server", "exact", "wild"].map(|name| format!("{{ cert = '{name}.pem', key = '{name}.key' }}"));
+    let (gateway, _backend) =
+        secure(&format!("[[listener]]\naddress = '127.0.0.1:0'\ncertificates = [{}]", pairs.join(",")));
+    for (name, subject) in [("API.example.test", "exact"), ("www.example.test", "wild"), ("a.b.example.test", "server")]
+    {
+        let output = handshake(&gateway, &["-servername", name]);
+        assert!(output.contains(&format!("subject=CN={subject}")), "{name}: {output}");
+    }
+}
+
+#[test]
+fn sessions_resume_in_both_tls_versions() {
+    let (gateway, _backend) = secure(TLS);
+    for version in ["-tls1_2", "-tls1_3"] {
+        assert!(handshake(&gateway, &[version, "-sess_out", "session"]).contains("New, TLS"));
+        let again = handshake(&gateway, &[version, "-sess_in", "session"]);
+        assert!(again.contains("Reused, TLS") && again.contains("HTTP/1.1 200"), "{again}");
+    }
+}
+
+#[test]
+fn min_tls_refuses_the_older_version() {
+    let (gateway, _backend) = secure(&format!("{TLS}min_tls = '1.3'"));
+    assert!(handshake(&gateway, &["-tls1_3"]).contains("HTTP/1.1 200"));
+    assert!(!handshake(&gateway, &["-tls1_2"]).contains("HTTP/1.1 200"));
+    eventually("the count", || (gateway.metric("handshake_failures_total", &[]) == 1.0).then_some(()));
+}
+
+#[test]
+fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
+    let (gateway, backend) = Gateway::start(OPEN);
+    let post = |rest| format!("POST / HTTP/1.1\r\nHost: a\r\n{rest}");
+    let many: String = (0..300).map(|index| format!("h{index}: v\r\n")).collect();
+    let cases = [
+        ("not http at all\r\n\r\n".into(), 400),
+        ("GET / HTTP/1.1\r\n\r\n".into(), 400),
+        ("GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n".into(), 400),
+        ("CONNECT example.test:443 HTTP/1.1\r\nHost: example.test:443\r\n\r\n".into(), 400),
+        (post("Bad Name: 1\r\n\r\n"), 400),
+        (post("Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n"), 400),
+        (post("Content-Length: 1\r\nContent-Length: 2\r\n\r\nab"), 400),
+        (post("Content-Length: +2\r\n\r\nab"), 400),
+        (post("Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n"), 400),
+        (post("Transfer-Encoding: identity\r\n\r\n"), 400),
+        (post("Transfer-Encoding: chunked\r\n\r\nzz\r\n"), 400),
+        ("POST / HTTP/1.0\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(), 400),
+        (format!("GET / HTTP/1.1\r\nHost: a\r\nBig: {}\r\n\r\n", "x".repeat(70_000)), 431),
+        (format!("GET / HTTP/1.1\r\nHost: a\r\n{many}\r\n"), 431),
+    ];
+    for (request, status) in cases {
+        println!("{request:.90}");
+        let mut client = Wire::open(&gateway, format!("{request}{GET}"));
+        let reply = client.reply();
+        assert_eq!(reply.status, status);
+        assert_eq!(reply.json()["error"]["request_id"], reply.header("x-request-id").unwrap());
+        assert_ne!(gateway.reason(&reply), "admitted");
+        assert_eq!(client.rest(), "");
+    }
+    assert_eq!(gateway.get(&format!("/{}", "x".repeat(17_000)), &[]).status, 414);
+    assert!(backend.seen().is_empty());
+}
+
+#[test]
+fn hop_by_hop_headers_go_in_both_directions_and_the_target_is_origin_form() {
+    let (gateway, puppet) = Puppet::behind("");
+    let hop = "Connection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\nProxy-Connection: x\r\nX-Kept: 1\r\n";
+    let (mut client, mut backend, head) =
+        puppet.relay(&gateway, &format!("GET http://a.test/p?q HTTP/1.1\r\nHost: a.test\r\n{hop}\r\n"));
+    assert!(head.starts_with("get /p?q http/1.1\r\n"), "{head}");
+    backend.send(format!("HTTP/1.1 200 OK\r\n{hop}Content-Length: 0\r\n\r\n"));
+    for head in [head, client.head()] {
+        assert!(head.contains("x-kept: 1"), "{head}");
+        assert!(!["x-hop", "timeout=5", "proxy-connection"].iter().any(|word| head.contains(word)), "{head}");
+    }
+}
+
+#[test]
+fn bodiless_responses_leave_both_connections_usable() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, &GET.replace("GET", "HEAD"));
+    backend.send("HTTP/1.1 200 OK\r\nContent-Length: 500\r\n\r\n");
+    assert_eq!(read_reply(&mut client.0, true).header("content-length").unwrap(), "500");
+    for status in [204, 304] {
+        client.send(GET);
+        backend.head();
+        backend.send(format!("HTTP/1.1 {status} X\r\n\r\n"));
+        let reply = client.reply();
+        assert_eq!((reply.status, reply.header("transfer-encoding")), (status, None));
+    }
+    client.send(GET);
+    backend.head();
+    backend.send(format!("HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n{OK}"));
+    assert_eq!(std::iter::repeat_with(|| client.reply()).find(|reply| reply.status != 103).unwrap().text(), "ok");
+}
+
+#[test]
+fn pipelined_requests_are_answered_in_order() {
+    let backend =
+        Backend::answering(|request| http::Response::new([request.uri().path().as_bytes(), request.body()].concat()));
+    let gateway = Site::new().start(&backend.url, OPEN);
+    let sized = "POST /1 HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nab";
+    let chunked = "POST /2 HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\ncd\r\n0\r\n\r\n";
+    let mut client = Wire::open(&gateway, [sized, GET, chunked, GET].concat());
+    assert_eq!([(); 4].map(|()| client.reply().text()), ["/1ab", "/", "/2cd", "/"]);
+}
+
+#[test]
+fn an_http_1_0_client_is_never_sent_chunks() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, head) = puppet.relay(&gateway, "GET / HTTP/1.0\r\n\r\n");
+    assert!(head.contains("\r\nhost:"), "{head}");
+    backend.send(format!("{CHUNKED}2\r\nok\r\n0\r\n\r\n"));
+    assert!(!client.head().contains("chunked"));
+    assert_eq!(client.rest(), "ok");
+}
+
+#[test]
+fn a_response_ended_by_closing_is_framed_for_the_client() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
+    backend.send("HTTP/1.0 200 OK\r\n\r\nall of it");
+    drop(backend);
+    assert_eq!(client.reply().text(), "all of it");
+}
+
+#[test]
+fn a_body_cut_short_never_looks_complete() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
+    backend.send(format!("{CHUNKED}4\r\npart\r\n"));
+    client.until("part").unwrap();
+    drop(backend);
+    assert_eq!(client.rest().trim(), "");
+
+    let upload = "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n4\r\npart\r\n";
+    let (client, mut backend, _) = puppet.relay(&gateway, upload);
+    backend.until("part").unwrap();
+    drop(client);
+    assert_eq!(backend.rest().trim(), "");
+}
+
+#[test]
+fn a_backend_may_answer_before_the_upload_ends_and_that_connection_is_not_reused() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) =
+        puppet.relay(&gateway, "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9999\r\n\r\npart");
+    backend.send("HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n");
+    assert_eq!(client.reply().status, 413);
+    drop(client);
+    assert!("part".starts_with(&backend.rest()));
+}
+
+#[test]
+fn other_upgrades_are_dropped_and_an_unasked_101_opens_no_tunnel() {
+    let (gateway, puppet) = Puppet::behind("");
+    let request = "POST / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AA\r\n\r\n";
+    let (mut client, mut backend, head) = puppet.relay(&gateway, request);
+    assert!(!head.contains("upgrade") && !head.contains("http2-settings"), "{head}");
+    backend.send(SWITCHED);
+    assert_eq!(client.reply().status, 502);
+}
+
+#[test]
+fn a_dead_backend_is_502_and_a_slow_one_504() {
+    let ((_held, dead), slow) = (refusing(), Puppet::new());
+    let garbled = Puppet::new().play(|mut wire| {
+        wire.head();
+        wire.send("not http\r\n\r\n");
+    });
+    for (url, timeout, status, code, reason) in [
+        (dead, "30s", 502, "bad_gateway", "upstream_unreachable"),
+        (garbled, "30s", 502, "bad_gateway", "upstream_failed"),
+        (slow.url(), "200ms", 504, "gateway_timeout", "upstream_timeout"),
+    ] {
+        let gateway = Site::new().start(&url, &format!("{OPEN}timeout = '{timeout}'"));
+        let reply = gateway.get("/", &[]);
+        assert_eq!((reply.status, reply.json()["error"]["code"].as_str()), (status, Some(code)));
+        assert_eq!(gateway.reason(&reply), reason);
+        assert!(!reply.text().contains("127.0.0.1"));
+    }
+}
+
+#[test]
+fn a_trickled_head_meets_its_deadline_and_idle_connections_close() {
+    let (gateway, _backend) = Gateway::start(&format!("[server]\nhead_timeout = '300ms'\nidle_timeout = '1s'{OPEN}"));
+    let mut idle = Wire::open(&gateway, GET);
+    assert_eq!(idle.reply().status, 200);
+    let mut slow = Wire::open(&gateway, "GET / HTTP/1.1\r\nHost: a\r\nSlow: ");
+    for _ in 0..15 {
+        std::thread::sleep(Duration::from_millis(100));
+        slow.send("x");
+    }
+    assert_eq!(slow.send("\r\n\r\n").reply().status, 408);
+    assert_eq!(idle.rest(), "");
+    Wire::open(&gateway, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").rest();
+}
+
+#[test]
+fn a_silent_handshake_is_closed() {
+    let (gateway, _backend) = secure(&format!("[server]\nhandshake_timeout = '200ms'{TLS}"));
+    assert_eq!(Wire::open(&gateway, "").rest(), "");
+}
+
+#[test]
+fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
+    for cap in ["max_requests", "max_connections"] {
+        let (gateway, puppet) = Puppet::behind(&format!("[server]\n{cap} = 1"));
+        let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
+        let refused = gateway.get("/", &[]);
+        assert_eq!((refused.status, gateway.reason(&refused).as_str()), (503, "overloaded"), "{cap}");
+        backend.send(OK);
+        assert_eq!(client.reply().status, 200);
+        drop((client, backend));
+        puppet.play(|mut wire| {
+            wire.head();
+            wire.send(OK);
+        });
+        eventually("room", || (gateway.get("/", &[]).status == 200).then_some(()));
+    }
+}
+
+#[test]
+fn running_out_of_file_descriptors_is_survived() {
+    let (site, backend) = (Site::new(), Backend::start());
+    site.configure(&backend.url, &format!("[server]\nthreads = 1{OPEN}"));
+    let mut command = Command::new("sh");
+    command
+        .args(["-c", "ulimit -n 64 && exec \"$0\" run", env!("CARGO_BIN_EXE_portcullis")])
+        .current_dir(site.path(""));
+    let gateway = site.launch(&mut command);
+    let crowd: Vec<_> = (0..90).map(|_| Wire::open(&gateway, "")).collect();
+    let descriptors = format!("/proc/{}/fd", gateway.process.0.id());
+    eventually("exhaustion", || (std::fs::read_dir(&descriptors).unwrap().count() >= 64).then_some(()));
+    drop(crowd);
+    eventually("recovery", || (gateway.get("/", &[]).status == 200).then_some(()));
+}
+
+#[test]
+fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
+    let config = |net| {
+        format!(
+            "[server]\ntrusted_proxies = '{net}'\n[[listener]]\naddress = '127.0.0.1:0'\nproxy_protocol = true{OPEN}"
+        )
+    };
+    let v1 = &b"PROXY TCP4 192.0.2.1 192.0.2.9 1000 80\r\n"[..];
+    let v2 = &b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x02\xc0\0\x02\x09\x03\xe8\0\x50"[..];
+    let local = &b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"[..];
+    let (gateway, backend) = Gateway::start(&config("127.0.0.1/32"));
+    for (header, client) in [(v1, "192.0.2.1"), (v2, "192.0.2.2"), (local, "127.0.0.1")] {
+        assert_eq!(Wire::open(&gateway, [header, GET.as_bytes()].concat()).reply().status, 200);
+        assert_eq!(backend.header("x-forwarded-for").unwrap(), client);
+    }
+    assert_eq!(Wire::open(&gateway, GET).rest(), "");
+
+    let (gateway, backend) = Gateway::start(&config("10.0.0.0/8"));
+    Wire::open(&gateway, [v1, GET.as_bytes()].concat()).rest();
+    assert!(backend.seen().is_empty());
+}

@@ -1,0 +1,243 @@
+//! Whatever does not fit in one request and one response: events, WebSockets, gRPC, long bodies.
+
+use std::io::Read;
+use std::process::Command;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Process, Site, eventually, free_port, jwt, now, repo};
+use crate::wire::{CHUNKED, GET, OK, OPEN, Puppet, SWITCHED, TLS, UPGRADE, Wire, succeed};
+
+const GUARDED: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"users\"\n";
+
+fn python(script: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command.arg("90").arg(repo(".tools/venv/bin/python")).arg(repo("tests/clients").join(script));
+    command
+}
+
+/// Runs `script` as the backend.
+fn serve(script: &str) -> (Process, String) {
+    let port = free_port();
+    let mut command = Command::new(repo(".tools/venv/bin/python"));
+    let process = Process::start(command.arg(repo("tests/clients").join(script)).args(["serve", &port.to_string()]));
+    eventually(script, || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
+    (process, format!("http://127.0.0.1:{port}"))
+}
+
+fn first_line(output: &str) -> Value {
+    serde_json::from_str(output.lines().next().unwrap()).unwrap()
+}
+
+#[test]
+fn events_arrive_one_by_one_and_a_client_that_leaves_cancels_the_stream() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
+    backend.send("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n");
+    assert!(client.head().contains("text/event-stream"));
+    for index in 0..3 {
+        backend.send(format!("9\r\ndata: {index}\n\n\r\n"));
+        client.until(&format!("data: {index}\n\n")).unwrap();
+    }
+    drop(client);
+    assert_eq!(backend.rest(), "");
+}
+
+#[test]
+fn a_client_that_leaves_before_the_head_cancels_the_request() {
+    let (gateway, puppet) = Puppet::behind("[defaults]\ntimeout = '5min'");
+    let (client, mut backend, _) = puppet.relay(&gateway, GET);
+    drop(client);
+    assert_eq!(backend.rest(), "");
+    gateway.logged(|line| line["status"] == 499);
+}
+
+#[test]
+fn a_silent_stream_is_cut() {
+    let (gateway, puppet) = Puppet::behind("[server]\nstream_timeout = '300ms'");
+    for (request, response) in [(GET, CHUNKED), (UPGRADE, SWITCHED)] {
+        let (mut client, mut backend, _) = puppet.relay(&gateway, request);
+        backend.send(response);
+        client.head();
+        assert!(!client.rest().contains("0\r\n"));
+    }
+}
+
+#[test]
+fn expect_100_continue_is_answered_only_after_authentication() {
+    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{GUARDED}"));
+    let head = |token: &str| {
+        format!(
+            "POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 5\r\nAuthorization: Bearer {token}\r\n\r\n"
+        )
+    };
+    let mut client = Wire::open(&gateway, head(&jwt(json!({ "sub": "u" }))));
+    assert_eq!(client.reply().status, 100);
+    assert_eq!(client.send("hello").reply().status, 200);
+    assert_eq!(backend.last().body(), "hello");
+    assert_eq!(Wire::open(&gateway, head("bad")).reply().status, 401);
+}
+
+#[test]
+fn a_steady_upload_outlasts_every_timeout_and_a_stalled_one_is_408() {
+    let timeouts = "[server]\nhead_timeout = '1s'\nbody_timeout = '1s'\nidle_timeout = '1s'\nstream_timeout = '1s'";
+    let (gateway, backend) = Gateway::start(&format!("{timeouts}{OPEN}timeout = '1500ms'"));
+    let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 25\r\n\r\nx";
+    let (mut steady, mut stalled) = (Wire::open(&gateway, head), Wire::open(&gateway, head));
+    for _ in 0..24 {
+        std::thread::sleep(Duration::from_millis(100));
+        steady.send("x");
+    }
+    assert_eq!(steady.reply().status, 200);
+    assert_eq!(backend.last().body().len(), 25);
+    assert_eq!(stalled.reply().json()["error"]["code"], "request_timeout");
+}
+
+#[test]
+fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
+    const SIZE: u64 = 1 << 30;
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) =
+        puppet.relay(&gateway, &format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {SIZE}\r\n\r\n"));
+    let peak_kib = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.process.0.id())).unwrap();
+        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap()
+    };
+    let before = peak_kib();
+    let mut upload = client.0.get_ref().try_clone().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            let block = vec![7; 1 << 20];
+            (0..SIZE >> 20).for_each(|_| std::io::Write::write_all(&mut upload, &block).unwrap());
+        });
+        scope.spawn(|| {
+            let mut echo = backend
+                .send(format!("HTTP/1.1 200 OK\r\nContent-Length: {SIZE}\r\n\r\n"))
+                .0
+                .get_ref()
+                .try_clone()
+                .unwrap();
+            std::io::copy(&mut (&mut backend.0).take(SIZE), &mut echo).unwrap();
+        });
+        client.head();
+        assert_eq!(std::io::copy(&mut (&mut client.0).take(SIZE), &mut std::io::sink()).unwrap(), SIZE);
+    });
+    assert!(peak_kib() - before < 32 << 10, "from {before} to {} KiB", peak_kib());
+}
+
+#[test]
+fn curl_gets_ranges_and_large_bodies_intact_over_both_versions() {
+    let backend = Backend::answering(|request| match request.headers().get("range") {
+        Some(_) => {
+            http::Response::builder().status(206).header("content-range", "bytes 2-4/10").body("234".into()).unwrap()
+        }
+        None => http::Response::new(request.body().to_vec()),
+    });
+    let gateway = Site::new().start(&backend.url, OPEN);
+    let body: Vec<u8> = (0..5_000_000u32).map(|index| (index % 251) as u8).collect();
+    gateway.site.write("body", &body);
+    let url = format!("http://{}/", gateway.addresses[0]);
+    for version in ["--http1.1", "--http2-prior-knowledge"] {
+        let part = gateway.site.curl(&[version, "-r", "2-4", &url]);
+        assert_eq!(
+            (part.status, part.text(), part.header("content-range").unwrap()),
+            (206, "234".into(), "bytes 2-4/10".into())
+        );
+        assert!(gateway.site.curl(&[version, "--data-binary", "@body", &url]).body == body, "{version}");
+    }
+}
+
+#[test]
+fn an_upgrade_that_the_backend_declines_stays_http() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, UPGRADE);
+    backend.send(OK);
+    assert_eq!(client.reply().text(), "ok");
+    assert_eq!(client.send("not http\r\n\r\n").reply().status, 400);
+}
+
+#[test]
+fn real_websockets_echo_by_the_hundred_and_close_when_their_token_expires() {
+    let (_server, url) = serve("websocket_peer.py");
+    let lasting = "[[route]]\nmatch = '/lasting'\nauth = 'users'\nwebsocket_outlives_token = true";
+    let gateway = Site::new().start(&url, &format!("{JWT_AUTH}{GUARDED}{lasting}"));
+    let mut client = python("websocket_peer.py");
+    let tokens = [jwt(json!({ "sub": "ann" })), jwt(json!({ "sub": "ann", "exp": now() + 6 }))];
+    let output = succeed(client.args(["call", &gateway.addresses[0]]).args(tokens));
+    let expected =
+        json!({ "echoed": 200, "greeting": "ann", "anonymous": 401, "expiring": "closed", "lasting": "still here" });
+    assert_eq!(first_line(&output), expected);
+}
+
+#[test]
+fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() {
+    let (_server, url) = serve("grpc_peer.py");
+    let site = Site::new();
+    Ca::new(&site, "ca").issue(&site, "server", |_| {});
+    let config = format!(
+        "[upstream.api]\nservers = '{url}'\nhttp2 = true\n[[listener]]\naddress = '127.0.0.1:0'{TLS}{JWT_AUTH}{GUARDED}
+        [limit.once]\nby = 'principal'\nrate = '1/hour'
+        [[route]]\nmatch = '/test.Echo/Limited'\nauth = 'users'\nlimits = 'once'"
+    );
+    let gateway = site.start(&url, &config);
+    for (address, user, ca) in
+        [(&gateway.addresses[0], "ann", None), (&gateway.addresses[1], "bob", Some(site.path("ca.pem")))]
+    {
+        let output = succeed(python("grpc_peer.py").args(["call", address, &jwt(json!({ "sub": user }))]).args(ca));
+        let expected = json!({
+            "large": true, "trailer": user, "chat": ["0", "1", "2"], "failure": ["NOT_FOUND", "no such thing"],
+            "anonymous": "UNAUTHENTICATED", "limited": ["OK", "RESOURCE_EXHAUSTED"],
+        });
+        assert_eq!(first_line(&output), expected);
+    }
+}
+
+/// An HTTP/2 client with no TLS, and the first listener's URL.
+fn http2(gateway: &Gateway) -> (reqwest::blocking::Client, String) {
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    let client = reqwest::blocking::Client::builder().no_proxy().http2_prior_knowledge().build().unwrap();
+    (client, format!("http://{}/", gateway.addresses[0]))
+}
+
+#[test]
+fn over_http2_a_cut_response_is_an_error_and_a_dropped_one_is_cancelled() {
+    for backend_leaves in [true, false] {
+        let (gateway, puppet) = Puppet::behind("");
+        let (client, url) = http2(&gateway);
+        let mut backend = None;
+        let response = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let wire = backend.insert(puppet.accept());
+                wire.head();
+                wire.send(format!("{CHUNKED}4\r\npart\r\n"));
+            });
+            client.get(url).send().unwrap()
+        });
+        if backend_leaves {
+            drop(backend);
+            assert!(!response.bytes().unwrap_err().is_timeout());
+        } else {
+            drop(response);
+            assert_eq!(backend.unwrap().rest(), "");
+        }
+    }
+}
+
+#[test]
+fn over_http2_a_refused_head_request_has_no_body_and_a_stalled_upload_is_408() {
+    let (gateway, _backend) =
+        Gateway::start("[server]\nbody_timeout = '300ms'\n[[route]]\nmatch = 'POST /'\nauth = 'none'");
+    let (client, url) = http2(&gateway);
+    let refused = client.head(&url).send().unwrap();
+    assert_eq!((refused.status().as_u16(), refused.text().unwrap()), (405, String::new()));
+
+    let status = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let socket = tokio::net::TcpStream::connect(&gateway.addresses[0]).await.unwrap();
+        let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
+        tokio::spawn(connection);
+        let (response, _stalled) = sender.send_request(http::Request::post(url).body(()).unwrap(), false).unwrap();
+        tokio::time::timeout(Duration::from_secs(30), response).await.unwrap().unwrap().status()
+    });
+    assert_eq!(status, 408);
+}

@@ -1,0 +1,230 @@
+//! Choosing a server, reaching it, and what happens when it fails.
+
+use std::io::{BufRead, BufReader, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use http::Response;
+use serde_json::json;
+
+use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Site, eventually, jwt};
+use crate::wire::{GET, OK, OPEN, Puppet, TLS, refusing};
+
+const POST: &str = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 0\r\n\r\n";
+
+fn named(name: &'static str) -> Backend {
+    Backend::answering(move |_| Response::new(name.into()))
+}
+
+fn start(upstream: &str) -> Gateway {
+    Site::new().start("", &format!("[upstream.api]\n{upstream}{OPEN}"))
+}
+
+fn await_servers(gateway: &Gateway, state: &str, count: f64) {
+    eventually(state, || (gateway.metric("upstream_servers", &[state]) == count).then_some(()));
+}
+
+#[test]
+fn round_robin_follows_the_weights() {
+    let (a, b) = (named("a"), named("b"));
+    let gateway = start(&format!("servers = [{{ url = '{}', weight = 3 }}, '{}']", a.url, b.url));
+    (0..20).for_each(|_| assert_eq!(gateway.get("/", &[]).status, 200));
+    assert_eq!((a.seen().len(), b.seen().len()), (15, 5));
+}
+
+#[test]
+fn losing_a_hashed_server_moves_only_its_keys() {
+    let [a, b, c] = ["a", "b", "c"].map(named);
+    let gateway = start(&format!("servers = {:?}\nhash = 'query:user'", [&a.url, &b.url, &c.url]));
+    let homes =
+        |gateway: &Gateway| (0..60).map(|user| gateway.get(&format!("/?user={user}"), &[]).text()).collect::<Vec<_>>();
+    let before = homes(&gateway);
+    assert!([&a, &b, &c].iter().all(|backend| !backend.seen().is_empty()));
+    let after = homes(&start(&format!("servers = {:?}\nhash = 'query:user'", [&b.url, &a.url])));
+    assert!(before.iter().zip(&after).all(|(before, after)| before == after || before == "c"), "{before:?} {after:?}");
+}
+
+#[test]
+fn a_post_that_was_never_sent_moves_on_and_the_dead_server_is_ejected() {
+    let ((_held, dead), live) = (refusing(), Backend::start());
+    let gateway = start(&format!("servers = ['{dead}', '{}']\neject_after = 2\neject_for = '1h'", live.url));
+    (0..10).for_each(|_| assert_eq!(gateway.send("POST /", &[], "once").status, 200));
+    assert_eq!(live.seen().iter().filter(|request| request.body() == "once").count(), 10);
+    assert_eq!(gateway.metric("upstream_failures_total", &[]), 2.0);
+    await_servers(&gateway, "ejected", 1.0);
+}
+
+#[test]
+fn health_checks_take_a_server_out_and_bring_it_back() {
+    let well = Arc::new(AtomicBool::new(true));
+    let state = well.clone();
+    let backend = Backend::answering(move |request| {
+        let sick = request.uri() == "/health" && !state.load(Relaxed);
+        Response::builder().status(if sick { 500 } else { 200 }).body(Vec::new()).unwrap()
+    });
+    let gateway = start(&format!("servers = '{}'\nhealth = {{ path = '/health', interval = '50ms' }}", backend.url));
+    well.store(false, Relaxed);
+    await_servers(&gateway, "down", 1.0);
+    let reply = gateway.get("/", &[]);
+    assert_eq!((reply.status, gateway.reason(&reply).as_str()), (503, "upstream_unhealthy"));
+    well.store(true, Relaxed);
+    await_servers(&gateway, "healthy", 1.0);
+    assert_eq!(gateway.get("/", &[]).status, 200);
+}
+
+#[test]
+fn when_a_reused_connection_dies_a_get_is_repeated_and_a_post_is_not() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut first, _) = puppet.relay(&gateway, GET);
+    first.send(OK);
+    client.reply();
+    client.send(GET);
+    first.head();
+    drop(first);
+    let mut second = puppet.accept();
+    second.head();
+    second.send(OK);
+    assert_eq!(client.reply().status, 200);
+
+    client.send(POST);
+    assert!(second.head().starts_with("post"));
+    drop(second);
+    assert_eq!(client.reply().status, 502);
+    assert!(puppet.relay(&gateway, GET).2.starts_with("get"));
+}
+
+#[test]
+fn retries_are_bounded() {
+    let puppet = Puppet::new();
+    let gateway = start(&format!("servers = '{}'\nretries = 1", puppet.url()));
+    let (mut client, ..) = puppet.relay(&gateway, GET);
+    puppet.accept().head();
+    assert_eq!(client.reply().status, 502);
+}
+
+#[test]
+fn a_connection_closed_while_idle_is_not_reused() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, POST);
+    for _ in 0..5 {
+        backend.send(OK);
+        assert_eq!(client.reply().status, 200);
+        backend.0.get_ref().shutdown(std::net::Shutdown::Both).unwrap();
+        client.send(POST);
+        backend = puppet.accept();
+        backend.head();
+    }
+}
+
+#[test]
+fn a_unix_socket_serves() {
+    let site = Site::new();
+    let listener = std::os::unix::net::UnixListener::bind(site.path("api.sock")).unwrap();
+    std::thread::spawn(move || {
+        let (mut socket, _) = listener.accept().unwrap();
+        BufReader::new(&socket).lines().find(|line| line.as_ref().unwrap().is_empty());
+        socket.write_all(OK.as_bytes()).unwrap();
+    });
+    assert_eq!(site.start("unix:api.sock", OPEN).get("/", &[]).text(), "ok");
+}
+
+#[test]
+fn tls_backends_are_verified_and_shown_a_client_certificate() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let ca = Ca::new(&site, "ca");
+    Ca::new(&site, "other");
+    ca.issue(&site, "server", |_| {});
+    ca.issue(&site, "edge", |_| {});
+    let mtls = "request_client_cert = true\n[auth.nodes]\ntype = 'mtls'\nca = 'ca.pem'\n[[route]]\nmatch = '/{*rest}'\nauth = 'nodes'";
+    let inner = site.start(&backend.url, &format!("[server]\nwatch = false{TLS}{mtls}"));
+    let trusting = "ca = 'ca.pem'\nclient_certificate = { cert = 'edge.pem', key = 'edge.key' }";
+    let cases = [
+        ("one", trusting.into(), 200),
+        ("two", format!("{trusting}\nhttp2 = true"), 200),
+        ("anonymous", "ca = 'ca.pem'".into(), 401),
+        ("stranger", "ca = 'other.pem'".into(), 502),
+        ("misnamed", "ca = 'ca.pem'\nserver_name = 'other.test'".into(), 502),
+    ];
+    let sections = cases.iter().map(|(name, keys, _)| {
+        let route = format!("[[route]]\nmatch = '/{name}'\nauth = 'none'\nupstream = '{name}'\n");
+        format!("[upstream.{name}]\nservers = 'https://{}'\n{keys}\n{route}", inner.addresses[0])
+    });
+    let outer = site.start(&backend.url, &sections.collect::<Vec<_>>().concat());
+    for (name, _, status) in cases {
+        assert_eq!(outer.send(&format!("POST /{name}"), &[], "hello").status, status, "{name}");
+    }
+    assert_eq!(backend.last().body(), "hello");
+    assert_eq!(backend.header("x-principal-id").unwrap(), "edge");
+    assert_eq!(backend.header("host").unwrap(), "localhost");
+}
+
+#[test]
+fn the_prefix_the_host_and_headers_are_rewritten() {
+    let backend = Backend::answering(|_| Response::builder().header("x-powered-by", "x").body(Vec::new()).unwrap());
+    let config = format!(
+        "[upstream.api]\nservers = '{}'\nhost = 'inner.test'
+        [[route]]\nmatch = '/v1/{{*rest}}'\nauth = 'none'\nstrip_prefix = '/v1'
+        request_headers = {{ set = {{ x-edge = 'yes' }}, remove = 'x-debug' }}
+        response_headers = {{ set = {{ x-served = 'yes' }}, remove = 'x-powered-by' }}",
+        backend.url
+    );
+    let reply = Site::new().start("", &config).get("/v1/a?b", &["X-Debug: 1", "X-Edge: no"]);
+    assert_eq!(backend.last().uri(), "/a?b");
+    let seen = ["host", "x-forwarded-host", "x-edge", "x-debug"].map(|name| backend.header(name).unwrap_or_default());
+    assert_eq!(seen, ["inner.test", "localhost", "yes", ""]);
+    assert_eq!((reply.header("x-served"), reply.header("x-powered-by")), (Some("yes".into()), None));
+}
+
+#[test]
+fn the_tenant_chooses_the_upstream() {
+    let (shared, own) = (named("shared"), named("own"));
+    let config = format!(
+        "{JWT_AUTH}tenant = 'claim:org'\n[upstream.own]\nservers = '{}'
+        [[route]]\nmatch = '/'\nauth = 'users'\nupstream = {{ by_tenant = {{ acme = 'own' }}, default = 'api' }}",
+        own.url
+    );
+    let gateway = Site::new().start(&shared.url, &config);
+    let served =
+        |org| gateway.get("/", &[&format!("Authorization: Bearer {}", jwt(json!({ "sub": "u", "org": org })))]).text();
+    assert_eq!(["acme", "other"].map(served), ["own", "shared"]);
+}
+
+/// nss_wrapper gives the gateway a hosts file of its own. The name is too long for DNS, so that no
+/// lookup can leave the machine.
+#[test]
+fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
+    let name = format!("{}.test", "a".repeat(64));
+    let (site, backend) = (Site::new(), Backend::start());
+    let port: u16 = backend.url.rsplit(':').next().unwrap().parse().unwrap();
+    let second = std::net::TcpListener::bind(("127.0.0.2", port)).unwrap();
+    std::thread::spawn(move || {
+        for mut socket in second.incoming().flatten() {
+            BufReader::new(&socket).lines().find(|line| line.as_ref().unwrap().is_empty());
+            socket.write_all(b"HTTP/1.0 200 OK\r\n\r\nmoved").unwrap();
+        }
+    });
+    site.write("hosts", format!("127.0.0.1 {name}\n"));
+    site.configure("", &format!("[upstream.api]\nservers = 'http://{name}:{port}'\nresolve_every = '100ms'{OPEN}"));
+    let gateway = site.launch(
+        site.command(&["run"]).env("LD_PRELOAD", "libnss_wrapper.so").env("NSS_WRAPPER_HOSTS", site.path("hosts")),
+    );
+    assert_eq!(gateway.get("/", &[]).text(), "ok");
+    // The file counts as changed only when its time differs by a whole second, so it is written until then.
+    let publish = |line: String| {
+        site.write("hosts.new", line);
+        std::fs::rename(site.path("hosts.new"), site.path("hosts")).unwrap();
+    };
+    let follow = |address, answer| {
+        eventually("the new address", || {
+            publish(format!("{address} {name}\n"));
+            (gateway.get("/", &[]).text() == answer).then_some(())
+        });
+    };
+    follow("127.0.0.2", "moved");
+    eventually("a failed lookup", || {
+        publish("127.0.0.1 localhost\n".into());
+        gateway.output().contains("name lookup failed").then_some(())
+    });
+    assert_eq!(gateway.get("/", &[]).text(), "moved");
+    follow("127.0.0.1", "ok");
+}
