@@ -11,6 +11,7 @@ mod observe;
 mod outbound;
 mod policy;
 mod proxy;
+mod review;
 mod store;
 mod tls;
 mod upstream;

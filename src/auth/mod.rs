@@ -29,6 +29,7 @@ use crate::policy::{Exchange, Found, Mark, Upload};
 use crate::store::Stores;
 pub use identity::Identity;
 use identity::Profile;
+pub use jwt_keys::hmac_of;
 pub use key_set::KeySet;
 pub use mtls::ClientChain;
 pub use single_use::Ticket;
@@ -182,7 +183,9 @@ impl Authenticator {
         let credential: Cow<str> = match found {
             Found::Absent => return Ok(None),
             Found::Unclear => {
-                return Err(Reason::MalformedCredential.because("the credential is sent more than once, or is not text"));
+                return Err(
+                    Reason::MalformedCredential.because("the credential is sent more than once, or is not text")
+                );
             }
             Found::One(credential) => credential,
         };

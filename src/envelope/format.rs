@@ -128,28 +128,28 @@ fn list_fields(fields: &Value) -> Vec<String> {
 }
 
 fn page(envelope: &Envelope, code: &str, request_id: &str) -> String {
-    let escape = |text: &str| {
-        text.replace('&', "&amp;")
-            .replace('<', "&lt;")
-            .replace('>', "&gt;")
-            .replace('"', "&quot;")
-            .replace('\'', "&#39;")
-    };
     let details = match &envelope.details {
         Some(details) => match details.get("fields").map(list_fields) {
-            Some(fields) if !fields.is_empty() => format!("<pre>{}</pre>\n", escape(&fields.join("\n"))),
-            _ => format!("<pre>{}</pre>\n", escape(&details.to_string())),
+            Some(fields) if !fields.is_empty() => format!("<pre>{}</pre>\n", escape_markup(&fields.join("\n"))),
+            _ => format!("<pre>{}</pre>\n", escape_markup(&details.to_string())),
         },
         None => String::new(),
     };
-    let title =
-        format!("{} {}", envelope.status.as_u16(), escape(envelope.status.canonical_reason().unwrap_or("Error")));
+    let title = format!(
+        "{} {}",
+        envelope.status.as_u16(),
+        escape_markup(envelope.status.canonical_reason().unwrap_or("Error"))
+    );
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">\n\
          <title>{title}</title>\n<h1>{title}</h1>\n<p>{}</p>\n{details}<p><small>{} &middot; request {request_id}</small></p>\n</html>\n",
-        escape(&envelope.message),
-        escape(code),
+        escape_markup(&envelope.message),
+        escape_markup(code),
     )
+}
+
+pub fn escape_markup(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
 }
 
 /// The `grpc-status` that stands for an HTTP status.

@@ -13,7 +13,7 @@ use http::StatusCode;
 use serde_json::Value;
 
 pub use backend::{MAX_ERROR_BODY, describes_body, lift};
-pub use format::{Context, grpc_status, render};
+pub use format::{Context, escape_markup, grpc_status, render};
 pub use reason::Reason;
 pub use wording::Wordings;
 

@@ -20,6 +20,11 @@ pub trait Fields {
 
 pub type Field<'a> = (&'a HeaderName, &'a [u8], &'a HeaderValue);
 
+/// Headers with no spelling but their own.
+pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = Field<'_>> {
+    headers.iter().map(|(name, value)| (name, name.as_str().as_bytes(), value))
+}
+
 impl Fields for HeaderMap {
     fn copy(&mut self, (name, _, value): Field<'_>) {
         self.append(name, value.clone());

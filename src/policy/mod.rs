@@ -26,7 +26,7 @@ pub use authenticate::Caller;
 pub use body::{Allotment, Upload};
 pub use client::Peer;
 pub use exchange::{Exchange, Found, Request};
-pub use forward::{Field, Fields, nominated, tokens};
+pub use forward::{Field, Fields, fields, nominated, tokens};
 pub use gateway::Gateway;
 pub use pipeline::{Admitted, Decision};
 pub use rehearsal::{Mark, Rehearsal, StandIn, Step};

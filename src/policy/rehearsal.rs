@@ -14,7 +14,8 @@ pub struct Rehearsal {
 }
 
 /// Stands in for a credential's signature, issuer, audience and times, and for nothing else.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct StandIn {
     pub auth: String,
     /// For a JWT its claims; for a certificate its fields (`cn`, `o`, `ou`, `dns`, `uri`); for an API

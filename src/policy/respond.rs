@@ -43,7 +43,7 @@ impl Reply {
 }
 
 impl Exchange<'_> {
-    pub fn refusal_reply(&self, refusal: &Refusal) -> Reply {
+    pub fn word<'s>(&'s self, refusal: &'s Refusal) -> Envelope<'s> {
         let policy = self.policy;
         let status = match (refusal.reason, &policy.validator) {
             (Reason::SchemaViolation, Some(validator)) if validator.config.status == Some(400) => {
@@ -54,8 +54,11 @@ impl Exchange<'_> {
         let authenticator = policy.authenticators.iter().find(|auth| {
             refusal.reason.channel() == crate::observe::Channel::Auth && Some(&auth.name) == refusal.by.as_ref()
         });
-        let envelope =
-            policy.wordings.word(refusal, authenticator.map(|auth| &auth.wordings), status, policy.errors.reasons);
+        policy.wordings.word(refusal, authenticator.map(|auth| &auth.wordings), status, policy.errors.reasons)
+    }
+
+    pub fn refusal_reply(&self, refusal: &Refusal) -> Reply {
+        let envelope = self.word(refusal);
         let mut reply = Reply::empty(envelope.status);
         let retry = refusal.retry_after.map(|wait| (whole_seconds(wait).max(1), self.in_reset_unit(wait)));
         if let Some((seconds, _)) = retry {

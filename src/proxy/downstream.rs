@@ -15,7 +15,7 @@ use super::timer::Timer;
 use super::wire::Wire;
 use crate::config::server::Server;
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Allotment, Exchange, Field, Fields, Upload};
+use crate::policy::{Allotment, Exchange, Field, Fields, Upload, fields};
 
 pub enum Outlet {
     Http1 { wire: Wire, version_11: bool },
@@ -215,11 +215,6 @@ impl Upload for Incoming<'_> {
             outcome.map(|()| self.held.clone())
         })
     }
-}
-
-/// Headers with no spelling but their own.
-pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = Field<'_>> {
-    spelt(headers, std::iter::empty())
 }
 
 /// Headers with their sender's spelling, which Pingora keeps in the same order.

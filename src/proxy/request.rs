@@ -10,13 +10,13 @@ use pingora_http::RequestHeader;
 
 use super::body::{Broken, Chunk, Reader};
 use super::connection::Connection;
-use super::downstream::{Incoming, Outlet, Responder, fields};
+use super::downstream::{Incoming, Outlet, Responder};
 use super::process::Counted;
 use super::relay;
 use crate::clock::{self, Now};
 use crate::envelope::{Reason, Refusal};
 use crate::observe::{self, Ending, METRICS};
-use crate::policy::{Decision, Exchange, Gateway, Reply, Request, nominated};
+use crate::policy::{Decision, Exchange, Gateway, Reply, Request, fields, nominated};
 
 pub const MAX_HEADERS: usize = 256;
 const MAX_URL: usize = 16 << 10;

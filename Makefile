@@ -1,0 +1,16 @@
+.PHONY: run test bench
+
+# Builds, then serves gateway.toml in front of the built-in echo backend.
+run:
+	@scripts/setup build
+	cargo run --locked -- demo
+
+test:
+	@scripts/setup test
+	cargo test --locked
+
+# Options go in ARGS: make bench ARGS="--rows standard --rounds 3"
+bench:
+	@scripts/setup bench
+	cargo build --locked --release
+	python3 benches/run.py $(ARGS)

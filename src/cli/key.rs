@@ -1,0 +1,180 @@
+//! `portcullis key`: edits a key file, keeping its comments.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use argon2::PasswordHasher;
+use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, value};
+
+use super::scaffold::random_hex;
+use super::{ConfigFile, print};
+use crate::auth::keyfile::KeyFile;
+use crate::auth::sha256;
+use crate::clock::{Now, format_time, parse_time};
+use crate::config::auth::Auth;
+use crate::config::{Config, Document, Fault, Span, unknown};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  portcullis key create ci-deploy --tenant acme --role member --expires 90d\n  portcullis key list\n  portcullis key revoke ci-deploy"
+)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    config: ConfigFile,
+    /// Needed where the config has several key files
+    #[arg(long, global = true, value_name = "NAME")]
+    auth: Option<String>,
+    /// The key file, in place of the one that the config names
+    #[arg(long, global = true, value_name = "FILE")]
+    file: Option<PathBuf>,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Add a key and print it, this once
+    Create(New),
+    /// Show each key's id, tenant, roles, scopes and expiry
+    List,
+    /// Remove every key with this id
+    Revoke { id: String },
+}
+
+#[derive(clap::Args, Default)]
+pub struct New {
+    /// The principal
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub id: String,
+    #[arg(long)]
+    pub tenant: Option<String>,
+    #[arg(long)]
+    pub role: Vec<String>,
+    #[arg(long)]
+    pub scope: Vec<String>,
+    /// A duration from now, or an RFC 3339 time
+    #[arg(long)]
+    pub expires: Option<String>,
+    /// Store an Argon2 hash in place of SHA-256
+    #[arg(long)]
+    pub argon2: bool,
+}
+
+pub fn run(args: Args) -> Result<ExitCode, Fault> {
+    let path = match args.file {
+        Some(path) => path,
+        None => {
+            let config = Config::parse(&Document::read(&args.config.config)?)?;
+            let (_, file) = super::choose(&config, args.auth.as_deref(), "key file", |auth| {
+                if let Auth::ApiKey(keys) = auth { keys.file.as_ref() } else { None }
+            })?;
+            args.config.config.with_file_name("").join(file)
+        }
+    };
+    match args.action {
+        Action::Create(new) => print(&create(&path, &new)?),
+        Action::List => {
+            let row = |entry: crate::auth::keyfile::Entry| {
+                let expires = entry.expires.map_or("never".into(), |time| format_time(time.0));
+                vec![
+                    entry.id,
+                    entry.tenant.unwrap_or_default(),
+                    entry.roles.join(","),
+                    entry.scopes.unwrap_or_default().join(","),
+                    expires,
+                ]
+            };
+            let rows = Document::read(&path)?.parse::<KeyFile>()?.key.into_iter().map(row);
+            print(&super::table(&["ID", "TENANT", "ROLES", "SCOPES", "EXPIRES"], rows.collect()));
+        }
+        Action::Revoke { id } => edit(&path, |keys, loose| revoke(keys, loose, &id))?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
+    let prefix = format!("pk_{}", random_hex(6)?);
+    let key = format!("{prefix}_{}", random_hex(32)?);
+    let mut entry = Table::new();
+    entry["id"] = value(&new.id);
+    if new.argon2 {
+        entry["hash"] = value(argon2::Argon2::default().hash_password(key.as_bytes()).map_err(Fault::new)?.to_string());
+        entry["prefix"] = value(prefix);
+    } else {
+        entry["hash"] = value(format!("sha256:{}", hex::encode(sha256(key.as_bytes()))));
+    }
+    if let Some(tenant) = &new.tenant {
+        entry["tenant"] = value(tenant);
+    }
+    for (name, list) in [("roles", &new.role), ("scopes", &new.scope)].into_iter().filter(|(_, list)| !list.is_empty())
+    {
+        entry[name] = value(Array::from_iter(list));
+    }
+    if let Some(expires) = &new.expires {
+        let time = expires
+            .parse()
+            .map(|Span(life)| Now::read().seconds() + life.as_secs_f64())
+            .or_else(|_| parse_time(expires))?;
+        entry["expires"] = value(format_time(time).parse::<toml_edit::Datetime>().map_err(Fault::new)?);
+    }
+    super::scaffold::create(path, "")?;
+    edit(path, |keys, loose| {
+        if keys.is_empty() {
+            entry.decor_mut().set_prefix(std::mem::take(loose));
+        }
+        keys.push(entry);
+        Ok(())
+    })?;
+    Ok(key)
+}
+
+/// A comment above a removed entry may head the whole file, so it moves to the next.
+fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), Fault> {
+    let id_of = |entry: &Table| entry.get("id").and_then(Item::as_str).unwrap_or_default().to_owned();
+    let ids: Vec<_> = keys.iter().map(id_of).collect();
+    if !ids.iter().any(|known| known == id) {
+        return Err(unknown("key", id, ids.iter().map(String::as_str)).into());
+    }
+    let mut carried = String::new();
+    for entry in keys.iter_mut() {
+        let above = entry.decor().prefix().and_then(|text| text.as_str()).unwrap_or_default().to_owned();
+        if id_of(entry) != id {
+            entry.decor_mut().set_prefix(std::mem::take(&mut carried) + &above);
+        } else if above.contains('#') {
+            carried += &above;
+        }
+    }
+    loose.insert_str(0, &carried);
+    keys.retain(|entry| id_of(entry) != id);
+    Ok(())
+}
+
+/// Changes the entries and the text after them under a lock, and replaces the file in one step.
+fn edit(path: &Path, change: impl FnOnce(&mut ArrayOfTables, &mut String) -> Result<(), Fault>) -> Result<(), Fault> {
+    let failed = |error: io::Error| Fault::new(format!("cannot change {}: {error}", path.display()));
+    let path = path.canonicalize().map_err(failed)?;
+    let folder = path.parent().unwrap_or(&path);
+    // The folder is locked, since the file itself is replaced.
+    let lock = File::open(folder).and_then(|lock| lock.lock().map(|()| lock)).map_err(failed)?;
+    let document = Document::read(&path)?;
+    document.parse::<KeyFile>()?;
+    let mut text: DocumentMut = document.text().parse().map_err(Fault::new)?;
+    let mut loose = text.trailing().as_str().unwrap_or_default().to_owned();
+    let keys = text.entry("key").or_insert(Item::ArrayOfTables(ArrayOfTables::new())).as_array_of_tables_mut();
+    change(keys.ok_or_else(|| Fault::new("only a file of [[key]] tables can be edited"))?, &mut loose)?;
+    text.set_trailing(loose);
+    let replace = || {
+        let (mut file, old) = (tempfile::NamedTempFile::new_in(folder)?, path.metadata()?);
+        file.write_all(text.to_string().as_bytes())?;
+        file.as_file().set_permissions(old.permissions())?;
+        // Root may edit a file that the gateway's own user has to read.
+        std::os::unix::fs::fchown(file.as_file(), Some(old.uid()), Some(old.gid()))?;
+        file.as_file().sync_all()?;
+        file.persist(&path)?;
+        lock.sync_all()
+    };
+    replace().map_err(failed)
+}
