@@ -3,9 +3,9 @@
 use std::fs::{File, read_to_string};
 use std::process::{Command, Stdio};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Process, Redis, SECRET, Site, eventually, free_port, repo};
+use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Process, Redis, SECRET, Site, eventually, free_port, jwt, repo};
 use crate::wire::{OPEN, TLS, succeed};
 
 fn deployed(name: &str) -> String {
@@ -108,12 +108,15 @@ fn the_alert_rules_pass_their_tests() {
 }
 
 #[test]
-fn the_container_config_is_valid() {
-    let site = Site::new();
-    site.write("gateway.toml", deployed("gateway.toml"));
-    let environment =
-        [("BACKEND_URL", "http://127.0.0.1:3000"), ("REDIS_URL", "redis://127.0.0.1:1"), ("JWT_SECRET", SECRET)];
-    succeed(site.command(&["check"]).envs(environment));
+fn the_container_config_serves() {
+    let (site, backend, redis) = (Site::new(), Backend::start(), Redis::start());
+    let config = deployed("gateway.toml").replace("0.0.0.0:9480", "127.0.0.1:0").replace("0.0.0.0:8080", "127.0.0.1:0");
+    site.write("gateway.toml", config);
+    let environment = [("BACKEND_URL", &*backend.url), ("REDIS_URL", &redis.url()), ("JWT_SECRET", SECRET)];
+    let gateway = site.launch(site.command(&["run"]).envs(environment));
+    assert_eq!(["/health", "/a"].map(|path| gateway.get(path, &[]).status), [200, 401]);
+    let token = jwt(json!({ "sub": "ann", "iss": "https://id.example.com", "aud": "api" }));
+    assert_eq!(gateway.get("/a", &[&format!("Authorization: Bearer {token}")]).text(), "ok");
 }
 
 #[test]

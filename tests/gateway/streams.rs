@@ -123,7 +123,7 @@ fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
         client.head();
         assert_eq!(std::io::copy(&mut (&mut client.0).take(SIZE), &mut std::io::sink()).unwrap(), SIZE);
     });
-    assert!(peak_kib() - before < 32 << 10, "from {before} to {} KiB", peak_kib());
+    assert!(peak_kib() < before + (32 << 10), "from {before} to {} KiB", peak_kib());
 }
 
 #[test]
