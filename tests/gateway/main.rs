@@ -1,4 +1,13 @@
 //! Drives the real binary over sockets. It is one test binary, since each costs a link.
 
+mod authentication;
+mod command_line;
+mod front_door;
 mod harness;
+mod metrics;
 mod properties;
+mod reload;
+mod serving;
+mod streams;
+mod upstreams;
+mod wire;

@@ -1,0 +1,140 @@
+//! The commands, as a newcomer meets them.
+
+use std::process::Command;
+
+use crate::harness::*;
+
+#[test]
+fn the_demos_printed_lines_work() {
+    let (site, port) = (Site::new(), free_port().to_string());
+    site.write(
+        "gateway.toml",
+        std::fs::read_to_string(repo("gateway.toml")).unwrap().replace("8443", &port).replace(":9480", ":0"),
+    );
+    let gateway = site.launch(&mut site.command(&["demo"]));
+    let output = eventually("the curl lines", || Some(gateway.output()).filter(|output| output.contains("/nodes/me")));
+    let run = |line: &str| {
+        let output = Command::new("sh")
+            .args(["-c", &format!("{line} -s --noproxy '*' -m 30 -o /dev/null -w '%{{http_code}}'")])
+            .current_dir(site.path(""))
+            .output();
+        String::from_utf8(output.unwrap().stdout).unwrap()
+    };
+    assert_eq!(
+        output.lines().filter(|line| line.starts_with("curl ")).map(run).collect::<Vec<_>>(),
+        ["200", "401", "200", "200", "200", "200"]
+    );
+    assert_eq!(site.cli(&["check", "--strict"]).0, 0);
+}
+
+#[test]
+fn init_overwrites_nothing_and_its_keys_and_tokens_work() {
+    let site = Site::new();
+    assert_eq!(
+        [site.cli(&["init"]).0, site.cli(&["check", "--strict"]).0, site.cli(&["init"]).0, site.cli(&["nonsense"]).0],
+        [0, 0, 1, 2]
+    );
+    site.write(".portcullis/keys.toml", "# Ours.\n");
+    let site = &site;
+    let creators: [&[&str]; 3] =
+        [&["key", "create", "a"], &["key", "create", "b", "--argon2"], &["key", "create", "c", "--expires", "1d"]];
+    let keys = std::thread::scope(|scope| {
+        creators.map(|words| scope.spawn(move || site.cli(words).1)).map(|creator| creator.join().unwrap())
+    });
+    let admits =
+        |header: String| site.cli(&["explain", "GET", "/x", "-H", header.trim()]).1.contains("The upstream api gets");
+    assert!(admits(format!("Authorization: Bearer {}", site.cli(&["token", "jwt"]).1)));
+    assert!(!admits(format!("X-API-Key: {}0", keys[1].trim())));
+    assert_eq!(site.cli(&["key", "revoke", "a"]).0, 0);
+    assert_eq!(keys.map(|key| admits(format!("X-API-Key: {key}"))), [false, true, true]);
+    assert_eq!(site.cli(&["key", "list"]).1.lines().count(), 3);
+    assert!(std::fs::read_to_string(site.path(".portcullis/keys.toml")).unwrap().starts_with("# Ours."));
+}
+
+#[test]
+fn a_config_fault_shows_its_line_and_its_mend_but_no_secret() {
+    let site = Site::new();
+    for (config, line, expected) in [
+        ("[[route]]\nmatch = \"/\"\nscope = [\"a\"]", 3, "did you mean `scopes`?"),
+        ("[[route]]\nmatch = \"/\"", 1, "write auth = \"none\""),
+        ("[[route]]\nmatch = \"GTE /\"\nauth = \"none\"", 2, "unknown method `GTE`"),
+        ("[limit.a]\nby = \"ip\"\nrate = \"fast\"", 3, "is not a rate"),
+        ("[auth.a]\ntype = \"jwt\"\nsecrte = \"hunter2\"", 3, "did you mean `secret`?"),
+        ("[auth.a]\ntype = \"jwt\"\nalgorithms = \"RS256\"\npublic_key = \"no.pem\"", 4, "cannot read no.pem"),
+    ] {
+        site.configure("http://127.0.0.1:1", config);
+        let (status, output) = site.cli(&["check"]);
+        assert!(
+            status == 1
+                && output.contains(&format!("gateway.toml:{line}"))
+                && output.contains(expected)
+                && !output.contains("hunter2"),
+            "{output}"
+        );
+    }
+}
+
+#[test]
+fn a_config_reads_the_same_however_it_was_saved() {
+    let site = Site::new();
+    site.cli(&["init"]);
+    let (clean, text) = (site.cli(&["check"]), std::fs::read_to_string(site.path("gateway.toml")).unwrap());
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    for bytes in [
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        marked.into_bytes(),
+    ] {
+        site.write("gateway.toml", bytes);
+        assert_eq!(site.cli(&["check"]), clean);
+    }
+}
+
+#[test]
+fn policy_tests_need_no_secrets_and_explain_their_failures() {
+    let site = Site::new();
+    site.write("gateway.toml", std::fs::read(repo("gateway.toml")).unwrap());
+    let (status, output) = site.cli(&["test", repo("gateway.tests.toml").to_str().unwrap()]);
+    assert!(status == 0 && !output.contains("No test covers"), "{output}");
+    site.write("t.toml", "[[test]]\nname = \"a <b>\"\nrequest = \"GET /nodes\"\nexpect = { status = 200 }");
+    let (status, output) = site.cli(&["test", "t.toml", "--junit", "r.xml"]);
+    assert!(status == 1 && output.contains("no credential was sent") && output.contains("No test covers"), "{output}");
+    assert!(std::fs::read_to_string(site.path("r.xml")).unwrap().contains("name=\"a &lt;b&gt;\"><failure"));
+}
+
+#[test]
+fn diff_fails_when_access_widens_and_only_then() {
+    let (site, old) = (Site::new(), std::fs::read_to_string(repo("gateway.toml")).unwrap());
+    site.write("old.toml", &old);
+    for (from, to, widens) in [
+        ("auth = \"nodes\"", "auth = [\"nodes\", \"none\"]", 1),
+        ("auth = \"nodes\"", "auth = \"nodes\"\nshadow = true", 1),
+        ("auth = \"nodes\"", "auth = \"nodes\"\nroles = \"admin\"", 0),
+        ("GET /health", "GET /{*rest}", 1),
+        ("tenant_match = {", "# {", 1),
+        ("60/min", "600/min", 1),
+        ("60/min", "6/min", 0),
+        ("issuer = \"portcullis-demo\"", "issuer = [\"portcullis-demo\", \"other\"]", 1),
+        ("[\"users\", \"keys\"]", "\"users\"", 0),
+    ] {
+        site.write("new.toml", old.replace(from, to));
+        let (status, output) = site.cli(&["diff", "old.toml", "new.toml"]);
+        assert!(status == widens && output.contains("Access"), "{to}: {output}");
+    }
+}
+
+#[test]
+fn check_warns_until_a_warning_is_acknowledged() {
+    let site = Site::new();
+    let config = format!(
+        "{JWT_AUTH}[[route]]\nmatch = \"POST /admin\"\nauth = \"users\"\n[[route]]\nmatch = \"/{{*rest}}\"\nauth = \"none\"\n"
+    );
+    site.configure("http://127.0.0.1:1", &config);
+    let (status, output) = site.cli(&["check", "--strict"]);
+    assert!(status == 1 && output.contains("falls to the public route"), "{output}");
+    site.configure(
+        "http://127.0.0.1:1",
+        &format!("{config}[check]\nacknowledge = [\"method-falls-open\", \"inline-secret:users\", \"no-audience\"]"),
+    );
+    assert_eq!(site.cli(&["check", "--strict"]).0, 0);
+}
