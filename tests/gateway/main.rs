@@ -1,9 +1,12 @@
 //! Drives the real binary over sockets. It is one test binary, since each costs a link.
 
 mod authentication;
+mod budgets;
 mod command_line;
 mod front_door;
 mod harness;
+mod identity_stores;
+mod manual;
 mod metrics;
 mod properties;
 mod reload;

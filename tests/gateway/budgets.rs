@@ -1,0 +1,198 @@
+//! Windows, tiers, costs and concurrency; and limits shared through each arrangement of Redis.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use serde_json::json;
+
+use crate::harness::*;
+
+const OPEN: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"none\"\n";
+
+#[test]
+fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
+    let (gateway, _backend) = Gateway::start(&format!(
+        r#"{JWT_AUTH}
+        [limit.user]
+        by = "principal"
+        rate = "2/h"
+        algorithm = "sliding_window"
+        tier = "claim:plan"
+        tiers = {{ pro = {{ rate = "6/h" }} }}
+        exempt_principals = "users:root"
+        [limit.trial]
+        by = "ip"
+        rate = "1/h"
+        shadow = true
+        [[route]]
+        match = "/"
+        auth = "users"
+        limits = ["user", "trial"]
+        cost = 1
+        limit_headers = {{ style = "both", reset = "unix" }}
+        [[route]]
+        match = "/dear"
+        auth = "users"
+        limits = "user"
+        cost = 2
+    "#
+    ));
+    let get = |path: &str, sub: &str, plan: &str| {
+        gateway.get(path, &[&format!("Authorization: Bearer {}", jwt(json!({ "sub": sub, "plan": plan })))])
+    };
+    let admitted = |path, sub, plan| (0..8).filter(|_| get(path, sub, plan).status == 200).count();
+    assert_eq!(
+        [
+            admitted("/", "a", "free"),
+            admitted("/", "b", "pro"),
+            admitted("/dear", "c", "pro"),
+            admitted("/", "c", "pro"),
+            admitted("/", "root", "")
+        ],
+        [2, 6, 3, 0, 8]
+    );
+    let refused = get("/", "a", "free");
+    assert_eq!(
+        ["ratelimit-policy", "x-ratelimit-limit", "x-ratelimit-remaining"].map(|name| refused.header(name).unwrap()),
+        ["\"user\";q=2;w=3600", "2", "0"]
+    );
+    assert!(refused.header("x-ratelimit-reset").unwrap().parse::<u64>().unwrap() > now() + 3600);
+    assert_eq!(gateway.metric("rate_limited_total", &["trial", "shadow"]), 32.0);
+}
+
+#[test]
+fn retry_after_outlasts_every_limit_on_the_route() {
+    let (gateway, _backend) = Gateway::start(&format!(
+        "[limit.a]\nby = \"ip\"\nrate = \"1/min\"\n[limit.b]\nby = \"header:k\"\nrate = \"1/h\"{OPEN}limits = [\"a\", \"b\"]"
+    ));
+    assert_eq!(gateway.get("/", &[]).header("ratelimit").unwrap(), "\"a\";r=0;t=60, \"b\";r=0;t=3600");
+    assert!(gateway.get("/", &[]).header("retry-after").unwrap().parse::<u32>().unwrap() > 3500);
+}
+
+#[test]
+fn a_concurrency_slot_is_freed_when_its_client_leaves() {
+    let (gateway, _backend) =
+        Gateway::start(&format!("[limit.one]\nby = \"ip\"\nconcurrent = 1{OPEN}limits = \"one\""));
+    let mut slow = connect(&gateway.addresses[0]);
+    slow.get_mut()
+        .write_all(b"POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 9\r\n\r\n")
+        .unwrap();
+    assert_eq!([read_reply(&mut slow, false).status, gateway.get("/", &[]).status], [100, 429]);
+    drop(slow);
+    eventually("the slot", || (gateway.get("/", &[]).status == 200).then_some(()));
+}
+
+fn shared(store: &str, more: &str) -> (Gateway, Backend) {
+    Gateway::start(&format!(
+        "[store.s]\n{store}\n[limit.l]\nby = \"header:user\"\nrate = \"10/h\"\nstore = \"s\"\n{more}{OPEN}limits = \"l\""
+    ))
+}
+
+/// Two gateways, at once, admit exactly each user's budget.
+fn assert_one_budget(store: &str, users: std::ops::Range<u8>) -> [(Gateway, Backend); 2] {
+    let pair = [(); 2].map(|()| shared(&format!("{store}\ntimeout = \"5s\""), "on_store_error = \"deny\""));
+    for (gateway, _) in &pair {
+        eventually("the store", || {
+            (gateway.get("/", &[&format!("user: {}", fastrand::u64(..))]).status == 200).then_some(())
+        });
+    }
+    for user in users {
+        let spend =
+            |gateway: &Gateway| (0..8).filter(|_| gateway.get("/", &[&format!("user: u{user}")]).status == 200).count();
+        let admitted: usize = std::thread::scope(|scope| {
+            [0, 1, 0, 1]
+                .map(|index| {
+                    let gateway = &pair[index].0;
+                    scope.spawn(move || spend(gateway))
+                })
+                .map(|load| load.join().unwrap())
+                .iter()
+                .sum()
+        });
+        assert_eq!(admitted, 10);
+    }
+    pair
+}
+
+#[test]
+fn a_cluster_shards_the_budgets() {
+    let nodes =
+        [(); 3].map(|()| Redis::start_on(free_port(), &format!("cluster-enabled yes\ncluster-port {}", free_port())));
+    let mut create = Command::new("redis-cli");
+    create
+        .args(["--cluster", "create"])
+        .args(nodes.iter().map(|node| format!("127.0.0.1:{}", node.port)))
+        .arg("--cluster-yes");
+    assert!(create.stdout(Stdio::null()).status().unwrap().success());
+    eventually("the cluster", || {
+        nodes.iter().all(|node| node.command::<String>(&["CLUSTER", "INFO"]).contains("state:ok")).then_some(())
+    });
+    assert_one_budget(&format!("url = \"{}\"\ncluster = true", nodes[0].url()), 0..12);
+    assert!(nodes.iter().all(|node| node.command::<u32>(&["DBSIZE"]) > 0));
+}
+
+#[test]
+fn a_budget_outlives_a_sentinel_failover() {
+    let master = Redis::start_on(free_port(), "repl-diskless-sync-delay 0");
+    let replica = Redis::start_on(free_port(), &format!("replicaof 127.0.0.1 {}", master.port));
+    eventually("replication", || {
+        master.command::<String>(&["INFO", "replication"]).contains("state=online").then_some(())
+    });
+    let sentinel = Redis::start_on(
+        free_port(),
+        &format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000", master.port),
+    );
+    let pair = assert_one_budget(&format!("url = \"{}\"\nsentinel = \"main\"", sentinel.url()), 0..1);
+    eventually("the copy", || {
+        (replica.command::<u32>(&["DBSIZE"]) == master.command::<u32>(&["DBSIZE"])).then_some(())
+    });
+    drop(master);
+    eventually("the failover", || (pair[0].0.get("/", &["user: new"]).status == 200).then_some(()));
+    assert_eq!(
+        shared(&format!("url = \"{}\"\nsentinel = \"main\"\ntimeout = \"5s\"", sentinel.url()), "")
+            .0
+            .get("/", &["user: u0"])
+            .status,
+        429
+    );
+}
+
+#[test]
+fn a_store_may_need_tls_and_a_password() {
+    let (site, port) = (Site::new(), free_port());
+    Ca::new(&site, "ca").issue(&site, "redis", |_| {});
+    let [ca, cert, key] = ["ca.pem", "redis.pem", "redis.key"].map(|name| site.path(name));
+    let _redis = Redis::start_on(
+        free_port(),
+        &format!(
+            "requirepass hunter2\ntls-port {port}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no"
+        ),
+    );
+    let pair =
+        assert_one_budget(&format!("url = \"rediss://127.0.0.1:{port}\"\npassword = \"hunter2\"\nca = {ca:?}"), 0..1);
+    assert!(!pair[0].0.output().contains("hunter2"));
+}
+
+#[test]
+fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_reach_it() {
+    let port = free_port();
+    let (gateway, _backend) = shared(&format!("url = \"redis://127.0.0.1:{port}\"\ntimeout = \"500ms\""), "");
+    let await_state = |up: f64| {
+        eventually("the store's state", || {
+            assert_eq!(gateway.get("/", &[&format!("user: {}", fastrand::u64(..))]).status, 200);
+            (gateway.metric("store_up", &[]) == up).then_some(())
+        })
+    };
+    await_state(0.0);
+    let redis = Redis::start_on(port, "");
+    await_state(1.0);
+    redis.process.signal("STOP");
+    await_state(0.0);
+    redis.process.signal("CONT");
+    await_state(1.0);
+    let flood = || (0..15).filter(|_| gateway.get("/", &["user: flood"]).status == 200).count();
+    assert_eq!(flood(), 10);
+    redis.command::<()>(&["CONFIG", "RESETSTAT"]);
+    assert_eq!(flood(), 0);
+    assert!(!redis.command::<String>(&["INFO", "commandstats"]).contains("evalsha"));
+}
