@@ -3,6 +3,7 @@
 mod authentication;
 mod budgets;
 mod command_line;
+mod examples;
 mod front_door;
 mod harness;
 mod identity_stores;
