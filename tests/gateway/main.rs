@@ -10,6 +10,7 @@ mod identity_stores;
 mod manual;
 mod metrics;
 mod properties;
+mod real_peers;
 mod reload;
 mod serving;
 mod streams;
