@@ -119,8 +119,11 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
                         subset(old, way) && (old.last() == way.last() || (old.is_empty() && is_open(before)))
                     })
                 };
+                // Beside "none", a listed authenticator is what refuses its own bad credentials.
+                let unchecked = is_open(after)
+                    && old_ways.iter().flatten().any(|name| !new_ways.iter().flatten().any(|kept| kept == name));
                 (
-                    was_public || new_ways.iter().all(known),
+                    was_public || (new_ways.iter().all(known) && !unchecked),
                     format!("auth: {} → {}", join(&a.auth, ""), join(&b.auth, "")),
                 )
             }

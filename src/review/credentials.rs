@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use crate::auth::Authenticator;
-use crate::config::auth::Auth;
+use crate::config::auth::{Auth, Jwt};
 use crate::config::route::AuthRule;
 
 /// Each set of authenticators that satisfies a rule, in the order tried, with the principal last.
@@ -40,6 +40,11 @@ pub fn compare(old: &Authenticator, new: &Authenticator) -> Vec<(bool, String)> 
 
     // Where material is missing, or the settings are what decides, the settings are compared.
     let loaded = |kind: &str| [old, new].iter().all(|auth| auth.trust.iter().any(|(known, _)| *known == kind));
+    let keys_loaded = |jwt: &Jwt| {
+        let named =
+            jwt.secret.len() + jwt.public_key.len() + jwt.tenant_keys.values().map(|files| files.len()).sum::<usize>();
+        loaded("key") && new.trust.iter().filter(|(kind, _)| *kind == "key").count() >= named
+    };
     macro_rules! settings {
         ($old:ident, $new:ident, $($key:ident $(unless $narrower:expr)?),*) => {{$(
             if $old.$key != $new.$key {
@@ -54,7 +59,9 @@ pub fn compare(old: &Authenticator, new: &Authenticator) -> Vec<(bool, String)> 
             algorithms unless subset(&b.algorithms, &a.algorithms),
             issuer unless loaded("issuer") || a.issuer.is_empty(),
             audience unless a.audience.is_empty() || (!b.audience.is_empty() && subset(&b.audience, &a.audience)),
-            secret unless loaded("key"), public_key unless loaded("key"), tenant_keys unless loaded("key"), jwks_url,
+            secret unless subset(&b.secret, &a.secret) || keys_loaded(b),
+            public_key unless subset(&b.public_key, &a.public_key) || keys_loaded(b),
+            tenant_keys unless keys_loaded(b), jwks_url,
             leeway unless b.leeway < a.leeway, allow_no_expiry unless a.allow_no_expiry,
             require unless a.require.iter().all(|(claim, value)| b.require.get(claim) == Some(value)),
             require_present unless subset(&a.require_present, &b.require_present),
