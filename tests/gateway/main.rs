@@ -3,6 +3,7 @@
 mod authentication;
 mod budgets;
 mod command_line;
+mod diff;
 mod examples;
 mod front_door;
 mod harness;
@@ -12,6 +13,7 @@ mod metrics;
 mod properties;
 mod real_peers;
 mod reload;
+mod review;
 mod serving;
 mod streams;
 mod upstreams;
