@@ -195,3 +195,60 @@ fn api_keys_are_found_in_postgresql_by_the_operators_query() {
     drop(database);
     assert_eq!(check("acme_new_secret"), "store_unavailable");
 }
+
+#[test]
+fn a_registration_token_needs_its_own_tenants_key_and_is_spent_only_by_a_good_request() {
+    let (site, backend) = (Site::new(), Backend::start());
+    for tenant in ["acme", "other"] {
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+        site.write(&format!("{tenant}.pem"), key.public_key_pem());
+        site.write(&format!("{tenant}.key"), key.serialize_pem());
+    }
+    let gateway = site.start(&backend.url, &format!(
+        "[auth.users]\ntype = \"jwt\"\nalgorithms = \"EdDSA\"\ntenant = \"claim:t\"\nexpires = \"until\"\nsingle_use = true\n\
+         tenant_keys = {{ acme = \"acme.pem\", other = \"other.pem\" }}{ROUTE}tenant_match = {{ value = \"body:/t\" }}"
+    ));
+    let mint = |key: &str, year: u16| {
+        site.cli(&[
+            "token",
+            "jwt",
+            "--key",
+            key,
+            "--claim",
+            "t=acme",
+            "--claim",
+            &format!("until={year}-01-01T00:00:00Z"),
+        ])
+        .1
+    };
+    let good = mint("acme.key", 2090);
+    for (token, tenant, reason) in [
+        (&mint("other.key", 2090), "acme", "bad_signature"),
+        (&mint("acme.key", 2020), "acme", "expired"),
+        (&good, "other", "tenant_mismatch"),
+        (&good, "acme", "admitted"),
+        (&good, "acme", "replayed"),
+    ] {
+        let headers = [&*format!("Authorization: Bearer {}", token.trim()), "Content-Type: application/json"];
+        assert_eq!(gateway.reason(&gateway.send("POST /", &headers, json!({ "t": tenant }).to_string())), reason);
+    }
+}
+
+#[test]
+fn address_lists_signer_lists_and_named_tenants_apply() {
+    let (gateway, backend) = Gateway::start(&format!(
+        "[server]\ntrusted_proxies = \"127.0.0.1\"\n[auth.users]\ntype = \"nip98\"\norigins = \"https://a.test\"\nallow = \"{}\"{ROUTE}\
+         [[route]]\nmatch = \"/open\"\nauth = \"none\"\nallow_ips = \"192.0.2.0/24\"\ndeny_ips = \"192.0.2.9\"\nunverified_tenant = \"query:org\"",
+        "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798"
+    ));
+    let from = |address: &str| gateway.get("/open?org=acme", &[&format!("X-Forwarded-For: {address}")]).status;
+    assert_eq!(["192.0.2.1", "192.0.2.9", "198.51.100.1"].map(from), [200, 403, 403]);
+    assert_eq!(backend.header("x-tenant-id").unwrap(), "acme");
+    // The secret key 1 is the listed signer's.
+    let signer = |secret: u8| {
+        gateway.site.write("secret", format!("{secret:064x}"));
+        let event = gateway.site.cli(&["token", "nip98", "GET", "https://a.test/", "--key", "secret"]).1;
+        verdict(&gateway, &format!("Authorization: Nostr {}", event.trim()))
+    };
+    assert_eq!([1, 2].map(signer), ["admitted", "signer_denied"]);
+}
