@@ -136,7 +136,9 @@ impl Exchange<'_> {
 
     /// The status to send: 200 for a gRPC error, and where a Stack Auth client asks for that.
     pub fn sent_status(&self, status: StatusCode, headers: &HeaderMap) -> StatusCode {
-        if is_error(status) && (self.overrides_status() || headers.contains_key("grpc-status")) {
+        if is_error(status)
+            && (self.overrides_status() || (self.request.is_grpc() && headers.contains_key("grpc-status")))
+        {
             StatusCode::OK
         } else {
             status

@@ -5,14 +5,15 @@
 
 use std::future::poll_fn;
 use std::io::Write;
-use std::pin::pin;
+use std::pin::Pin;
 use std::task::Poll;
 
 use bytes::Bytes;
 use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use pingora_core::protocols::http::{v1, v2};
+use pingora_core::protocols::http::v2;
 
+use super::framing::Framing;
 use super::wire::Wire;
 use crate::policy::Fields;
 
@@ -22,32 +23,25 @@ pub struct Broken;
 
 pub enum Reader<'a> {
     Empty,
-    Client(&'a mut v1::server::HttpSession),
-    Backend(&'a mut v1::client::HttpSession),
-    Http2(&'a mut h2::RecvStream),
+    Http1(&'a Wire, Framing),
+    Http2(h2::RecvStream),
 }
 
-pub enum Chunk<'a> {
-    Owned(Bytes),
-    Borrowed(&'a [u8]),
+pub enum Chunk {
+    Data(Bytes),
     /// With the trailers, if any.
     End(Option<Box<HeaderMap>>),
 }
 
 impl Reader<'_> {
-    pub async fn next(&mut self) -> Result<Chunk<'_>, Broken> {
+    pub async fn next(&mut self) -> Result<Chunk, Broken> {
         Ok(match self {
             Self::Empty => Chunk::End(None),
-            Self::Client(session) => {
-                session.read_body_bytes().await.map_err(|_| Broken)?.map_or(Chunk::End(None), Chunk::Owned)
-            }
-            Self::Backend(session) => {
-                session.read_body_ref().await.map_err(|_| Broken)?.map_or(Chunk::End(None), Chunk::Borrowed)
-            }
+            Self::Http1(wire, framing) => framing.next(wire).await?.map_or(Chunk::End(None), Chunk::Data),
             Self::Http2(stream) => match stream.data().await.transpose().map_err(|_| Broken)? {
                 Some(data) => {
                     stream.flow_control().release_capacity(data.len()).map_err(|_| Broken)?;
-                    Chunk::Owned(data)
+                    Chunk::Data(data)
                 }
                 None => Chunk::End(stream.trailers().await.map_err(|_| Broken)?.map(Box::new)),
             },
@@ -55,27 +49,17 @@ impl Reader<'_> {
     }
 }
 
-impl Chunk<'_> {
-    pub fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Owned(bytes) => bytes,
-            Self::Borrowed(bytes) => bytes,
-            Self::End(_) => &[],
-        }
-    }
-}
-
-pub enum Writer {
+pub enum Writer<'a> {
     Http1 {
-        wire: Wire,
+        wire: &'a Wire,
         chunked: bool,
     },
     Http2(h2::SendStream<Bytes>),
-    /// The head ended the stream.
+    /// The head was the whole message.
     Ended,
 }
 
-impl Writer {
+impl Writer<'_> {
     /// Ends an HTTP/1 head with the framing of the body that follows.
     pub fn frame(head: &mut Vec<u8>, length: Option<u64>, chunked: bool) {
         match length {
@@ -86,40 +70,37 @@ impl Writer {
         head.extend_from_slice(b"\r\n");
     }
 
-    pub async fn send(&mut self, chunk: Chunk<'_>) -> Result<(), Broken> {
-        match (self, chunk) {
-            (Self::Ended, _) => Ok(()),
+    pub async fn send(&mut self, data: Bytes) -> Result<(), Broken> {
+        match self {
+            Self::Ended => Ok(()),
             // An empty HTTP/1 chunk would end the body.
-            (_, chunk) if chunk.bytes().is_empty() => Ok(()),
-            (Self::Http1 { wire, chunked }, chunk) => {
+            _ if data.is_empty() => Ok(()),
+            Self::Http1 { wire, chunked } => {
                 if *chunked {
-                    wire.queue(|out| drop(write!(out, "{:x}\r\n", chunk.bytes().len())));
+                    wire.queue(|out| drop(write!(out, "{:x}\r\n", data.len())));
                 }
-                wire.send(chunk.bytes()).await.map_err(|_| Broken)?;
+                wire.send(&data).await.map_err(|_| Broken)?;
                 if *chunked {
                     wire.queue(|out| out.extend_from_slice(b"\r\n"));
                 }
                 Ok(())
             }
-            (Self::Http2(stream), chunk) => {
-                let data = if let Chunk::Owned(data) = chunk { data } else { Bytes::copy_from_slice(chunk.bytes()) };
-                Box::pin(v2::write_body(stream, data, false, None)).await.map_err(|_| Broken)
-            }
+            Self::Http2(stream) => Box::pin(v2::write_body(stream, data, false, None)).await.map_err(|_| Broken),
         }
     }
 
-    /// Trailers go on over HTTP/2 only.
-    pub async fn finish(&mut self, trailers: Option<Box<HeaderMap>>) -> Result<(), Broken> {
-        match (&mut *self, trailers) {
+    /// Trailers go on over HTTP/2 only. HTTP/1 still needs a flush.
+    pub fn finish(&mut self, trailers: Option<Box<HeaderMap>>) -> Result<(), Broken> {
+        match (self, trailers) {
             (Self::Http1 { wire, chunked: true }, _) => wire.queue(|out| out.extend_from_slice(b"0\r\n\r\n")),
             (Self::Http2(stream), Some(trailers)) => stream.send_trailers(*trailers).map_err(|_| Broken)?,
             (Self::Http2(stream), None) => stream.send_data(Bytes::new(), true).map_err(|_| Broken)?,
             _ => {}
         }
-        self.flush().await
+        Ok(())
     }
 
-    async fn flush(&mut self) -> Result<(), Broken> {
+    pub async fn flush(&self) -> Result<(), Broken> {
         match self {
             Self::Http1 { wire, .. } => wire.flush().await.map_err(|_| Broken),
             _ => Ok(()),
@@ -127,13 +108,18 @@ impl Writer {
     }
 
     /// Reads on. What is gathered is written first if the read has to wait, so that a head and a body
-    /// that came together leave together, and nothing is held back. `None` if the write side fails.
-    pub async fn while_flushing<T>(&mut self, read: impl Future<Output = T>) -> Option<T> {
-        let mut read = pin!(read);
+    /// that came together leave together, and nothing is held back. `flushed` is told when only the
+    /// read is left to wait for. `None` if the write side fails.
+    pub async fn while_flushing<T>(
+        &mut self,
+        mut read: Pin<&mut impl Future<Output = T>>,
+        flushed: impl FnOnce(),
+    ) -> Option<T> {
         if let Poll::Ready(value) = poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx))).await {
             return Some(value);
         }
         self.flush().await.ok()?;
+        flushed();
         poll_fn(|cx| match (read.as_mut().poll(cx), &mut *self) {
             (Poll::Ready(value), _) => Poll::Ready(Some(value)),
             (Poll::Pending, Self::Http2(stream)) => stream.poll_reset(cx).map(|_| None),

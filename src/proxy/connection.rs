@@ -19,7 +19,6 @@ use crate::auth::ClientChain;
 use crate::observe::METRICS;
 use crate::policy::Peer;
 
-const READ_SIZE: usize = 4096;
 const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Connection {
@@ -34,8 +33,8 @@ pub enum End {
     Close,
     /// The client may still be sending, and closing on unread bytes could destroy the response.
     Linger,
-    /// A plain close would make a response with no length look complete.
-    Reset,
+    /// A response broke off, and an orderly close could make it look complete.
+    Abandon,
     /// It opened with the HTTP/2 preface.
     Http2,
 }
@@ -48,12 +47,12 @@ pub async fn serve(process: Arc<Process>, accepted: Accepted) {
     };
     let connection = Rc::new(Connection { process, peer, over_capacity });
     match if is_http2 { End::Http2 } else { http1::serve(&connection, &wire).await } {
-        End::Http2 => Box::pin(http2::serve(connection, &wire)).await,
-        End::Reset => wire.reset(),
+        End::Http2 => Box::pin(http2::serve(connection, wire)).await,
+        End::Abandon => {}
         end => {
             let close = async {
                 wire.finish().await.ok()?;
-                while matches!(end, End::Linger) && !wire.take_some().await.is_empty() {}
+                while matches!(end, End::Linger) && !wire.some(u64::MAX).await.is_empty() {}
                 Some(())
             };
             let _ = Box::pin(timeout(LINGER, close)).await;
@@ -79,13 +78,13 @@ async fn open(
     if proxied {
         ip = proxy_header(&mut socket).await?.unwrap_or(ip);
     }
-    let Some(tls) = tls else { return Ok((Wire::new(Box::new(socket), READ_SIZE), Peer::new(ip, false, None), false)) };
+    let Some(tls) = tls else { return Ok((Wire::new(Box::new(socket)), Peer::new(ip, false, None), false)) };
     let stream = tokio_rustls::TlsAcceptor::from(tls).accept(socket).await?;
     let session = stream.get_ref().1;
     let chain =
         session.peer_certificates().filter(|chain| !chain.is_empty()).map(|chain| ClientChain::new(chain.to_vec()));
     let is_http2 = session.alpn_protocol() == Some(b"h2");
-    Ok((Wire::new(Box::new(stream), READ_SIZE), Peer::new(ip, true, chain), is_http2))
+    Ok((Wire::new(Box::new(stream)), Peer::new(ip, true, chain), is_http2))
 }
 
 /// Reads the header and not a byte more. `None` for a proxy's own connection, such as a health check.

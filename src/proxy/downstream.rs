@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
+use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
 use bytes::{Bytes, BytesMut};
@@ -17,24 +18,27 @@ use crate::config::server::Server;
 use crate::envelope::{Reason, Refusal};
 use crate::policy::{Allotment, Exchange, Field, Fields, Upload, fields};
 
-pub enum Outlet {
-    Http1 { wire: Wire, version_11: bool },
-    Http2(RefCell<SendResponse<Bytes>>),
+#[derive(Clone, Copy)]
+pub enum Outlet<'a> {
+    Http1 { wire: &'a Wire, version_11: bool },
+    Http2(&'a RefCell<SendResponse<Bytes>>),
 }
 
 pub struct Responder<'a> {
-    pub outlet: Outlet,
+    pub outlet: Outlet<'a>,
     pub timer: &'a Timer,
     /// Whether an HTTP/1 connection may serve another request.
     pub keep_alive: Cell<bool>,
     pub body_read: Cell<bool>,
     /// The client is waiting for a 100 before it sends its body.
     pub expects_continue: Cell<bool>,
-    /// The response's end is the connection's, and it has not been reached.
-    pub open_ended: Cell<bool>,
 }
 
-impl Responder<'_> {
+impl<'a> Responder<'a> {
+    pub fn new(outlet: Outlet<'a>, timer: &'a Timer, keep_alive: bool) -> Self {
+        Self { outlet, timer, keep_alive: keep_alive.into(), body_read: false.into(), expects_continue: false.into() }
+    }
+
     pub fn informational(&self, status: StatusCode, headers: &HeaderMap) {
         match &self.outlet {
             Outlet::Http1 { wire, version_11: true } => wire.queue(|out| {
@@ -63,19 +67,21 @@ impl Responder<'_> {
         (headers, sent): (&HeaderMap, impl Iterator<Item = Field<'f>>),
         length: Option<u64>,
         empty: bool,
-    ) -> Result<Writer, Broken> {
+    ) -> Result<Writer<'a>, Broken> {
         let shown = exchange.sent_status(status, headers);
         let length = length.filter(|_| status != StatusCode::NO_CONTENT);
         let empty = empty || exchange.request.method == Method::HEAD;
         let date = (!headers.contains_key(DATE)).then(|| date(exchange.now.unix));
-        match &self.outlet {
+        match self.outlet {
             Outlet::Http1 { wire, version_11 } => {
                 let unsized_body = length.is_none() && !empty;
-                self.open_ended.set(unsized_body && !version_11);
-                if self.open_ended.get() || !self.body_read.get() || super::process::is_draining() {
+                // The response's end is then the connection's.
+                let open_ended = unsized_body && !version_11;
+                wire.reset_on_close(open_ended);
+                if open_ended || !self.body_read.get() || super::process::is_draining() {
                     self.keep_alive.set(false);
                 }
-                let chunked = unsized_body && *version_11;
+                let chunked = unsized_body && version_11;
                 wire.queue(|out| {
                     status_line(out, shown);
                     exchange.response_headers(status, headers, sent, out);
@@ -90,7 +96,7 @@ impl Responder<'_> {
                     }
                     Writer::frame(out, length, chunked);
                 });
-                Ok(Writer::Http1 { wire: wire.clone(), chunked })
+                Ok(if empty { Writer::Ended } else { Writer::Http1 { wire, chunked } })
             }
             Outlet::Http2(stream) => {
                 let mut out = HeaderMap::with_capacity(headers.len() + 8);
@@ -136,8 +142,6 @@ pub struct Incoming<'a> {
     pub trailers: Option<Box<HeaderMap>>,
     /// Some of the body has gone to a backend and is not held.
     pub streamed: bool,
-    /// Pingora reports a broken body once, and then reads as if it had ended.
-    broken: bool,
     allotment: Allotment,
 }
 
@@ -152,9 +156,13 @@ impl<'a> Incoming<'a> {
             held: Bytes::new(),
             trailers: None,
             streamed: false,
-            broken: false,
             allotment: Allotment::default(),
         }
+    }
+
+    /// Whether the request has no body at all.
+    pub fn is_empty(&self) -> bool {
+        self.length == Some(0) && self.responder.body_read.get()
     }
 
     /// The next part that is not held.
@@ -167,16 +175,13 @@ impl<'a> Incoming<'a> {
             self.responder.informational(StatusCode::CONTINUE, &HeaderMap::new());
             self.responder.flush().await.map_err(broken)?;
         }
-        let chunk = if self.broken { Err(Broken) } else { self.reader.next().await };
-        self.broken = chunk.is_err();
-        match chunk.map_err(broken)? {
+        match self.reader.next().await.map_err(broken)? {
             Chunk::End(trailers) => {
                 self.trailers = trailers;
                 self.responder.body_read.set(true);
                 Ok(None)
             }
-            Chunk::Owned(bytes) => Ok(Some(bytes)),
-            Chunk::Borrowed(bytes) => Ok(Some(Bytes::copy_from_slice(bytes))),
+            Chunk::Data(bytes) => Ok(Some(bytes)),
         }
     }
 
@@ -186,16 +191,16 @@ impl<'a> Incoming<'a> {
             && !self.responder.expects_continue.get()
             && self.length.is_some_and(|length| length <= 64 << 10)
         {
-            self.responder
-                .timer
-                .within(Duration::from_millis(250), async { while let Ok(Some(_)) = self.next().await {} })
+            let timer = self.responder.timer;
+            timer
+                .within(Duration::from_millis(250), pin!(async { while let Ok(Some(_)) = self.next().await {} }))
                 .await;
         }
     }
 
     async fn gather(&mut self, limit: usize, all: &mut BytesMut) -> Result<(), Refusal> {
         while self.length.unwrap_or(0).max(all.len() as u64) <= limit as u64 {
-            let next = self.responder.timer.within(self.server.body_timeout.0, self.next()).await;
+            let next = self.responder.timer.within(self.server.body_timeout.0, pin!(self.next())).await;
             let Some(bytes) = next.ok_or_else(|| Reason::ClientTimeout.because("the request body stalled"))?? else {
                 return Ok(());
             };
@@ -217,18 +222,12 @@ impl Upload for Incoming<'_> {
     }
 }
 
-/// Headers with their sender's spelling, which Pingora keeps in the same order.
-pub fn spelt<'a>(
-    headers: &'a HeaderMap,
-    mut spellings: impl Iterator<Item = &'a [u8]>,
-) -> impl Iterator<Item = Field<'a>> {
-    headers.iter().map(move |(name, value)| (name, spellings.next().unwrap_or(name.as_str().as_bytes()), value))
-}
-
 fn status_line(out: &mut Vec<u8>, status: StatusCode) {
-    for part in ["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"] {
-        out.extend_from_slice(part.as_bytes());
-    }
+    out.extend_from_slice(b"HTTP/1.1 ");
+    out.extend_from_slice(status.as_str().as_bytes());
+    out.push(b' ');
+    out.extend_from_slice(status.canonical_reason().unwrap_or_default().as_bytes());
+    out.extend_from_slice(b"\r\n");
 }
 
 fn response(status: StatusCode, headers: HeaderMap) -> Response<()> {

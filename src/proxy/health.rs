@@ -5,11 +5,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use pingora_core::protocols::http::v1::client::HttpSession;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use super::backend::{Answer, Link};
+use super::answer::Awaited;
+use super::backend::Link;
 use crate::config::upstream::Health;
 use crate::observe;
 use crate::upstream::{Endpoint, Server, Upstream};
@@ -91,17 +91,17 @@ async fn probe(upstream: &Upstream, server: &Server, endpoint: &Endpoint, health
         Link::Http1(wire) => {
             wire.queue(|out| out.extend(format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: portcullis-health\r\nConnection: close\r\n\r\n").bytes()));
             wire.flush().await.map_err(|error| error.to_string())?;
-            Answer::Http1(wire.clone(), HttpSession::new(wire.stream()).into())
+            Awaited::Http1(wire)
         }
         Link::Http2(shared) => {
             let request = http::Request::get(format!("{}://{host}{path}", server.scheme()))
                 .body(())
                 .map_err(|error| error.to_string())?;
             let sent = shared.sender.clone().ready().await.and_then(|mut sender| sender.send_request(request, true));
-            Answer::Awaited(sent.map_err(|error| error.to_string())?.0)
+            Awaited::Http2(sent.map_err(|error| error.to_string())?.0)
         }
     };
-    match answer.read_head().await.map(|head| head.status) {
+    match answer.next(false).await.map(|answer| answer.status) {
         Ok(status) if status.is_success() || status.is_redirection() => Ok(()),
         Ok(status) => Err(format!("the health check got {status}")),
         Err(_) => Err("the health check got no valid response".into()),

@@ -1,140 +1,151 @@
 //! A client's HTTP/1 connection.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::future::poll_fn;
+use std::io::Cursor;
 use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
+use bytes::BytesMut;
 use futures_util::FutureExt;
 use http::Version;
-use http::header::TRANSFER_ENCODING;
 use pingora_core::protocols::http::v1::server::HttpSession;
+use pingora_http::RequestHeader;
+use tokio::task::unconstrained;
 
-use super::backend::content_length;
-use super::body::Reader;
+use super::answer::persists;
+use super::body::{Broken, Reader};
 use super::connection::{Connection, End};
 use super::downstream::{Outlet, Responder};
+use super::framing::Framing;
 use super::request::{self, Arrival, MAX_HEADERS, blank_head};
 use super::timer::Timer;
-use super::wire::{HeadError, Wire};
+use super::wire::{Unfinished, Wire};
 use crate::clock;
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Gateway, tokens};
+use crate::policy::Gateway;
 
 /// While draining, a connection that was in use this recently may have a request on its way. It is
 /// left open that long, and the request is answered with `Connection: close`.
 const DRAIN_GRACE: Duration = Duration::from_millis(750);
 
 pub async fn serve(connection: &Connection, wire: &Wire) -> End {
-    let timer = Timer::new();
-    let mut draining = pin!(connection.process.draining().fuse());
+    let timer = Timer::default();
+    // Polled once, it will wake this task, and from then on a flag can be read in its place.
+    let mut draining = pin!(unconstrained(connection.process.draining()));
+    poll_fn(|cx| Poll::Ready(draining.as_mut().poll(cx).is_ready())).await;
     let mut idle_timeout = connection.process.gateway.load().config.server.head_timeout.0;
     let mut first = true;
     loop {
-        let idle_since = clock::steady();
-        let arrival = async {
-            tokio::select! {
-                biased;
-                open = poll_fn(|cx| wire.poll_input(cx)) => return open,
-                () = &mut draining, if !futures_util::future::FusedFuture::is_terminated(&draining) => {}
-                () = std::future::ready(()), if super::process::is_draining() => {}
+        let mut idle_since = Some(clock::steady());
+        let arrival = poll_fn(|cx| {
+            if let Some(since) = idle_since.take_if(|_| super::process::is_draining()) {
+                timer.set((since + DRAIN_GRACE).saturating_sub(clock::steady()));
             }
-            timer.set((idle_since + DRAIN_GRACE).saturating_sub(clock::steady()));
-            poll_fn(|cx| wire.poll_input(cx)).await
-        };
-        if timer.within(idle_timeout, arrival).await != Some(true) {
+            wire.poll_message(cx)
+        });
+        if timer.within(idle_timeout, pin!(arrival)).await != Some(true) {
             return End::Close;
         }
         let gateway = connection.process.gateway.load_full();
         let server = &gateway.config.server;
-        let head = match timer.within(server.head_timeout.0, wire.head(server.max_head.0)).await {
-            Some(Ok(_)) if first && !connection.peer.tls && wire.starts_with(b"PRI * HTTP/2.0\r\n") => {
+        let head = match timer.within(server.head_timeout.0, pin!(wire.head(server.max_head.0))).await {
+            Some(Ok(head)) if first && !connection.peer.tls && head.starts_with(b"PRI * HTTP/2.0\r\n") => {
+                wire.put_back(head);
                 return End::Http2;
             }
-            Some(Ok(length)) => Ok(length),
-            Some(Err(HeadError::Closed)) => return End::Close,
-            Some(Err(HeadError::TooLarge)) => {
+            Some(Ok(head)) => Ok(head),
+            Some(Err(Unfinished::Closed)) => return End::Close,
+            Some(Err(Unfinished::TooLong)) => {
                 Err(Reason::HeadTooLarge.because(format!("The request's head is larger than {}", server.max_head)))
             }
             None => Err(Reason::ClientTimeout.because("the request's head stalled")),
         };
         // Boxed, so that an idle connection does not hold a request's state.
-        if let Some(end) = Box::pin(one_request(connection, &gateway, wire, &timer, head)).await {
-            return end;
+        let Ok(end) = Box::pin(one_request(connection, &gateway, wire, &timer, head)).await else {
+            return End::Abandon;
+        };
+        match (timer.within(server.body_timeout.0, pin!(wire.flush())).await, end) {
+            (Some(Ok(())), None) => wire.rest(),
+            (Some(Ok(())), Some(end)) => return end,
+            _ => return End::Abandon,
         }
         (first, idle_timeout) = (false, server.idle_timeout.0);
     }
 }
 
-/// `None` if the connection can serve another.
+/// Leaves the end of the response to be flushed. `None` if the connection can serve another.
 async fn one_request(
     connection: &Connection,
     gateway: &Gateway,
     wire: &Wire,
     timer: &Timer,
-    head_length: Result<usize, Refusal>,
-) -> Option<End> {
-    let mut session = HttpSession::new(wire.stream());
-    let (mut head, mut length) = (blank_head(), Some(0));
-    let fault = head_length.and_then(|length| parse(&mut session, wire, length)).err();
-    if fault.is_none() {
-        // The session settles how to read the body before its head is taken from it.
-        session.is_body_done();
-        std::mem::swap(&mut head, session.req_header_mut());
-        length =
-            if head.headers.contains_key(TRANSFER_ENCODING) { None } else { content_length(&head.headers).or(length) };
+    bytes: Result<BytesMut, Refusal>,
+) -> Result<Option<End>, Broken> {
+    let mut arrival = Arrival { head: blank_head(), fault: None, length: Some(0), body: Reader::Empty };
+    match bytes.and_then(|bytes| parse(bytes, &mut arrival.head)) {
+        Ok(Framing::Sized(0)) => {}
+        Ok(framing) => (arrival.length, arrival.body) = (framing.length(), Reader::Http1(wire, framing)),
+        Err(fault) => arrival.fault = Some(fault),
     }
-    let responder = Responder {
-        outlet: Outlet::Http1 { wire: wire.clone(), version_11: head.version == Version::HTTP_11 },
-        timer,
-        keep_alive: Cell::new(session.will_keepalive()),
-        body_read: Cell::default(),
-        expects_continue: Cell::default(),
-        open_ended: Cell::default(),
-    };
-    let unread = fault.is_some();
-    let body = if length == Some(0) { Reader::Empty } else { Reader::Client(&mut session) };
-    request::serve(connection, gateway, &mut Arrival { head, fault, length, body }, &responder).await;
-
-    if responder.open_ended.get() {
-        return Some(End::Reset);
-    }
-    if !responder.keep_alive.get() {
-        return Some(if unread || !responder.body_read.get() { End::Linger } else { End::Close });
-    }
-    if length != Some(0) {
-        // Reading the body may have read into the next request.
-        let Some(Ok(Some(reusable))) = session.reuse().now_or_never() else { return Some(End::Close) };
-        reusable.into_parts().1.into_iter().for_each(|bytes| wire.put_back(bytes));
-    }
-    None
+    let (version_11, unread) = (arrival.head.version == Version::HTTP_11, arrival.fault.is_some());
+    let responder =
+        Responder::new(Outlet::Http1 { wire, version_11 }, timer, persists(&arrival.head.headers, version_11));
+    request::serve(connection, gateway, &mut arrival, &responder).await?;
+    Ok((!responder.keep_alive.get())
+        .then(|| if unread || !responder.body_read.get() { End::Linger } else { End::Close }))
 }
 
-/// Has Pingora parse exactly the head, which has all arrived.
-fn parse(session: &mut HttpSession, wire: &Wire, length: usize) -> Result<(), Refusal> {
-    let malformed = Reason::MalformedRequest;
-    let bytes = wire.take(length);
+/// Has Pingora parse a whole head into `head`, which stays blank if it is refused.
+fn parse(bytes: BytesMut, head: &mut RequestHeader) -> Result<Framing, Refusal> {
+    // It never reads, so one session serves all of a thread's connections.
+    thread_local!(static PARSER: RefCell<HttpSession> = {
+        let mut session = HttpSession::new(Box::new(Cursor::new(Vec::new())));
+        session.set_read_timeout(None);
+        session.set_pipelining_enabled(true);
+        session.into()
+    });
+    let (malformed, length) = (Reason::MalformedRequest, bytes.len());
     Reason::HeadTooLarge.unless(
         memchr::memchr_iter(b'\n', &bytes).count() <= MAX_HEADERS + 2,
         "The request has more than 256 headers",
     )?;
-    session.set_read_timeout(None);
-    session.set_pipelining_enabled(true);
-    session.set_pipelined_prefix(bytes);
-    wire.ration(Some(0));
-    let parsed = pin!(tokio::task::unconstrained(session.read_request())).now_or_never();
-    wire.ration(None);
-    malformed.unless(matches!(parsed, Some(Ok(Some(read))) if read >= length), "The request is not valid HTTP")?;
-    let headers = &session.req_header().headers;
-    if headers.contains_key(TRANSFER_ENCODING) {
-        malformed
-            .unless(tokens(headers, TRANSFER_ENCODING).count() == 1, "The only transfer coding accepted is chunked")?;
-        // Pingora drops the length where there are both, so the raw head has to be asked.
-        let has_length = |line: &[u8]| line.get(..15).is_some_and(|name| name.eq_ignore_ascii_case(b"content-length:"));
-        malformed.unless(
-            !session.get_headers_raw_bytes().split(|byte| *byte == b'\n').any(has_length),
-            "The request has both Transfer-Encoding and Content-Length",
-        )?;
+    PARSER.with_borrow_mut(|session| {
+        session.set_pipelined_prefix(escape_target(bytes));
+        let parsed = pin!(unconstrained(session.read_request())).now_or_never();
+        malformed.unless(matches!(parsed, Some(Ok(Some(read))) if read >= length), "The request is not valid HTTP")?;
+        let framing = Framing::stated(&session.req_header().headers)
+            .map_err(|Broken| malformed.because("The only transfer coding accepted is chunked"))?;
+        if let Some(Framing::Chunked(_)) = framing {
+            // Pingora drops the length where there are both, so the raw head has to be asked.
+            let has_length =
+                |line: &[u8]| line.get(..15).is_some_and(|name| name.eq_ignore_ascii_case(b"content-length:"));
+            malformed.unless(
+                !session.get_headers_raw_bytes().split(|byte| *byte == b'\n').any(has_length),
+                "The request has both Transfer-Encoding and Content-Length",
+            )?;
+        }
+        std::mem::swap(head, session.req_header_mut());
+        Ok(framing.unwrap_or(Framing::Sized(0)))
+    })
+}
+
+/// Scripts send `?filter={"a":1}` as it is typed. What no URL may hold is escaped, as a browser would.
+fn escape_target(head: BytesMut) -> BytesMut {
+    let is_forbidden = |byte: &u8| matches!(byte, b'"' | b'<' | b'>' | b'`');
+    let (line, rest) = head.split_at(memchr::memchr(b'\n', &head).unwrap_or_default());
+    if !line.iter().any(is_forbidden) {
+        return head;
     }
-    Ok(())
+    let (mut escaped, mut in_query) = (BytesMut::new(), false);
+    for byte in line {
+        in_query |= *byte == b'?';
+        match is_forbidden(byte) && !(in_query && *byte == b'`') {
+            true => escaped.extend_from_slice(percent_encoding::percent_encode_byte(*byte).as_bytes()),
+            false => escaped.extend_from_slice(&[*byte]),
+        }
+    }
+    escaped.extend_from_slice(rest);
+    escaped
 }

@@ -1,6 +1,6 @@
 //! A client's HTTP/2 connection. Each stream is a task on the connection's thread.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::pin::pin;
 use std::rc::Rc;
 
@@ -10,17 +10,20 @@ use pingora_core::protocols::http::{authority, v2};
 use pingora_http::RequestHeader;
 use tokio::time::{sleep, timeout};
 
-use super::backend::content_length;
 use super::body::Reader;
 use super::connection::Connection;
 use super::downstream::{Outlet, Responder};
+use super::framing::content_length;
 use super::request::{self, Arrival, MAX_HEADERS};
 use super::timer::Timer;
 use super::wire::Wire;
 use crate::clock;
 use crate::envelope::Reason;
 
-pub async fn serve(connection: Rc<Connection>, wire: &Wire) {
+/// The memory that a connection's unread frames may take beside their data: 32,000 tiny ones.
+pub const SMALL_FRAMES: usize = 8 << 20;
+
+pub async fn serve(connection: Rc<Connection>, wire: Wire) {
     let server = connection.process.gateway.load().config.server.clone();
     let mut options = v2::server::default_h2_options();
     // Above our own limit, so that a head just past it gets the envelope and not a bare 431.
@@ -28,9 +31,9 @@ pub async fn serve(connection: Rc<Connection>, wire: &Wire) {
         .max_header_list_size(2 * server.max_head.0 as u32)
         .initial_window_size(256 << 10)
         .initial_connection_window_size(1 << 20)
+        .data_frame_budget(SMALL_FRAMES)
         .max_send_buffer_size(128 << 10);
-    let Ok(Ok(mut streams)) = timeout(server.head_timeout.0, v2::server::handshake(wire.stream(), Some(options))).await
-    else {
+    let Ok(Ok(mut streams)) = timeout(server.head_timeout.0, options.handshake(wire)).await else {
         return;
     };
     // Each stream's task holds a clone.
@@ -71,7 +74,7 @@ pub async fn serve(connection: Rc<Connection>, wire: &Wire) {
 
 async fn one_request(connection: &Connection, request: http::Request<h2::RecvStream>, response: SendResponse<Bytes>) {
     let gateway = connection.process.gateway.load_full();
-    let (head, mut body) = request.into_parts();
+    let (head, body) = request.into_parts();
     let head = RequestHeader::from(head);
     let size = head.raw_path().len()
         + head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>();
@@ -88,18 +91,14 @@ async fn one_request(connection: &Connection, request: http::Request<h2::RecvStr
             Reason::MalformedRequest
                 .unless(!head.raw_path().iter().any(|byte| *byte <= b' '), "The URL has a space or a control character")
         });
-    let (length, body) = if body.is_end_stream() {
-        (Some(0), Reader::Empty)
-    } else {
-        (content_length(&head.headers), Reader::Http2(&mut body))
-    };
-    let responder = Responder {
-        outlet: Outlet::Http2(response.into()),
-        timer: &Timer::new(),
-        keep_alive: Cell::new(true),
-        body_read: Cell::default(),
-        expects_continue: Cell::default(),
-        open_ended: Cell::default(),
-    };
-    request::serve(connection, &gateway, &mut Arrival { head, fault: fault.err(), length, body }, &responder).await;
+    let stated = content_length(&head.headers);
+    let fault = fault.and_then(|()| Reason::MalformedRequest.unless(stated.is_ok(), "The Content-Length is not valid"));
+    let (length, body) =
+        if body.is_end_stream() { (Some(0), Reader::Empty) } else { (stated.unwrap_or_default(), Reader::Http2(body)) };
+    let (timer, stream) = (Timer::default(), RefCell::new(response));
+    let responder = Responder::new(Outlet::Http2(&stream), &timer, true);
+    let mut arrival = Arrival { head, fault: fault.err(), length, body };
+    if request::serve(connection, &gateway, &mut arrival, &responder).await.is_err() {
+        stream.borrow_mut().send_reset(h2::Reason::INTERNAL_ERROR);
+    }
 }

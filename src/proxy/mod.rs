@@ -2,13 +2,15 @@
 //! This is the only module that knows Pingora.
 //!
 //! Each request thread runs its own connections and its own pool, so nothing on a request's way
-//! crosses threads. Pingora's HTTP/1 sessions parse heads and de-frame bodies. They read through a
-//! [`wire::Wire`] that is written to separately, which lets both directions stream at once.
+//! crosses threads. Pingora parses and vets each client's head. Bodies move through a [`wire::Wire`],
+//! whose two directions are independent, so that both stream at once.
 
+mod answer;
 mod backend;
 mod body;
 mod connection;
 mod downstream;
+mod framing;
 mod handover;
 mod health;
 mod http1;

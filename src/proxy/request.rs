@@ -4,13 +4,13 @@ use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 
 use futures_util::FutureExt;
-use http::header::HOST;
+use http::header::{EXPECT, HOST};
 use http::{Method, Version};
 use pingora_http::RequestHeader;
 
-use super::body::{Broken, Chunk, Reader};
+use super::body::{Broken, Reader};
 use super::connection::Connection;
-use super::downstream::{Incoming, Outlet, Responder};
+use super::downstream::{Incoming, Responder};
 use super::process::Counted;
 use super::relay;
 use crate::clock::{self, Now};
@@ -36,7 +36,13 @@ pub fn blank_head() -> RequestHeader {
     http::Request::new(()).into_parts().0.into()
 }
 
-pub async fn serve(connection: &Connection, gateway: &Gateway, arrival: &mut Arrival<'_>, responder: &Responder<'_>) {
+/// `Err` if the response broke off.
+pub async fn serve(
+    connection: &Connection,
+    gateway: &Gateway,
+    arrival: &mut Arrival<'_>,
+    responder: &Responder<'_>,
+) -> Result<(), Broken> {
     let (now, server) = (Now::read(), &gateway.config.server);
     let in_flight = Counted::new(&METRICS.in_flight);
     for name in nominated(&arrival.head.headers) {
@@ -67,7 +73,7 @@ pub async fn serve(connection: &Connection, gateway: &Gateway, arrival: &mut Arr
         })
     });
     let expects = head.version != Version::HTTP_10
-        && head.headers.get("expect").is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+        && head.headers.get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
     responder.expects_continue.set(expects);
 
     let mut exchange = Exchange::new(gateway, request, now);
@@ -107,17 +113,12 @@ pub async fn serve(connection: &Connection, gateway: &Gateway, arrival: &mut Arr
     let outcome = match reply {
         Some(reply) => {
             ending.status = reply.status.as_u16();
-            Box::pin(answer(&exchange, *reply, &mut incoming, responder)).await
+            answer(&exchange, &reply, &mut incoming, responder).await
         }
         None => outcome,
     };
-    if outcome.is_err() {
-        responder.keep_alive.set(false);
-        if let Outlet::Http2(stream) = &responder.outlet {
-            stream.borrow_mut().send_reset(h2::Reason::INTERNAL_ERROR);
-        }
-    }
     observe::record(&exchange, &ending, clock::steady() - now.steady);
+    outcome
 }
 
 /// What neither parser refuses, and we do.
@@ -146,7 +147,7 @@ fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
 
 async fn answer(
     exchange: &Exchange<'_>,
-    reply: Reply,
+    reply: &Reply,
     incoming: &mut Incoming<'_>,
     responder: &Responder<'_>,
 ) -> Result<(), Broken> {
@@ -160,11 +161,7 @@ async fn answer(
         Some(reply.body.len() as u64),
         reply.body.is_empty(),
     )?;
-    let write = async {
-        if exchange.request.method != Method::HEAD {
-            writer.send(Chunk::Owned(reply.body)).await?;
-        }
-        writer.finish(None).await
-    };
-    responder.timer.within(exchange.gateway.config.server.body_timeout.0, write).await.unwrap_or(Err(Broken))
+    let patience = exchange.gateway.config.server.body_timeout.0;
+    responder.timer.within(patience, pin!(writer.send(reply.body.clone()))).await.unwrap_or(Err(Broken))?;
+    writer.finish(None)
 }

@@ -1,7 +1,8 @@
 //! A deadline that is cheap to move.
 //!
-//! A request moves its deadline several times, nearly always later. So the runtime's timer is set
-//! only when the deadline comes sooner, and when it rings early it is simply set again.
+//! A request moves its deadline several times, nearly always later, and often with no wait between.
+//! So the clock is read only when there is a wait, the runtime's timer is set only when the deadline
+//! comes sooner, and when it rings early it is simply set again.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -9,44 +10,61 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use tokio::task::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
 
+#[derive(Default)]
 pub struct Timer {
-    deadline: Cell<Instant>,
+    deadline: Cell<Deadline>,
     sleep: RefCell<Option<Pin<Box<Sleep>>>>,
 }
 
+#[derive(Clone, Copy)]
+enum Deadline {
+    /// Counted from the next wait.
+    After(Duration),
+    At(Instant),
+}
+
+impl Default for Deadline {
+    fn default() -> Self {
+        Self::After(Duration::ZERO)
+    }
+}
+
 impl Timer {
-    pub fn new() -> Self {
-        Self { deadline: Cell::new(Instant::now()), sleep: RefCell::new(None) }
-    }
-
     pub fn set(&self, wait: Duration) {
-        self.deadline.set(Instant::now() + wait);
+        self.deadline.set(Deadline::After(wait));
     }
 
-    /// `None` if the deadline passes first. `work` may move the deadline as it goes.
-    pub async fn bound<T>(&self, mut work: Pin<&mut impl Future<Output = T>>) -> Option<T> {
-        poll_fn(|cx| match work.as_mut().poll(cx) {
+    /// `None` if `wait` passes first. `work` may move the deadline as it goes. It comes pinned, so
+    /// that its state is not held twice.
+    pub fn within<T>(
+        &self,
+        wait: Duration,
+        mut work: Pin<&mut impl Future<Output = T>>,
+    ) -> impl Future<Output = Option<T>> {
+        self.set(wait);
+        poll_fn(move |cx| match work.as_mut().poll(cx) {
             Poll::Ready(value) => Poll::Ready(Some(value)),
             Poll::Pending => self.poll_expired(cx).map(|()| None),
         })
-        .await
-    }
-
-    pub async fn within<T>(&self, wait: Duration, work: impl Future<Output = T>) -> Option<T> {
-        self.set(wait);
-        self.bound(pin!(work)).await
     }
 
     fn poll_expired(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let (deadline, mut slot) = (self.deadline.get(), self.sleep.borrow_mut());
+        let deadline = match self.deadline.get() {
+            Deadline::After(wait) => Instant::now() + wait,
+            Deadline::At(deadline) => deadline,
+        };
+        self.deadline.set(Deadline::At(deadline));
+        let mut slot = self.sleep.borrow_mut();
         let sleep = slot.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if deadline < sleep.deadline() {
             sleep.as_mut().reset(deadline);
         }
         loop {
-            ready!(sleep.as_mut().poll(cx));
+            // A peer that never pauses uses up the task's turn, and must meet its deadline all the same.
+            ready!(pin!(unconstrained(sleep.as_mut())).poll(cx));
             if sleep.deadline() >= deadline {
                 return Poll::Ready(());
             }

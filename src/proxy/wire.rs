@@ -1,28 +1,29 @@
-//! A connection with a buffer each way, and handles that can read and write it at the same time.
+//! A connection with a buffer each way, which can be read and written at the same time.
 
 use std::any::Any;
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use http::HeaderName;
-use parking_lot::Mutex;
-use pingora_core::protocols::{self as pingora, raw_connect::ProxyDigest};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::policy::{Field, Fields};
 
 /// Smaller writes are gathered into one system call; larger ones go out without being copied.
 const GATHER: usize = 16 << 10;
+/// A connection has buffers of this size, until a read fills one.
+const SMALL: usize = 4 << 10;
+const LARGE: usize = 64 << 10;
 
-pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Any {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send + Any> Transport for T {}
+pub trait Transport: AsyncRead + AsyncWrite + Unpin + Any {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Any> Transport for T {}
 
-#[derive(Clone)]
-pub struct Wire(Arc<Mutex<Inner>>);
+pub struct Wire(RefCell<Inner>);
 
 struct Inner {
     transport: Box<dyn Transport>,
@@ -30,31 +31,45 @@ struct Inner {
     input: BytesMut,
     output: Vec<u8>,
     written: usize,
-    /// While set, a reader gets this many more bytes and then the end.
-    ration: Option<usize>,
+    /// The kernel reports a reset once, to a read or to a write, and then reads as if all had ended well.
+    failed: bool,
+    resets: bool,
 }
 
-pub enum HeadError {
-    TooLarge,
+pub enum Unfinished {
+    TooLong,
     Closed,
 }
 
 impl Wire {
-    pub fn new(transport: Box<dyn Transport>, read_size: usize) -> Self {
-        Self(Arc::new(Mutex::new(Inner {
+    pub fn new(transport: Box<dyn Transport>) -> Self {
+        Self(RefCell::new(Inner {
             transport,
-            read_size,
+            read_size: SMALL,
             input: BytesMut::new(),
             output: Vec::new(),
             written: 0,
-            ration: None,
-        })))
+            failed: false,
+            resets: false,
+        }))
     }
 
     /// Waits until there is something to read. `false` at the end of the stream.
-    pub fn poll_input(&self, cx: &mut Context<'_>) -> Poll<bool> {
-        let mut inner = self.0.lock();
+    fn poll_input(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut inner = self.0.borrow_mut();
         if inner.input.is_empty() { inner.poll_more(cx) } else { Poll::Ready(true) }
+    }
+
+    /// Waits for the first byte of a message, past any blank lines. `false` at the end of the stream.
+    pub fn poll_message(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        while ready!(self.poll_input(cx)) {
+            let input = &mut self.0.borrow_mut().input;
+            input.advance(input.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count());
+            if !input.is_empty() {
+                return Poll::Ready(true);
+            }
+        }
+        Poll::Ready(false)
     }
 
     /// Whether an unused connection is still open and silent. It costs no system call, as the runtime
@@ -63,137 +78,168 @@ impl Wire {
         self.poll_input(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
+    /// Whether the stream's end was the peer's own doing, and no fault.
+    pub fn ended_well(&self) -> bool {
+        !self.0.borrow().failed
+    }
+
     /// Resolves when the peer closes, unless it has sent its next request.
     pub async fn closed(&self) {
         poll_fn(|cx| if self.poll_input(cx) == Poll::Ready(false) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
-    /// Waits for a whole head and returns its length. Each byte is scanned once, however it arrives.
-    pub async fn head(&self, limit: usize) -> Result<usize, HeadError> {
-        let (mut scanned, mut skipped) = (0, 0);
-        poll_fn(|cx| {
-            let mut inner = self.0.lock();
-            loop {
-                let blank = inner.input.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
-                inner.input.advance(blank);
-                skipped += blank;
-                let input = &inner.input[..];
-                let end =
-                    memchr::memchr_iter(b'\n', &input[scanned..]).find_map(|at| match input[scanned + at + 1..] {
-                        [b'\n', ..] => Some(scanned + at + 2),
-                        [b'\r', b'\n', ..] => Some(scanned + at + 3),
-                        _ => None,
-                    });
-                match end {
-                    _ if end.unwrap_or(input.len()) + skipped > limit => return Poll::Ready(Err(HeadError::TooLarge)),
-                    Some(end) => return Poll::Ready(Ok(end)),
-                    None => scanned = input.len().saturating_sub(2),
-                }
-                if !ready!(inner.poll_more(cx)) {
-                    return Poll::Ready(Err(HeadError::Closed));
-                }
-            }
+    /// A whole head, with the blank line that ends it.
+    pub async fn head(&self, limit: usize) -> Result<BytesMut, Unfinished> {
+        poll_fn(|cx| self.poll_message(cx)).await;
+        self.until(limit, |input| {
+            memchr::memchr_iter(b'\n', input).find_map(|at| match input[at + 1..] {
+                [b'\n', ..] => Some(at + 2),
+                [b'\r', b'\n', ..] => Some(at + 3),
+                _ => None,
+            })
         })
         .await
     }
 
-    pub fn starts_with(&self, bytes: &[u8]) -> bool {
-        self.0.lock().input.starts_with(bytes)
+    /// A whole line, with its end.
+    pub async fn line(&self, limit: usize) -> Result<BytesMut, Unfinished> {
+        self.until(limit, |input| Some(memchr::memchr(b'\n', input)? + 1)).await
     }
 
-    pub fn take(&self, length: usize) -> BytesMut {
-        self.0.lock().input.split_to(length)
+    /// Takes all up to where `end` finds a mark of at most three bytes. Each byte is scanned once,
+    /// however slowly they arrive.
+    fn until(
+        &self,
+        limit: usize,
+        end: impl Fn(&[u8]) -> Option<usize>,
+    ) -> impl Future<Output = Result<BytesMut, Unfinished>> {
+        let mut scanned = 0;
+        poll_fn(move |cx| {
+            let mut inner = self.0.borrow_mut();
+            loop {
+                match end(&inner.input[scanned..]).map(|end| scanned + end) {
+                    end if end.unwrap_or(inner.input.len()) > limit => return Poll::Ready(Err(Unfinished::TooLong)),
+                    Some(end) => return Poll::Ready(Ok(inner.input.split_to(end))),
+                    None => scanned = inner.input.len().saturating_sub(2),
+                }
+                if !ready!(inner.poll_more(cx)) {
+                    return Poll::Ready(Err(Unfinished::Closed));
+                }
+            }
+        })
     }
 
-    /// Whatever has arrived; empty at the end of the stream.
-    pub async fn take_some(&self) -> BytesMut {
-        poll_fn(|cx| self.poll_input(cx)).await;
-        self.0.lock().input.split()
+    /// Whatever has arrived, up to `most` bytes; empty at the end of the stream.
+    pub fn some(&self, most: u64) -> impl Future<Output = Bytes> {
+        poll_fn(move |cx| {
+            ready!(self.poll_input(cx));
+            let input = &mut self.0.borrow_mut().input;
+            Poll::Ready(input.split_to(most.min(input.len() as u64) as usize).freeze())
+        })
     }
 
     pub fn put_back(&self, mut bytes: BytesMut) {
-        let mut inner = self.0.lock();
-        bytes.extend_from_slice(&inner.input);
-        inner.input = bytes;
+        let input = &mut self.0.borrow_mut().input;
+        bytes.extend_from_slice(input);
+        *input = bytes;
     }
 
-    pub fn ration(&self, bytes: Option<usize>) {
-        self.0.lock().ration = bytes;
+    /// Lets go of the room that a large message needed.
+    pub fn rest(&self) {
+        let mut inner = self.0.borrow_mut();
+        if inner.read_size > SMALL && inner.input.is_empty() {
+            (inner.read_size, inner.input) = (SMALL, BytesMut::new());
+        }
     }
 
     /// Adds to what the next flush writes.
     pub fn queue(&self, write: impl FnOnce(&mut Vec<u8>)) {
-        write(&mut self.0.lock().output);
+        write(&mut self.0.borrow_mut().output);
     }
 
-    pub async fn send(&self, mut bytes: &[u8]) -> io::Result<()> {
-        poll_fn(|cx| {
-            let inner = &mut *self.0.lock();
+    pub fn send(&self, mut bytes: &[u8]) -> impl Future<Output = io::Result<()>> {
+        poll_fn(move |cx| {
+            let inner = &mut *self.0.borrow_mut();
             while inner.output.len() - inner.written + bytes.len() > GATHER {
-                let queued = &inner.output[inner.written..];
-                let written = nonzero(ready!(
-                    Pin::new(&mut inner.transport)
-                        .poll_write_vectored(cx, &[IoSlice::new(queued), IoSlice::new(bytes)])
-                ))?;
-                bytes = &bytes[written.saturating_sub(queued.len())..];
-                inner.advance(written);
+                let written = ready!(inner.poll_write(cx, bytes))?;
+                bytes = &bytes[written..];
             }
             inner.output.extend_from_slice(bytes);
             Poll::Ready(Ok(()))
         })
-        .await
     }
 
-    pub async fn flush(&self) -> io::Result<()> {
-        poll_fn(|cx| {
-            let inner = &mut *self.0.lock();
-            while !inner.output.is_empty() {
-                let written =
-                    nonzero(ready!(Pin::new(&mut inner.transport).poll_write(cx, &inner.output[inner.written..])))?;
-                inner.advance(written);
+    /// Writes what is gathered, once the thread's other ready tasks have had a turn. So a busy thread
+    /// does its system calls in runs: its own code stays in the processor's caches between them, and
+    /// a peer on this machine is woken once for many.
+    pub fn flush(&self) -> impl Future<Output = io::Result<()>> {
+        let mut waited = false;
+        poll_fn(move |cx| {
+            let inner = &mut *self.0.borrow_mut();
+            if !inner.output.is_empty() && !std::mem::replace(&mut waited, true) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
             }
-            Pin::new(&mut inner.transport).poll_flush(cx)
+            while !inner.output.is_empty() {
+                ready!(inner.poll_write(cx, &[]))?;
+            }
+            Pin::new(&mut inner.transport).poll_flush(cx).map(|flushed| flushed.inspect_err(|_| inner.failed = true))
         })
-        .await
     }
 
-    /// Ends the writing side.
+    /// Ends the writing side in good order.
     pub async fn finish(&self) -> io::Result<()> {
         self.flush().await?;
-        poll_fn(|cx| Pin::new(&mut self.0.lock().transport).poll_shutdown(cx)).await
+        self.reset_on_close(false);
+        poll_fn(|cx| Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)).await
     }
 
-    /// Makes the close an error for the peer. Under TLS, closing without `finish` already is one.
-    pub fn reset(&self) {
-        if let Some(socket) = (&*self.0.lock().transport as &dyn Any).downcast_ref::<tokio::net::TcpStream>() {
-            let _ = socket2::SockRef::from(socket).set_linger(Some(std::time::Duration::ZERO));
+    /// Makes any close but [`Self::finish`] an error for the peer, even the process's exit. Under TLS
+    /// it is one already.
+    pub fn reset_on_close(&self, resets: bool) {
+        let inner = &mut *self.0.borrow_mut();
+        if std::mem::replace(&mut inner.resets, resets) != resets
+            && let Some(socket) = (&*inner.transport as &dyn Any).downcast_ref::<tokio::net::TcpStream>()
+        {
+            let _ = socket2::SockRef::from(socket).set_linger(resets.then_some(Duration::ZERO));
         }
     }
-
-    pub fn stream(&self) -> pingora::Stream {
-        Box::new(self.clone())
-    }
-}
-
-fn nonzero(written: io::Result<usize>) -> io::Result<usize> {
-    written.and_then(|written| if written == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(written) })
 }
 
 impl Inner {
     fn poll_more(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        if self.input.capacity() - self.input.len() < self.read_size / 2 {
+        // Back to the buffer's start where that is free, as the same few cache lines then serve every message.
+        let rewound = self.input.is_empty() && self.input.try_reclaim(self.read_size);
+        if !rewound && self.input.capacity() - self.input.len() < self.read_size / 2 {
             self.input.reserve(self.read_size);
         }
-        pin!(self.transport.read_buf(&mut self.input)).poll(cx).map(|read| matches!(read, Ok(1..)))
+        let read = ready!(pin!(self.transport.read_buf(&mut self.input)).poll(cx));
+        self.failed |= read.is_err();
+        if self.input.len() == self.input.capacity() {
+            self.read_size = LARGE;
+        }
+        Poll::Ready(matches!(read, Ok(1..)))
     }
 
-    fn advance(&mut self, written: usize) {
+    /// One write of what is gathered and then `more`. Returns how much of `more` went.
+    fn poll_write(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
+        let (transport, queued) = (Pin::new(&mut self.transport), &self.output[self.written..]);
+        let outcome = ready!(match more {
+            [] => transport.poll_write(cx, queued),
+            _ => transport.poll_write_vectored(cx, &[IoSlice::new(queued), IoSlice::new(more)]),
+        });
+        let Ok(written @ 1..) = outcome else {
+            self.failed = true;
+            return Poll::Ready(outcome.and(Err(io::ErrorKind::WriteZero.into())));
+        };
+        let of_more = written.saturating_sub(queued.len());
         self.written += written;
         if self.written >= self.output.len() {
             self.written = 0;
             self.output.clear();
-            self.output.shrink_to(4096);
+            self.output.shrink_to(SMALL);
         }
+        Poll::Ready(Ok(of_more))
     }
 }
 
@@ -209,29 +255,28 @@ impl Fields for Vec<u8> {
 
 fn put_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     out.reserve(name.len() + value.len() + 4);
-    for part in [name, b": ", value, b"\r\n"] {
-        out.extend_from_slice(part);
-    }
+    out.extend_from_slice(name);
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
 }
+
+// For HTTP/2, which does its own buffering.
 
 impl AsyncRead for Wire {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let inner = &mut *self.0.lock();
-        if inner.input.is_empty() && inner.ration.is_none() {
+        let inner = self.get_mut().0.get_mut();
+        if inner.input.is_empty() {
             return Pin::new(&mut inner.transport).poll_read(cx, buffer);
         }
-        let length = inner.input.len().min(buffer.remaining()).min(inner.ration.unwrap_or(usize::MAX));
-        buffer.put_slice(&inner.input[..length]);
-        inner.input.advance(length);
-        inner.ration = inner.ration.map(|ration| ration - length);
+        buffer.put_slice(&inner.input.split_to(inner.input.len().min(buffer.remaining())));
         Poll::Ready(Ok(()))
     }
 }
 
-/// For HTTP/2, which does its own buffering.
 impl AsyncWrite for Wire {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0.lock().transport).poll_write(cx, bytes)
+        Pin::new(&mut self.0.borrow_mut().transport).poll_write(cx, bytes)
     }
 
     fn poll_write_vectored(
@@ -239,7 +284,7 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0.lock().transport).poll_write_vectored(cx, parts)
+        Pin::new(&mut self.0.borrow_mut().transport).poll_write_vectored(cx, parts)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -247,50 +292,10 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.lock().transport).poll_flush(cx)
+        Pin::new(&mut self.0.borrow_mut().transport).poll_flush(cx)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.lock().transport).poll_shutdown(cx)
+        Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)
     }
 }
-
-// What Pingora asks of a stream. The connection's owner closes it and knows its peer.
-
-impl std::fmt::Debug for Wire {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Wire")
-    }
-}
-
-#[async_trait::async_trait]
-impl pingora::Shutdown for Wire {
-    async fn shutdown(&mut self) {}
-}
-
-impl pingora::UniqueID for Wire {
-    fn id(&self) -> pingora::UniqueIDType {
-        0
-    }
-}
-
-impl pingora::GetTimingDigest for Wire {
-    fn get_timing_digest(&self) -> Vec<Option<pingora::TimingDigest>> {
-        Vec::new()
-    }
-}
-
-impl pingora::GetProxyDigest for Wire {
-    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
-        None
-    }
-}
-
-impl pingora::GetSocketDigest for Wire {
-    fn get_socket_digest(&self) -> Option<Arc<pingora::SocketDigest>> {
-        None
-    }
-}
-
-impl pingora::Ssl for Wire {}
-impl pingora::Peek for Wire {}

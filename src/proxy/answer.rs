@@ -1,0 +1,153 @@
+//! A backend's response, in either HTTP version.
+
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::client::ResponseFuture;
+use http::header::{CONNECTION, CONTENT_LENGTH};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::body::{Broken, Reader};
+use super::framing::{Framing, content_length};
+use super::request::MAX_HEADERS;
+use super::wire::Wire;
+use crate::policy::{Field, tokens};
+
+pub const MAX_HEAD: usize = 256 << 10;
+
+/// A request whose head has been sent.
+pub enum Awaited<'a> {
+    Http1(&'a Wire),
+    Http2(ResponseFuture),
+}
+
+pub enum Unanswered {
+    Broken,
+    /// The backend says that it has not acted on the request (RFC 9113, section 8.7).
+    Declined,
+}
+
+pub struct Answer<'a> {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// The body's, or for HEAD and 304 what it would be.
+    pub length: Option<u64>,
+    /// `Empty` if nothing follows the head, whatever the backend sends.
+    pub body: Reader<'a>,
+    /// How long the backend will keep the connection once the body is read.
+    pub keeps_for: Option<Duration>,
+    raw: Bytes,
+    /// Where each of the headers' names is first spelt in `raw`.
+    spellings: Vec<u32>,
+}
+
+impl<'a> Awaited<'a> {
+    /// The next head, which may be an informational one.
+    pub async fn next(&mut self, to_head: bool) -> Result<Answer<'a>, Unanswered> {
+        match self {
+            Self::Http1(wire) => {
+                let raw = wire.head(MAX_HEAD).await.map_err(|_| Unanswered::Broken)?;
+                Answer::parse(wire, raw.freeze(), to_head).map_err(|Broken| Unanswered::Broken)
+            }
+            Self::Http2(response) => {
+                let unanswered = |error: h2::Error| match error.reason().filter(|_| error.is_remote()) {
+                    Some(h2::Reason::REFUSED_STREAM) => Unanswered::Declined,
+                    Some(h2::Reason::NO_ERROR) if error.is_go_away() => Unanswered::Declined,
+                    _ => Unanswered::Broken,
+                };
+                let (head, body) = response.await.map_err(unanswered)?.into_parts();
+                let length = content_length(&head.headers).map_err(|Broken| Unanswered::Broken)?;
+                let bodiless = is_bodiless(head.status, to_head);
+                Ok(Answer {
+                    length: if body.is_end_stream() && !bodiless { Some(0) } else { length },
+                    body: if body.is_end_stream() || bodiless { Reader::Empty } else { Reader::Http2(body) },
+                    status: head.status,
+                    headers: head.headers,
+                    keeps_for: None,
+                    raw: Bytes::new(),
+                    spellings: Vec::new(),
+                })
+            }
+        }
+    }
+}
+
+impl<'a> Answer<'a> {
+    fn parse(wire: &'a Wire, raw: Bytes, to_head: bool) -> Result<Self, Broken> {
+        let (mut room, mut head) = ([MaybeUninit::uninit(); MAX_HEADERS], httparse::Response::new(&mut []));
+        // RFC 9112, section 5, has a proxy mend these two in a response.
+        let parsed = httparse::ParserConfig::default()
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .parse_response_with_uninit_headers(&mut head, &raw, &mut room);
+        let code = head.code.filter(|_| parsed == Ok(httparse::Status::Complete(raw.len())));
+        let status = code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(Broken)?;
+
+        let count = head.headers.len();
+        let (mut headers, mut spellings) = (HeaderMap::with_capacity(count), Vec::with_capacity(count));
+        for line in &*head.headers {
+            let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| Broken)?;
+            let value = HeaderValue::from_maybe_shared(raw.slice_ref(line.value)).or_else(|_| unfold(line.value))?;
+            if !headers.try_append(name, value).map_err(|_| Broken)? {
+                spellings.push((line.name.as_ptr().addr() - raw.as_ptr().addr()) as u32);
+            }
+        }
+        let (bodiless, version_11) = (is_bodiless(status, to_head), head.version == Some(1));
+        let framing = Framing::stated(&headers)?.unwrap_or(Framing::UntilClose);
+        let sure_of_its_end = match framing {
+            Framing::Chunked(_) => version_11 && !headers.contains_key(CONTENT_LENGTH),
+            _ => bodiless || framing != Framing::UntilClose,
+        };
+        Ok(Self {
+            status,
+            length: framing.length().filter(|_| !status.is_informational()),
+            body: if bodiless { Reader::Empty } else { Reader::Http1(wire, framing) },
+            keeps_for: (sure_of_its_end && persists(&headers, version_11)).then(|| hinted_life(&headers)),
+            headers,
+            raw,
+            spellings,
+        })
+    }
+
+    /// The headers, as the backend spelt them.
+    pub fn fields(&self) -> impl Iterator<Item = Field<'_>> {
+        let (mut places, mut spelling) = (self.spellings.iter(), &[][..]);
+        self.headers.iter().map(move |(name, value)| {
+            let plain = name.as_str().as_bytes();
+            if !spelling.eq_ignore_ascii_case(plain) {
+                let next = places.next().and_then(|at| self.raw[*at as usize..].get(..plain.len()));
+                spelling = next.filter(|next| next.eq_ignore_ascii_case(plain)).unwrap_or(plain);
+            }
+            (name, spelling, value)
+        })
+    }
+}
+
+fn is_bodiless(status: StatusCode, to_head: bool) -> bool {
+    to_head || matches!(status.as_u16(), 100..200 | 204 | 304)
+}
+
+fn unfold(value: &[u8]) -> Result<HeaderValue, Broken> {
+    let lines: Vec<_> = value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).collect();
+    HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| Broken)
+}
+
+/// Whether the sender of an HTTP/1 message will keep the connection. `close` outweighs `keep-alive`.
+pub fn persists(headers: &HeaderMap, version_11: bool) -> bool {
+    let mut persists = version_11;
+    for option in tokens(headers, CONNECTION) {
+        if option.eq_ignore_ascii_case(b"close") {
+            return false;
+        }
+        persists |= option.eq_ignore_ascii_case(b"keep-alive");
+    }
+    persists
+}
+
+/// A little less than `Keep-Alive: timeout=N`, so that no request meets the backend's close halfway.
+fn hinted_life(headers: &HeaderMap) -> Duration {
+    let seconds = tokens(headers, const { HeaderName::from_static("keep-alive") })
+        .find_map(|hint| std::str::from_utf8(hint.strip_prefix(b"timeout=")?).ok()?.parse().ok());
+    seconds.map(Duration::from_secs).map_or(Duration::MAX, |life| life - (life / 2).min(Duration::from_secs(1)))
+}

@@ -1,0 +1,120 @@
+//! The request's way to the backend.
+
+use std::future::pending;
+use std::pin::pin;
+
+use http::header::{CONTENT_LENGTH, HOST, TE};
+use http::{HeaderMap, HeaderValue, Method};
+
+use super::{Relay, Side, Stop};
+use crate::envelope::{Reason, Refusal};
+use crate::policy::{Fields, tokens};
+use crate::proxy::answer::Awaited;
+use crate::proxy::backend::Link;
+use crate::proxy::body::Writer;
+use crate::proxy::downstream::Incoming;
+use crate::upstream::Server;
+
+impl Relay<'_> {
+    pub(super) fn send_head<'l>(
+        &self,
+        link: &'l Link,
+        server: &Server,
+        bodiless: bool,
+    ) -> Result<(Writer<'l>, Awaited<'l>), Stop> {
+        let (exchange, head) = (self.exchange, self.head);
+        let target = exchange.forwarded_target(self.admitted);
+        let host =
+            Some(exchange.forwarded_host(self.admitted)).filter(|host| !host.is_empty()).unwrap_or(server.authority());
+        // Pingora keeps the client's spellings in the headers' own order.
+        let mut spellings = head.case_header_iter().map(|(name, _)| name.as_slice());
+        let sent = head
+            .headers
+            .iter()
+            .map(|(name, value)| (name, spellings.next().unwrap_or(name.as_str().as_bytes()), value));
+        let states_length = !bodiless
+            || matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
+            || head.headers.contains_key(CONTENT_LENGTH);
+        let length = exchange.request.length.filter(|_| states_length);
+        match link {
+            Link::Http1(wire) => {
+                let chunked = exchange.request.length.is_none();
+                wire.queue(|out| {
+                    out.extend_from_slice(head.method.as_str().as_bytes());
+                    out.push(b' ');
+                    out.extend_from_slice(target.as_bytes());
+                    out.extend_from_slice(b" HTTP/1.1\r\n");
+                    out.add(&HOST, host.as_bytes());
+                    exchange.forwarded_headers(self.admitted, sent, out);
+                    if self.upgrades() {
+                        out.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n");
+                    }
+                    Writer::frame(out, length, chunked);
+                });
+                Ok((Writer::Http1 { wire, chunked }, Awaited::Http1(wire)))
+            }
+            Link::Http2(shared) => {
+                let uri = format!("{}://{host}{target}", server.scheme());
+                let request = http::Request::builder().method(&head.method).uri(uri).body(());
+                let mut request =
+                    request.map_err(|_| Stop::Refused(Reason::MalformedRequest.because("The URL is not valid")))?;
+                let out = request.headers_mut();
+                exchange.forwarded_headers(self.admitted, sent, out);
+                out.extend(length.map(|length| (CONTENT_LENGTH, HeaderValue::from(length))));
+                if tokens(&head.headers, TE).any(|token| token.eq_ignore_ascii_case(b"trailers")) {
+                    out.add(&TE, b"trailers");
+                }
+                // A new handle is always ready: the stream itself waits if the connection has no room.
+                let (response, stream) = shared.sender.clone().send_request(request, bodiless).map_err(|_| {
+                    Stop::Declined(Reason::UpstreamFailed.because("the backend did not take the request"))
+                })?;
+                Ok((if bodiless { Writer::Ended } else { Writer::Http2(stream) }, Awaited::Http2(response)))
+            }
+        }
+    }
+
+    /// Sends the body, then watches for the client to leave.
+    pub(super) async fn upload(&self, incoming: &mut Incoming<'_>, writer: &mut Writer<'_>) -> Stop {
+        let sent = if incoming.is_empty() { Ok(true) } else { Box::pin(self.send_body(incoming, writer)).await };
+        match sent {
+            Err(refusal) => return Stop::Refused(refusal),
+            // A backend may answer and stop reading. Its answer, or the lack of one, decides.
+            Ok(whole) => self.uploaded.set(whole && writer.flush().await.is_ok()),
+        }
+        if self.responder.body_read.get() {
+            self.responder.gone().await
+        } else {
+            pending().await
+        }
+        Stop::ClientLeft
+    }
+
+    /// Whether the backend took all of it.
+    async fn send_body(&self, incoming: &mut Incoming<'_>, writer: &mut Writer<'_>) -> Result<bool, Refusal> {
+        let limit = self.exchange.policy.keys.max_body.map_or(usize::MAX, |size| size.0);
+        let (mut next, mut total) = (Some(incoming.held.clone()), 0usize);
+        while let Some(bytes) = next {
+            total = total.saturating_add(bytes.len());
+            if total > limit {
+                return Err(Refusal::too_large(limit));
+            }
+            if writer.send(bytes).await.is_err() {
+                return Ok(false);
+            }
+            let flushed = || self.wait(&self.upload_awaits, Side::Client);
+            let read = writer.while_flushing(pin!(incoming.next()), flushed).await;
+            self.wait(&self.upload_awaits, Side::Backend);
+            let Some(read) = read else { return Ok(false) };
+            next = read?;
+            incoming.streamed |= next.is_some();
+        }
+        let passing = |all: &HeaderMap| {
+            all.iter()
+                .filter(|(name, _)| self.exchange.passes(name))
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect::<HeaderMap>()
+                .into()
+        };
+        Ok(writer.finish(incoming.trailers.as_deref().map(passing)).is_ok())
+    }
+}
