@@ -1,11 +1,16 @@
 //! Portcullis is an API gateway in one binary. Its interfaces are the command line, `gateway.toml`
 //! and the wire; this library exists for the binary alone.
 
+// `scripts/fuzz` builds this file as a program, whose `main` is libFuzzer's.
+#![cfg_attr(feature = "fuzz", no_main, allow(unused))]
+
 mod auth;
 mod cli;
 mod clock;
 mod config;
 mod envelope;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod limit;
 mod observe;
 mod outbound;

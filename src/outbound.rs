@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
+use rustls::pki_types::CertificateDer;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore};
 
@@ -22,7 +23,7 @@ pub fn tls(loader: &mut Loader, at: &At, ca: Option<&Path>, identity: Option<&Ke
         Arc::new(roots)
     });
     let roots = match ca {
-        Some(ca) => Arc::new(roots(loader, &at.key("ca"), &[ca])?),
+        Some(ca) => Arc::new(loader.certificates(&at.key("ca"), ca).and_then(|cas| roots(loader, &at.key("ca"), cas))?),
         None => SYSTEM.clone(),
     };
     let builder = ClientConfig::builder_with_provider(crate::tls::provider())
@@ -35,12 +36,10 @@ pub fn tls(loader: &mut Loader, at: &At, ca: Option<&Path>, identity: Option<&Ke
     })
 }
 
-pub fn roots(loader: &mut Loader, at: &At, files: &[impl AsRef<Path>]) -> Result<RootCertStore, Fault> {
+pub fn roots(loader: &Loader, at: &At, cas: Vec<CertificateDer<'static>>) -> Result<RootCertStore, Fault> {
     let mut roots = RootCertStore::empty();
-    for file in files {
-        for certificate in loader.certificates(at, file.as_ref())? {
-            roots.add(certificate).map_err(|error| loader.fault(at, format!("this is not a usable CA: {error}")))?;
-        }
+    for certificate in cas {
+        roots.add(certificate).map_err(|error| loader.fault(at, format!("this is not a usable CA: {error}")))?;
     }
     Ok(roots)
 }

@@ -4,31 +4,49 @@
 //! trusted is decided per request, by the route's authenticator: CAs differ between routes, and a
 //! resumed session would skip any check made here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::{self, WebPkiSupportedAlgorithms, aws_lc_rs};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme, version};
+use rustls::{DigitallySignedStruct, DistinguishedName, Error, NamedGroup, ServerConfig, SignatureScheme, version};
+use tokio::net::TcpStream;
+use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
 
-use crate::auth::Authenticator;
+use crate::auth::{Authenticator, Certificate};
 use crate::config::server::{Listener, TlsVersion};
-use crate::config::{At, Fault, Loader};
+use crate::config::{At, CertField, Fault, Loader};
 use crate::outbound;
 
 pub fn provider() -> Arc<crypto::CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
 }
 
+/// rustls ranks P-384 above the key exchanges that clients open with. Offering it to all would cost
+/// most of them a second round trip and much slower arithmetic, so it is kept for those with no other.
+pub struct Acceptor {
+    usual: Arc<ServerConfig>,
+    with_p384: Arc<ServerConfig>,
+}
+
+impl Acceptor {
+    pub async fn accept(&self, socket: TcpStream) -> std::io::Result<TlsStream<TcpStream>> {
+        let start = LazyConfigAcceptor::new(Default::default(), socket).await?;
+        let is_usual = |group: &NamedGroup| matches!(group, NamedGroup::X25519 | NamedGroup::secp256r1);
+        let usual = start.client_hello().named_groups().is_some_and(|groups| groups.iter().any(is_usual));
+        start.into_stream(if usual { &self.usual } else { &self.with_p384 }.clone()).await
+    }
+}
+
 pub fn compile(
     loader: &mut Loader,
     listeners: &[Listener],
     authenticators: &BTreeMap<String, Arc<Authenticator>>,
-) -> Result<Vec<Option<Arc<ServerConfig>>>, Fault> {
+) -> Result<Vec<Option<Arc<Acceptor>>>, Fault> {
     let one = |(index, listener): (usize, &Listener)| {
         let at = At::top("listener").key(index);
         if listener.certificates.is_empty() {
@@ -48,42 +66,61 @@ pub fn compile(
             TlsVersion::V12 => &[&version::TLS13, &version::TLS12][..],
             TlsVersion::V13 => &[&version::TLS13],
         };
-        let builder =
-            ServerConfig::builder_with_provider(provider()).with_protocol_versions(versions).map_err(Fault::new)?;
-        let builder = if listener.request_client_cert {
-            let hints = authenticators.values().flat_map(|auth| auth.ca_subjects()).collect();
-            builder.with_client_cert_verifier(Arc::new(ProofOfKey {
-                hints,
-                algorithms: provider().signature_verification_algorithms,
-            }))
-        } else {
-            builder.with_no_client_auth()
-        };
-        let mut config = builder.with_cert_resolver(Arc::new(BySni(pairs)));
-        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
         // Kept, so that sessions resume across reloads.
         let ticketer = loader.keep((index, listener.request_client_cert), aws_lc_rs::Ticketer::new);
-        config.ticketer = (*ticketer).clone().map_err(|error| loader.fault(&at, error))?;
-        Ok(Some(Arc::new(config)))
+        let ticketer = (*ticketer).clone().map_err(|error| loader.fault(&at, error))?;
+        let certificates = Arc::new(BySni::new(&pairs));
+        let build = |p384: bool| {
+            let mut provider = aws_lc_rs::default_provider();
+            provider.kx_groups.retain(|group| p384 || group.name() != NamedGroup::secp384r1);
+            let algorithms = provider.signature_verification_algorithms;
+            let builder = ServerConfig::builder_with_provider(provider.into()).with_protocol_versions(versions)?;
+            let builder = if listener.request_client_cert {
+                let hints = authenticators.values().flat_map(|auth| auth.ca_subjects()).collect();
+                builder.with_client_cert_verifier(Arc::new(ProofOfKey { hints, algorithms }))
+            } else {
+                builder.with_no_client_auth()
+            };
+            let mut config = builder.with_cert_resolver(certificates.clone());
+            config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+            config.ticketer = ticketer.clone();
+            Ok::<_, Error>(Arc::new(config))
+        };
+        let [usual, with_p384] = [false, true].map(|p384| build(p384).map_err(Fault::new));
+        Ok(Some(Arc::new(Acceptor { usual: usual?, with_p384: with_p384? })))
     };
     listeners.iter().enumerate().map(one).collect()
 }
 
-/// The first certificate that is valid for the name and that the client can verify; else the first.
+/// A certificate for the exact name, or else for its wildcard, that the client can verify; else the first.
 #[derive(Debug)]
-struct BySni(Vec<Arc<CertifiedKey>>);
+struct BySni {
+    by_name: HashMap<String, Vec<Arc<CertifiedKey>>>,
+    first: Option<Arc<CertifiedKey>>,
+}
+
+impl BySni {
+    fn new(pairs: &[Arc<CertifiedKey>]) -> Self {
+        let mut by_name = HashMap::<_, Vec<_>>::new();
+        for pair in pairs {
+            let leaf = pair.cert.first().and_then(|leaf| Certificate::parse(leaf));
+            for name in leaf.iter().flat_map(|leaf| leaf.field(CertField::Dns)) {
+                by_name.entry(name.to_ascii_lowercase()).or_default().push(pair.clone());
+            }
+        }
+        Self { by_name, first: pairs.first().cloned() }
+    }
+}
 
 impl ResolvesServerCert for BySni {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello.server_name().filter(|_| self.0.len() > 1).and_then(|name| ServerName::try_from(name).ok());
-        let fits = |pair: &&Arc<CertifiedKey>| {
-            let certificate = pair.cert.first().and_then(|leaf| ParsedCertificate::try_from(leaf).ok());
-            certificate
-                .zip(name.as_ref())
-                .is_some_and(|(certificate, name)| rustls::client::verify_server_name(&certificate, name).is_ok())
-                && pair.key.choose_scheme(hello.signature_schemes()).is_some()
-        };
-        self.0.iter().filter(|_| name.is_some()).find(fits).or(self.0.first()).cloned()
+        let exact = hello.server_name().map(|name| name.trim_end_matches('.').to_ascii_lowercase());
+        let wildcard = exact.as_ref().and_then(|name| Some(format!("*.{}", name.split_once('.')?.1)));
+        let mut fitting = [exact, wildcard].into_iter().filter_map(|name| self.by_name.get(&name?)).flatten();
+        fitting
+            .find(|pair| pair.key.choose_scheme(hello.signature_schemes()).is_some())
+            .or(self.first.as_ref())
+            .cloned()
     }
 }
 

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Setup;
 use super::jwt_keys::{self, Key};
 use super::key_set::{KeySet, Location};
+use super::{Caution, Setup};
 use crate::config::{Fault, auth};
 use crate::outbound::Fetcher;
 
@@ -72,7 +72,7 @@ impl Keys {
                 &at.key("secret"),
                 "this is a PEM key, not a shared secret; use `public_key`",
             )?;
-            setup.short_secret |= secret.len() < 32;
+            setup.cautions.extend((secret.len() < 32).then_some(Caution::ShortSecret));
             setup.trust.push(("key", super::fingerprint(secret.as_bytes())));
             keys.extend(jwt_keys::from_secret(secret.as_bytes(), algorithms));
         }

@@ -3,6 +3,7 @@
 mod account;
 mod api_key;
 mod argon;
+mod crl;
 mod identity;
 mod jwt;
 mod jwt_keys;
@@ -31,7 +32,7 @@ pub use identity::Identity;
 use identity::Profile;
 pub use jwt_keys::hmac_of;
 pub use key_set::KeySet;
-pub use mtls::ClientChain;
+pub use mtls::{Certificate, ClientChain};
 pub use single_use::Ticket;
 
 const MAX_CREDENTIAL: usize = 32 << 10;
@@ -44,9 +45,17 @@ pub struct Authenticator {
     pub trust: Vec<(&'static str, String)>,
     /// Its revocations, likewise.
     pub distrust: Vec<(&'static str, String)>,
-    pub short_secret: bool,
+    pub cautions: Vec<Caution>,
     sources: Vec<Source>,
     method: Method,
+}
+
+/// What loading found that works, but that `check` warns of.
+pub enum Caution {
+    ShortSecret,
+    PlaintextDatabase,
+    /// With the CRL's issuer.
+    StrayCrl(String),
 }
 
 enum Method {
@@ -73,7 +82,7 @@ struct Setup<'s, 'l> {
     stores: &'s Stores,
     trust: Vec<(&'static str, String)>,
     distrust: Vec<(&'static str, String)>,
-    short_secret: bool,
+    cautions: Vec<Caution>,
 }
 
 impl Authenticator {
@@ -99,7 +108,7 @@ impl Authenticator {
             stores,
             trust: Vec::new(),
             distrust: Vec::new(),
-            short_secret: false,
+            cautions: Vec::new(),
         };
         let profile = Profile::compile(&setup, config)?;
         let or = |listed: &[Source], default| if listed.is_empty() { vec![default] } else { listed.to_vec() };
@@ -122,8 +131,8 @@ impl Authenticator {
             &at.key("token"),
             "a credential comes from the request: bearer, or a header, cookie, query, path or body",
         )?;
-        let Setup { name, trust, distrust, short_secret, .. } = setup;
-        Ok(Arc::new(Self { name, config: config.clone(), wordings, trust, distrust, short_secret, sources, method }))
+        let Setup { name, trust, distrust, cautions, .. } = setup;
+        Ok(Arc::new(Self { name, config: config.clone(), wordings, trust, distrust, cautions, sources, method }))
     }
 
     pub async fn attempt(&self, exchange: &Exchange<'_>, upload: &mut dyn Upload) -> Attempt {
@@ -236,7 +245,7 @@ impl Authenticator {
 
     pub fn ca_subjects(&self) -> Vec<rustls::DistinguishedName> {
         match &self.method {
-            Method::Mtls(mtls) => mtls.subjects(),
+            Method::Mtls(mtls) => mtls.subjects.clone(),
             _ => Vec::new(),
         }
     }

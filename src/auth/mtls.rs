@@ -1,5 +1,6 @@
 //! Client certificates, checked against the route's CAs on each request.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,10 +10,11 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::{CertificateError, DistinguishedName, Error};
 use serde_json::Value;
-use x509_parser::prelude::{AttributeTypeAndValue, CertificateRevocationList, FromDer, GeneralName, X509Certificate};
+use x509_parser::prelude::{AttributeTypeAndValue, FromDer, GeneralName, X509Certificate};
 
+use super::crl::Revoked;
 use super::identity::Profile;
-use super::{Identity, Setup, fingerprint, sha256};
+use super::{Caution, Identity, Setup, fingerprint, sha256};
 use crate::config::{CertField, Fault, auth, pem};
 use crate::envelope::{Reason, Refusal};
 use crate::outbound;
@@ -46,7 +48,7 @@ impl Certificate {
         &self.fields[field as usize]
     }
 
-    fn parse(der: &[u8]) -> Option<Self> {
+    pub fn parse(der: &[u8]) -> Option<Self> {
         fn texts<'a>(values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> Vec<String> {
             values.map(|value| value.as_str().unwrap_or_default().into()).collect()
         }
@@ -72,9 +74,16 @@ impl Certificate {
     }
 }
 
+fn subject(der: &[u8]) -> Option<Vec<u8>> {
+    Some(X509Certificate::from_der(der).ok()?.1.subject().as_raw().into())
+}
+
 pub struct Mtls {
     profile: Profile,
-    /// `None` offline, when the CA's file is not there.
+    /// Of the CAs and intermediates, for clients that choose their certificate by its issuer.
+    pub subjects: Vec<DistinguishedName>,
+    revoked: Revoked,
+    /// `None` if every CA is revoked, or offline when their files are not there.
     verifier: Option<Arc<dyn ClientCertVerifier>>,
     intermediates: Vec<CertificateDer<'static>>,
     cache: Cache<[u8; 32], (Arc<Identity>, Duration)>,
@@ -82,53 +91,33 @@ pub struct Mtls {
 
 impl Mtls {
     pub(super) fn compile(setup: &mut Setup, config: &auth::Mtls, profile: Profile) -> Result<Self, Fault> {
+        let revoked = Revoked::compile(setup, &config.crl)?;
         let (loader, at) = (&mut *setup.loader, setup.at);
         loader.ensure(
             !config.ca.is_empty(),
             &at.key("ca"),
             "`ca` must name the file of the CA that issues client certificates",
         )?;
-        let roots = outbound::roots(loader, &at.key("ca"), &config.ca)?;
-        setup.trust.extend(roots.roots.iter().map(|root| ("ca", fingerprint(&root.subject_public_key_info))));
-        let (mut intermediates, mut crls) = (Vec::new(), Vec::new());
-        for file in config.intermediates.iter() {
-            intermediates.extend(loader.certificates(&at.key("intermediates"), file)?);
-        }
-        for file in config.crl.iter() {
-            crls.extend(loader.material(&at.key("crl"), file, pem::crls)?.into_iter().flatten());
-        }
-        let mut issuers = Vec::new();
-        for (_, crl) in crls.iter().filter_map(|der| CertificateRevocationList::from_der(der).ok()) {
-            // Only the first CRL of an issuer would be consulted.
-            loader.ensure(
-                !issuers.contains(&crl.issuer().as_raw().to_vec()),
-                &at.key("crl"),
-                format!("there are two CRLs of {}; keep the newer", crl.issuer()),
-            )?;
-            issuers.push(crl.issuer().as_raw().to_vec());
-            setup.distrust.extend(
-                crl.iter_revoked_certificates()
-                    .map(|entry| ("certificate", format!("{} of {}", entry.raw_serial_as_string(), crl.issuer()))),
-            );
-        }
-        // A CA with no CRL here revokes nothing.
-        let build = || {
-            WebPkiClientVerifier::builder_with_provider(roots.clone().into(), crate::tls::provider())
-                .with_crls(crls)
-                .allow_unknown_revocation_status()
-                .build()
+        let mut read = |key, files: &[PathBuf]| {
+            files.iter().map(|file| loader.certificates(&at.key(key), file)).collect::<Result<Vec<_>, _>>()
         };
-        let verifier =
-            (!roots.is_empty()).then(build).transpose().map_err(|error| loader.fault(&at.key("crl"), error))?;
-        Ok(Self { profile, verifier, intermediates, cache: Cache::new(MAX_CACHED) })
-    }
+        let (cas, mut intermediates) =
+            (read("ca", &config.ca)?.concat(), read("intermediates", &config.intermediates)?.concat());
+        let subjects: Vec<_> = cas.iter().chain(&intermediates).filter_map(|der| subject(der)).collect();
+        let strays = revoked.issuers.iter().filter(|(issuer, _)| !subjects.contains(issuer));
+        setup.cautions.extend(strays.map(|(_, name)| Caution::StrayCrl(name.clone())));
 
-    pub fn subjects(&self) -> Vec<DistinguishedName> {
-        let intermediates = self
-            .intermediates
-            .iter()
-            .filter_map(|der| Some(X509Certificate::from_der(der).ok()?.1.subject().as_raw().to_vec().into()));
-        self.verifier.iter().flat_map(|verifier| verifier.root_hint_subjects().to_vec()).chain(intermediates).collect()
+        // An intermediate that was put in `ca` is trusted outright only until its own issuer revokes it.
+        let (ended, cas): (Vec<_>, _) = cas.into_iter().partition(|der| revoked.holds(der));
+        intermediates.extend(ended);
+        let roots = outbound::roots(loader, &at.key("ca"), cas)?;
+        setup.trust.extend(roots.roots.iter().map(|root| ("ca", fingerprint(&root.subject_public_key_info))));
+        let build =
+            || WebPkiClientVerifier::builder_with_provider(roots.clone().into(), crate::tls::provider()).build();
+        let verifier =
+            (!roots.is_empty()).then(build).transpose().map_err(|error| loader.fault(&at.key("ca"), error))?;
+        let subjects = subjects.into_iter().map(Into::into).collect();
+        Ok(Self { profile, verifier, intermediates, subjects, revoked, cache: Cache::new(MAX_CACHED) })
     }
 
     pub fn verify(&self, exchange: &Exchange, chain: &ClientChain) -> Result<Arc<Identity>, Refusal> {
@@ -140,19 +129,23 @@ impl Mtls {
         {
             return Ok(identity);
         }
-        let verifier = self
-            .verifier
-            .as_ref()
-            .ok_or_else(|| Reason::KeysUnavailable.because("the CA is not at hand; use a stand-in identity"))?;
+        let verifier = self.verifier.as_ref().ok_or_else(|| {
+            Reason::KeysUnavailable.because("the CA is revoked, or is not at hand and needs a stand-in identity")
+        })?;
         let malformed = || Reason::MalformedCredential.because("the certificate cannot be read");
         let (leaf, sent) = chain.certificates.split_first().ok_or_else(malformed)?;
-        let intermediates = [sent, &self.intermediates].concat();
+        Reason::Revoked.unless(!self.revoked.holds(leaf), "the certificate is revoked")?;
+        let (ended, intermediates): (Vec<_>, Vec<_>) =
+            sent.iter().chain(&self.intermediates).cloned().partition(|der| self.revoked.holds(der));
         verifier.verify_client_cert(leaf, &intermediates, UnixTime::since_unix_epoch(now.unix)).map_err(|error| {
-            use CertificateError::*;
+            use CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer};
+            let issuer = X509Certificate::from_der(leaf).ok().map(|(_, leaf)| leaf.issuer().as_raw().into());
             let reason = match &error {
                 Error::InvalidCertificate(Expired | ExpiredContext { .. }) => Reason::Expired,
                 Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => Reason::NotYetValid,
-                Error::InvalidCertificate(Revoked) => Reason::Revoked,
+                Error::InvalidCertificate(UnknownIssuer) if ended.iter().any(|der| subject(der) == issuer) => {
+                    return Reason::Revoked.because("the certificate's issuer is revoked");
+                }
                 _ => Reason::UntrustedCertificate,
             };
             reason.because(error.to_string())

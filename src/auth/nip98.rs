@@ -17,7 +17,7 @@ use crate::clock::roughly;
 use crate::config::auth::{self, Nip98Mode};
 use crate::config::{Fault, join};
 use crate::envelope::{Reason, Refusal, quote};
-use crate::policy::{Exchange, Upload};
+use crate::policy::{Exchange, Upload, host_of};
 
 const KIND: u16 = 27235;
 /// Seconds either way, unless `max_age` says otherwise for the past.
@@ -114,6 +114,10 @@ impl Nip98 {
         if self.strict && !method.eq_ignore_ascii_case(sent.as_str()) {
             return Err(Reason::WrongSignedMethod.because(format!("method tag is {}, expected {sent}", quote(method))));
         }
+        Reason::WrongSignedMethod.unless(
+            !self.strict || exchange.posed_methods().all(|posed| posed.as_ref() == Some(sent)),
+            "a method override header names a method that was not signed",
+        )?;
         Reason::BadSignature.unless(event.verify().is_ok(), "the event's id or signature does not verify")?;
         let expires = self.max_age.map(|age| signed_at + age + 1.0);
         // The window bounds a strict event's use, not the life of a connection that it opened.
@@ -158,11 +162,18 @@ impl Nip98 {
         } else {
             "/".into()
         };
+        // A strict event is for one host. Behind a proxy that renames the host, it may be any of ours.
+        let asked = [Some(request.authority), exchange.client.host].into_iter().flatten().filter_map(host_of);
+        let is_of = |origin: &str, host: &str| {
+            origin.split_once("://").and_then(|(_, rest)| host_of(rest)).is_some_and(|own| own == host)
+        };
+        let host = asked.filter(|_| self.strict).find(|host| self.origins.iter().any(|origin| is_of(origin, host)));
+        let origins = || self.origins.iter().filter(|origin| host.as_ref().is_none_or(|host| is_of(origin, host)));
         // As written, or as a client's URL parser would have sent it.
-        let as_written = self.origins.iter().any(|origin| signed.strip_prefix(origin) == Some(&target));
+        let as_written = origins().any(|origin| signed.strip_prefix(origin) == Some(&target));
         let as_parsed = || {
             Url::parse(signed).is_ok_and(|url| {
-                self.origins.iter().any(|origin| *origin == url[..Position::AfterPort])
+                origins().any(|origin| *origin == url[..Position::AfterPort])
                     && url[Position::BeforePath..Position::AfterQuery] == target
             })
         };
@@ -180,7 +191,7 @@ impl Nip98 {
         Err(Reason::WrongUrl.because(format!(
             "u tag is {}, expected {}",
             shown(signed),
-            join(self.origins.iter().map(|origin| shown(&format!("{origin}{target}"))), " or ")
+            join(origins().map(|origin| shown(&format!("{origin}{target}"))), " or ")
         )))
     }
 

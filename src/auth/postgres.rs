@@ -1,5 +1,6 @@
 //! Looks API keys up in the operator's own table, by the operator's own query.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,11 +8,12 @@ use quick_cache::sync::Cache;
 use serde_json::{Map, Value};
 use tokio::sync::{Mutex, Semaphore};
 use tokio_postgres::Client;
+use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::types::Type;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::Setup;
 use super::keyfile::{Entry, Hash};
+use super::{Caution, Setup};
 use crate::config::{Fault, Span, auth};
 use crate::envelope::{Reason, Refusal};
 use crate::observe::Status;
@@ -54,9 +56,16 @@ impl Database {
         };
         // The certificate and the name are always verified, which is what these two modes ask for.
         let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
-        let settings = url.parse().map_err(|_| {
+        let mut settings: tokio_postgres::Config = url.parse().map_err(|_| {
             loader.fault(&at.key("url"), "this is not a PostgreSQL URL, such as \"postgres://user@host/database\"")
         })?;
+        if config.ca.is_some() && settings.get_ssl_mode() == SslMode::Prefer {
+            settings.ssl_mode(SslMode::Require);
+        }
+        let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if name != "localhost" && !name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()));
+        if settings.get_ssl_mode() == SslMode::Prefer && settings.get_hosts().iter().any(is_remote) {
+            setup.cautions.push(Caution::PlaintextDatabase);
+        }
         let tls = MakeRustlsConnect::new(outbound::tls(loader, &at, config.ca.as_deref(), None)?);
         let timeout = loader.positive(&at.key("timeout"), config.timeout.unwrap_or(Span::seconds(2)))?;
         let identity = (&setup.name, config, url, config.ca.as_ref().map(|ca| loader.digest(ca)));

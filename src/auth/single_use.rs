@@ -30,6 +30,9 @@ pub struct SingleUse {
 struct Used {
     ids: HashSet<Id>,
     by_expiry: BinaryHeap<Reverse<(u64, Id)>>,
+    /// The latest end of a record that is gone. If the clock steps back, a token that ends by then may
+    /// look current again, and nothing is left to say whether it was used.
+    forgotten_through: u64,
 }
 
 /// The right to use a token once.
@@ -97,13 +100,14 @@ impl Ticket {
     fn spend_in_memory(&self, now: u64) -> Result<bool, Refusal> {
         let used = &mut *self.table.used.lock();
         for _ in 0..FORGOTTEN_PER_USE {
-            let Some(Reverse((_, id))) = used.by_expiry.peek().filter(|Reverse((until, _))| *until < now) else {
+            let Some(&Reverse((until, id))) = used.by_expiry.peek().filter(|Reverse((until, _))| *until < now) else {
                 break;
             };
-            used.ids.remove(id);
+            used.ids.remove(&id);
+            used.forgotten_through = until;
             used.by_expiry.pop();
         }
-        if used.ids.contains(&self.id) {
+        if used.ids.contains(&self.id) || self.until <= used.forgotten_through {
             return Ok(false);
         }
         Reason::SingleUseFull.unless(used.ids.len() < self.table.most, "the table of used tokens is full")?;

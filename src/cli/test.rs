@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{ConfigFile, print, status};
 use crate::clock::Now;
-use crate::config::{At, Document, Fault, Many, Purpose, Span, join};
+use crate::config::{At, Document, Fault, Files, Kept, Many, Purpose, Span, join};
 use crate::envelope::escape_markup;
 use crate::policy::{Gateway, StandIn};
 use crate::review::rehearse::{Report, Trial};
@@ -74,13 +74,15 @@ struct Expect {
 pub fn run(args: Args) -> Result<ExitCode, Fault> {
     let document = Document::read(&args.tests)?;
     let (tests, mut results) = (document.parse::<TestFile>()?.test, Vec::new());
+    let mut files = Files::default();
+    let mut fresh = || Gateway::reload(&args.file.config, Purpose::Offline, &mut files, &Kept::new());
+    let routes = fresh()?.routes;
     for (index, test) in tests.iter().enumerate() {
-        let gateway = Gateway::load(&args.file.config, Purpose::Offline)?;
+        let gateway = fresh()?;
         let report = test.run(&gateway).map_err(|fault| document.fault(&At::top("test").key(index), fault))?;
         results.push((&test.name, test.expect.unmet(&report), report));
     }
     let covered: HashSet<_> = results.iter().filter_map(|(.., report)| report.route.as_ref()).collect();
-    let routes = Gateway::load(&args.file.config, Purpose::Offline)?.routes;
     let uncovered: Vec<_> = routes.iter().map(|route| &route.name).filter(|name| !covered.contains(name)).collect();
     let failed = results.iter().filter(|(_, unmet, _)| !unmet.is_empty()).count();
     if let Some(path) = &args.junit {

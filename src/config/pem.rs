@@ -1,7 +1,7 @@
 //! Certificates, keys and CRLs from PEM text or bare DER.
 
 use ::pem::Pem;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::{decode, join};
@@ -43,10 +43,6 @@ pub fn certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, String
 pub fn private_key(bytes: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
     let der = blocks(bytes, &["PRIVATE KEY"])?.swap_remove(0);
     der.try_into().map_err(|_| "the private key is not PKCS#1, SEC1 or PKCS#8".into())
-}
-
-pub fn crls(bytes: &[u8]) -> Result<Vec<CertificateRevocationListDer<'static>>, String> {
-    Ok(blocks(bytes, &["CRL"])?.into_iter().map(Into::into).collect())
 }
 
 /// When a certificate expires, in Unix seconds.

@@ -268,6 +268,8 @@ pub struct Validate {
     pub headers: Option<SchemaSource>,
     /// The kinds of body accepted. Default: both.
     pub types: Option<Many<BodyType>>,
+    /// Pass a request that has no body, whatever its method.
+    pub optional_body: bool,
     /// Refuse fields of the body and the query that their schemas do not name.
     pub refuse_unknown: bool,
     /// 422, the default, or 400.

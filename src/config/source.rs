@@ -77,6 +77,10 @@ impl Source {
         matches!(self, Self::Principal | Self::Tenant | Self::Claim(_) | Self::Cert(_))
     }
 
+    pub fn is_authorization(&self) -> bool {
+        matches!(self, Self::Bearer) || matches!(self, Self::Header(name) if name == http::header::AUTHORIZATION)
+    }
+
     /// Whether the client writes the value.
     pub fn is_sent(&self) -> bool {
         !self.is_identity() && !matches!(self, Self::Ip | Self::Route)

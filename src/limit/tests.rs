@@ -135,3 +135,12 @@ fn a_key_throttled_in_the_overflow_stays_throttled_when_room_appears() {
     let spend = |key, second: u64| table.spend(key, (second * SECOND) as f64, 1).allowed;
     assert_eq!([spend(1, 0), spend(2, 90), spend(2, 101), spend(2, 190)], [true, true, false, true]);
 }
+
+#[test]
+fn an_idle_bucket_holds_its_burst_and_no_more() {
+    let table = Table::new(meter(Algorithm::TokenBucket, 1, 1, 5), 10);
+    for now in [0.0, 3600e6] {
+        let verdicts = [(); 6].map(|()| table.spend(1, now, 1)).map(|verdict| (verdict.allowed, verdict.remaining));
+        assert_eq!(verdicts, [(true, 4), (true, 3), (true, 2), (true, 1), (true, 0), (false, 0)]);
+    }
+}

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
+use super::field::gather;
 use crate::config::route::BodyType;
 use crate::envelope::{Reason, Refusal};
 
@@ -109,19 +110,6 @@ pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
         Some(subtype) if subtype == "json" || subtype.ends_with("+json") => Ok(BodyType::Json),
         _ => Err(Reason::UnsupportedBody.because("The body's Content-Type is not accepted here")),
     }
-}
-
-/// Names to strings, with a list for a name that is repeated.
-pub fn gather(pairs: impl Iterator<Item = (String, String)>) -> Map<String, Value> {
-    let mut object = Map::new();
-    for (name, value) in pairs {
-        match object.entry(name).or_insert(Value::Null) {
-            slot @ Value::Null => *slot = value.into(),
-            Value::Array(list) => list.push(value.into()),
-            slot => *slot = Value::Array(vec![slot.take(), value.into()]),
-        }
-    }
-    object
 }
 
 /// JSON in which no object repeats a key, since parsers differ on which one counts. `serde_json`

@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::body::{Body, Upload};
 use super::client::{Client, Peer};
+use super::field;
 use super::throttle::Quota;
 use super::{Caller, Gateway, Mark, Policy, Rehearsal, Route, Step, tokens};
 use crate::clock::Now;
@@ -56,6 +57,8 @@ pub struct Exchange<'a> {
     /// What shadow mode let through.
     pub shadowed: Vec<Refusal>,
     pub rehearsal: Option<&'a Rehearsal>,
+    /// Who the caller proved to be, where shadow mode forwards the request as nobody's.
+    pub(super) disregarded: Caller,
     pub(super) quotas: Vec<Quota<'a>>,
     pub(super) body: OnceCell<Result<Body, Refusal>>,
     /// The tenant that an anonymous caller named, on a route that forwards it.
@@ -92,6 +95,12 @@ impl<'a> Found<'a> {
             None | Some(Value::Null) => Self::Absent,
             Some(Value::String(text)) => Self::text(text),
             Some(Value::Array(_) | Value::Object(_)) => Self::Unclear,
+            // Past 2^53 a float stands for many integers, and they would all be one caller.
+            Some(Value::Number(number))
+                if number.is_f64() && number.as_f64().is_some_and(|float| float.abs() >= 9e15) =>
+            {
+                Self::Unclear
+            }
             Some(scalar) => Self::text(scalar.to_string()),
         }
     }
@@ -116,6 +125,7 @@ impl<'a> Exchange<'a> {
             policy: &gateway.defaults,
             caller: Caller::default(),
             shadowed: Vec::new(),
+            disregarded: Caller::default(),
             rehearsal: None,
             quotas: Vec::new(),
             body: OnceCell::new(),
@@ -142,13 +152,8 @@ impl<'a> Exchange<'a> {
             }
             Source::Query(name) => {
                 let pairs = form_urlencoded::parse(self.request.query.unwrap_or_default().as_bytes());
-                // Many frameworks read `name[]` as `name`.
-                let same = |known: &str| {
-                    known.strip_prefix(name.as_str()).is_some_and(|rest| rest.is_empty() || rest.starts_with('['))
-                };
-                Found::among(
-                    pairs.filter(|(known, _)| same(known)).map(|(known, value)| (known == **name).then_some(value)),
-                )
+                let alike = pairs.filter(|(sent, _)| field::resembles(sent, name, false));
+                Found::among(alike.map(|(sent, value)| (sent == **name).then_some(value)))
             }
             Source::Path(name) => {
                 let value = self.route.and_then(|route| route.pattern.param(name, self.request.path));
@@ -156,7 +161,7 @@ impl<'a> Exchange<'a> {
             }
             Source::Body(pointer) => match self.body.get() {
                 Some(Ok(body)) if body.bytes.is_empty() => Found::Absent,
-                Some(Ok(body)) => body.parsed(headers).map_or(Found::Unclear, |parsed| point(&parsed.value, pointer)),
+                Some(Ok(body)) => body.parsed(headers).map_or(Found::Unclear, |parsed| field::point(parsed, pointer)),
                 _ => Found::Unclear,
             },
         }
@@ -224,25 +229,6 @@ impl<'a> Exchange<'a> {
         }
         outcome
     }
-}
-
-/// Follows a JSON pointer. Some backends match keys in any case, so a look-alike key makes the value unclear.
-fn point<'v>(mut value: &'v Value, pointer: &str) -> Found<'v> {
-    for step in pointer.split('/').skip(1) {
-        let key = step.replace("~1", "/").replace("~0", "~");
-        let folded = key.to_uppercase();
-        if value
-            .as_object()
-            .is_some_and(|object| object.keys().any(|other| *other != key && other.to_uppercase() == folded))
-        {
-            return Found::Unclear;
-        }
-        match value.get(&key).or_else(|| value.get(key.parse::<usize>().ok()?)) {
-            Some(next) => value = next,
-            None => return Found::Absent,
-        }
-    }
-    Found::json(Some(value))
 }
 
 /// Names and values, over every `Cookie` line.

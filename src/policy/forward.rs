@@ -1,6 +1,7 @@
 //! The request as the backend receives it: the client's headers filtered, then the gateway's own.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use base64::Engine;
 use http::header::{AUTHORIZATION, CONNECTION, COOKIE};
@@ -8,6 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::Value;
 
 use super::{Admitted, Exchange, Found};
+use crate::auth::Authenticator;
 use crate::config::Source;
 
 /// Where outgoing headers go: straight onto an HTTP/1 connection, or into a map.
@@ -197,11 +199,14 @@ impl Exchange<'_> {
             || self.withheld().any(withheld))
     }
 
-    /// Where the credentials are that the backend must not see. `Authorization` may carry another
-    /// authenticator's credential, so it is withheld only if this one's passed.
+    /// Where the credentials are that the backend must not see. `Authorization` may carry another's
+    /// credential, so it is withheld only if it is what this authenticator passed.
     fn withheld(&self) -> impl Iterator<Item = &Source> {
-        let applies = |(auth, source): &&(std::sync::Arc<str>, Source)| {
-            *source != Source::Bearer || self.caller.identities().any(|identity| identity.auth == *auth)
+        let applies = |(auth, source): &&(Arc<Authenticator>, Source)| {
+            let mut passed = self.caller.identities().chain(self.disregarded.identities());
+            !source.is_authorization()
+                || (passed.any(|identity| identity.auth == auth.name)
+                    && auth.sources().iter().find(|sent| self.read(sent) != Found::Absent) == Some(source))
         };
         self.policy.withheld.iter().filter(applies).map(|(_, source)| source)
     }

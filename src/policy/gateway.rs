@@ -36,7 +36,7 @@ pub struct Gateway {
     pub upstreams: BTreeMap<String, Arc<Upstream>>,
     pub stores: Stores,
     /// For each listener.
-    pub tls: Vec<Option<Arc<rustls::ServerConfig>>>,
+    pub tls: Vec<Option<Arc<tls::Acceptor>>>,
     /// Each certificate file, with its earliest expiry in Unix seconds.
     pub expiries: Vec<(At, PathBuf, f64)>,
     /// The `[policy.NAME]` of each route that has one.
@@ -158,7 +158,9 @@ impl Gateway {
                 Source::Header(name) => Some(name.clone()),
                 _ => None,
             });
+        let validators = self.routes.iter().filter_map(|route| route.policy.validator.as_ref());
         self.read_headers = read
+            .chain(validators.flat_map(|validator| validator.headers()))
             .chain([http::header::CONTENT_TYPE, http::header::CONTENT_ENCODING])
             .collect::<HashSet<_>>()
             .into_iter()

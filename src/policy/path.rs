@@ -11,6 +11,8 @@ use percent_encoding::percent_decode_str;
 
 /// Of a route's pattern. It bounds the router's recursion; a request's path may be deeper.
 pub const MAX_DEPTH: usize = 64;
+/// It matches a parameter and no literal, as no folded name holds it.
+const VANISHING: &str = ";";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Spelling {
@@ -77,6 +79,28 @@ pub fn fold(segment: &str) -> String {
     let decoded = decode(segment);
     let name = decoded.split([';', '\0']).next().unwrap_or_default();
     name.trim_start().trim_end_matches(|c: char| c == '.' || c.is_whitespace()).to_uppercase().to_lowercase()
+}
+
+/// Each segment folded. One that folding would empty, such as `;v1` or `...`, is [`VANISHING`].
+pub fn fold_all(path: &str) -> Vec<String> {
+    let one = |segment: &str| Some(fold(segment)).filter(|name| !name.is_empty() || segment.is_empty());
+    segments(path).map(|segment| one(segment).unwrap_or_else(|| VANISHING.into())).collect()
+}
+
+/// Backends may merge slashes or not, and may take a vanishing segment for a value or for nothing.
+/// `None` if there are several of those, since each could then go its own way.
+pub fn readings(folded: &[String]) -> Option<impl Iterator<Item = impl Iterator<Item = &str> + Clone>> {
+    let reading = move |(blank, merge): (&'static str, [bool; 2])| {
+        let kept = move |segment: &&String| match segment.as_str() {
+            "" => !merge[0],
+            VANISHING => !merge[1],
+            _ => true,
+        };
+        folded.iter().filter(kept).map(move |segment| if segment == VANISHING { blank } else { segment.as_str() })
+    };
+    let ways =
+        [(VANISHING, [false; 2]), (VANISHING, [true, false]), ("", [false; 2]), ("", [false, true]), ("", [true; 2])];
+    (folded.iter().filter(|segment| *segment == VANISHING).count() < 2).then(|| ways.into_iter().map(reading))
 }
 
 /// The strictest reading: the same bytes, but for the case of an escape's hex digits.

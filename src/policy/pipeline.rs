@@ -6,7 +6,7 @@ use http::{HeaderValue, Method, StatusCode};
 use super::router::host_of;
 use super::throttle::Phase;
 use super::{Exchange, Found, Mark, Reply, Upload, cors};
-use crate::config::{Form, join};
+use crate::config::{Form, Source, join};
 use crate::envelope::{Reason, Refusal, quote};
 use crate::upstream::Upstream;
 
@@ -91,27 +91,42 @@ impl<'a> Exchange<'a> {
             clean &= self.enforce(valid)?;
         }
         self.read_for_forwarding(clean, upload).await?;
+        let mut upstream = self.choose_upstream(clean, upload).await?;
         // Last, so that a request refused for anything else does not use up its token.
         if clean && !self.caller.tickets.is_empty() {
             let spent = Box::pin(self.spend_tickets()).await;
-            clean = self.enforce(spent)?;
+            if !self.enforce(spent)? {
+                upstream = Box::pin(self.choose_upstream(false, upload)).await?;
+            }
         }
-        if !clean {
-            self.caller = super::Caller::default();
-        }
-        let upstream = policy
-            .upstream_for(self.tenant())
-            .ok_or_else(|| Reason::TenantNotListed.because("no upstream serves this tenant"));
-        let upstream = upstream.inspect_err(|refusal| {
-            self.note("upstream", Mark::Refused, || (refusal.detail.to_string(), policy.at("upstream")))
-        })?;
         self.note("upstream", Mark::Passed, || (upstream.name.clone(), policy.at("upstream")));
-        self.load_for(upstream.config.hash.as_slice(), upload).await?;
-        if policy.keys.forward_headers.is_none() && upstream.config.hash.is_none() {
-            // A parsed body can be far larger than its bytes, and nothing reads it from here on.
+        let mut still_read = policy
+            .keys
+            .forward_headers
+            .iter()
+            .flatten()
+            .flat_map(|(_, sources)| sources.iter())
+            .chain(&upstream.config.hash);
+        if !still_read.any(|source| matches!(source, Source::Body(_))) {
+            // A parsed body can be far larger than its bytes.
             self.body.take();
         }
         Ok(Decision::Forward(Admitted { upstream }))
+    }
+
+    /// A request that only shadow mode lets through goes on as nobody's.
+    async fn choose_upstream(&mut self, clean: bool, upload: &mut dyn Upload) -> Result<&'a Upstream, Refusal> {
+        if !clean {
+            self.disregarded = std::mem::take(&mut self.caller);
+        }
+        let policy = self.policy;
+        let Some(upstream) = policy.upstream_for(self.tenant()) else {
+            let refusal = Reason::TenantNotListed.because("no upstream serves this tenant");
+            self.note("upstream", Mark::Refused, || (refusal.detail.to_string(), policy.at("upstream")));
+            return Err(refusal);
+        };
+        self.load_for(upstream.config.hash.as_slice(), upload).await?;
+        Ok(upstream)
     }
 
     /// In shadow mode a refusal is recorded instead, and the result is `false`.
@@ -158,7 +173,7 @@ impl<'a> Exchange<'a> {
     }
 
     /// The methods that override headers name; `None` for one that is no method.
-    pub(super) fn posed_methods(&self) -> impl Iterator<Item = Option<Method>> {
+    pub fn posed_methods(&self) -> impl Iterator<Item = Option<Method>> {
         let is_override = |name: &str| METHOD_OVERRIDES.iter().any(|known| super::forward::reads_as(name, known));
         let named = self.request.headers.iter().filter(move |(name, _)| is_override(name.as_str()));
         named.map(|(_, value)| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok())

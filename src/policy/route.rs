@@ -51,7 +51,7 @@ pub struct Policy {
     pub(super) request_edits: Edits,
     pub(super) response_edits: Edits,
     /// The credentials that are not forwarded, each with its authenticator.
-    pub(super) withheld: Vec<(Arc<str>, Source)>,
+    pub(super) withheld: Vec<(Arc<Authenticator>, Source)>,
     pub(super) strip_segments: usize,
     upstream: Option<Arc<Upstream>>,
     by_tenant: BTreeMap<String, Arc<Upstream>>,
@@ -279,16 +279,20 @@ impl Policy {
             let listed = self.authenticators.iter().any(|listed| listed.name == authenticator.name);
             let forwarded =
                 forward.filter(|forward| listed || *forward).unwrap_or(authenticator.forwards_credentials());
-            let dedicated =
-                |source: &Source| matches!(source, Source::Header(name) if name != http::header::AUTHORIZATION);
+            let dedicated = |source: &Source| matches!(source, Source::Header(_)) && !source.is_authorization();
             let sources = authenticator.sources().iter().filter(|source| !forwarded && (listed || dedicated(source)));
-            self.withheld.extend(sources.map(|source| (authenticator.name.clone(), source.clone())));
+            self.withheld.extend(sources.map(|source| (authenticator.clone(), source.clone())));
         }
     }
 
     /// Where the nearest setting of a policy key is written.
     pub fn at(&self, key: &str) -> Option<At> {
         locate(&self.tables, key)
+    }
+
+    /// Whether the nearest setting of a policy key hides another.
+    pub fn overrides(&self, key: &str) -> bool {
+        self.tables.iter().filter(|(_, written)| written.contains(&key)).count() > 1
     }
 
     pub fn is_shadow(&self) -> bool {

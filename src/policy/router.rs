@@ -84,28 +84,23 @@ impl Router {
         if spelling.plain && !self.folds {
             return Ok(self.search(host, path::segments(path), &mut { covers }).map(|index| &routes[index]));
         }
-        let folded: Vec<String> = path::segments(path).map(path::fold).collect();
-        let lenient = |segments: &[String], merge: bool| {
-            self.search(
-                host,
-                segments.iter().map(String::as_str).filter(|segment| !merge || !segment.is_empty()),
-                &mut { covers },
-            )
-        };
+        let folded = path::fold_all(path);
         let strict = self.search(host, folded.iter().map(String::as_str), &mut |index| {
             covers(index) && routes[index].pattern.matches(path)
         });
         let allows_slashes = strict.is_some_and(|index| routes[index].policy.keys.encoded_slashes == Some(true));
         Reason::AmbiguousPath.unless(!spelling.encoded_slash || allows_slashes, "The path has an encoded slash")?;
 
-        let mut agree = [false, true].into_iter().all(|merge| lenient(&folded, merge) == strict);
+        let every_reading = |segments: &[String], holds: &dyn Fn(Option<usize>) -> bool| {
+            path::readings(segments)
+                .is_some_and(|mut all| all.all(|reading| holds(self.search(host, reading, &mut { covers }))))
+        };
+        let mut agree = every_reading(&folded, &|other| other == strict);
         if path.contains('%') {
             // Split at its encoded slashes, the path may fall to a broader route or to none, but may
             // not reach one that it does not match as sent.
-            let split: Vec<String> = path::segments(&path::decode(path).replace('\\', "/")).map(path::fold).collect();
-            agree &= [false, true]
-                .into_iter()
-                .all(|merge| lenient(&split, merge).is_none_or(|other| routes[other].pattern.matches(path)));
+            let split = path::fold_all(&path::decode(path).replace('\\', "/"));
+            agree &= every_reading(&split, &|other| other.is_none_or(|other| routes[other].pattern.matches(path)));
         }
         Reason::AmbiguousPath.unless(agree, "Backends could read this path as another route's")?;
         Ok(strict.map(|index| &routes[index]))
@@ -113,7 +108,7 @@ impl Router {
 
     /// Every route that matches the host and the path, whatever its methods, most specific first.
     pub fn candidates<'r>(&self, routes: &'r [Route], host: &str, path: &str) -> Vec<&'r Route> {
-        let (folded, mut found): (Vec<_>, _) = (path::segments(path).map(path::fold).collect(), Vec::new());
+        let (folded, mut found) = (path::fold_all(path), Vec::new());
         self.search(host, folded.iter().map(String::as_str), &mut |index| {
             found.extend(Some(&routes[index]).filter(|route| route.pattern.matches(path)));
             false
@@ -169,14 +164,16 @@ pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
         authority.find(':').unwrap_or(authority.len())
     };
     let (name, port) = authority.split_at(end);
-    if !port.is_empty() && !port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit()) {
+    if port.len() > 6 || (!port.is_empty() && !port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit())) {
         return None;
     }
     if let Some(address) = name.strip_prefix('[') {
         return Some(format!("[{}]", address.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?).into());
     }
-    let name = name.trim_end_matches('.');
-    if name.len() > 253 || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
+    let name = name.strip_suffix('.').unwrap_or(name);
+    if name.len() > 253
+        || name.ends_with('.')
+        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
     {
         return None;
     }

@@ -19,7 +19,8 @@ use crate::auth::ClientChain;
 use crate::observe::METRICS;
 use crate::policy::Peer;
 
-const LINGER: Duration = Duration::from_secs(2);
+/// How long a client may go on sending what nobody will read.
+pub const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Connection {
     pub process: Arc<Process>,
@@ -79,7 +80,7 @@ async fn open(
         ip = proxy_header(&mut socket).await?.unwrap_or(ip);
     }
     let Some(tls) = tls else { return Ok((Wire::new(Box::new(socket)), Peer::new(ip, false, None), false)) };
-    let stream = tokio_rustls::TlsAcceptor::from(tls).accept(socket).await?;
+    let stream = tls.accept(socket).await?;
     let session = stream.get_ref().1;
     let chain =
         session.peer_certificates().filter(|chain| !chain.is_empty()).map(|chain| ClientChain::new(chain.to_vec()));

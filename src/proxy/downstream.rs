@@ -191,11 +191,13 @@ impl<'a> Incoming<'a> {
             && !self.responder.expects_continue.get()
             && self.length.is_some_and(|length| length <= 64 << 10)
         {
-            let timer = self.responder.timer;
-            timer
-                .within(Duration::from_millis(250), pin!(async { while let Ok(Some(_)) = self.next().await {} }))
-                .await;
+            self.drain(Duration::from_millis(250)).await;
         }
+    }
+
+    pub async fn drain(&mut self, patience: Duration) {
+        let timer = self.responder.timer;
+        timer.within(patience, Box::pin(async { while let Ok(Some(_)) = self.next().await {} }).as_mut()).await;
     }
 
     async fn gather(&mut self, limit: usize, all: &mut BytesMut) -> Result<(), Refusal> {

@@ -20,9 +20,13 @@ mod process;
 mod relay;
 mod reload;
 mod request;
+#[cfg(test)]
+mod tests;
 mod timer;
 mod tunnel;
 mod wire;
 
 pub use listen::accept;
 pub use process::{Process, serve};
+#[cfg(any(test, feature = "fuzz"))]
+pub use {answer::Awaited, body::Chunk, wire::Wire};

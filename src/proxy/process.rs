@@ -39,7 +39,7 @@ pub struct Process {
 pub struct Listening {
     /// As the config has it, so perhaps with port 0.
     pub address: SocketAddr,
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub tls: Option<Arc<crate::tls::Acceptor>>,
     pub proxy_protocol: bool,
 }
 
@@ -57,6 +57,15 @@ impl Listening {
 }
 
 impl Process {
+    pub(super) fn new(gateway: Arc<Gateway>) -> Self {
+        Self {
+            listeners: ArcSwap::from_pointee(Listening::all(&gateway)),
+            gateway: gateway.into(),
+            stopping: AtomicBool::new(false),
+            drain: watch::Sender::new(false),
+        }
+    }
+
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
     }
@@ -136,12 +145,7 @@ async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
     }));
     METRICS.config_current.set(1);
     start_tasks(&gateway, &Kept::new()).await;
-    let process = Arc::new(Process {
-        gateway: gateway.clone().into(),
-        listeners: ArcSwap::from_pointee(listening.clone()),
-        stopping: AtomicBool::new(false),
-        drain: watch::Sender::new(false),
-    });
+    let process = Arc::new(Process::new(gateway.clone()));
     let threads = gateway.config.server.threads.or(std::thread::available_parallelism().ok()).map_or(1, Into::into);
     listen::start(&process, threads, copies).map_err(|error| format!("cannot start the request threads: {error}"))?;
     let admin = tokio::spawn(admin::serve(admin_socket, process.clone()));

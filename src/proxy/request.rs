@@ -9,8 +9,8 @@ use http::{Method, Version};
 use pingora_http::RequestHeader;
 
 use super::body::{Broken, Reader};
-use super::connection::Connection;
-use super::downstream::{Incoming, Responder};
+use super::connection::{Connection, LINGER};
+use super::downstream::{Incoming, Outlet, Responder};
 use super::process::Counted;
 use super::relay;
 use crate::clock::{self, Now};
@@ -118,6 +118,12 @@ pub async fn serve(
         None => outcome,
     };
     observe::record(&exchange, &ending, clock::steady() - now.steady);
+    if outcome.is_ok() && !responder.body_read.get() && matches!(responder.outlet, Outlet::Http2(_)) {
+        // Some clients take the reset of a stream that they are still sending on for the loss of its response.
+        drop((exchange, in_flight));
+        responder.expects_continue.set(false);
+        incoming.drain(LINGER).await;
+    }
     outcome
 }
 

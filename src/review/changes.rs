@@ -211,7 +211,11 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     }
     let [old_schemas, new_schemas] = [old, new].map(|policy| {
         policy.validator.as_ref().map(|rules| {
-            (rules.schemas.each_ref().map(|schema| schema.as_ref().map(|schema| &schema.source)), &rules.config.types)
+            (
+                rules.schemas.each_ref().map(|schema| schema.as_ref().map(|schema| &schema.source)),
+                &rules.config.types,
+                rules.config.optional_body,
+            )
         })
     });
     if old_schemas != new_schemas {

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::{is_open, witnesses};
+use crate::auth::Caution;
 use crate::clock::{Now, roughly};
 use crate::config::auth::{Auth, Nip98Mode};
 use crate::config::{At, Fault, Form, Source, unknown};
 use crate::policy::{Gateway, Route};
 
-const KINDS: [&str; 13] = [
+const KINDS: [&str; 16] = [
     "method-falls-open",
     "nip98-no-ip-limit",
     "cookie-no-csrf",
@@ -22,6 +23,9 @@ const KINDS: [&str; 13] = [
     "unused",
     "shadow",
     "no-client-cert",
+    "plaintext-database",
+    "stray-crl",
+    "empty-list",
 ];
 const EXPIRY_NOTICE: f64 = 30.0 * 86_400.0;
 
@@ -97,6 +101,17 @@ impl Review<'_> {
                     "remove `shadow` once the log shows no wrongful refusal",
                 );
             }
+            for (key, list) in [("roles", &policy.keys.roles), ("tenants", &policy.keys.tenants)] {
+                if list.as_ref().is_some_and(|list| list.is_empty()) && !policy.overrides(key) {
+                    self.warn(
+                        "empty-list",
+                        name,
+                        &policy.at(key).unwrap_or_default(),
+                        format!("with `{key} = []`, \"{name}\" admits every caller, not none"),
+                        "list who may pass, or remove the key",
+                    );
+                }
+            }
             let by_ip =
                 policy.early_limits.iter().any(|limit| !limit.config.shadow && limit.config.by.contains(&Source::Ip));
             let changes_state =
@@ -130,14 +145,28 @@ impl Review<'_> {
     fn authenticators(&mut self) {
         for (name, auth) in &self.gateway.authenticators {
             let at = auth.at();
-            if auth.short_secret {
-                self.warn(
-                    "short-secret",
-                    name,
-                    &at.key("secret"),
-                    format!("auth.{name} has a secret of under 32 bytes"),
-                    "make one with `openssl rand -hex 32`",
-                );
+            for caution in &auth.cautions {
+                let (kind, key, message, mend) = match caution {
+                    Caution::ShortSecret => (
+                        "short-secret",
+                        "secret",
+                        "has a secret of under 32 bytes".into(),
+                        "make one with `openssl rand -hex 32`",
+                    ),
+                    Caution::PlaintextDatabase => (
+                        "plaintext-database",
+                        "postgres",
+                        "will do without TLS, so whoever is on the way to its database can add keys".into(),
+                        "put sslmode=require in the URL, or sslmode=disable if the network is safe",
+                    ),
+                    Caution::StrayCrl(issuer) => (
+                        "stray-crl",
+                        "crl",
+                        format!("has a CRL of {issuer}, which is none of its CAs"),
+                        "use your CA's CRL, or list this issuer in `intermediates`",
+                    ),
+                };
+                self.warn(kind, name, &at.key(key), format!("auth.{name} {message}"), mend);
             }
             match &auth.config {
                 Auth::Jwt(jwt) => {

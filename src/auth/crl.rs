@@ -1,0 +1,61 @@
+//! Certificates that the operator's CRL files revoke.
+//!
+//! The files are trusted as the config is, and can only refuse. So a listed serial number counts
+//! whatever the list's signature, age or distribution point, and an issuer may have several lists.
+
+use std::collections::HashMap;
+
+use x509_parser::prelude::{
+    CertificateRevocationList, FromDer, ParsedExtension, ReasonCode, X509Certificate, X509Extension,
+};
+
+use super::Setup;
+use crate::config::{Fault, pem};
+
+/// An issuer's name in DER, and a serial number.
+type Serial = (Vec<u8>, Vec<u8>);
+
+#[derive(Default)]
+pub struct Revoked {
+    /// With the id of each issuing key, which tells apart two CAs of one name.
+    serials: HashMap<Serial, Vec<Option<Vec<u8>>>>,
+    /// Each list's issuer, in DER and in words.
+    pub issuers: Vec<(Vec<u8>, String)>,
+}
+
+impl Revoked {
+    pub(super) fn compile(setup: &mut Setup, files: &[std::path::PathBuf]) -> Result<Self, Fault> {
+        let (at, mut all) = (setup.at.key("crl"), Self::default());
+        for file in files {
+            for der in setup.loader.material(&at, file, |bytes| pem::blocks(bytes, &["CRL"]))?.into_iter().flatten() {
+                let (_, list) = CertificateRevocationList::from_der(&der)
+                    .map_err(|_| setup.loader.fault(&at, format!("{} is not a valid CRL", file.display())))?;
+                let (issuer, key) = (list.issuer(), issuing_key(list.extensions()));
+                for entry in list.iter_revoked_certificates() {
+                    if entry.reason_code().is_none_or(|(_, reason)| reason != ReasonCode::RemoveFromCRL) {
+                        let serial = (issuer.as_raw().into(), entry.serial().to_bytes_be());
+                        all.serials.entry(serial).or_default().push(key.clone());
+                        setup.distrust.push(("certificate", format!("{} of {issuer}", entry.raw_serial_as_string())));
+                    }
+                }
+                all.issuers.push((issuer.as_raw().into(), issuer.to_string()));
+            }
+        }
+        Ok(all)
+    }
+
+    /// A certificate that cannot be read cannot be cleared either.
+    pub fn holds(&self, der: &[u8]) -> bool {
+        let Ok((_, certificate)) = X509Certificate::from_der(der) else { return !self.serials.is_empty() };
+        let own = issuing_key(certificate.extensions());
+        let keys = self.serials.get(&(certificate.issuer().as_raw().into(), certificate.serial.to_bytes_be()));
+        keys.into_iter().flatten().any(|key| key.is_none() || own.is_none() || *key == own)
+    }
+}
+
+fn issuing_key(extensions: &[X509Extension]) -> Option<Vec<u8>> {
+    extensions.iter().find_map(|extension| match extension.parsed_extension() {
+        ParsedExtension::AuthorityKeyIdentifier(id) => Some(id.key_identifier.as_ref()?.0.into()),
+        _ => None,
+    })
+}

@@ -1,0 +1,148 @@
+//! Feeds any bytes to the parsers that are ours, and asserts what must hold of the result.
+//! `scripts/fuzz` drives it under libFuzzer, starting from the files in `tests/seeds`.
+//!
+//! An input's first line says what the rest is: `request`, `response` or `value`.
+
+use std::io::Cursor;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::sync::LazyLock;
+
+use futures_util::FutureExt;
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use crate::clock::Now;
+use crate::config::route::Format;
+use crate::config::{Purpose, Rate, Size, Source, Span};
+use crate::envelope::{Context, lift, render};
+use crate::policy::Gateway;
+use crate::policy::pattern::Pattern;
+use crate::proxy::{Awaited, Chunk, Wire};
+use crate::review::rehearse::Trial;
+
+#[cfg(feature = "fuzz")]
+libfuzzer_sys::fuzz_target!(|input: &[u8]| run(input));
+
+/// No input holds a credential that these accept, so only the public routes can be reached.
+const CONFIG: &str = r#"
+[server]
+trusted_proxies = "10.0.0.0/8"
+[auth]
+users = { type = "jwt", algorithms = "HS256", secret = "unknown to the fuzzer", token = ["bearer", "cookie:login", "query:token", "body:/a/token"] }
+nostr = { type = "nip98", origins = "https://a.test", allow = [] }
+[[route]]
+match = "/admin/{*rest}"
+auth = ["users", "nostr"]
+[[route]]
+match = "/users/{id}"
+auth = "users"
+csrf = "browser"
+[[route]]
+match = "/checked"
+auth = "none"
+validate = { query.properties.a.items.type = "integer", body.properties.a.properties.b.type = "boolean" }
+[[route]]
+match = "/{*rest}"
+auth = "none"
+encoded_slashes = true
+cors.origins = "https://*.a.test"
+forward_headers = { X-Cookie = "cookie:c", X-Query = "query:q" }
+"#;
+
+/// Loads `config`, with a listener and an upstream that are never used.
+pub fn gateway(config: &str) -> Gateway {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let rest = "[[listener]]\naddress = '127.0.0.1:0'\n[upstream.api]\nservers = 'http://127.0.0.1:1'\n[defaults]\nupstream = 'api'";
+    std::fs::write(&file, format!("{config}\n{rest}")).unwrap();
+    Gateway::load(file.path(), Purpose::Offline).unwrap_or_else(|fault| panic!("{fault}"))
+}
+
+fn run(input: &[u8]) {
+    if let Some(bytes) = input.strip_prefix(b"response\n") {
+        response(bytes);
+    } else if let Some(bytes) = input.strip_prefix(b"request\n") {
+        request(&String::from_utf8_lossy(bytes));
+    } else if let Some(bytes) = input.strip_prefix(b"value\n") {
+        for text in String::from_utf8_lossy(bytes).lines() {
+            reads_back::<Rate>(text);
+            reads_back::<Span>(text);
+            reads_back::<Size>(text);
+            reads_back::<Source>(text);
+            reads_back::<Pattern>(text);
+        }
+    }
+}
+
+/// A method and a URL, header lines, a blank line and a body.
+fn request(text: &str) -> Option<()> {
+    static GATEWAY: LazyLock<Gateway> = LazyLock::new(|| gateway(CONFIG));
+    let (head, body) = text.split_once("\n\n").unwrap_or((text, ""));
+    let mut lines = head.lines();
+    let (method, url) = lines.next()?.split_once(' ')?;
+    let trial = Trial {
+        method: method.into(),
+        url: url.into(),
+        headers: lines
+            .filter_map(|line| line.split_once(':'))
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect(),
+        body: body.to_owned().into(),
+        ip: [10, 0, 0, 1].into(),
+        chain: Vec::new(),
+        stand_ins: Vec::new(),
+    };
+    let report = trial.run(&GATEWAY, Now::read()).ok()?;
+    if report.upstream.is_none() {
+        assert!(
+            report.status == Some(204) || serde_json::from_str::<Value>(&report.body).is_ok() || report.body.is_empty()
+        );
+        return None;
+    }
+    let sent = |name: &str| {
+        let alike = report.headers.iter().filter(|(sent, _)| sent.replace(|c: char| !c.is_alphanumeric(), "-") == name);
+        alike.map(|(_, value)| value.as_str()).collect::<Vec<_>>()
+    };
+    assert!(sent("x-tenant-id").is_empty() && sent("x-principal-id").is_empty());
+    assert!(matches!(sent("x-forwarded-for")[..], [address] if address.parse::<IpAddr>().is_ok()));
+
+    // As a lenient backend reads it.
+    let path = report.first_line.split([' ', '?']).nth(1)?;
+    let path = percent_decode_str(path).decode_utf8_lossy().to_lowercase().replace('\\', "/");
+    let segments = path.split('/').filter_map(|segment| segment.split(';').next()).filter(|name| !name.is_empty());
+    let segments: Vec<_> = segments.collect();
+    assert!(!matches!(segments[..], ["admin", ..] | ["users", _]) && !segments.contains(&".."), "{path}");
+    Some(())
+}
+
+/// What a backend sends.
+fn response(bytes: &[u8]) -> Option<()> {
+    let wire = Wire::new(Box::new(Cursor::new(bytes.to_vec())));
+    let mut answer = Awaited::Http1(&wire).next(false).now_or_never()?.ok()?;
+    assert!(answer.fields().all(|(name, spelling, _)| spelling.eq_ignore_ascii_case(name.as_str().as_bytes())));
+    let mut body = Vec::new();
+    while let Chunk::Data(data) = answer.body.next().now_or_never()?.ok()? {
+        body.extend(data);
+    }
+    assert!(body.is_empty() || answer.length.is_none_or(|length| length == body.len() as u64));
+    let envelope = lift(answer.status, &answer.headers, Some(&body));
+    for format in [Format::Standard, Format::Problem, Format::Flat, Format::Status, Format::Success, Format::Stack] {
+        let (_, text) = render(&envelope, &Context { format, request_id: "r", retry: None });
+        assert!(serde_json::from_slice::<serde::de::IgnoredAny>(&text).is_ok());
+        assert!(http::HeaderValue::from_str(&envelope.code_in(format)).is_ok());
+    }
+    Some(())
+}
+
+/// Whatever parses prints as something that means the same.
+fn reads_back<T: FromStr + ToString + PartialEq>(text: &str) {
+    if let Ok(value) = text.parse::<T>() {
+        assert!(value.to_string().parse().is_ok_and(|again: T| again == value), "{text:?}");
+    }
+}
+
+#[test]
+fn the_seeds_and_past_findings_hold() {
+    let seeds = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/seeds")).unwrap();
+    assert!(seeds.map(|file| run(&std::fs::read(file.unwrap().path()).unwrap())).count() > 5);
+}

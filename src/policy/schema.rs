@@ -1,0 +1,228 @@
+//! One JSON Schema: its loading, the reading of text as its types, and the naming of what fails it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use jsonschema::error::ValidationErrorKind as Kind;
+use serde_json::{Map, Value, json};
+
+use super::field;
+use crate::config::route::SchemaSource;
+use crate::config::{At, Fault, Form, Loader};
+
+const MAX_FIELDS: usize = 50;
+const MAX_MESSAGES: usize = 5;
+const MAX_TEXT: usize = 200;
+/// `jsonschema` builds every error before it returns the first. So where there are more values than
+/// this, only the first fault is looked for.
+const MAX_EXPLAINED: usize = 5000;
+
+pub struct Schema {
+    pub source: Value,
+    /// Of the fields that it speaks of, at any depth.
+    pub names: HashSet<String>,
+    /// Whether it has `anyOf` or `oneOf`, whose one error holds all those of its alternatives.
+    branches: bool,
+    compiled: jsonschema::Validator,
+}
+
+impl Schema {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &At,
+        source: &SchemaSource,
+        closed: bool,
+        headers: bool,
+    ) -> Result<Arc<Self>, Fault> {
+        let mut source: Value = match source {
+            Form::Table(inline) => inline.clone().into(),
+            Form::Short(path) => {
+                let path = loader.path(path);
+                let text = loader.files.text(&path).map_err(|cause| loader.fault(at, cause))?;
+                serde_json::from_str(&text)
+                    .map_err(|error| loader.fault(at, format!("{} is not valid JSON: {error}", path.display())))?
+            }
+        };
+        if headers {
+            lower_names(&mut source);
+        }
+        if closed {
+            let draft = source["$schema"].as_str().is_some_and(|draft| draft.contains("draft-0"));
+            close(&mut source, if draft { "additionalProperties" } else { "unevaluatedProperties" }, true);
+        }
+        let built = loader.keep(source.to_string(), || {
+            let options = jsonschema::options().should_validate_formats(true);
+            let compiled = options.build(&source).map_err(|error| error.to_string())?;
+            let named = |schema: &'_ Value| {
+                let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
+                let described = schema["properties"].as_object().into_iter().flat_map(Map::keys);
+                required.map(String::from).chain(described.cloned()).collect::<Vec<_>>()
+            };
+            let names = within(&source).flat_map(named).collect();
+            let branches = within(&source).any(|schema| schema["anyOf"].is_array() || schema["oneOf"].is_array());
+            Ok::<_, String>(Arc::new(Self { source: source.clone(), names, branches, compiled }))
+        });
+        (*built).clone().map_err(|error| loader.fault(at, format!("this is not a usable JSON Schema: {error}")))
+    }
+
+    /// Checks a form, a query, a path or headers, whose values are all text.
+    pub fn check_text(&self, object: Map<String, Value>, part: &str, fields: &mut Map<String, Value>) {
+        let mut value = field::nest(object, |name| self.names.contains(name)).into();
+        self.coerce(&mut value, vec![&self.source], false);
+        self.check(&value, part, fields);
+    }
+
+    /// Reads text as the type that its schemas ask for, where it can be read so.
+    fn coerce(&self, value: &mut Value, schemas: Vec<&Value>, in_list: bool) {
+        let schemas = self.combined(schemas);
+        let wants = |name: &str, is_one: fn(&Value) -> bool| {
+            schemas.iter().any(|schema| {
+                let listed = |key| schema[key].as_array().map_or(std::slice::from_ref(&schema[key]), Vec::as_slice);
+                listed("type").iter().any(|wanted| wanted == name)
+                    || listed("enum").iter().chain([&schema["const"]]).any(is_one)
+            })
+        };
+        let stays_text = wants("string", Value::is_string);
+        if value.is_string() && !in_list && !stays_text && wants("array", Value::is_array) {
+            *value = json!([value.take()]);
+        }
+        match value {
+            Value::Object(object) => object.iter_mut().for_each(|(name, value)| {
+                let own = schemas
+                    .iter()
+                    .filter_map(|schema| schema["properties"].get(name).or(schema.get("additionalProperties")));
+                self.coerce(value, own.collect(), false)
+            }),
+            Value::Array(items) => items.iter_mut().for_each(|item| {
+                self.coerce(item, schemas.iter().filter_map(|schema| schema.get("items")).collect(), true)
+            }),
+            Value::String(text) if !stays_text && text.trim() == text => {
+                let number = text
+                    .parse()
+                    .ok()
+                    .filter(|_| wants("integer", Value::is_number) || wants("number", Value::is_number));
+                let boolean = || text.parse().ok().filter(|_| wants("boolean", Value::is_boolean)).map(Value::Bool);
+                if let Some(typed) = number.map(Value::Number).or_else(boolean) {
+                    *value = typed;
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// The schemas, and those that they refer to or combine.
+    fn combined<'s>(&'s self, mut schemas: Vec<&'s Value>) -> Vec<&'s Value> {
+        let mut next = 0;
+        // The bound ends a cycle of references.
+        while let Some(&schema) = schemas.get(next).filter(|_| next < 64) {
+            schemas.extend(schema["$ref"].as_str().and_then(|target| self.source.pointer(target.strip_prefix('#')?)));
+            schemas.extend(["allOf", "anyOf", "oneOf"].iter().filter_map(|key| schema[key].as_array()).flatten());
+            next += 1;
+        }
+        schemas
+    }
+
+    pub fn check(&self, value: &Value, part: &str, fields: &mut Map<String, Value>) {
+        if self.compiled.is_valid(value) {
+            return;
+        }
+        let short = |text: &str| text[..text.floor_char_boundary(MAX_TEXT)].to_owned();
+        let errors: Vec<_> = match within(value).nth(MAX_EXPLAINED) {
+            None => self.compiled.iter_errors(value).take(MAX_FIELDS * MAX_MESSAGES).collect(),
+            Some(_) if self.branches => Vec::new(),
+            Some(_) => self.compiled.validate(value).err().into_iter().collect(),
+        };
+        for error in errors {
+            let place = error
+                .instance_path()
+                .as_str()
+                .trim_start_matches('/')
+                .replace('/', ".")
+                .replace("~1", "/")
+                .replace("~0", "~");
+            let inside = |name: &str| if place.is_empty() { name.to_owned() } else { format!("{place}.{name}") };
+            let (names, message) = match error.kind() {
+                Kind::Required { property } => {
+                    (vec![inside(property.as_str().unwrap_or_default())], "is required".into())
+                }
+                Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
+                    (unexpected.iter().take(MAX_FIELDS).map(|name| inside(name)).collect(), "is not allowed".into())
+                }
+                _ => (vec![if place.is_empty() { part.into() } else { place.clone() }], error.masked().to_string()),
+            };
+            for name in names.iter().map(|name| short(name)) {
+                if fields.len() < MAX_FIELDS || fields.contains_key(&name) {
+                    let messages = fields.entry(name).or_insert_with(|| json!([])).as_array_mut();
+                    messages
+                        .filter(|messages| messages.len() < MAX_MESSAGES)
+                        .into_iter()
+                        .for_each(|messages| messages.push(short(&message).into()));
+                }
+            }
+        }
+        if fields.is_empty() {
+            fields.insert(part.into(), json!(["is not valid"]));
+        }
+    }
+}
+
+/// A value and all that it holds.
+fn within(value: &Value) -> impl Iterator<Item = &Value> {
+    let mut pending = vec![value];
+    std::iter::from_fn(move || {
+        let value = pending.pop()?;
+        match value {
+            Value::Array(items) => pending.extend(items),
+            Value::Object(object) => pending.extend(object.values()),
+            _ => {}
+        }
+        Some(value)
+    })
+}
+
+/// Header names have no case, and requests hold them in lower case.
+fn lower_names(schema: &mut Value) {
+    match schema {
+        Value::Array(parts) => parts.iter_mut().for_each(lower_names),
+        Value::Object(parts) => parts.values_mut().for_each(lower_names),
+        _ => {}
+    }
+    if let Some(Value::Object(properties)) = schema.get_mut("properties") {
+        *properties =
+            std::mem::take(properties).into_iter().map(|(name, schema)| (name.to_ascii_lowercase(), schema)).collect();
+    }
+    for name in schema.get_mut("required").and_then(Value::as_array_mut).into_iter().flatten() {
+        if let Value::String(name) = name {
+            name.make_ascii_lowercase();
+        }
+    }
+}
+
+/// Makes each object that names its fields refuse others, unless its schema says what to do with
+/// them. `whole` is false for a schema that is only one part of an object's description.
+fn close(schema: &mut Value, composed: &str, whole: bool) {
+    let Some(object) = schema.as_object_mut() else { return };
+    for (key, child) in object.iter_mut() {
+        match (key.as_str(), child) {
+            ("properties", Value::Object(children)) => {
+                children.values_mut().for_each(|child| close(child, composed, true))
+            }
+            ("$defs" | "definitions", Value::Object(children)) => {
+                children.values_mut().for_each(|child| close(child, composed, composed == "additionalProperties"))
+            }
+            ("allOf" | "anyOf" | "oneOf", Value::Array(children)) => {
+                children.iter_mut().for_each(|child| close(child, composed, false))
+            }
+            ("items" | "additionalProperties", child) => close(child, composed, true),
+            _ => {}
+        }
+    }
+    let has = |keys: &[&str]| keys.iter().any(|key| object.contains_key(*key));
+    let is_composed = has(&["$ref", "allOf", "anyOf", "oneOf", "if"]);
+    if whole
+        && !has(&["additionalProperties", "unevaluatedProperties"])
+        && (has(&["properties"]) || (is_composed && composed != "additionalProperties"))
+    {
+        object.insert(if is_composed { composed } else { "additionalProperties" }.into(), false.into());
+    }
+}
