@@ -1,10 +1,33 @@
-// Prints the class that Stack Auth's own parser makes of each error body given as an argument.
+// Makes each call with Stack Auth's own client, and prints "ok" or the class of the error that it throws.
+// Arguments: the gateway's origin, and a JSON list of [path, options of the client].
 import { createRequire } from "node:module";
 
-// After a network error this library contacts outside hosts, so it gets no network at all.
-globalThis.fetch = () => Promise.reject(new Error("no network"));
-const { KnownError, KnownErrors } = createRequire(import.meta.url)("@stackframe/stack-shared/dist/known-errors");
-for (const body of process.argv.slice(2)) {
-  const error = KnownError.fromJson(JSON.parse(body));
-  console.log(Object.keys(KnownErrors).find((name) => KnownErrors[name] === error.constructor));
+const [origin, calls] = process.argv.slice(2);
+
+// After a network error this library contacts outside hosts, so it may reach the gateway and nothing else.
+const { fetch } = globalThis;
+if (new URL(origin).hostname !== "127.0.0.1") throw new Error("the gateway must be on loopback");
+globalThis.fetch = (url, options) =>
+  new URL(url.url ?? url).origin === origin ? fetch(url, { ...options, redirect: "error" }) : Promise.reject(new Error("not the gateway"));
+
+const require = createRequire(import.meta.url);
+const { KnownErrors } = require("@stackframe/stack-shared/dist/known-errors");
+const { StackAdminInterface } = require("@stackframe/stack-shared/dist/interface/admin-interface");
+
+for (const [path, options] of JSON.parse(calls)) {
+  const client = new StackAdminInterface({
+    getBaseUrl: () => origin,
+    getApiUrls: () => [origin],
+    clientVersion: "test",
+    extraRequestHeaders: {},
+    ...options,
+  });
+  try {
+    await client.sendAdminRequest(path, {}, null);
+    console.log("ok");
+  } catch (thrown) {
+    // It answers a bad access token by renewing its session, and with no session it wraps the error.
+    const error = thrown.extraData?.processedRes?.error ?? thrown;
+    console.log(Object.keys(KnownErrors).find((name) => KnownErrors[name] === error.constructor) ?? error.message);
+  }
 }

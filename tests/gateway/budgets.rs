@@ -7,8 +7,6 @@ use serde_json::json;
 
 use crate::harness::*;
 
-const OPEN: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"none\"\n";
-
 #[test]
 fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
     let (gateway, _backend) = Gateway::start(&format!(
@@ -37,9 +35,7 @@ fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
         cost = 2
     "#
     ));
-    let get = |path: &str, sub: &str, plan: &str| {
-        gateway.get(path, &[&format!("Authorization: Bearer {}", jwt(json!({ "sub": sub, "plan": plan })))])
-    };
+    let get = |path: &str, sub: &str, plan: &str| gateway.get(path, &[&bearer(json!({ "sub": sub, "plan": plan }))]);
     let admitted = |path, sub, plan| (0..8).filter(|_| get(path, sub, plan).status == 200).count();
     assert_eq!(
         [
@@ -195,4 +191,106 @@ fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_r
     redis.command::<()>(&["CONFIG", "RESETSTAT"]);
     assert_eq!(flood(), 0);
     assert!(!redis.command::<String>(&["INFO", "commandstats"]).contains("evalsha"));
+}
+
+#[test]
+fn buckets_count_the_true_client_and_say_how_long_to_wait() {
+    let limit = format!("[limit.ip]\nby = \"ip\"\nrate = \"1/h\"\nburst = 2\n[defaults]\nlimits = \"ip\"{OPEN}");
+    let (direct, backend) = Gateway::start(&limit);
+    let from = |gateway: &Gateway, addresses: &str| gateway.get("/", &[&format!("X-Forwarded-For: {addresses}")]);
+    let replies = ["192.0.2.1", "192.0.2.2", "192.0.2.3"].map(|address| from(&direct, address));
+    assert_eq!(backend.header("x-forwarded-for").unwrap(), "127.0.0.1");
+    assert_eq!(replies[0].header("ratelimit-policy").unwrap(), "\"ip\";q=1;w=3600");
+    assert_eq!(replies[0].header("ratelimit").unwrap(), "\"ip\";r=1;t=3600");
+    let wait: u64 = replies[2].header("retry-after").unwrap().parse().unwrap();
+    let id = replies[2].header("x-request-id");
+    let error = json!({ "code": "rate_limited", "message": "Too many requests", "details": { "retry_after_seconds": wait }, "request_id": id });
+    assert!((3500..=3600).contains(&wait));
+    assert_eq!((replies[2].status, replies[2].json()), (429, json!({ "error": error })));
+
+    let (behind, backend) = Gateway::start(&format!("[server]\ntrusted_proxies = \"127.0.0.1\"\n{limit}"));
+    for addresses in ["192.0.2.1, 198.51.100.7", "192.0.2.1\r\nX-Forwarded-For: 198.51.100.7, 127.0.0.1"] {
+        assert_eq!(from(&behind, addresses).status, 200);
+        assert_eq!(backend.header("x-forwarded-for").unwrap(), "198.51.100.7");
+    }
+    assert_eq!(
+        ["2001:db8::1", "2001:db8::2", "2001:db8::3", "2001:db8:1::1"].map(|address| from(&behind, address).status),
+        [200, 200, 429, 200]
+    );
+}
+
+#[test]
+fn two_gateways_share_one_budget_and_outlast_their_store() {
+    let redis = Redis::start();
+    let config = format!(
+        "[store.s]\nurl = \"{}\"\ntimeout = \"2s\"\n[limit.l]\nby = \"header:user\"\nrate = \"25/h\"\nstore = \"s\"{OPEN}limits = \"l\"",
+        redis.url()
+    );
+    let gateways = [Gateway::start(&config), Gateway::start(&config)];
+    std::thread::scope(|scope| {
+        for (gateway, _) in gateways.iter().cycle().take(6) {
+            scope.spawn(|| assert!((0..15).all(|_| matches!(gateway.get("/", &["user: a"]).status, 200 | 429))));
+        }
+    });
+    assert_eq!(gateways.iter().map(|(_, backend)| backend.seen().len()).sum::<usize>(), 25);
+    let keys: Vec<String> = redis.command(&["KEYS", "portcullis:v1:limit:l:*"]);
+    assert!(keys.len() == 1 && redis.command::<i64>(&["TTL", &keys[0]]) > 0);
+    let (port, gateway) = (redis.port, &gateways[0].0);
+    drop(redis);
+    assert_eq!(gateway.get("/", &["user: b"]).status, 200);
+    gateway.logged(|line| line["message"] == "store is down");
+    let _redis = Redis::start_on(port, "");
+    eventually("recovery", || (gateway.metric("store_up", &[]) == 1.0).then_some(()));
+}
+
+#[test]
+fn retry_after_is_rounded_up_and_waiting_that_long_succeeds() {
+    for (period, seconds) in [("200ms", 1), ("1200ms", 2)] {
+        let (gateway, _backend) =
+            Gateway::start(&format!("[limit.ip]\nby = 'ip'\nrate = '1/{period}'{OPEN}limits = 'ip'"));
+        // On its simulated clock, the second request comes at the very same time as the first.
+        let expect = format!("{{ headers = {{ Retry-After = '{seconds}' }} }}");
+        gateway.site.write("t.toml", format!("[[test]]\nname = ''\nrequest = 'GET /'\nrepeat = 2\nexpect = {expect}"));
+        succeed(&mut gateway.site.command(&["test", "t.toml"]));
+        let wait = eventually("a 429", || gateway.get("/", &[]).header("retry-after"));
+        std::thread::sleep(std::time::Duration::from_secs(wait.parse().unwrap()));
+        assert_eq!(gateway.get("/", &[]).status, 200);
+    }
+}
+
+#[test]
+fn a_named_limit_is_one_bucket_on_two_routes_unless_it_counts_by_route() {
+    let redis = Redis::start();
+    for (settings, statuses) in
+        [("by = 'ip'", [200, 429]), ("by = 'ip'\nstore = 's'", [200, 429]), ("by = ['ip', 'route']", [200, 200])]
+    {
+        let (gateway, _backend) = Gateway::start(&format!(
+            "route = [{{ match = '/a' }}, {{ match = '/b' }}]\n[defaults]\nauth = 'none'\nlimits = 'l'
+            [store.s]\nurl = '{}'\ntimeout = '5s'\n[limit.l]\nrate = '1/h'\non_store_error = 'deny'\n{settings}",
+            redis.url()
+        ));
+        assert_eq!(["/a", "/b"].map(|path| gateway.get(path, &[]).status), statuses, "{settings}");
+    }
+}
+
+#[test]
+fn without_its_store_a_limit_counts_locally_allows_or_denies() {
+    let (_held, url) = refusing();
+    for (choice, statuses) in [("local", [200, 429]), ("allow", [200, 200]), ("deny", [503, 503])] {
+        let (gateway, _backend) =
+            shared(&format!("url = '{}'", url.replace("http", "redis")), &format!("on_store_error = '{choice}'"));
+        let all: Vec<_> = (0..11).map(|_| gateway.get("/", &["user: a"]).status).collect();
+        assert_eq!(all[9..], statuses, "{choice}");
+    }
+}
+
+#[test]
+fn addresses_can_be_exempt_or_grouped_by_a_wider_prefix() {
+    let (gateway, _backend) = Gateway::start(&format!(
+        "[server]\ntrusted_proxies = '127.0.0.1'\n[limit.l]\nby = 'ip'\nrate = '1/h'\nipv6_prefix = 48\nexempt_ips = '192.0.2.0/24'{OPEN}limits = 'l'"
+    ));
+    let from = |address| gateway.get("/", &[&format!("X-Forwarded-For: {address}")]).status;
+    let addresses =
+        ["192.0.2.1", "::ffff:192.0.2.1", "192.0.2.1:80", "2001:db8:0:1::1", "[2001:db8:0:2::1]:80", "2001:db8:1::1"];
+    assert_eq!(addresses.map(from), [200, 200, 200, 200, 429, 200]);
 }

@@ -75,34 +75,6 @@ fn a_config_fault_shows_its_line_and_its_mend_but_no_secret() {
 }
 
 #[test]
-fn a_config_reads_the_same_however_it_was_saved() {
-    let site = Site::new();
-    site.cli(&["init"]);
-    let (clean, text) = (site.cli(&["check"]), std::fs::read_to_string(site.path("gateway.toml")).unwrap());
-    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-    for bytes in [
-        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        marked.into_bytes(),
-    ] {
-        site.write("gateway.toml", bytes);
-        assert_eq!(site.cli(&["check"]), clean);
-    }
-}
-
-#[test]
-fn policy_tests_need_no_secrets_and_explain_their_failures() {
-    let site = Site::new();
-    site.write("gateway.toml", std::fs::read(repo("gateway.toml")).unwrap());
-    let (status, output) = site.cli(&["test", repo("gateway.tests.toml").to_str().unwrap()]);
-    assert!(status == 0 && !output.contains("No test covers"), "{output}");
-    site.write("t.toml", "[[test]]\nname = \"a <b>\"\nrequest = \"GET /nodes\"\nexpect = { status = 200 }");
-    let (status, output) = site.cli(&["test", "t.toml", "--junit", "r.xml"]);
-    assert!(status == 1 && output.contains("no credential was sent") && output.contains("No test covers"), "{output}");
-    assert!(std::fs::read_to_string(site.path("r.xml")).unwrap().contains("name=\"a &lt;b&gt;\"><failure"));
-}
-
-#[test]
 fn diff_fails_when_access_widens_and_only_then() {
     let (site, old) = (Site::new(), std::fs::read_to_string(repo("gateway.toml")).unwrap());
     site.write("old.toml", &old);
@@ -137,4 +109,19 @@ fn check_warns_until_a_warning_is_acknowledged() {
         &format!("{config}[check]\nacknowledge = [\"method-falls-open\", \"inline-secret:users\", \"no-audience\"]"),
     );
     assert_eq!(site.cli(&["check", "--strict"]).0, 0);
+}
+
+#[test]
+fn a_taken_port_ends_run_at_once_and_does_not_trouble_check() {
+    let (site, taken) = (Site::new(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = taken.local_addr().unwrap();
+    for config in [format!("[[listener]]\naddress = '{address}'"), format!("[server]\nadmin = '{address}'")] {
+        site.configure("http://127.0.0.1:1", &format!("{config}{OPEN}"));
+        let (status, output) = site.cli(&["run"]);
+        assert!(
+            status == 1 && output.contains(&format!("cannot listen on {address}")) && output.contains("gateway.toml:2"),
+            "{output}"
+        );
+        assert_eq!(site.cli(&["check"]).0, 0);
+    }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::harness::Site;
+use crate::harness::*;
 
 const SHARED: &str = r#"
 [[listener]]

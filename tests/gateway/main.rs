@@ -1,20 +1,26 @@
 //! Drives the real binary over sockets. It is one test binary, since each costs a link.
 
-mod authentication;
+mod audit;
+mod auth;
+mod browsers;
 mod budgets;
 mod command_line;
 mod diff;
+mod errors;
 mod examples;
-mod front_door;
+mod faults;
 mod harness;
-mod identity_stores;
+mod http2;
 mod manual;
 mod metrics;
 mod properties;
-mod real_peers;
 mod reload;
 mod review;
+mod routing;
+mod saved_files;
 mod serving;
+mod stated_limits;
 mod streams;
+mod tls;
 mod upstreams;
-mod wire;
+mod validation;

@@ -1,4 +1,4 @@
-//! Every TOML block in the manual loads.
+//! The manual, held to the binary.
 
 use crate::harness::*;
 
@@ -29,4 +29,32 @@ fn every_config_block_loads() {
         }
     }
     assert!(loaded >= 10);
+}
+
+#[test]
+fn every_config_key_is_in_the_manual() {
+    fn keys(schema: &serde_json::Value) -> Vec<&String> {
+        let own = schema["properties"].as_object().into_iter().flat_map(|properties| properties.keys());
+        let inner = schema
+            .as_object()
+            .into_iter()
+            .flat_map(|parts| parts.values())
+            .chain(schema.as_array().into_iter().flatten());
+        own.chain(inner.flat_map(keys)).collect()
+    }
+    let pages =
+        std::fs::read_dir(repo("docs")).unwrap().map(|page| std::fs::read_to_string(page.unwrap().path()).unwrap());
+    let manual: String = pages.collect();
+    let code: Vec<_> = manual
+        .split('`')
+        .skip(1)
+        .step_by(2)
+        .flat_map(|code| code.split(|c: char| !c.is_alphanumeric() && c != '_'))
+        .collect();
+    let schema = serde_json::from_str(&Site::new().cli(&["schema"]).1).unwrap();
+    let (all, missing) = (
+        keys(&schema).len(),
+        keys(&schema).into_iter().filter(|key| !code.contains(&key.as_str())).collect::<Vec<_>>(),
+    );
+    assert!(all > 150 && missing.is_empty(), "{missing:?}");
 }

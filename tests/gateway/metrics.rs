@@ -5,8 +5,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Process, Redis, SECRET, Site, eventually, free_port, jwt, repo};
-use crate::wire::{OPEN, TLS, succeed};
+use crate::harness::*;
 
 fn deployed(name: &str) -> String {
     read_to_string(repo("deploy").join(name)).unwrap()

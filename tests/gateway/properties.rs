@@ -1,19 +1,14 @@
-//! Seeded property tests of the promises that matter most, and faults under load.
+//! Seeded property tests of the promises that matter most.
 
 use std::io::{Read, Write};
 
 use percent_encoding::percent_decode_str;
 use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed};
 use serde_json::json;
 
 use crate::harness::*;
 
-fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Config::default() }
-}
-
-/// A public catch-all beside a protected `/admin`, with no access log to fill.
+/// A public catch-all beside protected routes, with no access log to fill.
 fn guarded(settings: &str) -> (Gateway, Backend) {
     Gateway::start(&format!(
         r#"
@@ -27,14 +22,20 @@ fn guarded(settings: &str) -> (Gateway, Backend) {
         match = "/admin/{{*rest}}"
         auth = "users"
         [[route]]
+        match = "/users/{{id}}"
+        auth = "users"
+        [[route]]
+        match = "/{{lang}}/staff/{{*rest}}"
+        auth = "users"
+        [[route]]
         match = "/{{*rest}}"
         auth = "none"
         "#
     ))
 }
 
-/// The first segment as a backend reads it, where each bit of `habits` is one thing that some do.
-fn first_segment(path: &str, habits: u8) -> String {
+/// The segments as a backend reads it, where each bit of `habits` is one thing that some do.
+fn segments(path: &str, habits: u8) -> Vec<String> {
     let has = |bit: u8| habits >> bit & 1 == 1;
     let mut path = path.to_owned();
     for _ in 0..u8::from(has(0)) + u8::from(has(1)) {
@@ -47,7 +48,7 @@ fn first_segment(path: &str, habits: u8) -> String {
         path = path.to_lowercase();
     }
     let mut segments = Vec::new();
-    for segment in path.split('/').skip(1) {
+    for segment in path.split_terminator('/').skip(1) {
         match if has(4) { segment.split(';').next().unwrap() } else { segment } {
             "" if has(5) => {}
             "." if has(6) => {}
@@ -55,20 +56,28 @@ fn first_segment(path: &str, habits: u8) -> String {
             segment => segments.push(if has(7) { segment.trim_end_matches(['.', ' ']) } else { segment }),
         }
     }
-    segments.first().copied().unwrap_or_default().into()
+    segments.into_iter().map(Into::into).collect()
 }
 
 #[test]
 fn no_backend_reads_an_admitted_path_as_a_protected_one() {
     let (gateway, backend) = guarded("");
-    let pieces = "(admin|ADMIN|%61dmin|%2561dmin|pub|/|/|/|\\.|\\.\\.|%2e|%252e|;|;x|%2F|%252f|%5C|\\\\|%20|%00|%|é)";
-    proptest!(seeded(1500), |(pieces in prop::collection::vec(pieces, 0..6))| {
+    let pieces = "(admin|ADMIN|%61dmin|%2561dmin|users/|Users|/staff|/%53taff|pub|/|/|/|\\.|\\.\\.|%2e|%252e|;|;x|%2F|%252f|%5C|\\\\|%20|%00|%|é)";
+    proptest!(seeded(3000), |(pieces in prop::collection::vec(pieces, 0..6))| {
         let path = format!("/{}", pieces.concat());
         let reply = gateway.get(&path, &[]);
         prop_assert!(matches!(reply.status, 200 | 400 | 401), "{reply:?}");
         if reply.status == 200 {
             prop_assert_eq!(backend.last().uri().to_string(), path.clone());
-            prop_assert!((0..=255).all(|habits| first_segment(&path, habits) != "admin"));
+            for habits in 0..=255 {
+                let read = segments(&path, habits);
+                let protected = match read.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+                    ["admin", ..] => true,
+                    ["users", value] | [value, "staff", ..] => !value.is_empty(),
+                    _ => false,
+                };
+                prop_assert!(!protected, "{read:?}");
+            }
         }
     });
     assert!(backend.seen().len() > 100, "ordinary paths are among the cases");
@@ -77,7 +86,7 @@ fn no_backend_reads_an_admitted_path_as_a_protected_one() {
 #[test]
 fn no_client_header_reaches_the_backend_as_an_owned_one() {
     let (gateway, backend) = guarded("");
-    let login = format!("Authorization: Bearer {}", jwt(json!({ "sub": "ann", "tenant": "acme" })));
+    let login = bearer(json!({ "sub": "ann", "tenant": "acme" }));
     let name = "((?i-u)x[-_.~](tenant[-_.~]id|principal[-_.~](id|roles|scopes)|auth[-_.~]method|request[-_.~]id|forwarded[-_.~](for|proto|host))|(?i-u)client[-_.~]cert)";
     proptest!(seeded(300), |(names in prop::collection::vec(name, 1..4), protected: bool)| {
         let mut headers: Vec<_> = names.iter().map(|name| format!("{name}: forged")).collect();
@@ -101,6 +110,30 @@ fn no_altered_token_passes() {
         prop_assert_eq!(status(&altered), 401);
     });
     assert_eq!(backend.seen().len(), 1);
+}
+
+#[test]
+fn no_altered_key_or_event_passes_as_someone_else() {
+    let (site, backend, signer) = (Site::new(), Backend::start(), Nostr::new());
+    site.write("keys.toml", key_entry("ann", "acme_key_1") + &key_entry("bob", "acme_key_of_bob"));
+    let gateway = site.start(
+        &backend.url,
+        "[auth.keys]\ntype = 'api_key'\nfile = 'keys.toml'\n[auth.nostr]\ntype = 'nip98'\nmode = 'reusable'\norigins = 'https://a.test'
+        [[route]]\nmatch = '/'\nauth = ['keys', 'nostr']",
+    );
+    let event = signer.event(27235, 0, &[["u", "https://a.test"]]).to_string();
+    let as_event: fn(&str) -> String =
+        |text| format!("Authorization: Nostr {}", base64::Engine::encode(&base64::prelude::BASE64_STANDARD, text));
+    let as_key: fn(&str) -> String = |text| format!("X-API-Key: {text}");
+    for (text, line, principal) in [(&*event, as_event, signer.pubkey()), ("acme_key_1", as_key, "ann".into())] {
+        assert_eq!(gateway.get("/", &[&line(text)]).status, 200);
+        proptest!(seeded(300), |(at in 0..text.len(), cut in 0..3usize, insert in "[!-~]{0,2}")| {
+            let altered = format!("{}{insert}{}", &text[..at], &text[(at + cut).min(text.len())..]);
+            let status = gateway.get("/", &[&line(&altered)]).status;
+            prop_assert!(status == 401 || (status == 200 && altered.eq_ignore_ascii_case(text)), "{altered}");
+            prop_assert_eq!(&backend.header("x-principal-id").unwrap(), &principal);
+        });
+    }
 }
 
 #[test]
@@ -143,31 +176,6 @@ fn the_backend_receives_exactly_the_requests_that_were_admitted() {
         let seen: Vec<_> = backend.seen()[before..].iter().map(|request| (request.uri().to_string(), request.body().to_vec())).collect();
         prop_assert_eq!(seen, admitted);
     });
-}
-
-#[test]
-fn slow_clients_hold_up_nobody_and_are_let_go() {
-    let (gateway, _backend) = guarded("[server]\nhead_timeout = \"2s\"");
-    let start = |_| {
-        let mut stream = connect(&gateway.addresses[0]);
-        stream.get_mut().write_all(b"GET /admin HTTP/1.1\r\nHost: a\r\nX-Slow: ").unwrap();
-        stream
-    };
-    let slow: Vec<_> = (0..500).map(start).collect();
-    assert_eq!([gateway.get("/open", &[]).status, gateway.get("/admin", &[]).status], [200, 401]);
-    for mut stream in slow {
-        assert_eq!(read_reply(&mut stream, false).status, 408);
-    }
-    eventually("the connections to close", || (gateway.metric("connections", &[]) == 0.0).then_some(()));
-}
-
-#[test]
-fn a_full_log_disk_stalls_nothing_and_is_reported() {
-    let (gateway, _backend) = Gateway::start("[log]\naudit = \"/dev/full\"\n[[route]]\nmatch = \"/\"\nauth = \"none\"");
-    assert!((0..20).all(|_| gateway.send("POST /", &[], "x").status == 200));
-    assert_eq!(gateway.logged(|line| line["message"] == "log is down")["name"], "audit");
-    gateway.process.signal("TERM");
-    eventually("the loss to be told", || gateway.output().contains("20 lines could not be written").then_some(()));
 }
 
 #[test]

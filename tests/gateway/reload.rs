@@ -5,8 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{Backend, Ca, Gateway, Site, eventually, sha256_hex};
-use crate::wire::{CHUNKED, GET, OK, OPEN, Puppet, SWITCHED, TLS, UPGRADE, Wire, handshake};
+use crate::harness::*;
 
 fn exit_code(gateway: &mut Gateway) -> Option<i32> {
     eventually("the process to end", || gateway.process.0.try_wait().unwrap()).code()

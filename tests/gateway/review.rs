@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Ca, JWT_AUTH, Site, jwt, repo};
+use crate::harness::*;
 
 const POSTS: &str = r#"
 tenant = "claim:tenant"
@@ -68,10 +68,15 @@ mode = "reusable"
 [auth.nodes]
 type = "mtls"
 ca = "old.pem"
+crl = "crl.pem"
+[auth.keys]
+type = "api_key"
+postgres = { url = "postgres://db.test/app", query = "SELECT $1" }
 [[route]]
 name = "admin"
 match = "POST /admin"
-auth = ["web", "nostr"]
+auth = ["web", "nostr", "keys"]
+tenants = []
 [[route]]
 name = "trial"
 match = "/trial"
@@ -84,18 +89,22 @@ auth = "none"
 "#,
     );
     Ca::new(&site, "ca").issue(&site, "old", |params| params.not_after = rcgen::date_time_ymd(2020, 1, 1));
+    site.write("crl.pem", Ca::new(&site, "other").revoke(1));
     let expected = [
         "certificate-expiry:old.pem",
         "cookie-no-csrf:admin",
+        "empty-list:admin",
         "inline-secret:web",
         "method-falls-open:admin",
         "nip98-no-ip-limit:admin",
         "nip98-no-max-age:nostr",
         "no-audience:web",
         "no-client-cert:nodes",
+        "plaintext-database:keys",
         "public-admin:server",
         "shadow:trial",
         "short-secret:web",
+        "stray-crl:nodes",
         "trusts-every-proxy:server",
         "unused:auth.nodes",
     ];
@@ -178,21 +187,20 @@ fn policy_tests_need_no_secret_and_simulate_the_clock() {
 }
 
 #[test]
-fn shipped_configs_pass_their_policy_tests() {
-    let examples = std::fs::read_dir(repo("examples")).into_iter().flatten().map(|entry| entry.unwrap().path());
-    let examples =
-        examples.filter(|path| path.is_dir()).map(|path| (path.join("gateway.toml"), path.join("tests.toml")));
-    for (config, tests) in examples.chain([(repo("gateway.toml"), repo("gateway.tests.toml"))]) {
-        let (status, output) = Site::new().cli(&["test", tests.to_str().unwrap(), "-c", config.to_str().unwrap()]);
-        assert_eq!(status, 0, "{}: {output}", tests.display());
-    }
-}
-
-#[test]
 fn the_schema_takes_the_shipped_config_and_refuses_a_misspelt_key() {
     let schema = jsonschema::validator_for(&serde_json::from_str(&Site::new().cli(&["schema"]).1).unwrap()).unwrap();
     let mut config: Value = toml::from_str(&std::fs::read_to_string(repo("gateway.toml")).unwrap()).unwrap();
     schema.validate(&config).unwrap();
     config["auth"]["users"]["audiense"] = "api".into();
     assert!(!schema.is_valid(&config));
+}
+
+#[test]
+fn a_shadow_route_forwards_what_it_would_refuse_with_no_identity() {
+    let (gateway, backend) = Gateway::start(&format!(
+        "{JWT_AUTH}[[route]]\nmatch = \"/\"\nauth = \"users\"\nroles = \"admin\"\nshadow = true"
+    ));
+    assert_eq!(gateway.get("/", &[&bearer(json!({ "sub": "ann" }))]).status, 200);
+    assert_eq!(backend.header("x-principal-id"), None);
+    assert_eq!(gateway.logged(|line| line["message"] == "would refuse")["reason"], "missing_role");
 }

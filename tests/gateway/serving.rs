@@ -1,68 +1,8 @@
-//! TLS, the HTTP versions, framing, malformed requests, and the gateway's defence of itself.
+//! HTTP/1 framing, malformed requests, and the gateway's defence of itself.
 
-use std::process::Command;
 use std::time::Duration;
 
-use crate::harness::{Backend, Ca, Gateway, Site, eventually, read_reply};
-use crate::wire::{CHUNKED, GET, OK, OPEN, Puppet, SWITCHED, TLS, Wire, handshake, refusing};
-
-fn secure(config: &str) -> (Gateway, Backend) {
-    let (site, backend) = (Site::new(), Backend::start());
-    let ca = Ca::new(&site, "ca");
-    ca.issue(&site, "server", |_| {});
-    for (file, name) in [("exact", "api.example.test"), ("wild", "*.example.test")] {
-        ca.issue(&site, file, |params| {
-            params.subject_alt_names = vec![rcgen::SanType::DnsName(name.try_into().unwrap())]
-        });
-    }
-    (site.start(&backend.url, &format!("{config}{OPEN}")), backend)
-}
-
-#[test]
-fn both_versions_are_served_over_tls_with_the_host_and_cookies_carried_across() {
-    let (gateway, backend) = secure(TLS);
-    let url = format!("https://{}/a?b=c", gateway.addresses[0]);
-    for (flag, version) in [("--http1.1", "1.1"), ("--http2", "2")] {
-        let cookies = ["-H", "Cookie: a=1", "-H", "Cookie: b=2", "-H", "Cookie: c=3"];
-        let arguments = [flag, "--cacert", "ca.pem", "-w", " %{http_version}", "-d", "hello", &url];
-        assert_eq!(gateway.site.curl(&[&cookies[..], &arguments].concat()).text(), format!("ok {version}"));
-        assert_eq!(backend.last().uri(), "/a?b=c");
-        assert_eq!(backend.last().body(), "hello");
-        assert_eq!(backend.header("host").unwrap(), gateway.addresses[0]);
-        assert_eq!(backend.header("cookie").unwrap(), "a=1; b=2; c=3");
-        assert_eq!(backend.header("x-forwarded-proto").unwrap(), "https");
-    }
-}
-
-#[test]
-fn sni_takes_the_first_certificate_that_fits_or_else_the_first() {
-    let pairs = ["server", "exact", "wild"].map(|name| format!("{{ cert = '{name}.pem', key = '{name}.key' }}"));
-    let (gateway, _backend) =
-        secure(&format!("[[listener]]\naddress = '127.0.0.1:0'\ncertificates = [{}]", pairs.join(",")));
-    for (name, subject) in [("API.example.test", "exact"), ("www.example.test", "wild"), ("a.b.example.test", "server")]
-    {
-        let output = handshake(&gateway, &["-servername", name]);
-        assert!(output.contains(&format!("subject=CN={subject}")), "{name}: {output}");
-    }
-}
-
-#[test]
-fn sessions_resume_in_both_tls_versions() {
-    let (gateway, _backend) = secure(TLS);
-    for version in ["-tls1_2", "-tls1_3"] {
-        assert!(handshake(&gateway, &[version, "-sess_out", "session"]).contains("New, TLS"));
-        let again = handshake(&gateway, &[version, "-sess_in", "session"]);
-        assert!(again.contains("Reused, TLS") && again.contains("HTTP/1.1 200"), "{again}");
-    }
-}
-
-#[test]
-fn min_tls_refuses_the_older_version() {
-    let (gateway, _backend) = secure(&format!("{TLS}min_tls = '1.3'"));
-    assert!(handshake(&gateway, &["-tls1_3"]).contains("HTTP/1.1 200"));
-    assert!(!handshake(&gateway, &["-tls1_2"]).contains("HTTP/1.1 200"));
-    eventually("the count", || (gateway.metric("handshake_failures_total", &[]) == 1.0).then_some(()));
-}
+use crate::harness::*;
 
 #[test]
 fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
@@ -81,6 +21,10 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
         (post("Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n"), 400),
         (post("Transfer-Encoding: identity\r\n\r\n"), 400),
         (post("Transfer-Encoding: chunked\r\n\r\nzz\r\n"), 400),
+        (post("Transfer-Encoding: chunked,\r\n\r\n0\r\n\r\n"), 400),
+        (post("Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n\r\n\r\n"), 400),
+        (post("Transfer-Encoding: chunked\r\n\r\n1;a\nb\r\na\r\n0\r\n\r\n"), 400),
+        (post("Folded: a\r\n b\r\n\r\n"), 400),
         ("POST / HTTP/1.0\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(), 400),
         (format!("GET / HTTP/1.1\r\nHost: a\r\nBig: {}\r\n\r\n", "x".repeat(70_000)), 431),
         (format!("GET / HTTP/1.1\r\nHost: a\r\n{many}\r\n"), 431),
@@ -234,12 +178,6 @@ fn a_trickled_head_meets_its_deadline_and_idle_connections_close() {
 }
 
 #[test]
-fn a_silent_handshake_is_closed() {
-    let (gateway, _backend) = secure(&format!("[server]\nhandshake_timeout = '200ms'{TLS}"));
-    assert_eq!(Wire::open(&gateway, "").rest(), "");
-}
-
-#[test]
 fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
     for cap in ["max_requests", "max_connections"] {
         let (gateway, puppet) = Puppet::behind(&format!("[server]\n{cap} = 1"));
@@ -261,11 +199,7 @@ fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
 fn running_out_of_file_descriptors_is_survived() {
     let (site, backend) = (Site::new(), Backend::start());
     site.configure(&backend.url, &format!("[server]\nthreads = 1{OPEN}"));
-    let mut command = Command::new("sh");
-    command
-        .args(["-c", "ulimit -n 64 && exec \"$0\" run", env!("CARGO_BIN_EXE_portcullis")])
-        .current_dir(site.path(""));
-    let gateway = site.launch(&mut command);
+    let gateway = site.launch(&mut site.capped(&["-n 64"], "run"));
     let crowd: Vec<_> = (0..90).map(|_| Wire::open(&gateway, "")).collect();
     let descriptors = format!("/proc/{}/fd", gateway.process.0.id());
     eventually("exhaustion", || (std::fs::read_dir(&descriptors).unwrap().count() >= 64).then_some(()));
@@ -293,4 +227,64 @@ fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
     let (gateway, backend) = Gateway::start(&config("10.0.0.0/8"));
     Wire::open(&gateway, [v1, GET.as_bytes()].concat()).rest();
     assert!(backend.seen().is_empty());
+}
+
+#[test]
+fn a_response_whose_end_is_in_doubt_is_502() {
+    let (gateway, puppet) = Puppet::behind("");
+    for framing in [
+        "Transfer-Encoding: chunked,",
+        "Transfer-Encoding: gzip, chunked",
+        "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked",
+        "Transfer-Encoding:\r\nContent-Length: 5",
+        "Content-Length: 5\r\nContent-Length: 6",
+        "Content-Length: -5",
+    ] {
+        let (mut client, mut backend, _) = puppet.relay(&gateway, &GET.replace("GET", "POST"));
+        backend.send(format!("HTTP/1.1 200 OK\r\n{framing}\r\n\r\n0\r\n\r\n"));
+        assert_eq!(client.reply().status, 502, "{framing}");
+    }
+}
+
+#[test]
+fn a_backends_headers_keep_their_spelling_and_old_forms_are_mended() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
+    let interim = "HTTP/1.1 102 Processing\r\n\r\n".repeat(40);
+    backend.send(format!("{interim}HTTP/1.1 200\r\nSet-Cookie: a\r\nETag : b\r\nSet-Cookie: c\r\nX-OLD: d\r\n\te\r\nContent-Length: 0, 0\r\n\r\n"));
+    let head = std::iter::repeat_with(|| client.until("\r\n\r\n").unwrap())
+        .find(|head| head.starts_with("HTTP/1.1 200"))
+        .unwrap();
+    for lines in ["Set-Cookie: a\r\nSet-Cookie: c", "ETag: b", "X-OLD: d e", "content-length: 0"] {
+        assert!(head.contains(&format!("\r\n{lines}\r\n")), "{head}");
+    }
+}
+
+#[test]
+fn close_outweighs_keep_alive_and_a_stray_line_end_starts_no_request() {
+    let (gateway, _backend) = Gateway::start(&format!("[server]\nhead_timeout = '300ms'{OPEN}"));
+    let mut client = Wire::open(&gateway, format!("{GET}\r\n"));
+    assert_eq!(client.reply().status, 200);
+    std::thread::sleep(Duration::from_millis(600));
+    assert_eq!(client.send("GET / HTTP/1.1\r\nHost: a\r\nConnection: keep-alive, close\r\n\r\n").reply().status, 200);
+    assert_eq!(client.rest(), "");
+}
+
+#[test]
+fn a_response_with_no_length_that_is_cut_never_ends_cleanly() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) =
+        puppet.relay(&gateway, "PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 999999999\r\n\r\n");
+    backend.send("HTTP/1.1 200 OK\r\n\r\npart");
+    client.until("part").unwrap();
+    client.fill();
+    // Closing on unread bytes is a reset, and it is the blocked upload that hears of it.
+    drop(backend);
+    assert_eq!(client.rest().trim(), "");
+
+    let (mut client, mut backend, _) = puppet.relay(&gateway, "GET / HTTP/1.0\r\n\r\n");
+    backend.send(format!("{CHUNKED}4\r\npart\r\n"));
+    client.until("part").unwrap();
+    drop(gateway);
+    assert_eq!(std::io::Read::read(&mut client.0, &mut [0]).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
 }

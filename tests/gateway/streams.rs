@@ -6,10 +6,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Process, Site, eventually, free_port, jwt, now, repo};
-use crate::wire::{CHUNKED, GET, OK, OPEN, Puppet, SWITCHED, TLS, UPGRADE, Wire, succeed};
-
-const GUARDED: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"users\"\n";
+use crate::harness::*;
 
 fn python(script: &str) -> Command {
     let mut command = Command::new("timeout");
@@ -100,10 +97,7 @@ fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
     let (gateway, puppet) = Puppet::behind("");
     let (mut client, mut backend, _) =
         puppet.relay(&gateway, &format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {SIZE}\r\n\r\n"));
-    let peak_kib = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.process.0.id())).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap()
-    };
+    let peak_kib = || gateway.memory("VmHWM");
     let before = peak_kib();
     let mut upload = client.0.get_ref().try_clone().unwrap();
     std::thread::scope(|scope| {
@@ -193,51 +187,21 @@ fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() 
     }
 }
 
-/// An HTTP/2 client with no TLS, and the first listener's URL.
-fn http2(gateway: &Gateway) -> (reqwest::blocking::Client, String) {
-    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let client = reqwest::blocking::Client::builder().no_proxy().http2_prior_knowledge().build().unwrap();
-    (client, format!("http://{}/", gateway.addresses[0]))
-}
-
 #[test]
-fn over_http2_a_cut_response_is_an_error_and_a_dropped_one_is_cancelled() {
-    for backend_leaves in [true, false] {
-        let (gateway, puppet) = Puppet::behind("");
-        let (client, url) = http2(&gateway);
-        let mut backend = None;
-        let response = std::thread::scope(|scope| {
-            scope.spawn(|| {
-                let wire = backend.insert(puppet.accept());
-                wire.head();
-                wire.send(format!("{CHUNKED}4\r\npart\r\n"));
-            });
-            client.get(url).send().unwrap()
-        });
-        if backend_leaves {
-            drop(backend);
-            assert!(!response.bytes().unwrap_err().is_timeout());
-        } else {
-            drop(response);
-            assert_eq!(backend.unwrap().rest(), "");
-        }
+fn a_stall_is_laid_at_the_door_of_the_side_that_stopped() {
+    let (gateway, puppet) = Puppet::behind("[server]\nbody_timeout = '500ms'\n[defaults]\ntimeout = '2s'");
+    for framing in ["Content-Length: 999999999\r\n\r\n", "Transfer-Encoding: chunked\r\n\r\nfffffff\r\n"] {
+        let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
+        backend.send(format!("HTTP/1.1 200 OK\r\n{framing}")).fill();
+        let head = client.head();
+        let line = gateway.logged(|line| line["request_id"].as_str().is_some_and(|id| head.contains(id)));
+        assert_eq!(line["detail"], "the client stopped reading");
     }
-}
-
-#[test]
-fn over_http2_a_refused_head_request_has_no_body_and_a_stalled_upload_is_408() {
-    let (gateway, _backend) =
-        Gateway::start("[server]\nbody_timeout = '300ms'\n[[route]]\nmatch = 'POST /'\nauth = 'none'");
-    let (client, url) = http2(&gateway);
-    let refused = client.head(&url).send().unwrap();
-    assert_eq!((refused.status().as_u16(), refused.text().unwrap()), (405, String::new()));
-
-    let status = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
-        let socket = tokio::net::TcpStream::connect(&gateway.addresses[0]).await.unwrap();
-        let (mut sender, connection) = h2::client::handshake(socket).await.unwrap();
-        tokio::spawn(connection);
-        let (response, _stalled) = sender.send_request(http::Request::post(url).body(()).unwrap(), false).unwrap();
-        tokio::time::timeout(Duration::from_secs(30), response).await.unwrap().unwrap().status()
-    });
-    assert_eq!(status, 408);
+    let upload =
+        |kind| format!("POST / HTTP/1.1\r\nHost: a\r\nContent-Type: {kind}\r\nContent-Length: 999999999\r\n\r\n");
+    let (mut client, _deaf, _) = puppet.relay(&gateway, &upload("text/plain"));
+    client.fill();
+    assert_eq!(client.reply().status, 504);
+    let (mut client, _waiting, _) = puppet.relay(&gateway, &upload("application/grpc"));
+    assert_eq!(client.reply().header("grpc-status").unwrap(), "4");
 }

@@ -7,8 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use http::Response;
 use serde_json::json;
 
-use crate::harness::{Backend, Ca, Gateway, JWT_AUTH, Site, eventually, jwt};
-use crate::wire::{GET, OK, OPEN, Puppet, TLS, refusing};
+use crate::harness::*;
 
 const POST: &str = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 0\r\n\r\n";
 
@@ -184,8 +183,7 @@ fn the_tenant_chooses_the_upstream() {
         own.url
     );
     let gateway = Site::new().start(&shared.url, &config);
-    let served =
-        |org| gateway.get("/", &[&format!("Authorization: Bearer {}", jwt(json!({ "sub": "u", "org": org })))]).text();
+    let served = |org| gateway.get("/", &[&bearer(json!({ "sub": "u", "org": org }))]).text();
     assert_eq!(["acme", "other"].map(served), ["own", "shared"]);
 }
 
@@ -227,4 +225,22 @@ fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
     });
     assert_eq!(gateway.get("/", &[]).text(), "moved");
     follow("127.0.0.1", "ok");
+}
+
+#[test]
+fn a_connection_is_not_reused_near_the_end_of_the_life_that_the_backend_gave_it() {
+    let (gateway, puppet) = Puppet::behind("");
+    let (mut client, mut backend, _) = puppet.relay(&gateway, POST);
+    backend.send(OK.replace("\r\nContent", "\r\nKeep-Alive: timeout=1, max=100\r\nContent"));
+    client.reply();
+    std::thread::sleep(std::time::Duration::from_millis(600));
+    client.send(POST);
+    assert!(puppet.accept().head().starts_with("post"));
+}
+
+#[test]
+fn a_server_that_never_shakes_hands_meets_the_connect_timeout() {
+    let silent = Puppet::new();
+    let gateway = start(&format!("servers = '{}'\nconnect_timeout = '200ms'", silent.url().replace("http", "https")));
+    assert_eq!(gateway.reason(&gateway.get("/", &[])), "upstream_unreachable");
 }

@@ -67,3 +67,9 @@ impl Backend {
         super::client::joined(self.last().headers(), name)
     }
 }
+
+pub fn respond(status: u16, headers: &[(&str, &str)], body: impl ToString) -> Response<Vec<u8>> {
+    let head =
+        headers.iter().fold(Response::builder().status(status), |head, (name, value)| head.header(*name, *value));
+    head.body(body.to_string().into()).unwrap()
+}

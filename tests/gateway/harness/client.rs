@@ -22,6 +22,15 @@ impl Reply {
         String::from_utf8_lossy(&self.body).into()
     }
 
+    /// The names in a standard envelope's `details.fields`, sorted, with spaces between.
+    pub fn failing_fields(&self) -> String {
+        let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        let mut names: Vec<_> =
+            body["error"]["details"]["fields"].as_object().into_iter().flatten().map(|(name, _)| &**name).collect();
+        names.sort();
+        names.join(" ")
+    }
+
     #[track_caller]
     pub fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap_or_else(|_| panic!("{} is not JSON: {}", self.status, self.text()))

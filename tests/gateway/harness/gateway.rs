@@ -69,6 +69,16 @@ impl Site {
         self.launch(&mut self.command(&["run"]))
     }
 
+    /// `portcullis ARGUMENTS` under the shell's `ulimit` with each of these options.
+    pub fn capped(&self, caps: &[&str], arguments: &str) -> Command {
+        let caps: String = caps.iter().map(|cap| format!("ulimit {cap} && ")).collect();
+        let mut command = Command::new("sh");
+        command
+            .args(["-c", &format!("{caps}exec \"$0\" {arguments}"), env!("CARGO_BIN_EXE_portcullis")])
+            .current_dir(self.path(""));
+        command
+    }
+
     /// Starts `command`, and waits until it serves.
     pub fn launch(&self, command: &mut Command) -> Gateway {
         let log = self.path(&format!("output-{}.log", fastrand::u64(..)));
@@ -147,6 +157,34 @@ impl Gateway {
     pub fn reason(&self, reply: &Reply) -> String {
         let id = reply.header("x-request-id").unwrap();
         self.logged(|line| line["request_id"] == id)["reason"].as_str().unwrap_or("admitted").into()
+    }
+
+    /// "admitted", or the reason, for a GET of `/` with this header line.
+    #[track_caller]
+    pub fn verdict(&self, header: &str) -> String {
+        self.reason(&self.get("/", &[header]))
+    }
+
+    /// A figure of the process's memory in KiB, such as "VmRSS" or, for its peak, "VmHWM".
+    pub fn memory(&self, figure: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
+        status.split(&format!("{figure}:")).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// A request to the first listener over TLS, under `ca.pem`, with the certificate `NAME.pem` if any.
+    pub fn https(&self, path: &str, name: Option<&str>, arguments: &[&str]) -> Reply {
+        let (url, pair) = (
+            format!("https://{}{path}", self.addresses[0]),
+            name.map(|name| [format!("{name}.pem"), format!("{name}.key")]),
+        );
+        let identity = pair.iter().flat_map(|[cert, key]| ["--cert", cert, "--key", key]);
+        self.site.curl(
+            &["--cacert", "ca.pem", &url]
+                .into_iter()
+                .chain(identity)
+                .chain(arguments.iter().copied())
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// Sends SIGHUP, and says whether the files were accepted.

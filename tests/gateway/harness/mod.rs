@@ -1,20 +1,43 @@
 //! Runs the real binary on free ports, so that a test reads as config, request, expectation.
 
 mod backend;
+mod certificates;
 mod client;
 mod credentials;
 mod gateway;
+mod http2;
+mod postgres;
 mod redis;
+mod wire;
 
 use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 pub use self::redis::Redis;
-pub use backend::Backend;
+pub use backend::{Backend, respond};
+pub use certificates::Ca;
 pub use client::{Reply, connect, read_reply};
-pub use credentials::{Ca, JWT_AUTH, SECRET, jwt, now, sha256_hex};
+pub use credentials::*;
 pub use gateway::{Gateway, Site};
+pub use http2::*;
+pub use postgres::Postgres;
+use proptest::test_runner::{Config, RngSeed};
+pub use wire::*;
+
+// Pieces of config. Further keys of their last table may follow.
+pub const OPEN: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"none\"\n";
+pub const GUARDED: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"users\"\n";
+pub const TLS: &str =
+    "\n[[listener]]\naddress = \"127.0.0.1:0\"\ncertificates = { cert = \"server.pem\", key = \"server.key\" }\n";
+
+pub const JSON: &str = "Content-Type: application/json";
+pub const FORM: &str = "Content-Type: application/x-www-form-urlencoded";
+
+/// The same cases on every run, unless `PROPTEST_RNG_SEED` or `PROPTEST_CASES` asks for others.
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Config::default() }
+}
 
 /// A child process that ends with the test.
 pub struct Process(pub Child);

@@ -6,11 +6,8 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::harness::{Gateway, Reply, Site, connect, read_reply};
+use super::{Gateway, OPEN, Reply, Site, connect, read_reply};
 
-pub const OPEN: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"none\"\n";
-pub const TLS: &str =
-    "\n[[listener]]\naddress = \"127.0.0.1:0\"\ncertificates = { cert = \"server.pem\", key = \"server.key\" }\n";
 pub const GET: &str = "GET / HTTP/1.1\r\nHost: localhost\r\n\r\n";
 pub const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 pub const CHUNKED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
@@ -38,6 +35,12 @@ impl Wire {
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         let _ = self.0.get_mut().write_all(bytes.as_ref());
         self
+    }
+
+    /// Sends bytes until the peer takes no more.
+    pub fn fill(&mut self) {
+        self.0.get_ref().set_write_timeout(Some(Duration::from_millis(300))).unwrap();
+        while self.0.get_mut().write_all(&[b'x'; 1000]).is_ok() {}
     }
 
     pub fn reply(&mut self) -> Reply {

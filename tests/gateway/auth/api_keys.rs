@@ -1,0 +1,69 @@
+use super::*;
+
+#[test]
+fn api_keys_are_found_in_postgresql_by_the_operators_query() {
+    let database = Postgres::start(&format!(
+        "CREATE TABLE keys AS VALUES (1, 'acme_one', '{}', ARRAY['read'], NULL::timestamp), (2, 'acme_two', '{}', NULL, '2020-01-01')",
+        argon2_hash("acme_one_secret"),
+        sha256_hex("acme_two_secret")
+    ));
+    let query = "SELECT column1 id, column3 hash, column4 scopes, column5 expires FROM keys WHERE column2 = $1";
+    let (gateway, backend) = Gateway::start(&format!(
+        "[auth.users]\ntype = \"api_key\"\npostgres = {{ url = \"{}\", prefix_length = 8, timeout = \"10s\", query = \"{query}\" }}{GUARDED}",
+        database.url
+    ));
+    let check = |key: &str| gateway.verdict(&format!("X-API-Key: {key}"));
+    assert_eq!(
+        ["acme_one_wrong", "acme_one_secret", "acme_two_secret", "' OR 1=1 --"].map(check),
+        ["unknown_key", "admitted", "expired", "unknown_key"]
+    );
+    assert_eq!(backend.header("x-principal-scopes").unwrap(), "read");
+    Ca::new(&gateway.site, "ca");
+    let config = std::fs::read_to_string(gateway.site.path("gateway.toml")).unwrap();
+    let insisting = gateway.site.start("", &config.replace("prefix_length", "ca = 'ca.pem', prefix_length"));
+    assert_eq!(insisting.verdict("X-API-Key: acme_one_secret"), "store_unavailable", "naming a CA demands TLS");
+    gateway.site.write("gateway.toml", config);
+    drop(database);
+    assert_eq!(check("acme_new_secret"), "store_unavailable");
+}
+
+#[test]
+fn a_flood_of_guesses_at_an_argon2_key_holds_up_nobody_and_lets_nobody_in() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let slow = |key: &str| format!("[[key]]\nid = 'a'\nprefix = '{}'\nhash = '{}'\n", &key[..4], argon2_hash(key));
+    site.write("keys.toml", slow("one_secret") + &slow("two_secret") + &key_entry("b", "quick"));
+    let gateway = site.start(
+        &backend.url,
+        &format!("[server]\nthreads = 1\n[auth.users]\ntype = 'api_key'\nfile = 'keys.toml'{GUARDED}"),
+    );
+    let guess = |number| Wire::open(&gateway, GET.replace("\r\n\r\n", &format!("\r\nX-API-Key: one_{number}\r\n\r\n")));
+    let guesses: Vec<_> = (0..40).map(guess).collect();
+    assert_eq!(["quick", "two_secret"].map(|key| gateway.verdict(&format!("X-API-Key: {key}"))), ["admitted"; 2]);
+    assert!(guesses.into_iter().all(|mut client| matches!(client.reply().status, 401 | 503)));
+    assert_eq!(gateway.verdict("X-API-Key: one_secret"), "admitted");
+    assert!(gateway.memory("VmHWM") < 300 << 10, "forty hashes at once would take 760 MiB");
+}
+
+#[test]
+fn authorization_is_withheld_only_where_it_is_the_key() {
+    let (site, backend) = (Site::new(), Backend::start());
+    site.write("keys.toml", key_entry("a", "secret"));
+    let gateway = site.start(&backend.url, &format!(
+        "route = [{{ match = '/' }}, {{ match = '/trial', roles = 'admin', shadow = true }}, {{ match = '/shown', forward_credentials = true }}]
+        {JWT_AUTH}[auth.keys]\ntype = 'api_key'\nfile = 'keys.toml'\ntoken = ['header:X-API-Key', 'bearer']
+        [auth.nostr]\ntype = 'nip98'\norigins = 'https://a.test'\nforward_credentials = false\n[defaults]\nauth = ['keys', 'users', 'nostr']"
+    ));
+    let (login, event) =
+        (bearer(json!({ "sub": "ann" })), Nostr::new().sign(0, &[["u", "https://a.test/"], ["method", "GET"]]));
+    for (path, headers, arrives) in [
+        ("/", &["Authorization: Bearer secret"][..], false),
+        ("/trial", &["Authorization: Bearer secret"], false),
+        ("/shown", &["Authorization: Bearer secret"], true),
+        ("/", &["X-API-Key: secret", "Authorization: Bearer the-backends-own"], true),
+        ("/", &[&login], true),
+        ("/", &[&event], false),
+    ] {
+        assert_eq!(gateway.get(path, headers).status, 200);
+        assert_eq!(backend.header("authorization").is_some(), arrives, "{path} {headers:?}");
+    }
+}

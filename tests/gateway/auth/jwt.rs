@@ -1,0 +1,195 @@
+use aws_lc_rs::hmac;
+
+use super::*;
+
+#[test]
+fn tokens_from_jose_pass_and_confused_algorithms_do_not() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let minted = mint(&site);
+    let names: Vec<_> = minted["jwt"].as_object().unwrap().keys().collect();
+    let files: Vec<_> = names.iter().map(|name| format!("{name}.pem")).collect();
+    let gateway = site.start(
+        &backend.url,
+        &format!("[auth.users]\ntype = \"jwt\"\nalgorithms = {names:?}\npublic_key = {files:?}{GUARDED}"),
+    );
+    for name in names {
+        assert_eq!(verdict(&gateway, minted["jwt"][name]["token"].as_str().unwrap()), "admitted");
+        assert_eq!(backend.header("x-principal-id").as_ref(), Some(name));
+    }
+    let public = std::fs::read_to_string(site.path("RS256.pem")).unwrap();
+    let confused = token(json!({ "alg": "HS256" }), json!({ "sub": "a" }), hmac_with(hmac::HMAC_SHA256, &public));
+    let unsigned = ["none", "NONE"].map(|name| token(json!({ "alg": name }), json!({ "sub": "a" }), |_| Vec::new()));
+    for token in unsigned.iter().chain([&confused]) {
+        assert_eq!(verdict(&gateway, token), "wrong_algorithm");
+    }
+}
+
+#[test]
+fn claims_are_held_to_the_config_and_every_401_reads_alike() {
+    let settings = "issuer = \"us\"\naudience = [\"a\", \"b\"]\nleeway = \"30s\"\nrequire = { type = \"access\" }\nroles = \"claim:/realm/roles\"\nscopes = \"claim:scope\"";
+    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{settings}{GUARDED}"));
+    let token = |changes| jwt(with(&json!({ "sub": "ann", "iss": "us", "aud": "a", "type": "access" }), changes));
+    for (changes, reason) in [
+        (json!({ "aud": ["x", "b"], "exp": now() - 5, "padding": "p".repeat(9300) }), "admitted"),
+        (json!({ "aud": ["x"] }), "wrong_audience"),
+        (json!({ "aud": null }), "wrong_audience"),
+        (json!({ "iss": null }), "wrong_issuer"),
+        (json!({ "exp": now() - 60 }), "expired"),
+        (json!({ "exp": "9999999999" }), "malformed_credential"),
+        (json!({ "nbf": now() + 600 }), "not_yet_valid"),
+        (json!({ "type": "refresh" }), "wrong_claim"),
+        (json!({ "sub": "" }), "no_principal"),
+    ] {
+        let reply = gateway.get("/", &[&format!("Authorization: Bearer {}", token(changes))]);
+        assert_eq!(gateway.reason(&reply), reason);
+        assert!(reply.status == 200 || reply.json()["error"]["message"] == "Authentication required");
+    }
+    assert_eq!(gateway.get("/", &[]).header("www-authenticate").unwrap(), "Bearer");
+    let odd = token(json!({ "sub": "é\r\nX: y", "realm": { "roles": ["a admin", "b"] }, "scope": "r w" }));
+    assert_eq!(verdict(&gateway, &odd), "admitted");
+    let sent = ["x-principal-id", "x-principal-roles", "x-principal-scopes"].map(|name| backend.header(name).unwrap());
+    assert_eq!(sent, ["%C3%A9%0D%0AX: y", "a%20admin b", "r w"]);
+    assert_eq!(gateway.metric("auth_total", &["wrong_audience"]), 2.0);
+    assert!(!gateway.output().contains(&odd));
+}
+
+#[test]
+fn a_cached_token_ends_when_it_expires() {
+    let (gateway, _backend) = Gateway::start(&format!("{JWT_AUTH}{GUARDED}"));
+    let token = jwt(json!({ "sub": "ann", "exp": now() + 4 }));
+    assert_eq!(verdict(&gateway, &token), "admitted");
+    eventually("the expiry", || (verdict(&gateway, &token) == "expired").then_some(()));
+}
+
+#[test]
+fn tokens_shaped_as_the_big_providers_issue_them_pass() {
+    for (settings, claims) in [
+        (
+            "roles = \"claim:https://example.test/roles\"\nscopes = \"claim:scope\"",
+            json!({ "https://example.test/roles": ["r"], "scope": "a b" }),
+        ),
+        (
+            "roles = \"claim:/realm_access/roles\"\nscopes = \"claim:scope\"",
+            json!({ "realm_access": { "roles": ["r"] }, "scope": "a" }),
+        ),
+        (
+            "roles = \"claim:cognito:groups\"\nscopes = \"claim:scope\"\nrequire = { client_id = \"c\" }",
+            json!({ "cognito:groups": ["r"], "scope": "a", "client_id": "c" }),
+        ),
+        ("roles = \"claim:roles\"\nscopes = \"claim:scp\"", json!({ "roles": ["r"], "scp": ["a"] })),
+    ] {
+        let (gateway, _backend) = Gateway::start(&format!(
+            "{JWT_AUTH}principal = \"claim:exp\"\n{settings}{GUARDED}roles = \"r\"\nscopes = \"a\""
+        ));
+        assert_eq!(gateway.verdict(&format!("Authorization: Bearer {}", jwt(claims))), "admitted", "{settings}");
+    }
+}
+
+#[test]
+fn a_registration_token_needs_its_own_tenants_key_and_is_spent_only_by_a_good_request() {
+    let (site, backend) = (Site::new(), Backend::start());
+    for tenant in ["acme", "other"] {
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+        site.write(&format!("{tenant}.pem"), key.public_key_pem());
+        site.write(&format!("{tenant}.key"), key.serialize_pem());
+    }
+    let gateway = site.start(&backend.url, &format!(
+        "[auth.users]\ntype = \"jwt\"\nalgorithms = \"EdDSA\"\ntenant = \"claim:t\"\nexpires = \"until\"\nsingle_use = true\n\
+         tenant_keys = {{ acme = \"acme.pem\", other = \"other.pem\" }}{GUARDED}tenant_match = {{ value = \"body:/t\" }}"
+    ));
+    let mint = |key: &str, year: u16| {
+        site.cli(&[
+            "token",
+            "jwt",
+            "--key",
+            key,
+            "--claim",
+            "t=acme",
+            "--claim",
+            &format!("until={year}-01-01T00:00:00Z"),
+        ])
+        .1
+    };
+    let good = mint("acme.key", 2090);
+    for (token, tenant, reason) in [
+        (&mint("other.key", 2090), "acme", "bad_signature"),
+        (&mint("acme.key", 2020), "acme", "expired"),
+        (&good, "other", "tenant_mismatch"),
+        (&good, "acme", "admitted"),
+        (&good, "acme", "replayed"),
+    ] {
+        let headers = [&*format!("Authorization: Bearer {}", token.trim()), "Content-Type: application/json"];
+        assert_eq!(gateway.reason(&gateway.send("POST /", &headers, json!({ "t": tenant }).to_string())), reason);
+    }
+}
+
+#[test]
+fn only_the_pinned_hmacs_verify_and_an_unknown_extension_is_refused() {
+    let (gateway, _backend) =
+        Gateway::start(&format!("{}{GUARDED}", JWT_AUTH.replace("\"HS256\"", "['HS384', 'HS512']")));
+    for (header, algorithm, reason) in [
+        (json!({ "alg": "HS384" }), hmac::HMAC_SHA384, "admitted"),
+        (json!({ "alg": "HS512" }), hmac::HMAC_SHA512, "admitted"),
+        (json!({ "alg": "HS512" }), hmac::HMAC_SHA384, "bad_signature"),
+        (json!({ "alg": "HS256" }), hmac::HMAC_SHA256, "wrong_algorithm"),
+        (json!({ "alg": "hs512" }), hmac::HMAC_SHA512, "wrong_algorithm"),
+        (json!({ "alg": "HS512", "crit": ["b64"] }), hmac::HMAC_SHA512, "malformed_credential"),
+    ] {
+        assert_eq!(verdict(&gateway, &token(header, json!({ "sub": "a" }), hmac_with(algorithm, SECRET))), reason);
+    }
+}
+
+#[test]
+fn each_of_several_issuers_is_held_to_its_own_key() {
+    let (site, backend, signers) = (Site::new(), Backend::start(), [(); 2].map(|()| Signer::new("ES256")));
+    let auth = |(name, signer): (&str, &Signer)| {
+        site.write(name, signer.pem());
+        format!("[auth.{name}]\ntype = 'jwt'\nalgorithms = 'ES256'\nissuer = '{name}'\npublic_key = '{name}'\n")
+    };
+    let both: String = ["a", "b"].into_iter().zip(&signers).map(auth).collect();
+    let gateway = site.start(&backend.url, &format!("{both}[[route]]\nmatch = '/'\nauth = ['a', 'b']"));
+    let check = |(signer, issuer): (usize, &str)| {
+        gateway.verdict(&signers[signer].bearer(json!({ "sub": "u", "iss": issuer })))
+    };
+    assert_eq!(
+        [(0, "a"), (0, "b"), (1, "c"), (1, "b")].map(check),
+        ["admitted", "bad_signature", "wrong_issuer", "admitted"]
+    );
+    assert_eq!(backend.header("x-auth-method").unwrap(), "b");
+}
+
+#[test]
+fn the_first_source_with_a_value_is_the_credential_and_challenges_say_what_was_wrong() {
+    let sources =
+        "token = ['bearer', 'cookie:login', 'query:token']\nscopes = 'claim:scope'\nforward_credentials = false";
+    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{sources}{GUARDED}scopes = ['r', 'w']"));
+    let [good, weak] = ["r w", "r"].map(|scope| jwt(json!({ "sub": "ann", "scope": scope })));
+    let (cookie, short) = (format!("Cookie: a=1; login=\"{good}\""), format!("authorization: bearer {weak}"));
+    for (headers, status, challenge) in [
+        (&[][..], 401, Some("Bearer")),
+        (&["Authorization: Bearer x", &cookie], 401, Some("Bearer error=\"invalid_token\"")),
+        (&[&cookie, "Cookie: login=other"], 401, Some("Bearer error=\"invalid_token\"")),
+        (&[&short], 403, Some("Bearer error=\"insufficient_scope\", scope=\"r w\"")),
+        (&["Authorization: Basic eDp5", &cookie], 200, None),
+    ] {
+        let reply = gateway.get("/", headers);
+        assert_eq!((reply.status, reply.header("www-authenticate").as_deref()), (status, challenge), "{headers:?}");
+    }
+    assert_eq!(["cookie", "authorization"].map(|name| backend.header(name).unwrap()), ["a=1", "Basic eDp5"]);
+    assert_eq!(gateway.get(&format!("/?a=1&token={good}"), &[]).status, 200);
+    assert_eq!(backend.last().uri(), "/?a=1");
+
+    let url = format!("http://{}/", gateway.addresses[0]);
+    let fields = ["-H", "Cookie: a=1", "-H", &format!("Cookie: login={good}"), "-H", "Cookie: c=3"];
+    assert_eq!(gateway.site.curl(&[&fields[..], &["--http2-prior-knowledge", &url]].concat()).status, 200);
+    assert_eq!(backend.header("cookie").unwrap(), "a=1; c=3");
+}
+
+#[test]
+fn a_number_too_large_to_tell_from_its_neighbour_is_no_principal() {
+    let (gateway, _backend) = Gateway::start(&format!("{JWT_AUTH}{GUARDED}"));
+    assert_eq!(
+        [json!(u64::MAX), json!(1.2e20)].map(|id| gateway.verdict(&bearer(json!({ "sub": id })))),
+        ["admitted", "no_principal"]
+    );
+}

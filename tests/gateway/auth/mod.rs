@@ -1,0 +1,18 @@
+//! The four kinds of credential, made by other people's code where there is any.
+
+mod api_keys;
+mod authorisation;
+mod jwt;
+mod key_sets;
+mod mtls;
+mod nip98;
+mod revocation;
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+/// "admitted", or the logged reason, for a bearer token.
+fn verdict(gateway: &Gateway, token: &str) -> String {
+    gateway.verdict(&format!("Authorization: Bearer {token}"))
+}

@@ -1,0 +1,121 @@
+use super::*;
+
+/// A site with the gateway's own certificate, and the CA of it, `ca.pem`.
+fn site() -> (Site, Ca) {
+    let site = Site::new();
+    let ca = Ca::new(&site, "ca");
+    ca.issue(&site, "server", |_| {});
+    (site, ca)
+}
+
+/// `settings` are keys of the authenticator `users`, and perhaps further tables.
+fn start(site: &Site, settings: &str) -> (Gateway, Backend) {
+    let backend = Backend::start();
+    let config = format!(
+        "{TLS}request_client_cert = true{GUARDED}forward_client_cert = true\n[auth.users]\ntype = 'mtls'\n{settings}"
+    );
+    (site.start(&backend.url, &config), backend)
+}
+
+/// Issues a certificate with a serial number, which says that its CRL is somewhere else.
+fn issue(ca: &Ca, site: &Site, name: &str, serial: u64) {
+    ca.issue(site, name, |params| {
+        params.serial_number = Some(serial.into());
+        params.subject_alt_names = vec![rcgen::SanType::URI("spiffe://acme/web".try_into().unwrap())];
+        params.crl_distribution_points =
+            vec![rcgen::CrlDistributionPoint { uris: vec!["http://ca.test/old.crl".into()] }];
+    });
+}
+
+fn reason(gateway: &Gateway, name: &str) -> String {
+    gateway.reason(&gateway.https("/", Some(name), &[]))
+}
+
+#[test]
+fn certificates_are_demanded_per_route_of_that_routes_ca_over_both_versions() {
+    let (site, ca) = site();
+    ca.issue(&site, "node-7", |_| {});
+    ca.issue(&site, "old", |params| params.not_after = rcgen::date_time_ymd(2020, 1, 1));
+    ca.issue(&site, "node-9", |params| params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth]);
+    Ca::new(&site, "other").issue(&site, "node-8", |_| {});
+    let (gateway, backend) = start(
+        &site,
+        "ca = 'ca.pem'\ntenant = { from = 'cert:cn', pattern = 'node-(.+)', table = { 7 = 'acme' } }
+        [auth.partners]\ntype = 'mtls'\nca = 'other.pem'
+        [[route]]\nmatch = '/open'\nauth = 'none'\n[[route]]\nmatch = '/partners'\nauth = 'partners'",
+    );
+    for version in ["--http1.1", "--http2"] {
+        for (path, name, expected) in [
+            ("/open", None, "admitted"),
+            ("/", None, "no_credential"),
+            ("/", Some("old"), "expired"),
+            ("/", Some("server"), "no_tenant"),
+            ("/", Some("node-9"), "untrusted_certificate"),
+            ("/partners", Some("node-8"), "admitted"),
+            ("/", Some("node-8"), "untrusted_certificate"),
+            ("/partners", Some("node-7"), "untrusted_certificate"),
+            ("/", Some("node-7"), "admitted"),
+        ] {
+            assert_eq!(gateway.reason(&gateway.https(path, name, &[version])), expected, "{path} {name:?}");
+        }
+        assert_eq!(backend.header("x-tenant-id").unwrap(), "acme");
+    }
+}
+
+#[test]
+fn a_crl_ends_a_certificate_or_its_intermediate_wherever_that_is_listed() {
+    let (site, root) = site();
+    let middle = Ca::named(&site, "middle", "middle", Some(&root));
+    issue(&middle, &site, "node", 7);
+    for trust in ["ca = 'ca.pem'\nintermediates = 'middle.pem'", "ca = ['ca.pem', 'middle.pem']"] {
+        site.write("crl.pem", middle.revoke(1));
+        let (gateway, backend) = start(&site, &format!("{trust}\ncrl = 'crl.pem'\nprincipal = 'cert:uri'"));
+        assert_eq!(reason(&gateway, "node"), "admitted");
+        assert_eq!(backend.header("x-principal-id").unwrap(), "spiffe://acme/web");
+        assert!(backend.header("client-cert").unwrap().starts_with(":MI"));
+        for (lists, expected) in [
+            (middle.revoke(1) + &middle.revoke(7), "revoked"),
+            (root.revoke(7), "admitted"),
+            (root.revoke(100), "revoked"),
+        ] {
+            site.write("crl.pem", lists);
+            assert!(gateway.reload());
+            assert_eq!(reason(&gateway, "node"), expected, "{trust}");
+        }
+    }
+}
+
+#[test]
+fn two_cas_of_one_name_each_revoke_their_own() {
+    let (site, _) = site();
+    let [old, new] = ["old", "new"].map(|file| Ca::named(&site, file, "Clients", None));
+    issue(&old, &site, "a", 7);
+    issue(&new, &site, "b", 7);
+    site.write("crl.pem", old.revoke(7));
+    let (gateway, _backend) = start(&site, "ca = ['old.pem', 'new.pem']\ncrl = 'crl.pem'");
+    assert_eq!(["a", "b"].map(|name| reason(&gateway, name)), ["revoked", "admitted"]);
+}
+
+#[test]
+fn a_resumed_session_ends_with_its_certificate() {
+    let (site, ca) = site();
+    site.write("crl.pem", ca.revoke(1));
+    let (gateway, _backend) = start(&site, "ca = 'ca.pem'\ncrl = 'crl.pem'");
+    issue(&ca, &site, "revoked", 7);
+    let soon = rcgen::date_time_ymd(1970, 1, 1) + std::time::Duration::from_secs(now() + 4);
+    ca.issue(&site, "expiring", |params| params.not_after = soon);
+    let names = ["expiring", "revoked"];
+    for name in names {
+        let output =
+            handshake(&gateway, &["-cert", &format!("{name}.pem"), "-key", &format!("{name}.key"), "-sess_out", name]);
+        assert!(output.contains("HTTP/1.1 200"), "{output}");
+    }
+    let resumes_to = |name, status| {
+        let output = handshake(&gateway, &["-sess_in", name]);
+        output.contains("Reused, TLS") && output.contains(&format!("HTTP/1.1 {status}"))
+    };
+    assert!(resumes_to("revoked", 200));
+    site.write("crl.pem", ca.revoke(7));
+    assert!(gateway.reload() && resumes_to("revoked", 401));
+    eventually("the expiry", || resumes_to("expiring", 401).then_some(()));
+}

@@ -1,0 +1,58 @@
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd};
+
+use super::Site;
+
+pub struct Ca(CertifiedIssuer<'static, KeyPair>);
+
+impl Ca {
+    /// Writes `NAME.pem`.
+    pub fn new(site: &Site, name: &str) -> Self {
+        Self::named(site, name, name, None)
+    }
+
+    /// Writes `FILE.pem`. With a parent, it is an intermediate whose serial number is 100.
+    pub fn named(site: &Site, file: &str, name: &str, parent: Option<&Self>) -> Self {
+        let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.serial_number = parent.map(|_| 100.into());
+        let issuer = match parent {
+            Some(parent) => CertifiedIssuer::signed_by(params, key, &parent.0).unwrap(),
+            None => CertifiedIssuer::self_signed(params, key).unwrap(),
+        };
+        site.write(&format!("{file}.pem"), issuer.pem());
+        Self(issuer)
+    }
+
+    /// A CRL of one serial number, which names a distribution point of its own.
+    pub fn revoke(&self, serial: u64) -> String {
+        let past = date_time_ymd(2020, 1, 1);
+        let revoked = rcgen::RevokedCertParams {
+            serial_number: serial.into(),
+            revocation_time: past,
+            reason_code: None,
+            invalidity_date: None,
+        };
+        let distribution_point = rcgen::CrlDistributionPoint { uris: vec!["http://ca.test/new.crl".into()] };
+        let list = rcgen::CertificateRevocationListParams {
+            this_update: past,
+            next_update: date_time_ymd(2021, 1, 1),
+            crl_number: serial.into(),
+            issuing_distribution_point: Some(rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None }),
+            revoked_certs: vec![revoked],
+            key_identifier_method: rcgen::KeyIdMethod::Sha256,
+        };
+        list.signed_by(&self.0).unwrap().pem().unwrap()
+    }
+
+    /// Writes `NAME.pem` and `NAME.key`, with NAME as the CN, valid for localhost and 127.0.0.1.
+    pub fn issue(&self, site: &Site, name: &str, adjust: impl FnOnce(&mut CertificateParams)) {
+        let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.use_authority_key_identifier_extension = true;
+        adjust(&mut params);
+        let key = KeyPair::generate().unwrap();
+        site.write(&format!("{name}.pem"), params.signed_by(&key, &self.0).unwrap().pem());
+        site.write(&format!("{name}.key"), key.serialize_pem());
+    }
+}
