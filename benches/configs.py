@@ -72,6 +72,7 @@ def haproxy(proxy):
     http-request deny deny_status 429 if {{ sc_http_req_rate(1) gt {PER_SECOND} }}
     http-request set-header X-Principal-Id %[var(txn.principal)]
     http-request set-header X-Tenant-Id %[var(txn.claims),json_query('$.tenant_id')]"""
+    logging = "log stdout format raw local0\n    option httplog"
     config = f"""
 global
     nbthread 1
@@ -85,6 +86,7 @@ defaults
 frontend gateway
     bind 127.0.0.1:{proxy.port} {f"ssl crt {keys}/server-bundle.pem alpn h2,http/1.1" if entry.tls else ""}
     default_backend api
+    {logging if entry.logs_refusals else ""}
     {policy if entry.policy else ""}
 backend api
     http-reuse always

@@ -117,12 +117,13 @@ def counted_points():
         yield (ORDER - scalar if y % 2 else scalar), x.to_bytes(32, "big")
 
 
-def forged(line):
-    """The same credential, still well formed, with one character of its signature or secret changed."""
+def forged(line, part="signature"):
+    """The same credential, still well formed, with one character of its signature or secret, or of an event's id, changed."""
     start, _, value = line.rpartition(" ")
     nostr = start.endswith("Nostr")
     value = base64.b64decode(value).decode() if nostr else value
-    value = value[:-10] + ("1" if value[-10] == "0" else "0") + value[-9:]
+    at = 10 if part == "id" else len(value) - 10
+    value = value[:at] + ("1" if value[at] == "0" else "0") + value[at + 1 :]
     return f"{start} {base64.b64encode(value.encode()).decode() if nostr else value}"
 
 

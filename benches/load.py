@@ -87,10 +87,10 @@ def wrk(proxy, requests, seconds=120, count=0):
     file.write_text("".join(f"{path}\t{header}\n" for path, header in requests))
     connections = 8 if proxy.row.large else CONNECTIONS
     options = ["-t1", f"-c{connections}", f"-d{seconds}", "--timeout", "30", "-s", Path(__file__).with_name("requests.lua")]
-    output = run(["wrk", *options, proxy.url(), "--", file, str(proxy.row.status), str(count)])
+    output = run(["wrk", *options, proxy.url(), "--", file, str(proxy.entry.status), str(count)])
     found = re.search(r"answered ([1-9]\d*) wrong 0\n", output)
     if not found:
-        raise Failure(f"{proxy.entry.label} did not always answer {proxy.row.status}:\n{output}")
+        raise Failure(f"{proxy.entry.label} did not always answer {proxy.entry.status}:\n{output}")
     return int(found[1])
 
 

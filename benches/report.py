@@ -59,8 +59,8 @@ def chart(finished):
             y += 20
             width = 440 * result.cpu_us() / longest
             colour = "#1f6feb" if result.entry.program == "portcullis" else "#8c959f"
-            shapes.append(f'<text x="210" y="{y}" text-anchor="end">{escape(result.entry.label)}</text>')
-            shapes.append(f'<rect x="220" y="{y - 12}" width="{width:.0f}" height="15" fill="{colour}"/>')
-            shapes.append(f'<text x="{226 + width:.0f}" y="{y}">{result.cpu_us():.1f}</text>')
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" width="740" height="{y + 20}" font-family="sans-serif" font-size="13">'
+            shapes.append(f'<text x="250" y="{y}" text-anchor="end">{escape(result.entry.label)}</text>')
+            shapes.append(f'<rect x="260" y="{y - 12}" width="{width:.0f}" height="15" fill="{colour}"/>')
+            shapes.append(f'<text x="{266 + width:.0f}" y="{y}">{result.cpu_us():.1f}</text>')
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" width="780" height="{y + 20}" font-family="sans-serif" font-size="13">'
     return "\n".join([head, '<rect width="100%" height="100%" fill="white"/>', *shapes, "</svg>\n"])

@@ -35,6 +35,8 @@ class Rig:
         os.sched_setaffinity(0, {self.load_core})
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="portcullis-bench-")))
         self._ports = set()
+
+    def start_backend(self, stack):
         self.backend_port = self.free_port()
         self.start(stack, configs.backend(self), self.backend_port, {self.load_core})
 
@@ -79,13 +81,13 @@ class Proxy:
         self.command = configs.COMMANDS[entry.program](self)
         cores = {rig.proxy_core} if entry.threads == 1 else {rig.proxy_core, rig.load_core}
         self.process = rig.start(stack, self.command, self.port, cores)
-        if entry.auth == "mtls":
+        if entry.tunnelled:
             self.load_port, self.load_tls = rig.free_port(), False
             rig.start(stack, configs.tunnel(self, self.load_port), self.load_port, {rig.load_core})
         self._prove()
         self.idle_mib = self.resident_mib()
-        if row.status == 401:
-            self.requests = [(path, forged(header)) for path, header in self.requests]
+        if entry.forged:
+            self.requests = [(path, forged(header, entry.forged)) for path, header in self.requests]
 
     def _requests(self, count):
         """Pairs of a path and a header line."""

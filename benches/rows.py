@@ -21,6 +21,13 @@ class Entry:
     shared_limit: bool = False
     throttled: bool = False
     fresh: bool = False  # no credential is sent twice
+    forged: str = ""  # or the part of each credential that is wrong: "signature", or an event's "id"
+    tunnelled: bool = False  # a tunnel speaks TLS for the load generator, with a client certificate
+    logs_refusals: bool = False  # Portcullis always does
+
+    @property
+    def status(self):
+        return 401 if self.forged else 429 if self.throttled else 200
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,6 @@ class Row:
     title: str
     entries: list
     load: str = "http1"  # or "http2", "handshakes", "paced", "idle", "soak"
-    status: int = 200
     large: bool = False
 
 
@@ -54,16 +60,20 @@ ROWS = {
     "http2": Row("Over TLS, HTTP/2", rivals(tls=True), load="http2"),
     "features": Row("Access log; a limit shared through Redis", [OURS, ours("access log", access_log=True), ours("shared limit", shared_limit=True)]),
     "fresh": Row("Every token new", rivals(fresh=True)),
-    "429": Row("A flood of 429s", rivals(throttled=True), status=429),
-    "401": Row("A flood of 401s", rivals(), status=401),
+    "429": Row("A flood of 429s", rivals(throttled=True) + [replace(HAPROXY, label="HAProxy, logging them", throttled=True, logs_refusals=True)]),
+    "401": Row("A flood of 401s", rivals(forged="signature")),
     "methods": Row(
         "Other credentials",
         [
             OURS,
             ours("API key", auth="api_key"),
-            ours("mTLS", auth="mtls", tls=True),
+            ours("mTLS", auth="mtls", tls=True, tunnelled=True),
+            ours("JWT, same TLS", tls=True, tunnelled=True),
             ours("reusable NIP-98", auth="reusable"),
             ours("strict NIP-98", auth="strict", fresh=True),
+            # The two differ by one Schnorr verification.
+            ours("event with a bad signature", auth="strict", forged="signature"),
+            ours("event with a bad id", auth="strict", forged="id"),
         ],
     ),
     "latency": Row("At half of the slowest proxy's top rate", rivals(), load="paced"),

@@ -39,6 +39,7 @@ def main():
     print(sections[0], flush=True)
     with contextlib.ExitStack() as stack:
         rig = Rig(stack, programs, credentials)
+        rig.start_backend(stack)
         for row in (ROWS[name] for name in options.rows):
             try:
                 finished.append((row, run_row(rig, row, options)))
