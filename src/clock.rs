@@ -58,3 +58,8 @@ pub fn roughly(seconds: f64) -> String {
 pub fn whole_seconds(wait: Duration) -> u64 {
     wait.as_secs() + u64::from(wait.subsec_nanos() > 0)
 }
+
+/// A Unix time that may be in seconds or in milliseconds. As milliseconds, the smaller ones would be before 1974.
+pub fn in_seconds(time: f64) -> f64 {
+    if time < 1e11 { time } else { time / 1000.0 }
+}

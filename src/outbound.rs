@@ -101,3 +101,7 @@ impl Fetcher {
 pub fn causes(error: &(dyn Error + 'static)) -> String {
     crate::config::join(std::iter::successors(Some(error), |error| (*error).source()), ": ")
 }
+
+pub fn is_loopback(host: &str) -> bool {
+    host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+}

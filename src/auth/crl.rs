@@ -3,11 +3,9 @@
 //! The files are trusted as the config is, and can only refuse. So a listed serial number counts
 //! whatever the list's signature, age or distribution point, and an issuer may have several lists.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 
-use x509_parser::prelude::{
-    CertificateRevocationList, FromDer, ParsedExtension, ReasonCode, X509Certificate, X509Extension,
-};
+use x509_parser::prelude::{CertificateRevocationList, FromDer, ReasonCode, X509Certificate};
 
 use super::Setup;
 use crate::config::{Fault, pem};
@@ -17,8 +15,7 @@ type Serial = (Vec<u8>, Vec<u8>);
 
 #[derive(Default)]
 pub struct Revoked {
-    /// With the id of each issuing key, which tells apart two CAs of one name.
-    serials: HashMap<Serial, Vec<Option<Vec<u8>>>>,
+    serials: HashSet<Serial>,
     /// Each list's issuer, in DER and in words.
     pub issuers: Vec<(Vec<u8>, String)>,
 }
@@ -30,11 +27,10 @@ impl Revoked {
             for der in setup.loader.material(&at, file, |bytes| pem::blocks(bytes, &["CRL"]))?.into_iter().flatten() {
                 let (_, list) = CertificateRevocationList::from_der(&der)
                     .map_err(|_| setup.loader.fault(&at, format!("{} is not a valid CRL", file.display())))?;
-                let (issuer, key) = (list.issuer(), issuing_key(list.extensions()));
+                let issuer = list.issuer();
                 for entry in list.iter_revoked_certificates() {
                     if entry.reason_code().is_none_or(|(_, reason)| reason != ReasonCode::RemoveFromCRL) {
-                        let serial = (issuer.as_raw().into(), entry.serial().to_bytes_be());
-                        all.serials.entry(serial).or_default().push(key.clone());
+                        all.serials.insert((issuer.as_raw().into(), entry.serial().to_bytes_be()));
                         setup.distrust.push(("certificate", format!("{} of {issuer}", entry.raw_serial_as_string())));
                     }
                 }
@@ -47,15 +43,6 @@ impl Revoked {
     /// A certificate that cannot be read cannot be cleared either.
     pub fn holds(&self, der: &[u8]) -> bool {
         let Ok((_, certificate)) = X509Certificate::from_der(der) else { return !self.serials.is_empty() };
-        let own = issuing_key(certificate.extensions());
-        let keys = self.serials.get(&(certificate.issuer().as_raw().into(), certificate.serial.to_bytes_be()));
-        keys.into_iter().flatten().any(|key| key.is_none() || own.is_none() || *key == own)
+        self.serials.contains(&(certificate.issuer().as_raw().into(), certificate.serial.to_bytes_be()))
     }
-}
-
-fn issuing_key(extensions: &[X509Extension]) -> Option<Vec<u8>> {
-    extensions.iter().find_map(|extension| match extension.parsed_extension() {
-        ParsedExtension::AuthorityKeyIdentifier(id) => Some(id.key_identifier.as_ref()?.0.into()),
-        _ => None,
-    })
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::account::Account;
 use super::identity::{Profile, ensure_current};
@@ -21,7 +21,7 @@ use crate::clock::{self, Now, roughly};
 use crate::config::auth::{self, JwtAlgorithm, Required};
 use crate::config::{Fault, join};
 use crate::envelope::{Reason, Refusal, quote};
-use crate::policy::{Exchange, Found, Mark};
+use crate::policy::{Exchange, Mark};
 
 pub struct Jwt {
     config: auth::Jwt,
@@ -152,6 +152,10 @@ impl Jwt {
                 Some(Value::String(text)) if !matches!(name, "exp" | "nbf") => {
                     clock::parse_time(text).map(Some).map_err(drop)
                 }
+                // Milliseconds since 2001. Below that lie the "never" times in seconds, such as the year 9999.
+                Some(value) if !matches!(name, "exp" | "nbf") && value.as_f64() >= Some(1e12) => {
+                    Ok(value.as_f64().map(clock::in_seconds))
+                }
                 Some(value) => value.as_f64().map(Some).ok_or(()),
             }
             .map_err(|()| Reason::MalformedCredential.because(format!("the claim {name} is not a time")))
@@ -231,8 +235,11 @@ impl Jwt {
 
     fn identify(&self, identity: Identity) -> Result<Arc<Identity>, Refusal> {
         require(&self.config.require, &identity.claims, Reason::WrongClaim)?;
+        let is_empty = |value: &Value| {
+            value == "" || value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(Map::is_empty)
+        };
         if let Some(path) =
-            self.config.require_present.iter().find(|path| Found::json(path.find(&identity.claims)).one().is_none())
+            self.config.require_present.iter().find(|path| path.find(&identity.claims).is_none_or(is_empty))
         {
             return Err(Reason::MissingClaim.because(format!("the claim {path} is missing or empty")));
         }

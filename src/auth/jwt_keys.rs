@@ -137,7 +137,7 @@ fn from_jwk(jwk: &Value, algorithm: JwtAlgorithm) -> Option<Key> {
         ("RSA", ..) => {
             let unpadded = |bytes: Vec<u8>| bytes.into_iter().skip_while(|byte| *byte == 0).collect::<Vec<_>>();
             let components = RsaPublicKeyComponents { n: unpadded(part("n")?), e: unpadded(part("e")?) };
-            let key = components.to_parsed_public_key(rsa_of(algorithm)?).ok()?;
+            let key = components.to_parsed_public_key(rsa_of(algorithm)?).ok().filter(|_| components.n.len() >= 256)?;
             (components.n, key)
         }
         ("EC", Some("P-256"), Es256) | ("EC", Some("P-384"), Es384) => {

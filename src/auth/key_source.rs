@@ -7,7 +7,7 @@ use super::jwt_keys::{self, Key};
 use super::key_set::{KeySet, Location};
 use super::{Caution, Setup};
 use crate::config::{Fault, auth};
-use crate::outbound::Fetcher;
+use crate::outbound::{self, Fetcher};
 
 pub enum Keys {
     Fixed(Vec<Key>),
@@ -88,6 +88,8 @@ impl Keys {
         };
         let (Location::Url(url) | Location::Discover(url)) = &location;
         let url = loader.http_url(&at.key(key), url)?;
+        let exposed = url.scheme() == "http" && !outbound::is_loopback(url.host_str().unwrap_or_default());
+        setup.cautions.extend(exposed.then_some(Caution::PlaintextKeySet));
         setup.trust.push(("key set", format!("{}{}", url.origin().ascii_serialization(), url.path())));
         loader.positive(&at.key("jwks").key("refresh"), settings.refresh)?;
         let timeout = loader.positive(&at.key("jwks").key("timeout"), settings.timeout)?;

@@ -54,6 +54,7 @@ pub struct Authenticator {
 pub enum Caution {
     ShortSecret,
     PlaintextDatabase,
+    PlaintextKeySet,
     /// With the CRL's issuer.
     StrayCrl(String),
 }

@@ -78,6 +78,10 @@ fn subject(der: &[u8]) -> Option<Vec<u8>> {
     Some(X509Certificate::from_der(der).ok()?.1.subject().as_raw().into())
 }
 
+fn issuer(der: &[u8]) -> Option<Vec<u8>> {
+    Some(X509Certificate::from_der(der).ok()?.1.issuer().as_raw().into())
+}
+
 pub struct Mtls {
     profile: Profile,
     /// Of the CAs and intermediates, for clients that choose their certificate by its issuer.
@@ -101,14 +105,20 @@ impl Mtls {
         let mut read = |key, files: &[PathBuf]| {
             files.iter().map(|file| loader.certificates(&at.key(key), file)).collect::<Result<Vec<_>, _>>()
         };
-        let (cas, mut intermediates) =
+        let (mut cas, mut intermediates) =
             (read("ca", &config.ca)?.concat(), read("intermediates", &config.intermediates)?.concat());
         let subjects: Vec<_> = cas.iter().chain(&intermediates).filter_map(|der| subject(der)).collect();
         let strays = revoked.issuers.iter().filter(|(issuer, _)| !subjects.contains(issuer));
         setup.cautions.extend(strays.map(|(_, name)| Caution::StrayCrl(name.clone())));
 
-        // An intermediate that was put in `ca` is trusted outright only until its own issuer revokes it.
-        let (ended, cas): (Vec<_>, _) = cas.into_iter().partition(|der| revoked.holds(der));
+        // An intermediate that was put in `ca` is trusted outright only until it, or one above it, is revoked.
+        let mut ended: Vec<CertificateDer> = Vec::new();
+        while let Some(index) = cas.iter().position(|der| {
+            let above = issuer(der);
+            above != subject(der) && (revoked.holds(der) || ended.iter().any(|other| subject(other) == above))
+        }) {
+            ended.push(cas.remove(index));
+        }
         intermediates.extend(ended);
         let roots = outbound::roots(loader, &at.key("ca"), cas)?;
         setup.trust.extend(roots.roots.iter().map(|root| ("ca", fingerprint(&root.subject_public_key_info))));
@@ -137,14 +147,14 @@ impl Mtls {
         Reason::Revoked.unless(!self.revoked.holds(leaf), "the certificate is revoked")?;
         let (ended, intermediates): (Vec<_>, Vec<_>) =
             sent.iter().chain(&self.intermediates).cloned().partition(|der| self.revoked.holds(der));
+        let through_ended = |der: &CertificateDer| ended.iter().any(|other| subject(other) == issuer(der));
         verifier.verify_client_cert(leaf, &intermediates, UnixTime::since_unix_epoch(now.unix)).map_err(|error| {
             use CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer};
-            let issuer = X509Certificate::from_der(leaf).ok().map(|(_, leaf)| leaf.issuer().as_raw().into());
             let reason = match &error {
                 Error::InvalidCertificate(Expired | ExpiredContext { .. }) => Reason::Expired,
                 Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => Reason::NotYetValid,
-                Error::InvalidCertificate(UnknownIssuer) if ended.iter().any(|der| subject(der) == issuer) => {
-                    return Reason::Revoked.because("the certificate's issuer is revoked");
+                Error::InvalidCertificate(UnknownIssuer) if intermediates.iter().chain([leaf]).any(through_ended) => {
+                    return Reason::Revoked.because("the certificate has no chain without a revoked intermediate");
                 }
                 _ => Reason::UntrustedCertificate,
             };

@@ -167,8 +167,9 @@ impl Nip98 {
         let is_of = |origin: &str, host: &str| {
             origin.split_once("://").and_then(|(_, rest)| host_of(rest)).is_some_and(|own| own == host)
         };
-        let host = asked.filter(|_| self.strict).find(|host| self.origins.iter().any(|origin| is_of(origin, host)));
-        let origins = || self.origins.iter().filter(|origin| host.as_ref().is_none_or(|host| is_of(origin, host)));
+        let is_asked = |origin: &str| asked.clone().any(|host| is_of(origin, &host));
+        let bound = self.strict && self.origins.iter().any(|origin| is_asked(origin));
+        let origins = || self.origins.iter().filter(|origin| !bound || is_asked(origin));
         // As written, or as a client's URL parser would have sent it.
         let as_written = origins().any(|origin| signed.strip_prefix(origin) == Some(&target));
         let as_parsed = || {

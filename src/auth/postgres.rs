@@ -1,6 +1,5 @@
 //! Looks API keys up in the operator's own table, by the operator's own query.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,13 +16,18 @@ use super::{Caution, Setup};
 use crate::config::{Fault, Span, auth};
 use crate::envelope::{Reason, Refusal};
 use crate::observe::Status;
-use crate::outbound;
+use crate::{clock, outbound};
 
 const MAX_CACHED: usize = 100_000;
 /// Of keys not seen before. Known keys do not queue behind a flood of wrong ones.
 const MAX_AT_ONCE: usize = 16;
+/// With one prefix.
+const MAX_ROWS: usize = 64;
+/// One in use, and those given up on whose queries the server has yet to end.
+const MAX_CONNECTIONS: usize = 3;
 /// How long an unknown key stays unknown.
 const MISS_CACHE: Duration = Duration::from_secs(2);
+const DEAD_AFTER: Duration = Duration::from_secs(30);
 
 type Rows = Arc<[(Hash, Entry)]>;
 
@@ -36,6 +40,7 @@ pub struct Database {
     timeout: Duration,
     client: Mutex<Option<Arc<Client>>>,
     turns: Semaphore,
+    connections: Arc<Semaphore>,
     /// Misses are kept apart, so that wrong keys cannot push good ones out.
     hits: Cache<String, (Duration, Rows)>,
     misses: Cache<String, Duration>,
@@ -62,10 +67,12 @@ impl Database {
         if config.ca.is_some() && settings.get_ssl_mode() == SslMode::Prefer {
             settings.ssl_mode(SslMode::Require);
         }
-        let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if name != "localhost" && !name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()));
+        let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if !outbound::is_loopback(name));
         if settings.get_ssl_mode() == SslMode::Prefer && settings.get_hosts().iter().any(is_remote) {
             setup.cautions.push(Caution::PlaintextDatabase);
         }
+        // So that a connection to a server that has vanished gives up its place.
+        settings.keepalives_idle(DEAD_AFTER / 3).tcp_user_timeout(DEAD_AFTER);
         let tls = MakeRustlsConnect::new(outbound::tls(loader, &at, config.ca.as_deref(), None)?);
         let timeout = loader.positive(&at.key("timeout"), config.timeout.unwrap_or(Span::seconds(2)))?;
         let identity = (&setup.name, config, url, config.ca.as_ref().map(|ca| loader.digest(ca)));
@@ -74,7 +81,7 @@ impl Database {
             tls,
             // As JSON, so that uuids, arrays and times of any column type read alike.
             query: format!(
-                "SELECT to_jsonb(found) FROM ({}\n) found LIMIT 8",
+                "SELECT to_jsonb(found) FROM ({}\n) found LIMIT {MAX_ROWS}",
                 config.query.trim().trim_end_matches(';')
             ),
             prefix_length: config.prefix_length.map(Into::into),
@@ -82,6 +89,7 @@ impl Database {
             timeout,
             client: Mutex::new(None),
             turns: Semaphore::new(MAX_AT_ONCE),
+            connections: Semaphore::new(MAX_CONNECTIONS).into(),
             hits: Cache::new(MAX_CACHED),
             misses: Cache::new(MAX_CACHED / 10),
             status: Status::new("database", &setup.name),
@@ -132,8 +140,9 @@ impl Database {
         let client = match &mut *self.client.lock().await {
             Some(client) if !client.is_closed() => client.clone(),
             slot => {
+                let place = self.connections.clone().acquire_owned().await;
                 let (client, connection) = self.settings.connect(self.tls.clone()).await.map_err(describe)?;
-                tokio::spawn(connection);
+                tokio::spawn(async move { drop((connection.await, place)) });
                 slot.insert(Arc::new(client)).clone()
             }
         };
@@ -155,7 +164,12 @@ pub fn entry(mut row: Map<String, Value>) -> Result<Entry, String> {
     for (name, value) in &mut row {
         match (name.as_str(), value) {
             ("id" | "tenant", value @ Value::Number(_)) => *value = value.to_string().into(),
-            ("expires", Value::String(time)) if crate::clock::parse_time(time).is_err() => time.push('Z'),
+            ("expires", Value::String(time)) if clock::parse_time(time).is_err() => {
+                *time += if time.contains(':') { "Z" } else { "T00:00:00Z" }
+            }
+            ("expires", value @ Value::Number(_)) => {
+                *value = clock::format_time(clock::in_seconds(value.as_f64().unwrap_or_default())).into()
+            }
             _ => {}
         }
     }

@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::template::Template;
 use super::{Identity, Setup};
+use crate::clock::in_seconds;
 use crate::config::auth::{self, OnError};
 use crate::config::{At, Fault, Form, Moment};
 use crate::envelope::{Reason, Refusal};
@@ -14,8 +15,6 @@ use crate::policy::{Exchange, Mark};
 use crate::store::{self, Store};
 
 const SUBJECTS: [&str; 3] = ["token", "session", "user"];
-/// A time below this is in seconds: as milliseconds it would be before 1974.
-const FIRST_MILLISECOND: f64 = 1e11;
 
 pub struct Revocation {
     /// In the order of `SUBJECTS`.
@@ -103,7 +102,8 @@ impl Revocation {
         }
         let judge = |subject, before: Option<f64>| match before {
             Some(before)
-                if subject != "user" || !identity.claims["iat"].as_f64().is_some_and(|issued| issued >= before) =>
+                if subject != "user"
+                    || !identity.claims["iat"].as_f64().is_some_and(|issued| in_seconds(issued) >= before) =>
             {
                 Err(Reason::Revoked.because(format!("the {subject} is revoked")))
             }
@@ -140,8 +140,4 @@ async fn look_up(store: &Store, subject: &str, key: &str) -> Result<Option<f64>,
     }
     let value: Option<Vec<u8>> = store.query(redis::cmd("GET").arg(key)).await?;
     Ok(value.map(|value| String::from_utf8_lossy(&value).trim().parse().map_or(f64::INFINITY, in_seconds)))
-}
-
-fn in_seconds(time: f64) -> f64 {
-    if time < FIRST_MILLISECOND { time } else { time / 1000.0 }
 }

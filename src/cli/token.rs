@@ -14,7 +14,7 @@ use super::{ConfigFile, print};
 use crate::auth::{hmac_of, sha256};
 use crate::clock::Now;
 use crate::config::auth::{Auth, JwtAlgorithm, JwtAlgorithm::*};
-use crate::config::{At, Config, Document, Fault, Files, Kept, Loader, Purpose, Span, Verb, pem, read_text};
+use crate::config::{At, Config, Document, Fault, Files, Kept, Loader, Purpose, Source, Span, Verb, pem, read_text};
 
 #[derive(clap::Args)]
 #[command(
@@ -109,6 +109,12 @@ fn jwt_for_config(args: &JwtArgs) -> Result<String, Fault> {
     }
     if let Some(audience) = auth.audience.first() {
         claims["aud"] = json!(audience);
+    }
+    if let Some(Source::Claim(claim)) = &auth.principal
+        && !claim.0.starts_with('/')
+        && claims[&claim.0].is_null()
+    {
+        claims[&claim.0] = "test".into();
     }
     for (claim, value) in auth.require.iter().filter(|(claim, _)| !claim.0.starts_with('/')) {
         claims[&claim.0] = value.get(0).unwrap_or(value).clone();

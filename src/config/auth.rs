@@ -115,7 +115,7 @@ authenticator!(Jwt {
     pub allow_no_expiry: bool,
     /// Claims that must hold these values. A list means any one of them.
     pub require: Required,
-    /// Claims that must be a number, a boolean or a string that is not empty.
+    /// Claims that must be there, and not empty.
     pub require_present: Many<ClaimPath>,
     /// As `require`, for the tenants listed.
     pub require_by_tenant: BTreeMap<String, Required>,

@@ -81,7 +81,14 @@ impl Document {
             (Some("unknown field"), Some(typed)) => Fault::new(unknown("key", typed, quoted)),
             (Some("unknown variant"), Some(typed)) => Fault::new(unknown("value", typed, quoted)),
             (Some("missing field"), Some(key)) => Fault::new(format!("`{key}` is missing")),
-            _ => Fault::new(message),
+            // Serde would name our types, which mean nothing to an operator.
+            _ => Fault::new(match message.rsplit_once(", expected ") {
+                Some((found, kind)) if kind.starts_with("struct ") => {
+                    format!("{found}, expected a table, as in {{ key = value }}")
+                }
+                Some((found, kind)) if kind.starts_with("enum ") => format!("{found}, expected a word in quotes"),
+                _ => message.into(),
+            }),
         };
         let fault = self.place(fault, error.span());
         let line = error.span().and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));

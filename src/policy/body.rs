@@ -81,9 +81,7 @@ impl Body {
         Reason::UnsupportedBody.unless(plain, "A compressed body cannot be checked")?;
         let kind = kind(headers)?;
         let value = match kind {
-            BodyType::Form => {
-                gather(form_urlencoded::parse(&self.bytes).map(|(name, value)| (name.into(), value.into()))).into()
-            }
+            BodyType::Form => gather(form_urlencoded::parse(&self.bytes), |_, _| false),
             BodyType::Json => match serde_json::from_slice(&self.bytes) {
                 Ok(Strict(value)) => value,
                 Err(error) => return Err(Reason::MalformedBody.because(format!("The body is not valid JSON: {error}"))),
@@ -108,6 +106,9 @@ pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
     match media_type.strip_prefix("application/") {
         Some("x-www-form-urlencoded") => Ok(BodyType::Form),
         Some(subtype) if subtype == "json" || subtype.ends_with("+json") => Ok(BodyType::Json),
+        None if media_type.is_empty() => {
+            Err(Reason::UnsupportedBody.because("This request needs a body with a Content-Type"))
+        }
         _ => Err(Reason::UnsupportedBody.because("The body's Content-Type is not accepted here")),
     }
 }

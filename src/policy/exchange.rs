@@ -182,9 +182,24 @@ impl<'a> Exchange<'a> {
 
     /// The one value that these sources have between them.
     pub fn read_agreed(&self, sources: &[Source]) -> Found<'_> {
-        Found::among(
-            sources.iter().map(|source| self.read(source)).filter(|found| *found != Found::Absent).map(Found::one),
-        )
+        let read = |source| if self.has_double(source) { Found::Unclear } else { self.read(source) };
+        Found::among(sources.iter().map(read).filter(|found| *found != Found::Absent).map(Found::one))
+    }
+
+    /// Whether the request has a cookie, or a query field after a `;`, that some backend would take for `source`.
+    fn has_double(&self, source: &Source) -> bool {
+        match source {
+            Source::Cookie(name) => cookies(self.request.headers).any(|(sent, _)| {
+                sent != name.as_bytes()
+                    && field::resembles(&percent_encoding::percent_decode(sent).decode_utf8_lossy(), name, false)
+            }),
+            Source::Query(name) => self.request.query.unwrap_or_default().split(';').skip(1).any(|rest| {
+                form_urlencoded::parse(rest.as_bytes())
+                    .next()
+                    .is_some_and(|(sent, _)| field::resembles(&sent, name, false))
+            }),
+            _ => false,
+        }
     }
 
     pub fn tenant(&self) -> Option<&str> {

@@ -3,6 +3,8 @@
 //! PHP, Rails and Express nest `a[b]`; PHP reads `a.b` and `a b` as `a_b`; ASP.NET and Go ignore
 //! case. A check must see the value that the backend will, so a look-alike name is never passed over.
 
+use std::borrow::Cow;
+
 use serde_json::{Map, Value};
 
 use super::Found;
@@ -12,6 +14,8 @@ use crate::config::route::BodyType;
 
 /// Brackets past this many are part of a name.
 const MAX_NESTING: usize = 16;
+
+pub type Pair<'p> = (Cow<'p, str>, Cow<'p, str>);
 
 /// Upper case first and then lower, which also brings the Kelvin sign and the long s to ASCII.
 fn fold(name: &str) -> String {
@@ -43,6 +47,8 @@ pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Found<'v> {
         }
         match value.get(&key).or_else(|| value.get(key.parse::<usize>().ok()?)) {
             Some(next) => value = next,
+            // Some backends take a list of objects wherever they take one.
+            None if value.is_array() && key.parse::<usize>().is_err() => return Found::Unclear,
             None => return Found::Absent,
         }
     }
@@ -50,61 +56,43 @@ pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Found<'v> {
 }
 
 /// Names to strings, with a list for a name that is repeated.
-pub fn gather(pairs: impl Iterator<Item = (String, String)>) -> Map<String, Value> {
-    let mut object = Map::new();
+///
+/// Where `nests` says so of a name and the part before its brackets, `tags[]` is read as the list
+/// `tags`, and `user[name]` as the object `user`.
+pub fn gather<'p>(pairs: impl Iterator<Item = Pair<'p>>, nests: impl Fn(&str, &str) -> bool) -> Value {
+    let mut all = Value::Object(Map::new());
     for (name, value) in pairs {
-        merge(object.entry(name).or_insert(Value::Null), value.into());
-    }
-    object
-}
-
-/// Reads `tags[]` and `tags[0]` as the list `tags`, and `user[name]` as the object `user`, wherever
-/// `is_named` says that a schema speaks of the name before the brackets and not of the whole.
-pub fn nest(flat: Map<String, Value>, is_named: impl Fn(&str) -> bool) -> Map<String, Value> {
-    let mut object = Map::new();
-    for (name, value) in flat {
-        let mut steps = name.trim_start_matches('[').splitn(MAX_NESTING, '[').map(|step| step.trim_end_matches(']'));
-        match steps.next().filter(|base| is_named(base) && !is_named(&name)) {
-            Some(base) => merge(object.entry(base).or_insert(Value::Null), wrap(steps, value)),
-            None => merge(object.entry(name).or_insert(Value::Null), value),
+        match name.strip_suffix(']').and_then(|name| name.split_once('[')).filter(|(base, _)| nests(&name, base)) {
+            Some((base, rest)) => {
+                insert(&mut all[base], &rest.splitn(MAX_NESTING, "][").collect::<Vec<_>>(), value.into())
+            }
+            None => insert(&mut all[&*name], &[], value.into()),
         }
     }
-    object.values_mut().for_each(number_to_list);
-    object
+    all
 }
 
-fn wrap<'s>(mut steps: impl Iterator<Item = &'s str>, value: Value) -> Value {
-    match steps.next() {
-        None => value,
-        Some("") => match wrap(steps, value) {
-            list @ Value::Array(_) => list,
-            one => Value::Array(vec![one]),
-        },
-        Some(key) => Value::from_iter([(key, wrap(steps, value))]),
-    }
-}
-
-/// Nothing is overwritten: two values of one name become a list, for the schema to judge.
-fn merge(slot: &mut Value, value: Value) {
-    match (slot, value) {
-        (slot @ Value::Null, value) => *slot = value,
-        (Value::Object(known), Value::Object(more)) => {
-            more.into_iter().for_each(|(key, value)| merge(known.entry(key).or_insert(Value::Null), value))
+/// Nothing is overwritten: values that meet become a list, for the schema to judge.
+fn insert(slot: &mut Value, steps: &[&str], value: Value) {
+    match (slot, steps) {
+        (slot @ Value::Null, []) => *slot = value,
+        (slot @ (Value::Null | Value::Object(_)), [key, rest @ ..]) if !key.is_empty() => {
+            insert(&mut slot[*key], rest, value)
         }
-        (Value::Array(known), Value::Array(more)) => known.extend(more),
-        (Value::Array(known), value) => known.push(value),
-        (slot, value) => {
-            *slot = Value::Array(vec![slot.take()]);
-            merge(slot, value);
+        (Value::Array(list), steps) => {
+            // `items[][a]` joins the last item unless that has an `a` already.
+            let steps = steps.strip_prefix(&[""]).unwrap_or(steps);
+            let has_room = |last: &Value| {
+                steps.first().is_some_and(|key| last.is_object() && !key.is_empty() && last[*key].is_null())
+            };
+            if !list.last().is_some_and(has_room) {
+                list.push(Value::Null);
+            }
+            list.last_mut().into_iter().for_each(|last| insert(last, steps, value.clone()));
         }
-    }
-}
-
-fn number_to_list(value: &mut Value) {
-    if let Value::Object(object) = value {
-        object.values_mut().for_each(number_to_list);
-        if (0..object.len()).all(|index| object.contains_key(&index.to_string())) {
-            *value = (0..object.len()).map(|index| object[&index.to_string()].take()).collect();
+        (slot, steps) => {
+            *slot = Some(slot.take()).into_iter().filter(|known| !known.is_null()).collect();
+            insert(slot, steps, value);
         }
     }
 }

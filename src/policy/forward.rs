@@ -206,7 +206,8 @@ impl Exchange<'_> {
             let mut passed = self.caller.identities().chain(self.disregarded.identities());
             !source.is_authorization()
                 || (passed.any(|identity| identity.auth == auth.name)
-                    && auth.sources().iter().find(|sent| self.read(sent) != Found::Absent) == Some(source))
+                    && auth.sources().iter().map(|sent| self.read(sent)).find(|found| *found != Found::Absent)
+                        == Some(self.read(source)))
         };
         self.policy.withheld.iter().filter(applies).map(|(_, source)| source)
     }

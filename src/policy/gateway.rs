@@ -9,6 +9,7 @@ use foldhash::HashSet;
 use http::{HeaderName, Method};
 
 use super::authorise::Roles;
+use super::forward::is_per_hop;
 use super::router::Router;
 use super::{Policy, Route};
 use crate::auth::{Authenticator, KeySet};
@@ -232,6 +233,15 @@ fn check_server(loader: &Loader, config: &Config) -> Result<(), Fault> {
         )?;
     }
     let names = config.headers.all();
+    if let Some(name) =
+        names.iter().find(|name| is_per_hop(name.as_str()) || ["host", "cookie"].contains(&name.as_str()))
+    {
+        return Err(loader.fault(&At::top("headers"), format!("`{name}` is part of HTTP itself; choose another name")));
+    }
+    if let Some(file) = config.log.audit.as_ref().filter(|_| !loader.is_offline()) {
+        let folder = loader.path(file).with_file_name(".");
+        loader.ensure(folder.is_dir(), &At::top("log").key("audit"), "the audit file's folder does not exist")?;
+    }
     loader.ensure(
         names.iter().collect::<HashSet<_>>().len() == names.len(),
         &At::top("headers"),

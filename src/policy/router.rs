@@ -97,10 +97,12 @@ impl Router {
         };
         let mut agree = every_reading(&folded, &|other| other == strict);
         if path.contains('%') {
-            // Split at its encoded slashes, the path may fall to a broader route or to none, but may
-            // not reach one that it does not match as sent.
+            // Split at its encoded slashes, the path may fall to no route, or where such slashes are
+            // allowed to a broader one. It may never reach one that it does not match as sent.
             let split = path::fold_all(&path::decode(path).replace('\\', "/"));
-            agree &= every_reading(&split, &|other| other.is_none_or(|other| routes[other].pattern.matches(path)));
+            agree &= every_reading(&split, &|other| {
+                other == strict || other.is_none_or(|other| allows_slashes && routes[other].pattern.matches(path))
+            });
         }
         Reason::AmbiguousPath.unless(agree, "Backends could read this path as another route's")?;
         Ok(strict.map(|index| &routes[index]))

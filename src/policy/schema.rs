@@ -6,16 +6,19 @@ use std::sync::Arc;
 use jsonschema::error::ValidationErrorKind as Kind;
 use serde_json::{Map, Value, json};
 
-use super::field;
+use super::field::{Pair, gather};
 use crate::config::route::SchemaSource;
 use crate::config::{At, Fault, Form, Loader};
 
 const MAX_FIELDS: usize = 50;
 const MAX_MESSAGES: usize = 5;
 const MAX_TEXT: usize = 200;
-/// `jsonschema` builds every error before it returns the first. So where there are more values than
-/// this, only the first fault is looked for.
-const MAX_EXPLAINED: usize = 5000;
+/// `jsonschema` builds every error, each with its whole path, before it returns the first. So in a
+/// value that outweighs this, only the first fault is looked for.
+const MAX_EXPLAINED: usize = 1 << 20;
+/// What a value weighs beside its path.
+const ERROR_SIZE: usize = 200;
+const NUMBER_RULES: [&str; 5] = ["minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf"];
 
 pub struct Schema {
     pub source: Value,
@@ -23,6 +26,8 @@ pub struct Schema {
     pub names: HashSet<String>,
     /// Whether it has `anyOf` or `oneOf`, whose one error holds all those of its alternatives.
     branches: bool,
+    /// With `branches`, each level of a value could double its errors.
+    recursive: bool,
     compiled: jsonschema::Validator,
 }
 
@@ -60,14 +65,20 @@ impl Schema {
             };
             let names = within(&source).flat_map(named).collect();
             let branches = within(&source).any(|schema| schema["anyOf"].is_array() || schema["oneOf"].is_array());
-            Ok::<_, String>(Arc::new(Self { source: source.clone(), names, branches, compiled }))
+            Ok::<_, String>(Arc::new(Self {
+                source: source.clone(),
+                names,
+                branches,
+                recursive: is_recursive(&source),
+                compiled,
+            }))
         });
         (*built).clone().map_err(|error| loader.fault(at, format!("this is not a usable JSON Schema: {error}")))
     }
 
     /// Checks a form, a query, a path or headers, whose values are all text.
-    pub fn check_text(&self, object: Map<String, Value>, part: &str, fields: &mut Map<String, Value>) {
-        let mut value = field::nest(object, |name| self.names.contains(name)).into();
+    pub fn check_text<'p>(&self, pairs: impl Iterator<Item = Pair<'p>>, part: &str, fields: &mut Map<String, Value>) {
+        let mut value = gather(pairs, |name, base| self.names.contains(base) && !self.names.contains(name));
         self.coerce(&mut value, vec![&self.source], false);
         self.check(&value, part, fields);
     }
@@ -86,6 +97,14 @@ impl Schema {
         if value.is_string() && !in_list && !stays_text && wants("array", Value::is_array) {
             *value = json!([value.take()]);
         }
+        if let Value::Object(object) = value
+            && wants("array", Value::is_array)
+            && object.keys().all(|key| key.parse::<u32>().is_ok())
+        {
+            // `tags[0]` and `tags[2]`.
+            *value = object.values_mut().map(Value::take).collect();
+        }
+        let bounded = schemas.iter().any(|schema| NUMBER_RULES.iter().any(|rule| schema.get(rule).is_some()));
         match value {
             Value::Object(object) => object.iter_mut().for_each(|(name, value)| {
                 let own = schemas
@@ -100,7 +119,7 @@ impl Schema {
                 let number = text
                     .parse()
                     .ok()
-                    .filter(|_| wants("integer", Value::is_number) || wants("number", Value::is_number));
+                    .filter(|_| bounded || wants("integer", Value::is_number) || wants("number", Value::is_number));
                 let boolean = || text.parse().ok().filter(|_| wants("boolean", Value::is_boolean)).map(Value::Bool);
                 if let Some(typed) = number.map(Value::Number).or_else(boolean) {
                     *value = typed;
@@ -127,10 +146,10 @@ impl Schema {
             return;
         }
         let short = |text: &str| text[..text.floor_char_boundary(MAX_TEXT)].to_owned();
-        let errors: Vec<_> = match within(value).nth(MAX_EXPLAINED) {
-            None => self.compiled.iter_errors(value).take(MAX_FIELDS * MAX_MESSAGES).collect(),
-            Some(_) if self.branches => Vec::new(),
-            Some(_) => self.compiled.validate(value).err().into_iter().collect(),
+        let errors: Vec<_> = match (weight(value, 0) <= MAX_EXPLAINED, self.branches) {
+            (light, true) if !light || self.recursive => Vec::new(),
+            (true, _) => self.compiled.iter_errors(value).take(MAX_FIELDS * MAX_MESSAGES).collect(),
+            (false, _) => self.compiled.validate(value).err().into_iter().collect(),
         };
         for error in errors {
             let place = error
@@ -164,6 +183,32 @@ impl Schema {
             fields.insert(part.into(), json!(["is not valid"]));
         }
     }
+}
+
+fn weight(value: &Value, path: usize) -> usize {
+    let inner = match value {
+        Value::Array(items) => items.iter().map(|item| weight(item, path + 4)).sum(),
+        Value::Object(object) => object.iter().map(|(name, item)| weight(item, path + name.len())).sum(),
+        _ => 0,
+    };
+    ERROR_SIZE + path + inner
+}
+
+/// Whether a reference leads back to itself. One that is not a plain pointer is taken to.
+fn is_recursive(root: &Value) -> bool {
+    fn references(schema: &Value) -> impl Iterator<Item = &str> {
+        within(schema).flat_map(|part| ["$ref", "$dynamicRef", "$recursiveRef"].map(|key| part[key].as_str())).flatten()
+    }
+    references(root).collect::<HashSet<_>>().into_iter().any(|start| {
+        let (mut pending, mut seen) = (vec![start], HashSet::new());
+        while let Some(reference) = pending.pop() {
+            let Some(target) = reference.strip_prefix('#').and_then(|pointer| root.pointer(pointer)) else {
+                return true;
+            };
+            pending.extend(references(target).filter(|next| seen.insert(*next)));
+        }
+        seen.contains(start)
+    })
 }
 
 /// A value and all that it holds.

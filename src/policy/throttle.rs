@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::HeaderName;
 
 use super::{Exchange, Fields, Found, Mark, Upload};
-use crate::clock::whole_seconds;
+use crate::clock::{self, whole_seconds};
 use crate::config::limit::Fallback;
 use crate::config::route::{LimitStyle, ResetUnit};
 use crate::config::{At, Source};
@@ -67,7 +67,10 @@ impl<'a> Exchange<'a> {
                     (format!("{}: its store was not asked, so it counts from zero", limit.name), at())
                 });
             }
-            let refusal = match limit.spend(allowance, &key, self.now.steady, cost).await {
+            // A body may have been held back, so that many requests of different times arrive at once.
+            let now =
+                if self.body.get().is_some() && self.rehearsal.is_none() { clock::steady() } else { self.now.steady };
+            let refusal = match limit.spend(allowance, &key, now, cost).await {
                 Outcome::Uncounted(_) if limit.config.on_store_error == Fallback::Allow || limit.config.shadow => {
                     continue;
                 }

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, json};
 
-use super::field::gather;
 use super::schema::Schema;
 use super::{Exchange, Upload};
 use crate::config::route::{BodyType, SchemaSource, Validate};
@@ -52,20 +51,20 @@ impl Validator {
         if let Some((schema, route)) = path.as_ref().zip(exchange.route) {
             let pairs = route.pattern.params().filter_map(|name| {
                 let value = route.pattern.param(name, request.path).filter(|value| !value.is_empty())?;
-                Some((name.into(), percent_decode_str(value).decode_utf8_lossy().into()))
+                Some((name.into(), percent_decode_str(value).decode_utf8_lossy()))
             });
-            schema.check_text(gather(pairs), "path", &mut fields);
+            schema.check_text(pairs, "path", &mut fields);
         }
         if let Some(schema) = query {
             let pairs = form_urlencoded::parse(request.query.unwrap_or_default().as_bytes());
-            schema.check_text(gather(pairs.map(|(name, value)| (name.into(), value.into()))), "query", &mut fields);
+            schema.check_text(pairs, "query", &mut fields);
         }
         if let Some(schema) = headers {
             let pairs = request
                 .headers
                 .iter()
-                .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()));
-            schema.check_text(gather(pairs), "headers", &mut fields);
+                .map(|(name, value)| (name.as_str().into(), String::from_utf8_lossy(value.as_bytes())));
+            schema.check_text(pairs, "headers", &mut fields);
         }
         // A route that serves GET beside POST has no body to check on the GET.
         let may_be_empty =
@@ -76,9 +75,9 @@ impl Validator {
                 let parsed = body.parsed(request.headers)?;
                 let accepted = self.config.types.as_ref().is_none_or(|types| types.contains(&parsed.kind));
                 Reason::UnsupportedBody.unless(accepted, "The body's Content-Type is not accepted here")?;
-                match (parsed.kind, &parsed.value) {
-                    (BodyType::Form, Value::Object(form)) => schema.check_text(form.clone(), "body", &mut fields),
-                    (_, value) => schema.check(value, "body", &mut fields),
+                match parsed.kind {
+                    BodyType::Form => schema.check_text(form_urlencoded::parse(&body.bytes), "body", &mut fields),
+                    BodyType::Json => schema.check(&parsed.value, "body", &mut fields),
                 }
             }
         }
@@ -87,7 +86,8 @@ impl Validator {
         }
         // The detail is logged, and a name that the client made up may be a secret in the wrong place.
         let is_ours = |step: &str| {
-            ["path", "query", "headers", "body"].contains(&step)
+            exchange.rehearsal.is_some()
+                || ["path", "query", "headers", "body"].contains(&step)
                 || self.schemas.iter().flatten().any(|schema| schema.names.contains(step))
         };
         let shown =

@@ -12,7 +12,8 @@ use tokio::net::{TcpStream, UnixStream};
 
 use super::answer::MAX_HEAD;
 use super::http2::SMALL_FRAMES;
-use super::wire::{Transport, Wire};
+use super::socket::{self, Transport};
+use super::wire::Wire;
 use crate::clock;
 use crate::upstream::{Address, Endpoint, Server, Upstream};
 
@@ -79,9 +80,7 @@ impl Link {
     pub async fn connect(upstream: &Upstream, server: &Server, endpoint: &Endpoint) -> io::Result<Self> {
         let mut transport: Box<dyn Transport> = match &endpoint.address {
             Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
-            Address::Tcp(address) => Box::new(
-                TcpStream::connect(address).await.and_then(|socket| socket.set_nodelay(true).map(|()| socket))?,
-            ),
+            Address::Tcp(address) => Box::new(socket::prepare(TcpStream::connect(address).await?)?),
         };
         if let Some((config, name)) = &server.tls {
             transport =

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::listen::Accepted;
 use super::process::Process;
 use super::wire::Wire;
-use super::{http1, http2};
+use super::{http1, http2, socket};
 use crate::auth::ClientChain;
 use crate::observe::METRICS;
 use crate::policy::Peer;
@@ -47,17 +47,19 @@ pub async fn serve(process: Arc<Process>, accepted: Accepted) {
         return METRICS.handshake_failures.inc();
     };
     let connection = Rc::new(Connection { process, peer, over_capacity });
-    match if is_http2 { End::Http2 } else { http1::serve(&connection, &wire).await } {
-        End::Http2 => Box::pin(http2::serve(connection, wire)).await,
-        End::Abandon => {}
-        end => {
-            let close = async {
-                wire.finish().await.ok()?;
-                while matches!(end, End::Linger) && !wire.some(u64::MAX).await.is_empty() {}
-                Some(())
-            };
-            let _ = Box::pin(timeout(LINGER, close)).await;
-        }
+    let end = if is_http2 { End::Http2 } else { http1::serve(&connection, &wire).await };
+    match end {
+        End::Http2 => Box::pin(http2::serve(&connection, &wire)).await,
+        End::Abandon => return,
+        End::Close | End::Linger => {}
+    }
+    let patience = connection.process.gateway.load().config.server.body_timeout.0;
+    Box::pin(close(&wire, patience, !matches!(end, End::Close))).await;
+}
+
+async fn close(wire: &Wire, patience: Duration, linger: bool) {
+    if matches!(timeout(patience, wire.finish()).await, Ok(Ok(()))) && (linger || !wire.is_quiet()) {
+        let _ = timeout(LINGER, async { while !wire.some(u64::MAX).await.is_empty() {} }).await;
     }
 }
 
@@ -67,8 +69,7 @@ async fn open(
     mut ip: IpAddr,
     listener: usize,
 ) -> io::Result<(Wire, Peer, bool)> {
-    let mut socket = TcpStream::from_std(socket)?;
-    socket.set_nodelay(true)?;
+    let mut socket = socket::prepare(TcpStream::from_std(socket)?)?;
     let (tls, proxied) = {
         let (gateway, settings) = (process.gateway.load(), process.listeners.load());
         (

@@ -138,10 +138,11 @@ pub struct Incoming<'a> {
     responder: &'a Responder<'a>,
     server: &'a Server,
     pub length: Option<u64>,
-    pub held: Bytes,
+    held: Bytes,
+    /// What has gone to a backend since, while that is little enough to be sent again.
+    sent: Option<Vec<u8>>,
     pub trailers: Option<Box<HeaderMap>>,
-    /// Some of the body has gone to a backend and is not held.
-    pub streamed: bool,
+    pub broke: bool,
     allotment: Allotment,
 }
 
@@ -155,7 +156,8 @@ impl<'a> Incoming<'a> {
             length,
             held: Bytes::new(),
             trailers: None,
-            streamed: false,
+            sent: Some(Vec::new()),
+            broke: false,
             allotment: Allotment::default(),
         }
     }
@@ -163,6 +165,19 @@ impl<'a> Incoming<'a> {
     /// Whether the request has no body at all.
     pub fn is_empty(&self) -> bool {
         self.length == Some(0) && self.responder.body_read.get()
+    }
+
+    /// All that has been read so far, unless some of it has been let go.
+    pub fn so_far(&self) -> Option<Bytes> {
+        self.sent
+            .as_ref()
+            .map(|sent| if sent.is_empty() { self.held.clone() } else { [&self.held[..], sent].concat().into() })
+    }
+
+    /// Notes a part that goes to a backend, keeping up to `room` bytes in all for another attempt.
+    pub fn note_sent(&mut self, part: &[u8], room: usize) {
+        self.sent.take_if(|sent| sent.len() + part.len() > room);
+        self.sent.iter_mut().for_each(|sent| sent.extend_from_slice(part));
     }
 
     /// The next part that is not held.
@@ -175,7 +190,7 @@ impl<'a> Incoming<'a> {
             self.responder.informational(StatusCode::CONTINUE, &HeaderMap::new());
             self.responder.flush().await.map_err(broken)?;
         }
-        match self.reader.next().await.map_err(broken)? {
+        match self.reader.next().await.inspect_err(|_| self.broke = true).map_err(broken)? {
             Chunk::End(trailers) => {
                 self.trailers = trailers;
                 self.responder.body_read.set(true);

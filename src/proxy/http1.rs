@@ -135,7 +135,8 @@ fn parse(bytes: BytesMut, head: &mut RequestHeader) -> Result<Framing, Refusal> 
 fn escape_target(head: BytesMut) -> BytesMut {
     let is_forbidden = |byte: &u8| matches!(byte, b'"' | b'<' | b'>' | b'`');
     let (line, rest) = head.split_at(memchr::memchr(b'\n', &head).unwrap_or_default());
-    if !line.iter().any(is_forbidden) {
+    let method = line.split(|byte| *byte == b' ').next().unwrap_or(line);
+    if !line.iter().any(is_forbidden) || method.iter().any(is_forbidden) {
         return head;
     }
     let (mut escaped, mut in_query) = (BytesMut::new(), false);

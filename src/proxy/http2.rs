@@ -23,7 +23,7 @@ use crate::envelope::Reason;
 /// The memory that a connection's unread frames may take beside their data: 32,000 tiny ones.
 pub const SMALL_FRAMES: usize = 8 << 20;
 
-pub async fn serve(connection: Rc<Connection>, wire: Wire) {
+pub async fn serve(connection: &Rc<Connection>, wire: &Wire) {
     let server = connection.process.gateway.load().config.server.clone();
     let mut options = v2::server::default_h2_options();
     // Above our own limit, so that a head just past it gets the envelope and not a bare 431.

@@ -20,6 +20,7 @@ mod process;
 mod relay;
 mod reload;
 mod request;
+mod socket;
 #[cfg(test)]
 mod tests;
 mod timer;

@@ -105,6 +105,11 @@ pub async fn serve(
             responder.keep_alive.set(false);
             if ending.status == CLIENT_LEFT { Ok(()) } else { Err(Broken) }
         }
+        // A body that broke off because its client left is nobody's fault.
+        _ if incoming.broke && responder.gone().now_or_never().is_some() => {
+            ending.refusal = None;
+            Err(Broken)
+        }
         outcome => outcome.map_err(|_| Broken),
     };
     let reply = own_reply.or_else(|| {

@@ -32,13 +32,18 @@ pub async fn run(exchange: &Exchange<'_>, timer: &Timer, client: &Wire, backend:
     timer.within(silence, pin!(select(pin!(both), pin!(expiry)))).await;
 }
 
+/// Ends when `from` has, and all that it sent is on its way. What `to` no longer takes is dropped.
 async fn pipe(from: &Wire, to: &Wire, timer: &Timer, silence: Duration) {
-    while to.flush().await.is_ok() {
+    let mut open = true;
+    loop {
+        open = open && to.flush().await.is_ok();
         let bytes = from.some(u64::MAX).await;
-        timer.set(silence);
-        if bytes.is_empty() || to.send(&bytes).await.is_err() {
-            break;
+        if bytes.is_empty() {
+            return drop(to.finish().await);
+        }
+        if open {
+            timer.set(silence);
+            open = to.send(&bytes).await.is_ok();
         }
     }
-    let _ = timeout(GRACE, to.finish()).await;
 }

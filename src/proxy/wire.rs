@@ -1,17 +1,19 @@
 //! A connection with a buffer each way, which can be read and written at the same time.
 
-use std::any::Any;
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
+use futures_util::FutureExt;
 use http::HeaderName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::task::unconstrained;
 
+use super::socket::Transport;
 use crate::policy::{Field, Fields};
 
 /// Smaller writes are gathered into one system call; larger ones go out without being copied.
@@ -19,9 +21,6 @@ const GATHER: usize = 16 << 10;
 /// A connection has buffers of this size, until a read fills one.
 const SMALL: usize = 4 << 10;
 const LARGE: usize = 64 << 10;
-
-pub trait Transport: AsyncRead + AsyncWrite + Unpin + Any {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Any> Transport for T {}
 
 pub struct Wire(RefCell<Inner>);
 
@@ -75,7 +74,8 @@ impl Wire {
     /// Whether an unused connection is still open and silent. It costs no system call, as the runtime
     /// already knows whether the socket has anything to say.
     pub fn is_quiet(&self) -> bool {
-        self.poll_input(&mut Context::from_waker(Waker::noop())).is_pending()
+        // A task that has used up its turn is told to wait, which would pass for silence.
+        unconstrained(poll_fn(|cx| self.poll_input(cx))).now_or_never().is_none()
     }
 
     /// Whether the stream's end was the peer's own doing, and no fault.
@@ -85,7 +85,7 @@ impl Wire {
 
     /// Resolves when the peer closes, unless it has sent its next request.
     pub async fn closed(&self) {
-        poll_fn(|cx| if self.poll_input(cx) == Poll::Ready(false) { Poll::Ready(()) } else { Poll::Pending }).await;
+        poll_fn(|cx| if self.poll_message(cx) == Poll::Ready(false) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
     /// A whole head, with the blank line that ends it.
@@ -187,21 +187,22 @@ impl Wire {
         })
     }
 
-    /// Ends the writing side in good order.
+    /// Ends the writing side in good order, once the kernel has sent everything. Were the socket closed
+    /// before that, one late byte from the peer would draw a reset and lose the rest.
     pub async fn finish(&self) -> io::Result<()> {
         self.flush().await?;
+        while !self.0.borrow().transport.has_sent_all() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
         self.reset_on_close(false);
         poll_fn(|cx| Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)).await
     }
 
-    /// Makes any close but [`Self::finish`] an error for the peer, even the process's exit. Under TLS
-    /// it is one already.
+    /// Makes any close but [`Self::finish`] an error for the peer, even the process's exit.
     pub fn reset_on_close(&self, resets: bool) {
         let inner = &mut *self.0.borrow_mut();
-        if std::mem::replace(&mut inner.resets, resets) != resets
-            && let Some(socket) = (&*inner.transport as &dyn Any).downcast_ref::<tokio::net::TcpStream>()
-        {
-            let _ = socket2::SockRef::from(socket).set_linger(resets.then_some(Duration::ZERO));
+        if std::mem::replace(&mut inner.resets, resets) != resets {
+            inner.transport.reset_on_close(resets);
         }
     }
 }
@@ -263,9 +264,9 @@ fn put_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
 
 // For HTTP/2, which does its own buffering.
 
-impl AsyncRead for Wire {
+impl AsyncRead for &Wire {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let inner = self.get_mut().0.get_mut();
+        let inner = &mut *self.0.borrow_mut();
         if inner.input.is_empty() {
             return Pin::new(&mut inner.transport).poll_read(cx, buffer);
         }
@@ -274,7 +275,7 @@ impl AsyncRead for Wire {
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for &Wire {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0.borrow_mut().transport).poll_write(cx, bytes)
     }
@@ -295,7 +296,8 @@ impl AsyncWrite for Wire {
         Pin::new(&mut self.0.borrow_mut().transport).poll_flush(cx)
     }
 
+    /// The wire's owner ends it, with [`Wire::finish`].
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)
+        self.poll_flush(cx)
     }
 }

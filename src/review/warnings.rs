@@ -9,7 +9,7 @@ use crate::config::auth::{Auth, Nip98Mode};
 use crate::config::{At, Fault, Form, Source, unknown};
 use crate::policy::{Gateway, Route};
 
-const KINDS: [&str; 16] = [
+const KINDS: [&str; 18] = [
     "method-falls-open",
     "nip98-no-ip-limit",
     "cookie-no-csrf",
@@ -24,8 +24,10 @@ const KINDS: [&str; 16] = [
     "shadow",
     "no-client-cert",
     "plaintext-database",
+    "plaintext-key-set",
     "stray-crl",
     "empty-list",
+    "tenant-signed-roles",
 ];
 const EXPIRY_NOTICE: f64 = 30.0 * 86_400.0;
 
@@ -159,6 +161,12 @@ impl Review<'_> {
                         "will do without TLS, so whoever is on the way to its database can add keys".into(),
                         "put sslmode=require in the URL, or sslmode=disable if the network is safe",
                     ),
+                    Caution::PlaintextKeySet => (
+                        "plaintext-key-set",
+                        "jwks_url",
+                        "fetches its keys without TLS, so whoever is on the way can add their own".into(),
+                        "use an https:// URL",
+                    ),
                     Caution::StrayCrl(issuer) => (
                         "stray-crl",
                         "crl",
@@ -179,13 +187,22 @@ impl Review<'_> {
                             "use { env = \"NAME\" } or { file = \"path\" }",
                         );
                     }
+                    if !jwt.tenant_keys.is_empty() && (!jwt.grant.is_empty() || !jwt.roles.is_empty()) {
+                        self.warn(
+                            "tenant-signed-roles",
+                            name,
+                            &at.key("tenant_keys"),
+                            format!("each tenant of auth.{name} can sign itself any principal, and so any role"),
+                            "let no such role reach across tenants, as in `except_roles`",
+                        );
+                    }
                     if jwt.audience.is_empty() {
                         self.warn(
                             "no-audience",
                             name,
                             &at,
                             format!("auth.{name} takes tokens meant for any audience"),
-                            "set `audience`",
+                            "set `audience`, or acknowledge this if the tokens have none",
                         );
                     }
                 }

@@ -58,6 +58,9 @@ fn a_config_fault_shows_its_line_and_its_mend_but_no_secret() {
         ("[[route]]\nmatch = \"/\"\nscope = [\"a\"]", 3, "did you mean `scopes`?"),
         ("[[route]]\nmatch = \"/\"", 1, "write auth = \"none\""),
         ("[[route]]\nmatch = \"GTE /\"\nauth = \"none\"", 2, "unknown method `GTE`"),
+        ("[defaults]\nerrors = \"flat\"", 3, "expected a table"),
+        ("[headers]\ntenant = \"Content-Length\"", 1, "part of HTTP itself"),
+        ("[log]\naudit = \"nowhere/audit.jsonl\"", 2, "folder does not exist"),
         ("[limit.a]\nby = \"ip\"\nrate = \"fast\"", 3, "is not a rate"),
         ("[auth.a]\ntype = \"jwt\"\nsecrte = \"hunter2\"", 3, "did you mean `secret`?"),
         ("[auth.a]\ntype = \"jwt\"\nalgorithms = \"RS256\"\npublic_key = \"no.pem\"", 4, "cannot read no.pem"),
@@ -72,43 +75,6 @@ fn a_config_fault_shows_its_line_and_its_mend_but_no_secret() {
             "{output}"
         );
     }
-}
-
-#[test]
-fn diff_fails_when_access_widens_and_only_then() {
-    let (site, old) = (Site::new(), std::fs::read_to_string(repo("gateway.toml")).unwrap());
-    site.write("old.toml", &old);
-    for (from, to, widens) in [
-        ("auth = \"nodes\"", "auth = [\"nodes\", \"none\"]", 1),
-        ("auth = \"nodes\"", "auth = \"nodes\"\nshadow = true", 1),
-        ("auth = \"nodes\"", "auth = \"nodes\"\nroles = \"admin\"", 0),
-        ("GET /health", "GET /{*rest}", 1),
-        ("tenant_match = {", "# {", 1),
-        ("60/min", "600/min", 1),
-        ("60/min", "6/min", 0),
-        ("issuer = \"portcullis-demo\"", "issuer = [\"portcullis-demo\", \"other\"]", 1),
-        ("[\"users\", \"keys\"]", "\"users\"", 0),
-    ] {
-        site.write("new.toml", old.replace(from, to));
-        let (status, output) = site.cli(&["diff", "old.toml", "new.toml"]);
-        assert!(status == widens && output.contains("Access"), "{to}: {output}");
-    }
-}
-
-#[test]
-fn check_warns_until_a_warning_is_acknowledged() {
-    let site = Site::new();
-    let config = format!(
-        "{JWT_AUTH}[[route]]\nmatch = \"POST /admin\"\nauth = \"users\"\n[[route]]\nmatch = \"/{{*rest}}\"\nauth = \"none\"\n"
-    );
-    site.configure("http://127.0.0.1:1", &config);
-    let (status, output) = site.cli(&["check", "--strict"]);
-    assert!(status == 1 && output.contains("falls to the public route"), "{output}");
-    site.configure(
-        "http://127.0.0.1:1",
-        &format!("{config}[check]\nacknowledge = [\"method-falls-open\", \"inline-secret:users\", \"no-audience\"]"),
-    );
-    assert_eq!(site.cli(&["check", "--strict"]).0, 0);
 }
 
 #[test]

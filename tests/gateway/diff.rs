@@ -153,3 +153,24 @@ fn whatever_the_pipeline_newly_admits_is_reported_as_a_widening() {
     }
     assert!(widenings >= 20, "only {widenings} steps admitted anything new");
 }
+
+#[test]
+fn edits_of_the_shipped_config_fail_when_access_widens_and_only_then() {
+    let (site, old) = (Site::new(), std::fs::read_to_string(repo("gateway.toml")).unwrap());
+    site.write("old.toml", &old);
+    for (from, to, widens) in [
+        ("auth = \"nodes\"", "auth = [\"nodes\", \"none\"]", 1),
+        ("auth = \"nodes\"", "auth = \"nodes\"\nshadow = true", 1),
+        ("auth = \"nodes\"", "auth = \"nodes\"\nroles = \"admin\"", 0),
+        ("GET /health", "GET /{*rest}", 1),
+        ("tenant_match = {", "# {", 1),
+        ("60/min", "600/min", 1),
+        ("60/min", "6/min", 0),
+        ("issuer = \"portcullis-demo\"", "issuer = [\"portcullis-demo\", \"other\"]", 1),
+        ("[\"users\", \"keys\"]", "\"users\"", 0),
+    ] {
+        site.write("new.toml", old.replace(from, to));
+        let (status, output) = site.cli(&["diff", "old.toml", "new.toml"]);
+        assert!(status == widens && output.contains("Access"), "{to}: {output}");
+    }
+}

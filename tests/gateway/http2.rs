@@ -101,7 +101,7 @@ fn a_post_that_a_backend_declined_is_sent_again_and_a_silent_connection_is_retir
     });
     let gateway = Site::new().start("", &format!("{upstream}timeout = '1s'{OPEN}"));
     assert_eq!(
-        ["POST /", "GET /silent", "GET /silent"].map(|request| gateway.send(request, &[], "").status),
+        ["POST /", "GET /silent", "GET /silent"].map(|request| gateway.send(request, &[], &request[..4]).status),
         [200, 504, 200]
     );
     let mut open = Wire::open(&gateway, GET.replacen('/', "/leaving", 1));

@@ -69,13 +69,25 @@ mode = "reusable"
 type = "mtls"
 ca = "old.pem"
 crl = "crl.pem"
+[auth.sso]
+type = "jwt"
+algorithms = "RS256"
+audience = "a"
+jwks_url = "http://id.test/keys"
+[auth.tenants]
+type = "jwt"
+algorithms = "EdDSA"
+audience = "a"
+tenant = "claim:t"
+tenant_keys.a = "a.pem"
+roles = "claim:r"
 [auth.keys]
 type = "api_key"
 postgres = { url = "postgres://db.test/app", query = "SELECT $1" }
 [[route]]
 name = "admin"
 match = "POST /admin"
-auth = ["web", "nostr", "keys"]
+auth = ["web", "nostr", "keys", "sso", "tenants"]
 tenants = []
 [[route]]
 name = "trial"
@@ -90,6 +102,7 @@ auth = "none"
     );
     Ca::new(&site, "ca").issue(&site, "old", |params| params.not_after = rcgen::date_time_ymd(2020, 1, 1));
     site.write("crl.pem", Ca::new(&site, "other").revoke(1));
+    site.write("a.pem", Signer::new("EdDSA").pem());
     let expected = [
         "certificate-expiry:old.pem",
         "cookie-no-csrf:admin",
@@ -101,10 +114,12 @@ auth = "none"
         "no-audience:web",
         "no-client-cert:nodes",
         "plaintext-database:keys",
+        "plaintext-key-set:sso",
         "public-admin:server",
         "shadow:trial",
         "short-secret:web",
         "stray-crl:nodes",
+        "tenant-signed-roles:tenants",
         "trusts-every-proxy:server",
         "unused:auth.nodes",
     ];

@@ -114,3 +114,13 @@ fn a_clients_own_tenant_headers_never_arrive() {
         assert!(backend.last().headers().keys().all(|name| !name.as_str().contains("tenant")));
     }
 }
+
+#[test]
+fn a_slash_encoded_twice_does_not_lead_out_of_a_public_route() {
+    let (gateway, _backend) =
+        Gateway::start(&format!("{JWT_AUTH}[[route]]\nmatch = '/public/{{id}}'\nauth = 'none'{GUARDED}"));
+    assert_eq!(
+        ["/public/1%252Fsecret", "/public/100%25", "/public/a%20b"].map(|path| gateway.get(path, &[]).status),
+        [400, 200, 200]
+    );
+}

@@ -12,6 +12,7 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
     let cases = [
         ("not http at all\r\n\r\n".into(), 400),
         ("GET / HTTP/1.1\r\n\r\n".into(), 400),
+        (GET.replace("GET", "G\"T"), 400),
         ("GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n".into(), 400),
         ("CONNECT example.test:443 HTTP/1.1\r\nHost: example.test:443\r\n\r\n".into(), 400),
         (post("Bad Name: 1\r\n\r\n"), 400),

@@ -59,11 +59,14 @@ fn heads_urls_and_credentials_pass_up_to_their_limits_and_no_further() {
 #[test]
 fn bodies_of_any_shape_are_checked_or_refused_in_bounded_room() {
     let backend = Backend::start();
+    let [and, or] = ["and", "or"]
+        .map(|op| format!("{{ type = 'object', properties = {{ op.const = '{op}', args.items.'$ref' = '#' }} }}"));
     let item = "{ required = ['a', 'b', 'c', 'd', 'e'] }";
     let gateway = start(&backend.url, &format!(
         "route = [{{ match = '/any', validate.body = {{}} }}, {{ match = '/items', validate.body.items = {item} }},
                   {{ match = '/either', validate.body.anyOf = [{{ items = {item} }}] }}, {{ match = '/unique', validate.body.uniqueItems = true }},
-                  {{ match = '/form', validate.body.properties.a.type = 'object' }}, {{ match = '/stream', max_body = '1MiB' }}]
+                  {{ match = '/form', validate.body.properties.a.type = 'object' }}, {{ match = '/lists', validate.body.additionalProperties.items.type = 'string' }},
+                  {{ match = '/tree', validate.body.oneOf = [{and}, {or}] }}, {{ match = '/stream', max_body = '1MiB' }}]
         [defaults]\nauth = 'none'"
     ));
     let nested = |depth: usize| "[".repeat(depth) + &"]".repeat(depth);
@@ -80,6 +83,9 @@ fn bodies_of_any_shape_are_checked_or_refused_in_bounded_room() {
         ("/unique", JSON, json!((0..100_000).collect::<Vec<_>>()).to_string(), 200),
         ("/form", FORM, fields(|index| format!("a[k{index}]")), 200),
         ("/form", FORM, format!("a{}=1", "[b]".repeat(300_000)), 200),
+        ("/lists", JSON, json!({ "k".repeat(500_000): vec![0; 4000] }).to_string(), 422),
+        ("/tree", JSON, r#"{"op":"and","args":["#.repeat(60) + "1" + &"]}".repeat(60), 422),
+        ("/tree", JSON, r#"{"args":["#.repeat(60) + "1" + &r#"],"op":"or"}"#.repeat(60), 422),
         ("/stream", JSON, " ".repeat((1 << 20) + 1), 413),
     ] {
         assert_eq!(gateway.send(&format!("POST {path}"), &[kind], &body).status, status, "{path} {body:.20}");

@@ -44,10 +44,14 @@ fn events_arrive_one_by_one_and_a_client_that_leaves_cancels_the_stream() {
 #[test]
 fn a_client_that_leaves_before_the_head_cancels_the_request() {
     let (gateway, puppet) = Puppet::behind("[defaults]\ntimeout = '5min'");
-    let (client, mut backend, _) = puppet.relay(&gateway, GET);
-    drop(client);
-    assert_eq!(backend.rest(), "");
-    gateway.logged(|line| line["status"] == 499);
+    let post = |body| format!("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n{body}");
+    for request in [GET.into(), post(""), post("ab\r\n")] {
+        let (client, mut backend, head) = puppet.relay(&gateway, &request);
+        drop(client);
+        assert!("ab".starts_with(&backend.rest()));
+        let line = gateway.logged(|line| line["request_id"].as_str().is_some_and(|id| head.contains(id)));
+        assert_eq!(json!([line["status"], line["reason"]]), json!([499, null]));
+    }
 }
 
 #[test]
@@ -204,4 +208,26 @@ fn a_stall_is_laid_at_the_door_of_the_side_that_stopped() {
     assert_eq!(client.reply().status, 504);
     let (mut client, _waiting, _) = puppet.relay(&gateway, &upload("application/grpc"));
     assert_eq!(client.reply().header("grpc-status").unwrap(), "4");
+}
+
+#[test]
+fn a_slow_reader_gets_the_whole_tail_though_it_sends_a_late_byte() {
+    const SIZE: usize = 2 << 20;
+    let (gateway, puppet) = Puppet::behind("");
+    let closing = GET.replace("\r\n\r\n", "\r\nConnection: close\r\n\r\n");
+    for (request, response) in
+        [(&*closing, &*format!("HTTP/1.1 200 OK\r\nContent-Length: {SIZE}\r\n\r\n")), (UPGRADE, SWITCHED)]
+    {
+        let (mut client, mut backend, _) = puppet.relay(&gateway, request);
+        backend.send(response);
+        client.head();
+        std::thread::spawn(move || {
+            backend.send(vec![b'x'; SIZE]).0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+            backend.rest()
+        });
+        for _ in 0..SIZE >> 15 {
+            std::thread::sleep(Duration::from_millis(5));
+            client.send("\r\n").0.read_exact(&mut [0; 1 << 15]).unwrap();
+        }
+    }
 }

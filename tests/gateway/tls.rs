@@ -83,3 +83,17 @@ fn a_proxy_header_may_come_before_the_handshake() {
     assert_eq!(gateway.https("/", None, &["--haproxy-protocol"]).status, 200);
     assert_eq!(backend.header("x-forwarded-proto").unwrap(), "https");
 }
+
+#[test]
+fn a_cut_response_is_an_error_even_for_an_http_1_0_client() {
+    let site = Site::new();
+    Ca::new(&site, "ca").issue(&site, "server", |_| {});
+    let url = Puppet::new().play(|mut wire| {
+        wire.head();
+        wire.send(format!("{CHUNKED}4\r\npart\r\n"));
+    });
+    let gateway = site.start(&url, &format!("{TLS}{OPEN}"));
+    let mut curl = std::process::Command::new("curl");
+    curl.args(["-sk", "--http1.0", "--noproxy", "*", "-m", "30", &format!("https://{}/", gateway.addresses[0])]);
+    assert_eq!(curl.output().unwrap().status.code(), Some(56), "a failure in receiving");
+}

@@ -244,3 +244,19 @@ fn a_server_that_never_shakes_hands_meets_the_connect_timeout() {
     let gateway = start(&format!("servers = '{}'\nconnect_timeout = '200ms'", silent.url().replace("http", "https")));
     assert_eq!(gateway.reason(&gateway.get("/", &[])), "upstream_unreachable");
 }
+
+#[test]
+fn a_backends_parting_words_on_hundreds_of_idle_connections_answer_no_request() {
+    let (gateway, puppet) = Puppet::behind("[server]\nthreads = 1");
+    let mut open: Vec<_> = (0..200).map(|_| puppet.relay(&gateway, POST)).collect();
+    for (client, backend, _) in &mut open {
+        backend.send(OK);
+        client.reply();
+    }
+    for (_, backend, _) in &mut open {
+        backend.send("HTTP/1.1 408 Idle\r\nContent-Length: 0\r\n\r\n");
+    }
+    let (mut client, mut backend, _) = puppet.relay(&gateway, POST);
+    backend.send(OK);
+    assert_eq!(client.reply().status, 200);
+}

@@ -75,6 +75,8 @@ fn text_is_read_as_the_schemas_types_in_the_query_the_path_and_headers() {
         '$defs'.tree = { type = ['array', 'integer'], items.'$ref' = '#/$defs/tree' }
         [route.validate.query.properties]
         on = { type = 'boolean' }
+        most.maximum = 9
+        rows = { type = 'array', items.required = ['a', 'b'] }
         size = { enum = [1, 2] }
         name = { type = 'string', maxLength = 3 }
         ids = { type = 'array', items.type = 'integer' }
@@ -87,7 +89,9 @@ fn text_is_read_as_the_schemas_types_in_the_query_the_path_and_headers() {
         ("/7?ids[0]=1&ids[1]=x&page[size]=10", "A: b", "ids.1 page.size"),
         ("/x?on=yes&size=3&name=long", "X-Ver: x", "id name on size x-ver"),
         ("/1%FF?name=a&name=b", "A: b", "id name"),
-        ("/7?name[]=a&[on]=1&size[a]=1", "A: b", "name on size"),
+        ("/7?name[]=a&on[]=true&size[a]=1&most=10", "A: b", "most name on size"),
+        ("/7?ids[3]=1&rows[][a]=1&rows[][b]=1&rows[][a]=2&rows[][b]=2&page[0]=1&most=9", "A: b", ""),
+        ("/7?rows[][a]=1&rows[][b]=1&rows[][a]=2", "A: b", "rows.1.b"),
     ] {
         let reply = gateway.get(target, &[header]);
         assert_eq!(

@@ -15,10 +15,14 @@ use pingora_http::RequestHeader;
 use super::backend::Link;
 use super::body::Broken;
 use super::downstream::{Incoming, Outlet, Responder};
+use crate::clock;
 use crate::envelope::{Reason, Refusal};
 use crate::observe::Ending;
 use crate::policy::{Admitted, Exchange, Reply};
 use crate::upstream::{Endpoint, Server, Upstream};
+
+/// A wait for a response that casts doubt on the connection, if the client then gives up.
+const SUSPICIOUS: Duration = Duration::from_secs(1);
 
 /// Why an attempt ended early.
 enum Stop {
@@ -136,7 +140,7 @@ impl Relay<'_> {
             if !reused || refusal.reason == Reason::UpstreamTimeout {
                 upstream.note_failure(&endpoint);
             }
-            if !repeatable || incoming.streamed || tried.len() >= upstream.config.retries.into() {
+            if !repeatable || incoming.so_far().is_none() || tried.len() >= upstream.config.retries.into() {
                 return Err(Stop::Failed(refusal));
             }
             tried.push(endpoint.id);
@@ -183,6 +187,11 @@ impl Relay<'_> {
         let finished = outcome.inspect_err(|stop| match stop {
             Stop::Declined(_) => link.retire(),
             Stop::Failed(refusal) if refusal.reason == Reason::UpstreamTimeout => link.retire(),
+            Stop::ClientLeft
+                if self.status.get().is_none() && clock::steady() > self.exchange.now.steady + SUSPICIOUS =>
+            {
+                link.retire()
+            }
             _ => {}
         })?;
         if let (Some(StatusCode::SWITCHING_PROTOCOLS), Link::Http1(backend), Outlet::Http1 { wire, .. }) =

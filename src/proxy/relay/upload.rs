@@ -15,6 +15,9 @@ use crate::proxy::body::Writer;
 use crate::proxy::downstream::Incoming;
 use crate::upstream::Server;
 
+/// Of a body, since an HTTP/2 backend may decline a request after its body has set out.
+const MAX_REPEATED: usize = 32 << 10;
+
 impl Relay<'_> {
     pub(super) fn send_head<'l>(
         &self,
@@ -92,7 +95,8 @@ impl Relay<'_> {
     /// Whether the backend took all of it.
     async fn send_body(&self, incoming: &mut Incoming<'_>, writer: &mut Writer<'_>) -> Result<bool, Refusal> {
         let limit = self.exchange.policy.keys.max_body.map_or(usize::MAX, |size| size.0);
-        let (mut next, mut total) = (Some(incoming.held.clone()), 0usize);
+        let (mut next, mut total) = (incoming.so_far(), 0usize);
+        let room = if self.upstream.config.http2 { MAX_REPEATED } else { 0 };
         while let Some(bytes) = next {
             total = total.saturating_add(bytes.len());
             if total > limit {
@@ -106,7 +110,7 @@ impl Relay<'_> {
             self.wait(&self.upload_awaits, Side::Backend);
             let Some(read) = read else { return Ok(false) };
             next = read?;
-            incoming.streamed |= next.is_some();
+            incoming.note_sent(next.as_deref().unwrap_or_default(), room);
         }
         let passing = |all: &HeaderMap| {
             all.iter()

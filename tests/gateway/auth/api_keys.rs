@@ -60,10 +60,31 @@ fn authorization_is_withheld_only_where_it_is_the_key() {
         ("/trial", &["Authorization: Bearer secret"], false),
         ("/shown", &["Authorization: Bearer secret"], true),
         ("/", &["X-API-Key: secret", "Authorization: Bearer the-backends-own"], true),
+        ("/", &["X-API-Key: secret", "Authorization: Bearer secret"], false),
         ("/", &[&login], true),
         ("/", &[&event], false),
     ] {
         assert_eq!(gateway.get(path, headers).status, 200);
         assert_eq!(backend.header("authorization").is_some(), arrives, "{path} {headers:?}");
     }
+}
+
+#[test]
+fn queries_that_hang_take_few_of_the_databases_connections() {
+    let database = Postgres::start("");
+    let connections = "(SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend')::text";
+    let auth = |name, query: &str, timeout| {
+        format!(
+            "[auth.{name}]\ntype = 'api_key'\npostgres = {{ url = '{}', timeout = '{timeout}', query = \"{query}\" }}\n",
+            database.url
+        )
+    };
+    let (gateway, backend) = Gateway::start(&format!(
+        "{}{}{GUARDED}[[route]]\nmatch = '/count'\nauth = 'count'",
+        auth("users", "SELECT $1 FROM pg_sleep(60)", "100ms"),
+        auth("count", &format!("SELECT {connections} id, $1 hash, '2090-01-01'::date expires"), "10s"),
+    ));
+    assert!((0..8).all(|number| gateway.get("/", &[&format!("X-API-Key: {number}")]).status == 503));
+    assert_eq!(gateway.get("/count", &["X-API-Key: any"]).status, 200);
+    assert!(backend.header("x-principal-id").unwrap().parse::<u8>().unwrap() <= 4);
 }

@@ -79,12 +79,13 @@ fn address_lists_signer_lists_and_named_tenants_apply() {
 
 #[test]
 fn no_other_spelling_of_a_field_names_another_tenant() {
-    let sources = "['query:work_id', 'body:/work_id', 'body:/org/id']";
+    let sources = "['query:work_id', 'body:/work_id', 'body:/org/id', 'cookie:work_id']";
     let (gateway, _backend) = Gateway::start(&format!(
         "{JWT_AUTH}tenant = 'claim:t'{GUARDED}tenant_match = {{ value = {sources}, optional = true }}"
     ));
     let login = bearer(json!({ "sub": "ann", "t": "acme" }));
-    let status = |query: &str, kind, body: &str| gateway.send(&format!("POST /?{query}"), &[&login, kind], body).status;
+    let status =
+        |query: &str, kind: &str, body: &str| gateway.send(&format!("POST /?{query}"), &[&login, kind], body).status;
     for (name, expected) in [
         ("work_id", 403),
         ("work_id[]", 403),
@@ -102,6 +103,13 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
         assert_eq!([status(&fields, FORM, ""), status("", FORM, &fields)], [expected; 2], "{name}");
     }
     assert_eq!(["org[id]=other", "org.id=other", "organ=other"].map(|form| status("", FORM, form)), [403, 403, 200]);
+    assert_eq!(
+        [status("work_id=acme&a=1;work_id=other", FORM, ""), status("", JSON, r#"[{"work_id":"other"}]"#)],
+        [403; 2]
+    );
+    let cookies = ["work.id", "Work_Id", "work_id[]", "theme"]
+        .map(|name| status("", &format!("Cookie: {name}=other; work_id=acme"), ""));
+    assert_eq!(cookies, [403, 403, 403, 200]);
     for key in ["WORK_ID", "wor\u{212a}_id"] {
         assert_eq!(status("", JSON, &json!({ "work_id": "acme", key: "other" }).to_string()), 403, "{key}");
     }

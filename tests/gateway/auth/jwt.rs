@@ -193,3 +193,22 @@ fn a_number_too_large_to_tell_from_its_neighbour_is_no_principal() {
         ["admitted", "no_principal"]
     );
 }
+
+#[test]
+fn times_in_milliseconds_do_not_pass_for_the_far_future() {
+    let (site, backend) = (Site::new(), Backend::start());
+    site.write("revoked.toml", "[revoked]\nann = 1700000000");
+    let settings =
+        "expires = 'until'\nrequire_present = 'groups'\nrevocation = { file = 'revoked.toml', user = '{sub}' }";
+    let gateway = site.start(&backend.url, &format!("{JWT_AUTH}{settings}{GUARDED}"));
+    let claims = json!({ "sub": "ann", "groups": ["a"], "iat": now() * 1000, "until": (now() + 600) * 1000 });
+    for (changes, reason) in [
+        (json!({}), "admitted"),
+        (json!({ "until": 253_402_300_799u64 }), "admitted"),
+        (json!({ "until": (now() - 600) * 1000 }), "expired"),
+        (json!({ "iat": 1_600_000_000_000u64 }), "revoked"),
+        (json!({ "groups": [] }), "missing_claim"),
+    ] {
+        assert_eq!(gateway.verdict(&bearer(with(&claims, changes))), reason);
+    }
+}

@@ -86,14 +86,25 @@ fn a_crl_ends_a_certificate_or_its_intermediate_wherever_that_is_listed() {
 }
 
 #[test]
-fn two_cas_of_one_name_each_revoke_their_own() {
+fn a_ca_that_changed_its_key_revokes_by_name_and_never_revokes_itself() {
     let (site, _) = site();
     let [old, new] = ["old", "new"].map(|file| Ca::named(&site, file, "Clients", None));
-    issue(&old, &site, "a", 7);
-    issue(&new, &site, "b", 7);
-    site.write("crl.pem", old.revoke(7));
+    for (ca, name, serial) in [(&old, "a", 100), (&old, "b", 7), (&new, "c", 8)] {
+        issue(ca, &site, name, serial);
+    }
+    site.write("crl.pem", new.revoke(100));
     let (gateway, _backend) = start(&site, "ca = ['old.pem', 'new.pem']\ncrl = 'crl.pem'");
-    assert_eq!(["a", "b"].map(|name| reason(&gateway, name)), ["revoked", "admitted"]);
+    assert_eq!(["a", "b", "c"].map(|name| reason(&gateway, name)), ["revoked", "admitted", "admitted"]);
+}
+
+#[test]
+fn revoking_an_intermediate_ends_those_below_it() {
+    let (site, root) = site();
+    let middle = Ca::named(&site, "middle", "middle", Some(&root));
+    issue(&Ca::named(&site, "low", "low", Some(&middle)), &site, "node", 7);
+    site.write("crl.pem", root.revoke(100));
+    let (gateway, _backend) = start(&site, "ca = ['low.pem', 'ca.pem', 'middle.pem']\ncrl = 'crl.pem'");
+    assert_eq!(reason(&gateway, "node"), "revoked");
 }
 
 #[test]

@@ -3,32 +3,19 @@ use super::*;
 const SECURE: &str = "X-Forwarded-Proto: https";
 const ID: &str = "0123456789abcdef0123456789abcdef";
 
-struct App {
-    gateway: Gateway,
-    backend: Backend,
-    redis: Redis,
-    signer: Signer,
+fn start() -> App {
+    let backend = Backend::answering(|request| {
+        let mut response = business(
+            request,
+            json!({ "error": { "code": "key_rotated", "message": "It is old", "details": { "at": 1 } } }),
+        );
+        response.headers_mut().insert("x-csrf-value", "next".try_into().unwrap());
+        response
+    });
+    App::start("console-and-api", backend)
 }
 
 impl App {
-    fn start() -> Self {
-        let (site, redis, signer) = (Site::new(), Redis::start(), Signer::new("RS256"));
-        site.write("jwt-public.pem", signer.pem());
-        let backend = Backend::answering(|request| {
-            let mut response = business(
-                request,
-                json!({ "error": { "code": "key_rotated", "message": "It is old", "details": { "at": 1 } } }),
-            );
-            response.headers_mut().insert("x-csrf-value", "next".try_into().unwrap());
-            response
-        });
-        Self { gateway: Self::serve(&site, &backend, &redis), backend, redis, signer }
-    }
-
-    fn serve(site: &Site, backend: &Backend, redis: &Redis) -> Gateway {
-        serve("console-and-api", site, backend, &[("REDIS_URL", &redis.url())], str::to_owned)
-    }
-
     /// `kind` is "owner" or "key".
     fn login(&self, kind: &str, changes: Value) -> String {
         let claims = json!({
@@ -51,7 +38,7 @@ impl App {
 
 #[test]
 fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
-    let app = App::start();
+    let app = start();
     let callers = ["A: b".into(), app.login("owner", json!({})), app.login("key", json!({}))];
     let public = [
         "GET /health",
@@ -89,7 +76,7 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
 
 #[test]
 fn tokens_are_held_to_their_claims_with_ten_seconds_of_leeway() {
-    let app = App::start();
+    let app = start();
     for (claim, offset, status) in [("exp", -2, 200), ("exp", -11, 401), ("nbf", 9, 200), ("nbf", 30, 401)] {
         let login = app.login("key", json!({ claim: now() as i64 + offset }));
         assert_eq!(app.send("GET /api/feed", &[&login], "").status, status, "{claim} {offset}");
@@ -101,7 +88,7 @@ fn tokens_are_held_to_their_claims_with_ten_seconds_of_leeway() {
 
 #[test]
 fn plain_http_is_redirected_and_preflights_need_no_token() {
-    let app = App::start();
+    let app = start();
     let url = format!("http://{}/console/owners?a=b", app.gateway.addresses[0]);
     let untrusted =
         app.gateway.site.curl(&["--interface", "127.0.0.2", "-H", SECURE, "-H", "Host: example.com", "-d", "x", &url]);
@@ -128,7 +115,7 @@ fn plain_http_is_redirected_and_preflights_need_no_token() {
 
 #[test]
 fn each_surface_has_its_limit_and_limits_outlive_a_restart() {
-    let mut app = App::start();
+    let mut app = start();
     let other = json!({ "owner_id": "f".repeat(32), "key_id": "f".repeat(32) });
     for (request, caller, another, name, count) in [
         ("POST /console/login", "X-Forwarded-For: 192.0.2.1".into(), "A: b".into(), "login", 10),
@@ -150,13 +137,14 @@ fn each_surface_has_its_limit_and_limits_outlive_a_restart() {
 
     let client = ["X-Forwarded-For: 192.0.2.3"];
     app.exhaust("POST /console/login", &client);
-    app.gateway = App::serve(&app.gateway.site, &app.backend, &app.redis);
+    app.gateway =
+        serve("console-and-api", &app.gateway.site, &app.backend, &[("REDIS_URL", &app.redis.url())], str::to_owned);
     assert!(app.exhaust("POST /console/login", &client).0 < 10);
 }
 
 #[test]
 fn validators_cover_bodies_queries_and_headers() {
-    let app = App::start();
+    let app = start();
     let (key, owner) = (app.login("key", json!({})), app.login("owner", json!({})));
     let post = |content: usize, title: usize| {
         json!({ "content": "é".repeat(content), "title": "t".repeat(title) }).to_string()
@@ -187,7 +175,7 @@ fn validators_cover_bodies_queries_and_headers() {
 
 #[test]
 fn pages_have_a_csrf_check_and_json_routes_have_none() {
-    let app = App::start();
+    let app = start();
     let (cross, foreign) = ("Sec-Fetch-Site: cross-site", "Origin: https://other.test");
     let (owner, key) = (app.login("owner", json!({})), app.login("key", json!({})));
     for (request, headers, status) in [
@@ -217,7 +205,7 @@ fn pages_have_a_csrf_check_and_json_routes_have_none() {
 
 #[test]
 fn refusals_are_logged_on_their_channels() {
-    let app = App::start();
+    let app = start();
     for (reply, channels) in [
         (app.send("GET /health", &[], ""), &["api"][..]),
         (app.send("GET /api/feed", &[], ""), &["auth", "api"]),

@@ -3,29 +3,18 @@ use super::*;
 const HOST: &str = "Host: app.example.com";
 const ORIGIN: &str = "Origin: https://app.example.com";
 
-struct App {
-    gateway: Gateway,
-    backend: Backend,
-    redis: Redis,
-    signer: Signer,
+fn start() -> App {
+    let backend = Backend::answering(|request| match request.uri().path() {
+        "/internal/users/ann" => respond(200, &[], json!({ "tokenVersion": 3 })),
+        "/internal/users/gone" => respond(404, &[], ""),
+        _ => {
+            business(request, json!({ "success": false, "error": { "code": "EMAIL_TAKEN", "message": "It is taken" } }))
+        }
+    });
+    App::start("cookie-webapp", backend)
 }
 
 impl App {
-    fn start() -> Self {
-        let (site, redis, signer) = (Site::new(), Redis::start(), Signer::new("RS256"));
-        site.write("jwt-public.pem", signer.pem());
-        let backend = Backend::answering(|request| match request.uri().path() {
-            "/internal/users/ann" => respond(200, &[], json!({ "tokenVersion": 3 })),
-            "/internal/users/gone" => respond(404, &[], ""),
-            _ => business(
-                request,
-                json!({ "success": false, "error": { "code": "EMAIL_TAKEN", "message": "It is taken" } }),
-            ),
-        });
-        let gateway = serve("cookie-webapp", &site, &backend, &[("REDIS_URL", &redis.url())], str::to_owned);
-        Self { gateway, backend, redis, signer }
-    }
-
     fn cookie(&self, changes: Value) -> String {
         let claims = json!({
             "iss": "https://app.example.com", "type": "access", "sub": "ann", "email": "ann@example.com", "role": "user",
@@ -44,7 +33,7 @@ impl App {
 
 #[test]
 fn the_checks_run_in_order() {
-    let app = App::start();
+    let app = start();
     let (cookie, foreign) = (app.cookie(json!({})), "Origin: https://other.test");
     for (headers, body, outcome) in [
         (&[foreign][..], "[]", "403 CORS_ERROR"),
@@ -64,7 +53,7 @@ fn the_checks_run_in_order() {
 
 #[test]
 fn browsers_are_told_what_they_may_do_and_writes_need_this_hosts_origin() {
-    let app = App::start();
+    let app = start();
     let reply = app.gateway.send("OPTIONS /api/profile", &[HOST, ORIGIN, "Access-Control-Request-Method: PUT"], "");
     assert_eq!(
         ["origin", "credentials", "methods", "headers"]
@@ -83,7 +72,7 @@ fn browsers_are_told_what_they_may_do_and_writes_need_this_hosts_origin() {
 
 #[test]
 fn each_account_form_has_its_own_window_told_in_milliseconds() {
-    let app = App::start();
+    let app = start();
     for (form, count, window) in
         [("signup", 5, 3600), ("signin", 10, 900), ("forgot-password", 3, 3600), ("resend-verification", 3, 3600)]
     {
@@ -110,7 +99,7 @@ fn each_account_form_has_its_own_window_told_in_milliseconds() {
 
 #[test]
 fn a_login_must_meet_all_eight_conditions() {
-    let app = App::start();
+    let app = start();
     let outcome = |cookie: &str| app.outcome("GET /api/me", &[cookie], "");
     let good = app.cookie(json!({}));
     let forged = format!(
@@ -149,7 +138,7 @@ fn a_login_must_meet_all_eight_conditions() {
 
 #[test]
 fn the_backend_learns_the_user_and_its_answers_arrive_intact() {
-    let app = App::start();
+    let app = start();
     let cookie = app.cookie(json!({}));
     let reply = app.gateway.get("/api/me", &[&cookie, "X-User-Role: admin"]);
     assert_intact(&reply);

@@ -27,6 +27,23 @@ fn serve(
     site.launch(site.command(&["run"]).envs(environment.iter().copied()))
 }
 
+/// An example that needs Redis and an RS256 key.
+struct App {
+    gateway: Gateway,
+    backend: Backend,
+    redis: Redis,
+    signer: Signer,
+}
+
+impl App {
+    fn start(name: &str, backend: Backend) -> Self {
+        let (site, redis, signer) = (Site::new(), Redis::start(), Signer::new("RS256"));
+        site.write("jwt-public.pem", signer.pem());
+        let gateway = serve(name, &site, &backend, &[("REDIS_URL", &redis.url())], str::to_owned);
+        Self { gateway, backend, redis, signer }
+    }
+}
+
 /// What is the backend's own business: `?fail=STATUS` answers with `error`, and anything else succeeds.
 fn business(request: &http::Request<bytes::Bytes>, error: Value) -> http::Response<Vec<u8>> {
     match request.uri().query().and_then(|query| query.strip_prefix("fail=")) {

@@ -10,12 +10,12 @@ impl Ca {
         Self::named(site, name, name, None)
     }
 
-    /// Writes `FILE.pem`. With a parent, it is an intermediate whose serial number is 100.
+    /// Writes `FILE.pem`. Its serial number is 100, and with a parent it is an intermediate.
     pub fn named(site: &Site, file: &str, name: &str, parent: Option<&Self>) -> Self {
         let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.serial_number = parent.map(|_| 100.into());
+        params.serial_number = Some(100.into());
         let issuer = match parent {
             Some(parent) => CertifiedIssuer::signed_by(params, key, &parent.0).unwrap(),
             None => CertifiedIssuer::self_signed(params, key).unwrap(),

@@ -1,0 +1,49 @@
+//! The TCP socket under a connection, and what the kernel holds in it.
+
+use std::any::Any;
+use std::io;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::{client, server};
+
+/// Left to itself the kernel takes megabytes ahead of a slow peer, whose progress then goes unseen
+/// for so long that it looks stalled.
+const MAX_UNSENT: u32 = 256 << 10;
+
+pub trait Transport: AsyncRead + AsyncWrite + Unpin + Any {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Any> Transport for T {}
+
+pub fn prepare(socket: TcpStream) -> io::Result<TcpStream> {
+    socket.set_nodelay(true)?;
+    // Not every sandbox's kernel has it.
+    let _ = SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT);
+    Ok(socket)
+}
+
+impl dyn Transport {
+    fn socket(&self) -> Option<&TcpStream> {
+        let any: &dyn Any = self;
+        any.downcast_ref()
+            .or_else(|| Some(any.downcast_ref::<server::TlsStream<TcpStream>>()?.get_ref().0))
+            .or_else(|| any.downcast_ref::<client::TlsStream<Box<dyn Transport>>>()?.get_ref().0.socket())
+    }
+
+    pub fn reset_on_close(&self, resets: bool) {
+        if let Some(socket) = self.socket() {
+            let _ = SockRef::from(socket).set_linger(resets.then_some(Duration::ZERO));
+        }
+    }
+
+    /// Whether the kernel has sent all that was written. Only for a socket that is about to close.
+    pub fn has_sent_all(&self) -> bool {
+        // With the mark at one byte, a socket is writable only when nothing is left unsent.
+        self.socket().is_none_or(|socket| {
+            SockRef::from(socket).set_tcp_notsent_lowat(1).is_err()
+                || poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&Timespec::default())) != Ok(0)
+        })
+    }
+}
