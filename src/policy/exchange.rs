@@ -186,7 +186,8 @@ impl<'a> Exchange<'a> {
         Found::among(sources.iter().map(read).filter(|found| *found != Found::Absent).map(Found::one))
     }
 
-    /// Whether the request has a cookie, or a query field after a `;`, that some backend would take for `source`.
+    /// Whether the request has something more that a backend might take for `source`: a look-alike
+    /// cookie, a query field after a `;`, or a list of bodies.
     fn has_double(&self, source: &Source) -> bool {
         match source {
             Source::Cookie(name) => cookies(self.request.headers).any(|(sent, _)| {
@@ -198,6 +199,10 @@ impl<'a> Exchange<'a> {
                     .next()
                     .is_some_and(|(sent, _)| field::resembles(&sent, name, false))
             }),
+            Source::Body(pointer) => {
+                let parsed = self.body.get().and_then(|body| body.as_ref().ok()?.parsed(self.request.headers).ok());
+                parsed.is_some_and(|parsed| field::is_in_list(&parsed.value, pointer))
+            }
             _ => false,
         }
     }

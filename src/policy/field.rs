@@ -47,12 +47,19 @@ pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Found<'v> {
         }
         match value.get(&key).or_else(|| value.get(key.parse::<usize>().ok()?)) {
             Some(next) => value = next,
-            // Some backends take a list of objects wherever they take one.
-            None if value.is_array() && key.parse::<usize>().is_err() => return Found::Unclear,
             None => return Found::Absent,
         }
     }
     Found::json(Some(value))
+}
+
+/// Whether the field stands in a list of objects, where the pointer expects one object. Some backends take either.
+pub fn is_in_list(body: &Value, pointer: &str) -> bool {
+    pointer.match_indices('/').map(|(at, _)| pointer.split_at(at)).any(|(start, rest)| {
+        body.pointer(start)
+            .and_then(Value::as_array)
+            .is_some_and(|list| list.iter().any(|item| item.pointer(rest).is_some()))
+    })
 }
 
 /// Names to strings, with a list for a name that is repeated.

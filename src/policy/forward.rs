@@ -206,8 +206,7 @@ impl Exchange<'_> {
             let mut passed = self.caller.identities().chain(self.disregarded.identities());
             !source.is_authorization()
                 || (passed.any(|identity| identity.auth == auth.name)
-                    && auth.sources().iter().map(|sent| self.read(sent)).find(|found| *found != Found::Absent)
-                        == Some(self.read(source)))
+                    && auth.sources().iter().find_map(|sent| self.read(sent).one()) == self.read(source).one())
         };
         self.policy.withheld.iter().filter(applies).map(|(_, source)| source)
     }

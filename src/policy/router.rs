@@ -96,6 +96,11 @@ impl Router {
                 .is_some_and(|mut all| all.all(|reading| holds(self.search(host, reading, &mut { covers }))))
         };
         let mut agree = every_reading(&folded, &|other| other == strict);
+        if path.starts_with("//") {
+            // A backend that resolves the path as a URL takes its first segment for a host.
+            let host_end = folded.iter().position(|segment| !segment.is_empty()).map_or(folded.len(), |at| at + 1);
+            agree &= every_reading(&folded[host_end..], &|other| other == strict);
+        }
         if path.contains('%') {
             // Split at its encoded slashes, the path may fall to no route, or where such slashes are
             // allowed to a broader one. It may never reach one that it does not match as sent.

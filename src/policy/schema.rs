@@ -57,7 +57,7 @@ impl Schema {
         }
         let built = loader.keep(source.to_string(), || {
             let options = jsonschema::options().should_validate_formats(true);
-            let compiled = options.build(&source).map_err(|error| error.to_string())?;
+            let compiled = options.build(&source).map_err(|error| format!("at #{}: {error}", error.instance_path()))?;
             let named = |schema: &'_ Value| {
                 let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
                 let described = schema["properties"].as_object().into_iter().flat_map(Map::keys);
@@ -73,7 +73,7 @@ impl Schema {
                 compiled,
             }))
         });
-        (*built).clone().map_err(|error| loader.fault(at, format!("this is not a usable JSON Schema: {error}")))
+        (*built).clone().map_err(|error| loader.fault(at, format!("this is not a usable JSON Schema, {error}")))
     }
 
     /// Checks a form, a query, a path or headers, whose values are all text.

@@ -109,15 +109,12 @@ impl Link {
 }
 
 /// Closes this thread's pooled connections that are stale, or that their backends have closed.
-pub async fn tend_pool() {
-    loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        let now = clock::steady();
-        POOL.with_borrow_mut(|pool| {
-            pool.retain(|_, links| {
-                links.retain(|(link, until)| link.is_usable(*until, now));
-                !links.is_empty()
-            });
+pub fn tend_pool() {
+    let now = clock::steady();
+    POOL.with_borrow_mut(|pool| {
+        pool.retain(|_, links| {
+            links.retain(|(link, until)| link.is_usable(*until, now));
+            !links.is_empty()
         });
-    }
+    });
 }

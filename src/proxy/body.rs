@@ -85,7 +85,11 @@ impl Writer<'_> {
                 }
                 Ok(())
             }
-            Self::Http2(stream) => Box::pin(v2::write_body(stream, data, false, None)).await.map_err(|_| Broken),
+            Self::Http2(stream) => {
+                // While it waits to be sent, a small part would hold on to the whole buffer that it was read into.
+                let data = if data.len() < 1024 { Bytes::copy_from_slice(&data) } else { data };
+                Box::pin(v2::write_body(stream, data, false, None)).await.map_err(|_| Broken)
+            }
         }
     }
 

@@ -98,14 +98,25 @@ pub fn start(process: &Arc<Process>, threads: usize, listeners: Vec<std::net::Tc
                             spawn_local(connection::serve(process.clone(), accepted));
                         }
                     });
-                    backend::tend_pool().await;
-                    Ok(())
+                    loop {
+                        tokio::time::sleep(Duration::from_secs(1)).await;
+                        backend::tend_pool();
+                        return_free_memory();
+                    }
                 })
             });
             let _ = report.send(outcome);
         })?;
     }
     started.iter().take(threads).collect()
+}
+
+/// mimalloc hands free pages back to the system only while more are being freed, so the memory of a
+/// burst would stay for as long as things were quiet.
+#[expect(unsafe_code, reason = "mimalloc has no safe call for this")]
+fn return_free_memory() {
+    // SAFETY: it takes no pointer, touches only free memory, and may be called on any thread at any time.
+    unsafe { libmimalloc_sys::mi_collect(false) }
 }
 
 async fn deal(process: Arc<Process>, listener: TcpListener, index: usize, workers: Rc<[Worker]>) {

@@ -191,8 +191,10 @@ impl Wire {
     /// before that, one late byte from the peer would draw a reset and lose the rest.
     pub async fn finish(&self) -> io::Result<()> {
         self.flush().await?;
+        let mut pause = Duration::from_millis(10);
         while !self.0.borrow().transport.has_sent_all() {
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            tokio::time::sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_secs(1));
         }
         self.reset_on_close(false);
         poll_fn(|cx| Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)).await

@@ -109,3 +109,18 @@ fn a_post_that_a_backend_declined_is_sent_again_and_a_silent_connection_is_retir
     assert_eq!([(); 3].map(|()| gateway.send("POST /", &[], "").status), [200; 3]);
     assert_eq!(gateway.get("/", &[&format!("Host: a{}", ".".repeat(55_000))]).status, 400);
 }
+
+#[test]
+fn a_drain_lets_a_slow_download_reach_its_end() {
+    const SIZE: usize = 3 << 20;
+    let backend = Backend::answering(|_| Response::new(vec![b'x'; SIZE]));
+    let mut gateway = Site::new().start(&backend.url, OPEN);
+    let (client, url) = http2(&gateway);
+    let mut response = client.get(url).send().unwrap();
+    gateway.process.signal("TERM");
+    for _ in 0..SIZE >> 15 {
+        std::thread::sleep(std::time::Duration::from_millis(5));
+        std::io::Read::read_exact(&mut response, &mut [0; 1 << 15]).unwrap();
+    }
+    assert!(eventually("the exit", || gateway.process.0.try_wait().unwrap()).success());
+}

@@ -51,13 +51,14 @@ fn a_segment_that_some_backends_drop_does_not_step_around_a_parameter() {
         "/;en/staff/a",
         "/;a/.../staff",
         "//;en/staff",
+        "//host/admin/1",
     ] {
         assert_eq!(gateway.get(path, &[]).status, 400, "{path}");
     }
     for path in ["/ADMIN/users", "/admin/users/", "/%61dmin/1"] {
         assert_ne!(gateway.get(path, &[]).status, 200, "{path}");
     }
-    assert_eq!(["/shop/;jsessionid=1", "/search/...", "/a//b"].map(|path| gateway.get(path, &[]).status), [200; 3]);
+    assert_eq!(["/shop/;jsessionid=1", "/search/...", "//a//b"].map(|path| gateway.get(path, &[]).status), [200; 3]);
 }
 
 #[test]

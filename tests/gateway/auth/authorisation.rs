@@ -110,6 +110,7 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
     let cookies = ["work.id", "Work_Id", "work_id[]", "theme"]
         .map(|name| status("", &format!("Cookie: {name}=other; work_id=acme"), ""));
     assert_eq!(cookies, [403, 403, 403, 200]);
+    assert_eq!(status("", JSON, r#"[{"name":"a"}]"#), 200);
     for key in ["WORK_ID", "wor\u{212a}_id"] {
         assert_eq!(status("", JSON, &json!({ "work_id": "acme", key: "other" }).to_string()), 403, "{key}");
     }
