@@ -7,6 +7,8 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD_INDIFFERENT, URL_SAFE_NO_PAD_INDIFFERENT};
 use nostr::event::Event;
 use nostr::key::PublicKey;
+use quick_cache::sync::Cache;
+use secp256k1::{Secp256k1, VerifyOnly, XOnlyPublicKey, schnorr};
 use serde_json::Value;
 use url::{Position, Url};
 
@@ -22,6 +24,7 @@ use crate::policy::{Exchange, Upload, host_of};
 const KIND: u16 = 27235;
 /// Seconds either way, unless `max_age` says otherwise for the past.
 const WINDOW: f64 = 60.0;
+const MAX_POINTS: usize = 20_000;
 
 pub struct Nip98 {
     profile: Profile,
@@ -34,6 +37,9 @@ pub struct Nip98 {
     single_use: Option<Arc<SingleUse>>,
     /// Reusable events, with the time of their signing.
     cache: Verified<(Arc<Identity>, f64)>,
+    curve: Secp256k1<VerifyOnly>,
+    /// Recent signers' keys as points on the curve. Finding the point is a tenth of a verification.
+    points: Cache<PublicKey, XOnlyPublicKey>,
 }
 
 /// A public key in lower-case hex, from hex or an npub. The error does not quote it, as an nsec may
@@ -74,6 +80,8 @@ impl Nip98 {
             strict,
             single_use,
             cache: verified(),
+            curve: Secp256k1::verification_only(),
+            points: Cache::new(MAX_POINTS),
         })
     }
 
@@ -118,7 +126,7 @@ impl Nip98 {
             !self.strict || exchange.posed_methods().all(|posed| posed.as_ref() == Some(sent)),
             "a method override header names a method that was not signed",
         )?;
-        Reason::BadSignature.unless(event.verify().is_ok(), "the event's id or signature does not verify")?;
+        Reason::BadSignature.unless(self.is_genuine(&event), "the event's id or signature does not verify")?;
         let expires = self.max_age.map(|age| signed_at + age + 1.0);
         // The window bounds a strict event's use, not the life of a connection that it opened.
         let identity = self.identify(event.pubkey.to_hex(), expires.filter(|_| !self.strict))?;
@@ -141,6 +149,18 @@ impl Nip98 {
                 .as_ref()
                 .map(|table| table.ticket(event.sig.to_string().as_bytes(), expires.unwrap_or(f64::MAX))),
         ))
+    }
+
+    /// Whether the id is the event's, and the signer signed that id.
+    fn is_genuine(&self, event: &Event) -> bool {
+        let (known, signature) =
+            (self.points.get(&event.pubkey), schnorr::Signature::from_byte_array(event.sig.to_bytes()));
+        let point = event.verify_id().then(|| known.or_else(|| event.pubkey.xonly().ok())).flatten();
+        let proven = point.filter(|point| self.curve.verify_schnorr(&signature, event.id.as_bytes(), point).is_ok());
+        if let (None, Some(point)) = (known, proven) {
+            self.points.insert(event.pubkey, point);
+        }
+        proven.is_some()
     }
 
     fn ensure_fresh(&self, exchange: &Exchange, signed_at: f64) -> Result<(), Refusal> {
