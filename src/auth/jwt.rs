@@ -19,7 +19,7 @@ use super::single_use::SingleUse;
 use super::{Identity, Proof, Setup, Verified, verified};
 use crate::clock::{self, Now, roughly};
 use crate::config::auth::{self, JwtAlgorithm, Required};
-use crate::config::{Fault, join};
+use crate::config::{Fault, join, members};
 use crate::envelope::{Reason, Refusal, quote};
 use crate::policy::{Exchange, Mark};
 
@@ -167,7 +167,7 @@ impl Jwt {
         let expires = own_expiry.flatten().into_iter().chain(expiry).reduce(f64::min).map(|time| time + leeway);
         let not_before = time(claims.get("nbf"), "nbf")?.unwrap_or(f64::MIN) - leeway;
         ensure_within(not_before, expires, exchange.now)?;
-        let audiences = claims["aud"].as_array().map_or(std::slice::from_ref(&claims["aud"]), Vec::as_slice);
+        let audiences = members(&claims["aud"]);
         if !config.audience.is_empty()
             && !audiences.iter().any(|audience| config.audience.iter().any(|ours| audience == ours))
         {
@@ -253,9 +253,6 @@ impl Jwt {
 
 /// A claim that is a list passes if it holds a required value.
 fn require(required: &Required, claims: &Value, reason: Reason) -> Result<(), Refusal> {
-    fn members(value: &Value) -> &[Value] {
-        value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
-    }
     for (path, wanted) in required {
         let found = path.find(claims).unwrap_or(&Value::Null);
         if !members(found).iter().any(|value| members(wanted).contains(value)) {

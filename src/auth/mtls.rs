@@ -15,7 +15,7 @@ use x509_parser::prelude::{AttributeTypeAndValue, FromDer, GeneralName, X509Cert
 use super::crl::Revoked;
 use super::identity::Profile;
 use super::{Caution, Identity, Setup, fingerprint, sha256};
-use crate::config::{CertField, Fault, auth, pem};
+use crate::config::{CertField, Fault, auth, members, pem};
 use crate::envelope::{Reason, Refusal};
 use crate::outbound;
 use crate::policy::Exchange;
@@ -176,10 +176,8 @@ impl Mtls {
     }
 
     pub fn stand_in(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
-        let fields = ["cn", "o", "ou", "dns", "uri"].map(|name| {
-            let values = claims[name].as_array().map_or(std::slice::from_ref(&claims[name]), Vec::as_slice);
-            values.iter().filter_map(Value::as_str).map(String::from).collect()
-        });
+        let fields = ["cn", "o", "ou", "dns", "uri"]
+            .map(|name| members(&claims[name]).iter().filter_map(Value::as_str).map(String::from).collect());
         self.profile.complete(Identity {
             certificate: Some(Certificate { der: Vec::new(), fields }.into()),
             ..self.profile.blank()

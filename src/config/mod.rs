@@ -27,7 +27,7 @@ pub use files::{Files, Stamp, decode, read_text};
 pub(crate) use forms::text_value;
 pub use forms::{Elsewhere, Form, Header, Many, Net, Off, Secret, Verb};
 pub use loader::{Kept, Loader, Purpose};
-pub use source::{CertField, ClaimPath, Source};
+pub use source::{CertField, ClaimPath, Source, members};
 pub use units::{Rate, Size, Span};
 
 /// A Portcullis gateway.

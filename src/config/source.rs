@@ -54,6 +54,11 @@ impl ClaimPath {
     }
 }
 
+/// A JSON list's members, where one value may stand alone.
+pub fn members(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
 impl FromStr for ClaimPath {
     type Err = String;
 

@@ -18,14 +18,14 @@ const MAX_NESTING: usize = 16;
 pub type Pair<'p> = (Cow<'p, str>, Cow<'p, str>);
 
 /// Upper case first and then lower, which also brings the Kelvin sign and the long s to ASCII.
-fn fold(name: &str) -> String {
+pub fn fold_case(name: &str) -> String {
     name.to_uppercase().to_lowercase()
 }
 
 /// Whether a backend might read the query or form field `sent` as `name`, or as a part of it.
 /// `dots_nest` adds `name.part`.
 pub fn resembles(sent: &str, name: &str, dots_nest: bool) -> bool {
-    let [sent, name] = [sent, name].map(|text| fold(text.trim_start_matches(['[', ' '])).replace(']', ""));
+    let [sent, name] = [sent, name].map(|text| fold_case(text.trim_start_matches(['[', ' '])).replace(']', ""));
     sent.split_at_checked(name.len()).is_some_and(|(start, rest)| {
         let alike = if name.is_ascii() { reads_as(start, &name) } else { start == name };
         alike && (rest.is_empty() || rest.starts_with(['[', '\0']) || (dots_nest && rest.starts_with('.')))
@@ -37,10 +37,10 @@ pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Found<'v> {
     let (mut value, mut steps) = (&body.value, pointer.split('/').skip(1).peekable());
     while let Some(step) = steps.next() {
         let (key, deeper) = (step.replace("~1", "/").replace("~0", "~"), steps.peek().is_some());
-        let folded = fold(&key);
+        let folded = fold_case(&key);
         let alike = |other: &String| match body.kind {
             BodyType::Form => resembles(other, &key, deeper),
-            BodyType::Json => fold(other) == folded,
+            BodyType::Json => fold_case(other) == folded,
         };
         if value.as_object().is_some_and(|object| object.keys().any(|other| *other != key && alike(other))) {
             return Found::Unclear;

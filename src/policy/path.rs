@@ -9,6 +9,8 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
+use super::field::fold_case;
+
 /// Of a route's pattern. It bounds the router's recursion; a request's path may be deeper.
 pub const MAX_DEPTH: usize = 64;
 /// It matches a parameter and no literal, as no folded name holds it.
@@ -78,7 +80,7 @@ pub fn decode(text: &str) -> String {
 pub fn fold(segment: &str) -> String {
     let decoded = decode(segment);
     let name = decoded.split([';', '\0']).next().unwrap_or_default();
-    name.trim_start().trim_end_matches(|c: char| c == '.' || c.is_whitespace()).to_uppercase().to_lowercase()
+    fold_case(name.trim_start().trim_end_matches(|c: char| c == '.' || c.is_whitespace()))
 }
 
 /// Each segment folded. One that folding would empty, such as `;v1` or `...`, is [`VANISHING`].

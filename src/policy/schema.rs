@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::field::{Pair, gather};
 use crate::config::route::SchemaSource;
-use crate::config::{At, Fault, Form, Loader};
+use crate::config::{At, Fault, Form, Loader, members};
 
 const MAX_FIELDS: usize = 50;
 const MAX_MESSAGES: usize = 5;
@@ -88,9 +88,8 @@ impl Schema {
         let schemas = self.combined(schemas);
         let wants = |name: &str, is_one: fn(&Value) -> bool| {
             schemas.iter().any(|schema| {
-                let listed = |key| schema[key].as_array().map_or(std::slice::from_ref(&schema[key]), Vec::as_slice);
-                listed("type").iter().any(|wanted| wanted == name)
-                    || listed("enum").iter().chain([&schema["const"]]).any(is_one)
+                members(&schema["type"]).iter().any(|wanted| wanted == name)
+                    || members(&schema["enum"]).iter().chain([&schema["const"]]).any(is_one)
             })
         };
         let stays_text = wants("string", Value::is_string);

@@ -167,6 +167,10 @@ impl<'a> Incoming<'a> {
         self.length == Some(0) && self.responder.body_read.get()
     }
 
+    pub fn can_be_sent_again(&self) -> bool {
+        self.sent.is_some()
+    }
+
     /// All that has been read so far, unless some of it has been let go.
     pub fn so_far(&self) -> Option<Bytes> {
         self.sent

@@ -140,7 +140,7 @@ impl Relay<'_> {
             if !reused || refusal.reason == Reason::UpstreamTimeout {
                 upstream.note_failure(&endpoint);
             }
-            if !repeatable || incoming.so_far().is_none() || tried.len() >= upstream.config.retries.into() {
+            if !repeatable || !incoming.can_be_sent_again() || tried.len() >= upstream.config.retries.into() {
                 return Err(Stop::Failed(refusal));
             }
             tried.push(endpoint.id);
