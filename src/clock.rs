@@ -14,11 +14,17 @@ pub struct Now {
 impl Now {
     pub fn read() -> Self {
         let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { unix, steady: steady() }
+        Self {
+            unix,
+            steady: steady(),
+        }
     }
 
     pub fn after(self, wait: Duration) -> Self {
-        Self { unix: self.unix + wait, steady: self.steady + wait }
+        Self {
+            unix: self.unix + wait,
+            steady: self.steady + wait,
+        }
     }
 
     pub fn seconds(self) -> f64 {
@@ -41,7 +47,8 @@ pub fn parse_time(text: &str) -> Result<f64, String> {
 }
 
 pub fn format_time(seconds: f64) -> String {
-    jiff::Timestamp::from_second(seconds as i64).map_or_else(|_| "never".into(), |time| time.to_string())
+    jiff::Timestamp::from_second(seconds as i64)
+        .map_or_else(|_| "never".into(), |time| time.to_string())
 }
 
 /// A length of time as a person would say it: "45 s", "4 min", "3 days".

@@ -95,12 +95,17 @@ fn request(text: &str) -> Option<()> {
     let report = trial.run(&GATEWAY, Now::read()).ok()?;
     if report.upstream.is_none() {
         assert!(
-            report.status == Some(204) || serde_json::from_str::<Value>(&report.body).is_ok() || report.body.is_empty()
+            report.status == Some(204)
+                || serde_json::from_str::<Value>(&report.body).is_ok()
+                || report.body.is_empty()
         );
         return None;
     }
     let sent = |name: &str| {
-        let alike = report.headers.iter().filter(|(sent, _)| sent.replace(|c: char| !c.is_alphanumeric(), "-") == name);
+        let alike = report
+            .headers
+            .iter()
+            .filter(|(sent, _)| sent.replace(|c: char| !c.is_alphanumeric(), "-") == name);
         alike.map(|(_, value)| value.as_str()).collect::<Vec<_>>()
     };
     assert!(sent("x-tenant-id").is_empty() && sent("x-principal-id").is_empty());
@@ -108,10 +113,19 @@ fn request(text: &str) -> Option<()> {
 
     // As a lenient backend reads it.
     let path = report.first_line.split([' ', '?']).nth(1)?;
-    let path = percent_decode_str(path).decode_utf8_lossy().to_lowercase().replace('\\', "/");
-    let segments = path.split('/').filter_map(|segment| segment.split(';').next()).filter(|name| !name.is_empty());
+    let path = percent_decode_str(path)
+        .decode_utf8_lossy()
+        .to_lowercase()
+        .replace('\\', "/");
+    let segments = path
+        .split('/')
+        .filter_map(|segment| segment.split(';').next())
+        .filter(|name| !name.is_empty());
     let segments: Vec<_> = segments.collect();
-    assert!(!matches!(segments[..], ["admin", ..] | ["users", _]) && !segments.contains(&".."), "{path}");
+    assert!(
+        !matches!(segments[..], ["admin", ..] | ["users", _]) && !segments.contains(&".."),
+        "{path}"
+    );
     Some(())
 }
 
@@ -119,15 +133,38 @@ fn request(text: &str) -> Option<()> {
 fn response(bytes: &[u8]) -> Option<()> {
     let wire = Wire::new(Box::new(Cursor::new(bytes.to_vec())));
     let mut answer = Awaited::Http1(&wire).next(false).now_or_never()?.ok()?;
-    assert!(answer.fields().all(|(name, spelling, _)| spelling.eq_ignore_ascii_case(name.as_str().as_bytes())));
+    assert!(
+        answer
+            .fields()
+            .all(|(name, spelling, _)| spelling.eq_ignore_ascii_case(name.as_str().as_bytes()))
+    );
     let mut body = Vec::new();
     while let Chunk::Data(data) = answer.body.next().now_or_never()?.ok()? {
         body.extend(data);
     }
-    assert!(body.is_empty() || answer.length.is_none_or(|length| length == body.len() as u64));
+    assert!(
+        body.is_empty()
+            || answer
+                .length
+                .is_none_or(|length| length == body.len() as u64)
+    );
     let envelope = lift(answer.status, &answer.headers, Some(&body));
-    for format in [Format::Standard, Format::Problem, Format::Flat, Format::Status, Format::Success, Format::Stack] {
-        let (_, text) = render(&envelope, &Context { format, request_id: "r", retry: None });
+    for format in [
+        Format::Standard,
+        Format::Problem,
+        Format::Flat,
+        Format::Status,
+        Format::Success,
+        Format::Stack,
+    ] {
+        let (_, text) = render(
+            &envelope,
+            &Context {
+                format,
+                request_id: "r",
+                retry: None,
+            },
+        );
         assert!(serde_json::from_slice::<serde::de::IgnoredAny>(&text).is_ok());
         assert!(http::HeaderValue::from_str(&envelope.code_in(format)).is_ok());
     }
@@ -137,12 +174,23 @@ fn response(bytes: &[u8]) -> Option<()> {
 /// Whatever parses prints as something that means the same.
 fn reads_back<T: FromStr + ToString + PartialEq>(text: &str) {
     if let Ok(value) = text.parse::<T>() {
-        assert!(value.to_string().parse().is_ok_and(|again: T| again == value), "{text:?}");
+        assert!(
+            value
+                .to_string()
+                .parse()
+                .is_ok_and(|again: T| again == value),
+            "{text:?}"
+        );
     }
 }
 
 #[test]
 fn the_seeds_and_past_findings_hold() {
     let seeds = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/seeds")).unwrap();
-    assert!(seeds.map(|file| run(&std::fs::read(file.unwrap().path()).unwrap())).count() > 5);
+    assert!(
+        seeds
+            .map(|file| run(&std::fs::read(file.unwrap().path()).unwrap()))
+            .count()
+            > 5
+    );
 }

@@ -12,7 +12,10 @@ use prometheus::IntCounter;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
-use redis::{AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo};
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
+    IntoConnectionInfo,
+};
 use redis::{RedisError, RedisResult, Script, TlsCertificates};
 use tokio::time::{sleep, timeout};
 
@@ -52,12 +55,27 @@ enum Link {
 pub type Stores = std::collections::BTreeMap<String, Arc<Store>>;
 
 /// The store that a `store = "NAME"` key names.
-pub fn find(loader: &Loader, at: &At, name: Option<&str>, stores: &Stores) -> Result<Option<Arc<Store>>, Fault> {
-    name.map(|name| loader.find(&at.key("store"), "store", name, stores).cloned()).transpose()
+pub fn find(
+    loader: &Loader,
+    at: &At,
+    name: Option<&str>,
+    stores: &Stores,
+) -> Result<Option<Arc<Store>>, Fault> {
+    name.map(|name| {
+        loader
+            .find(&at.key("store"), "store", name, stores)
+            .cloned()
+    })
+    .transpose()
 }
 
 impl Store {
-    pub fn compile(loader: &mut Loader, at: &At, name: &str, config: &limit::Store) -> Result<Arc<Self>, Fault> {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &At,
+        name: &str,
+        config: &limit::Store,
+    ) -> Result<Arc<Self>, Fault> {
         let url_at = at.key("url");
         loader.ensure(
             !(config.cluster && config.sentinel.is_some()),
@@ -71,7 +89,10 @@ impl Store {
             &url_at,
             "several URLs need `cluster = true` or `sentinel = \"NAME\"`",
         )?;
-        let plain_prefix = config.prefix.as_ref().is_none_or(|prefix| !prefix.contains(['{', '}']));
+        let plain_prefix = config
+            .prefix
+            .as_ref()
+            .is_none_or(|prefix| !prefix.contains(['{', '}']));
         loader.ensure(
             plain_prefix,
             &at.key("prefix"),
@@ -79,41 +100,82 @@ impl Store {
         )?;
         let (mut urls, mut nodes) = (Vec::new(), Vec::new());
         for url in config.url.iter() {
-            let Some(url) = loader.secret(&url_at, url)? else { continue };
+            let Some(url) = loader.secret(&url_at, url)? else {
+                continue;
+            };
             let node = url.trim().into_connection_info();
-            nodes.push(
-                node.map_err(|_| {
-                    loader.fault(&url_at, "this is not a store's URL, such as \"redis://127.0.0.1:6379\"")
-                })?,
-            );
+            nodes.push(node.map_err(|_| {
+                loader.fault(
+                    &url_at,
+                    "this is not a store's URL, such as \"redis://127.0.0.1:6379\"",
+                )
+            })?);
             urls.push(url);
         }
-        let password =
-            config.password.as_ref().map(|secret| loader.secret(&at.key("password"), secret)).transpose()?.flatten();
-        let ca = config.ca.as_ref().map(|ca| loader.certificates(&at.key("ca"), ca)).transpose()?;
+        let password = config
+            .password
+            .as_ref()
+            .map(|secret| loader.secret(&at.key("password"), secret))
+            .transpose()?
+            .flatten();
+        let ca = config
+            .ca
+            .as_ref()
+            .map(|ca| loader.certificates(&at.key("ca"), ca))
+            .transpose()?;
         let ca = ca.map(|ca| {
-            pem::encode_many(&ca.iter().map(|der| pem::Pem::new("CERTIFICATE", der.to_vec())).collect::<Vec<_>>())
-                .into_bytes()
+            pem::encode_many(
+                &ca.iter()
+                    .map(|der| pem::Pem::new("CERTIFICATE", der.to_vec()))
+                    .collect::<Vec<_>>(),
+            )
+            .into_bytes()
         });
-        let secure = nodes.iter().all(|node| matches!(node.addr(), ConnectionAddr::TcpTls { .. }));
-        loader.ensure(ca.is_none() || secure, &at.key("ca"), "`ca` needs a rediss:// URL")?;
-        let timeout =
-            loader.positive(&at.key("timeout"), config.timeout.unwrap_or(Span(Duration::from_millis(250))))?;
-        Ok(loader.keep((name, config, urls, password.clone(), ca.clone()), || Self {
-            name: name.into(),
-            status: Status::new("store", name),
-            settings: Settings { config: config.clone(), nodes, password, ca, timeout },
-            link: ArcSwapOption::empty(),
-            failures: AtomicU32::new(0),
-            errors: METRICS.store_errors.with_label_values(&[name]),
-        }))
+        let secure = nodes
+            .iter()
+            .all(|node| matches!(node.addr(), ConnectionAddr::TcpTls { .. }));
+        loader.ensure(
+            ca.is_none() || secure,
+            &at.key("ca"),
+            "`ca` needs a rediss:// URL",
+        )?;
+        let timeout = loader.positive(
+            &at.key("timeout"),
+            config.timeout.unwrap_or(Span(Duration::from_millis(250))),
+        )?;
+        Ok(
+            loader.keep((name, config, urls, password.clone(), ca.clone()), || {
+                Self {
+                    name: name.into(),
+                    status: Status::new("store", name),
+                    settings: Settings {
+                        config: config.clone(),
+                        nodes,
+                        password,
+                        ca,
+                        timeout,
+                    },
+                    link: ArcSwapOption::empty(),
+                    failures: AtomicU32::new(0),
+                    errors: METRICS.store_errors.with_label_values(&[name]),
+                }
+            }),
+        )
     }
 
     /// The name of a key of the gateway's own. What the client chose appears only as a digest, so it
     /// cannot shape the name, reveal a secret, or make the name long.
     pub fn key(&self, scope: &str, value: &[u8]) -> String {
-        let prefix = self.settings.config.prefix.as_deref().unwrap_or("portcullis");
-        format!("{prefix}:{FORMAT}:{scope}:{}", hex::encode(&crate::auth::sha256(value)[..16]))
+        let prefix = self
+            .settings
+            .config
+            .prefix
+            .as_deref()
+            .unwrap_or("portcullis");
+        format!(
+            "{prefix}:{FORMAT}:{scope}:{}",
+            hex::encode(&crate::auth::sha256(value)[..16])
+        )
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, String> {
@@ -135,22 +197,36 @@ impl Store {
         .await
     }
 
-    async fn guarded<T>(&self, call: impl AsyncFnOnce(&mut Link) -> RedisResult<T>) -> Result<T, String> {
+    async fn guarded<T>(
+        &self,
+        call: impl AsyncFnOnce(&mut Link) -> RedisResult<T>,
+    ) -> Result<T, String> {
         let Some(link) = self.link.load_full() else {
             self.errors.inc();
             return Err(format!("store {} is down", self.name));
         };
-        let (cause, counts) = match timeout(self.settings.timeout, call(&mut Link::clone(&link))).await {
-            Ok(Ok(value)) => {
-                self.failures.store(0, Relaxed);
-                return Ok(value);
-            }
-            // A fault of one key or one command says nothing of the connection.
-            Ok(Err(error)) => (error.to_string(), error.is_io_error() || error.code() == Some("READONLY")),
-            Err(_) => (format!("no answer within {}", Span(self.settings.timeout)), true),
-        };
+        let (cause, counts) =
+            match timeout(self.settings.timeout, call(&mut Link::clone(&link))).await {
+                Ok(Ok(value)) => {
+                    self.failures.store(0, Relaxed);
+                    return Ok(value);
+                }
+                // A fault of one key or one command says nothing of the connection.
+                Ok(Err(error)) => (
+                    error.to_string(),
+                    error.is_io_error() || error.code() == Some("READONLY"),
+                ),
+                Err(_) => (
+                    format!("no answer within {}", Span(self.settings.timeout)),
+                    true,
+                ),
+            };
         self.errors.inc();
-        let current = self.link.load().as_ref().is_some_and(|current| Arc::ptr_eq(current, &link));
+        let current = self
+            .link
+            .load()
+            .as_ref()
+            .is_some_and(|current| Arc::ptr_eq(current, &link));
         if counts && current && self.failures.fetch_add(1, Relaxed) + 1 >= BREAKER {
             self.link.store(None);
             self.status.report(Err(&cause));
@@ -201,7 +277,10 @@ impl Store {
 
 impl Settings {
     fn certificates(&self) -> Option<TlsCertificates> {
-        self.ca.clone().map(|ca| TlsCertificates { client_tls: None, root_cert: Some(ca) })
+        self.ca.clone().map(|ca| TlsCertificates {
+            client_tls: None,
+            root_cert: Some(ca),
+        })
     }
 
     async fn open(&self, node: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
@@ -211,7 +290,9 @@ impl Settings {
             None => Client::open(node)?,
         };
         client
-            .get_multiplexed_async_connection_with_config(&AsyncConnectionConfig::new().set_response_timeout(None))
+            .get_multiplexed_async_connection_with_config(
+                &AsyncConnectionConfig::new().set_response_timeout(None),
+            )
             .await
     }
 
@@ -229,17 +310,25 @@ impl Settings {
     /// The first node, or the master as the first sentinel to answer knows it.
     async fn data_server(&self) -> RedisResult<ConnectionInfo> {
         let no_node = || RedisError::from((redis::ErrorKind::InvalidClientConfig, "no URL"));
-        let Some(master) = &self.config.sentinel else { return self.nodes.first().cloned().ok_or_else(no_node) };
+        let Some(master) = &self.config.sentinel else {
+            return self.nodes.first().cloned().ok_or_else(no_node);
+        };
         let ask = |sentinel: &ConnectionInfo| {
             let sentinel = sentinel.clone();
             Box::pin(async move {
                 let mut link = self.open(sentinel.clone()).await?;
-                let (host, port) =
-                    redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(master).query_async(&mut link).await?;
+                let (host, port) = redis::cmd("SENTINEL")
+                    .arg("get-master-addr-by-name")
+                    .arg(master)
+                    .query_async(&mut link)
+                    .await?;
                 match sentinel.addr() {
-                    ConnectionAddr::TcpTls { .. } => {
-                        ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None }
-                    }
+                    ConnectionAddr::TcpTls { .. } => ConnectionAddr::TcpTls {
+                        host,
+                        port,
+                        insecure: false,
+                        tls_params: None,
+                    },
                     _ => ConnectionAddr::Tcp(host, port),
                 }
                 .into_connection_info()
@@ -248,14 +337,22 @@ impl Settings {
         if self.nodes.is_empty() {
             return Err(no_node());
         }
-        Ok(futures_util::future::select_ok(self.nodes.iter().map(ask)).await?.0)
+        Ok(futures_util::future::select_ok(self.nodes.iter().map(ask))
+            .await?
+            .0)
     }
 
     async fn connect(&self, node: ConnectionInfo) -> RedisResult<Link> {
         if !self.config.cluster {
-            return self.open(self.with_credentials(node)).await.map(Link::Single);
+            return self
+                .open(self.with_credentials(node))
+                .await
+                .map(Link::Single);
         }
-        let nodes = self.nodes.iter().map(|node| self.with_credentials(node.clone()));
+        let nodes = self
+            .nodes
+            .iter()
+            .map(|node| self.with_credentials(node.clone()));
         let mut builder = ClusterClientBuilder::new(nodes)
             .retries(2)
             .min_retry_wait(5)
@@ -265,7 +362,11 @@ impl Settings {
         if let Some(certificates) = self.certificates() {
             builder = builder.certs(certificates);
         }
-        builder.build()?.get_async_connection().await.map(Link::Cluster)
+        builder
+            .build()?
+            .get_async_connection()
+            .await
+            .map(Link::Cluster)
     }
 }
 

@@ -13,7 +13,10 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{DigitallySignedStruct, DistinguishedName, Error, NamedGroup, ServerConfig, SignatureScheme, version};
+use rustls::{
+    DigitallySignedStruct, DistinguishedName, Error, NamedGroup, ServerConfig, SignatureScheme,
+    version,
+};
 use tokio::net::TcpStream;
 use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
 
@@ -36,9 +39,15 @@ pub struct Acceptor {
 impl Acceptor {
     pub async fn accept(&self, socket: TcpStream) -> std::io::Result<TlsStream<TcpStream>> {
         let start = LazyConfigAcceptor::new(Default::default(), socket).await?;
-        let is_usual = |group: &NamedGroup| matches!(group, NamedGroup::X25519 | NamedGroup::secp256r1);
-        let usual = start.client_hello().named_groups().is_some_and(|groups| groups.iter().any(is_usual));
-        start.into_stream(if usual { &self.usual } else { &self.with_p384 }.clone()).await
+        let is_usual =
+            |group: &NamedGroup| matches!(group, NamedGroup::X25519 | NamedGroup::secp256r1);
+        let usual = start
+            .client_hello()
+            .named_groups()
+            .is_some_and(|groups| groups.iter().any(is_usual));
+        start
+            .into_stream(if usual { &self.usual } else { &self.with_p384 }.clone())
+            .await
     }
 }
 
@@ -60,23 +69,36 @@ pub fn compile(
         }
         let mut pairs = Vec::new();
         for (index, pair) in listener.certificates.iter().enumerate() {
-            pairs.extend(outbound::key_pair(loader, &at.key("certificates").key(index), pair)?.map(Arc::new));
+            pairs.extend(
+                outbound::key_pair(loader, &at.key("certificates").key(index), pair)?.map(Arc::new),
+            );
         }
         let versions = match listener.min_tls {
             TlsVersion::V12 => &[&version::TLS13, &version::TLS12][..],
             TlsVersion::V13 => &[&version::TLS13],
         };
         // Kept, so that sessions resume across reloads.
-        let ticketer = loader.keep((index, listener.request_client_cert), aws_lc_rs::Ticketer::new);
-        let ticketer = (*ticketer).clone().map_err(|error| loader.fault(&at, error))?;
+        let ticketer = loader.keep(
+            (index, listener.request_client_cert),
+            aws_lc_rs::Ticketer::new,
+        );
+        let ticketer = (*ticketer)
+            .clone()
+            .map_err(|error| loader.fault(&at, error))?;
         let certificates = Arc::new(BySni::new(&pairs));
         let build = |p384: bool| {
             let mut provider = aws_lc_rs::default_provider();
-            provider.kx_groups.retain(|group| p384 || group.name() != NamedGroup::secp384r1);
+            provider
+                .kx_groups
+                .retain(|group| p384 || group.name() != NamedGroup::secp384r1);
             let algorithms = provider.signature_verification_algorithms;
-            let builder = ServerConfig::builder_with_provider(provider.into()).with_protocol_versions(versions)?;
+            let builder = ServerConfig::builder_with_provider(provider.into())
+                .with_protocol_versions(versions)?;
             let builder = if listener.request_client_cert {
-                let hints = authenticators.values().flat_map(|auth| auth.ca_subjects()).collect();
+                let hints = authenticators
+                    .values()
+                    .flat_map(|auth| auth.ca_subjects())
+                    .collect();
                 builder.with_client_cert_verifier(Arc::new(ProofOfKey { hints, algorithms }))
             } else {
                 builder.with_no_client_auth()
@@ -87,7 +109,10 @@ pub fn compile(
             Ok::<_, Error>(Arc::new(config))
         };
         let [usual, with_p384] = [false, true].map(|p384| build(p384).map_err(Fault::new));
-        Ok(Some(Arc::new(Acceptor { usual: usual?, with_p384: with_p384? })))
+        Ok(Some(Arc::new(Acceptor {
+            usual: usual?,
+            with_p384: with_p384?,
+        })))
     };
     listeners.iter().enumerate().map(one).collect()
 }
@@ -105,18 +130,31 @@ impl BySni {
         for pair in pairs {
             let leaf = pair.cert.first().and_then(|leaf| Certificate::parse(leaf));
             for name in leaf.iter().flat_map(|leaf| leaf.field(CertField::Dns)) {
-                by_name.entry(name.to_ascii_lowercase()).or_default().push(pair.clone());
+                by_name
+                    .entry(name.to_ascii_lowercase())
+                    .or_default()
+                    .push(pair.clone());
             }
         }
-        Self { by_name, first: pairs.first().cloned() }
+        Self {
+            by_name,
+            first: pairs.first().cloned(),
+        }
     }
 }
 
 impl ResolvesServerCert for BySni {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let exact = hello.server_name().map(|name| name.trim_end_matches('.').to_ascii_lowercase());
-        let wildcard = exact.as_ref().and_then(|name| Some(format!("*.{}", name.split_once('.')?.1)));
-        let mut fitting = [exact, wildcard].into_iter().filter_map(|name| self.by_name.get(&name?)).flatten();
+        let exact = hello
+            .server_name()
+            .map(|name| name.trim_end_matches('.').to_ascii_lowercase());
+        let wildcard = exact
+            .as_ref()
+            .and_then(|name| Some(format!("*.{}", name.split_once('.')?.1)));
+        let mut fitting = [exact, wildcard]
+            .into_iter()
+            .filter_map(|name| self.by_name.get(&name?))
+            .flatten();
         fitting
             .find(|pair| pair.key.choose_scheme(hello.signature_schemes()).is_some())
             .or(self.first.as_ref())

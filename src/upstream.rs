@@ -65,7 +65,12 @@ impl fmt::Display for Address {
 }
 
 impl Upstream {
-    pub fn compile(loader: &mut Loader, at: &At, name: &str, config: &upstream::Upstream) -> Result<Arc<Self>, Fault> {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &At,
+        name: &str,
+        config: &upstream::Upstream,
+    ) -> Result<Arc<Self>, Fault> {
         loader.ensure(
             !config.servers.is_empty(),
             &at.key("servers"),
@@ -78,33 +83,54 @@ impl Upstream {
         ] {
             loader.positive(&at.key(key), span)?;
         }
-        let host_fits = config.host.as_ref().is_none_or(|host| host.parse::<http::uri::Authority>().is_ok());
-        loader.ensure(host_fits, &at.key("host"), "this is not a host name with an optional port")?;
+        let host_fits = config
+            .host
+            .as_ref()
+            .is_none_or(|host| host.parse::<http::uri::Authority>().is_ok());
+        loader.ensure(
+            host_fits,
+            &at.key("host"),
+            "this is not a host name with an optional port",
+        )?;
         if let Some(health) = &config.health {
             loader.positive(&at.key("health").key("interval"), health.interval)?;
             loader.positive(&at.key("health").key("timeout"), health.timeout)?;
-            let fits = health
-                .path
-                .as_ref()
-                .is_none_or(|path| path.starts_with('/') && path.parse::<http::uri::PathAndQuery>().is_ok());
-            loader.ensure(fits, &at.key("health").key("path"), "this is not a path, such as \"/health\"")?;
+            let fits = health.path.as_ref().is_none_or(|path| {
+                path.starts_with('/') && path.parse::<http::uri::PathAndQuery>().is_ok()
+            });
+            loader.ensure(
+                fits,
+                &at.key("health").key("path"),
+                "this is not a path, such as \"/health\"",
+            )?;
         }
-        let servers = config
-            .servers
-            .iter()
-            .enumerate()
-            .map(|(index, server)| Server::compile(loader, at, index, config, server).map(Arc::new));
+        let servers = config.servers.iter().enumerate().map(|(index, server)| {
+            Server::compile(loader, at, index, config, server).map(Arc::new)
+        });
         let servers: Vec<_> = servers.collect::<Result<_, _>>()?;
-        let wants_tls = config.ca.is_some() || config.client_certificate.is_some() || config.server_name.is_some();
+        let wants_tls = config.ca.is_some()
+            || config.client_certificate.is_some()
+            || config.server_name.is_some();
         loader.ensure(
             !wants_tls || servers.iter().any(|server| server.tls.is_some()),
             at,
             "TLS settings need an https:// server",
         )?;
 
-        let pair = config.client_certificate.iter().flat_map(|pair| [&pair.cert, &pair.key]);
-        let contents: Vec<_> = config.ca.iter().chain(pair).map(|path| loader.digest(path)).collect();
-        let labels: Vec<_> = servers.iter().map(|server| (server.label.clone(), server.tls.is_some())).collect();
+        let pair = config
+            .client_certificate
+            .iter()
+            .flat_map(|pair| [&pair.cert, &pair.key]);
+        let contents: Vec<_> = config
+            .ca
+            .iter()
+            .chain(pair)
+            .map(|path| loader.digest(path))
+            .collect();
+        let labels: Vec<_> = servers
+            .iter()
+            .map(|server| (server.label.clone(), server.tls.is_some()))
+            .collect();
         Ok(loader.keep((name, config, labels, contents), || Self {
             name: name.into(),
             config: config.clone(),
@@ -117,7 +143,12 @@ impl Upstream {
 
     /// Prefers endpoints that are neither ejected nor `tried`, but takes those before giving up.
     /// One that fails its health checks is never taken.
-    pub fn pick(&self, key: Option<&str>, tried: &[u64], now: Duration) -> Option<(&Server, Arc<Endpoint>)> {
+    pub fn pick(
+        &self,
+        key: Option<&str>,
+        tried: &[u64],
+        now: Duration,
+    ) -> Option<(&Server, Arc<Endpoint>)> {
         if let [server] = &self.servers[..]
             && let [only] = &server.endpoints.load()[..]
         {
@@ -133,8 +164,12 @@ impl Upstream {
                     .map(|endpoint| (&**server, endpoint.clone())),
             );
         }
-        let drawback = |endpoint: &Endpoint| (tried.contains(&endpoint.id), endpoint.is_ejected(now));
-        let least = candidates.iter().map(|(_, endpoint)| drawback(endpoint)).min()?;
+        let drawback =
+            |endpoint: &Endpoint| (tried.contains(&endpoint.id), endpoint.is_ejected(now));
+        let least = candidates
+            .iter()
+            .map(|(_, endpoint)| drawback(endpoint))
+            .min()?;
         candidates.retain(|(_, endpoint)| drawback(endpoint) == least);
         if let Some(key) = key {
             // Weighted rendezvous hashing: losing a server moves only that server's keys.
@@ -142,13 +177,20 @@ impl Upstream {
                 let draw = (stable_hash(endpoint.seed, key) >> 11) as f64 / (1u64 << 53) as f64;
                 f64::from(server.weight) / -draw.ln()
             };
-            return candidates.into_iter().max_by(|a, b| score(a).total_cmp(&score(b)));
+            return candidates
+                .into_iter()
+                .max_by(|a, b| score(a).total_cmp(&score(b)));
         }
-        let total: u64 = candidates.iter().map(|(server, _)| u64::from(server.weight)).sum();
+        let total: u64 = candidates
+            .iter()
+            .map(|(server, _)| u64::from(server.weight))
+            .sum();
         let mut turn = self.turn.fetch_add(1, Relaxed) % total;
-        candidates
-            .into_iter()
-            .find(|(server, _)| turn.checked_sub(server.weight.into()).map(|rest| turn = rest).is_none())
+        candidates.into_iter().find(|(server, _)| {
+            turn.checked_sub(server.weight.into())
+                .map(|rest| turn = rest)
+                .is_none()
+        })
     }
 
     pub fn note_success(&self, endpoint: &Endpoint) {
@@ -159,8 +201,13 @@ impl Upstream {
         self.failures.inc();
         let now = clock::steady();
         let failures = endpoint.failures.fetch_add(1, Relaxed).saturating_add(1);
-        if self.config.eject_after > 0 && failures >= self.config.eject_after && !endpoint.is_ejected(now) {
-            endpoint.ejected_until.store((now + self.config.eject_for.0).as_millis() as u64, Relaxed);
+        if self.config.eject_after > 0
+            && failures >= self.config.eject_after
+            && !endpoint.is_ejected(now)
+        {
+            endpoint
+                .ejected_until
+                .store((now + self.config.eject_for.0).as_millis() as u64, Relaxed);
             observe::warn("server ejected")
                 .text("upstream", &self.name)
                 .text("server", &endpoint.address.to_string())
@@ -184,38 +231,82 @@ impl Server {
                 (Some(url), None, None) => url.clone(),
                 (None, Some(name), None) => Form::Table(Elsewhere::Env(name.clone())),
                 (None, None, Some(path)) => Form::Table(Elsewhere::File(path.clone())),
-                _ => return Err(loader.fault(&at, "a server has exactly one of `url`, `env` and `file`")),
+                _ => {
+                    return Err(
+                        loader.fault(&at, "a server has exactly one of `url`, `env` and `file`")
+                    );
+                }
             },
         };
-        let weight = entry.table().and_then(|table| table.weight).map_or(1, Into::into);
+        let weight = entry
+            .table()
+            .and_then(|table| table.weight)
+            .map_or(1, Into::into);
         let server = |label, lookup, tls, fixed: Option<Address>| {
             let endpoints = ArcSwap::from_pointee(fixed.map(Endpoint::new).into_iter().collect());
-            Self { label, lookup, tls, endpoints, weight }
+            Self {
+                label,
+                lookup,
+                tls,
+                endpoints,
+                weight,
+            }
         };
         let text = loader.setting(&at, &setting)?;
         if let Some(path) = text.strip_prefix("unix:") {
-            let address = Address::Unix(loader.path(path.strip_prefix("//").unwrap_or(path).as_ref()));
+            let address =
+                Address::Unix(loader.path(path.strip_prefix("//").unwrap_or(path).as_ref()));
             return Ok(server(address.to_string(), None, None, Some(address)));
         }
         let url = loader.http_url(&at, &text)?;
-        let bare = url.path() == "/" && url.query().is_none() && url.username().is_empty() && url.password().is_none();
-        loader.ensure(bare, &at, "a server's URL has a scheme, a host and perhaps a port, and no path or password")?;
+        let bare = url.path() == "/"
+            && url.query().is_none()
+            && url.username().is_empty()
+            && url.password().is_none();
+        loader.ensure(
+            bare,
+            &at,
+            "a server's URL has a scheme, a host and perhaps a port, and no path or password",
+        )?;
         let port = url.port_or_known_default().unwrap_or(80);
         let host = url.host_str().unwrap_or_default();
         let bare_host = host.trim_matches(['[', ']']);
         let mut tls = None;
         if url.scheme() == "https" {
-            let mut client =
-                outbound::tls(loader, upstream_at, config.ca.as_deref(), config.client_certificate.as_ref())?;
-            client.alpn_protocols = vec![if config.http2 { b"h2".into() } else { b"http/1.1".into() }];
-            let name = config.server_name.as_deref().unwrap_or(bare_host).to_owned();
-            let name = name
-                .try_into()
-                .map_err(|_| loader.fault(&upstream_at.key("server_name"), "this is not a name that TLS can verify"))?;
+            let mut client = outbound::tls(
+                loader,
+                upstream_at,
+                config.ca.as_deref(),
+                config.client_certificate.as_ref(),
+            )?;
+            client.alpn_protocols = vec![if config.http2 {
+                b"h2".into()
+            } else {
+                b"http/1.1".into()
+            }];
+            let name = config
+                .server_name
+                .as_deref()
+                .unwrap_or(bare_host)
+                .to_owned();
+            let name = name.try_into().map_err(|_| {
+                loader.fault(
+                    &upstream_at.key("server_name"),
+                    "this is not a name that TLS can verify",
+                )
+            })?;
             tls = Some((Arc::new(client), name));
         }
-        let fixed = bare_host.parse().ok().map(|ip| Address::Tcp(SocketAddr::new(ip, port)));
-        Ok(server(format!("{host}:{port}"), fixed.is_none().then(|| (host.into(), port)), tls, fixed))
+        let fixed = bare_host
+            .parse()
+            .ok()
+            .map(|ip| Address::Tcp(SocketAddr::new(ip, port)));
+        Ok(server(
+            format!("{host}:{port}"),
+            fixed.is_none().then(|| (host.into(), port)),
+            tls,
+            fixed,
+        ))
     }
 
     pub fn scheme(&self) -> &'static str {
@@ -224,7 +315,11 @@ impl Server {
 
     /// The `Host` for a request that has none of its own.
     pub fn authority(&self) -> &str {
-        if self.lookup.is_none() && self.label.starts_with("unix:") { "localhost" } else { &self.label }
+        if self.lookup.is_none() && self.label.starts_with("unix:") {
+            "localhost"
+        } else {
+            &self.label
+        }
     }
 
     /// Follows a new answer from DNS. An address that stays keeps its health and its connections.
@@ -233,9 +328,19 @@ impl Server {
         addresses.dedup();
         let known = self.endpoints.load();
         let endpoint = |address| {
-            known.iter().find(|known| known.address == address).cloned().unwrap_or_else(|| Endpoint::new(address))
+            known
+                .iter()
+                .find(|known| known.address == address)
+                .cloned()
+                .unwrap_or_else(|| Endpoint::new(address))
         };
-        self.endpoints.store(Arc::new(addresses.into_iter().map(Address::Tcp).map(endpoint).collect()));
+        self.endpoints.store(Arc::new(
+            addresses
+                .into_iter()
+                .map(Address::Tcp)
+                .map(endpoint)
+                .collect(),
+        ));
     }
 }
 
@@ -263,7 +368,9 @@ impl Endpoint {
 fn stable_hash(seed: u64, text: &str) -> u64 {
     let hash = text
         .bytes()
-        .fold(0xcbf2_9ce4_8422_2325 ^ seed, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+        .fold(0xcbf2_9ce4_8422_2325 ^ seed, |hash, byte| {
+            (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+        });
     let hash = (hash ^ (hash >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (hash ^ (hash >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }

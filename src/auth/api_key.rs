@@ -41,15 +41,23 @@ impl std::hash::Hash for ByDigest {
 }
 
 impl ApiKeys {
-    pub(super) fn compile(setup: &mut Setup, config: &auth::ApiKey, profile: Profile) -> Result<Self, Fault> {
+    pub(super) fn compile(
+        setup: &mut Setup,
+        config: &auth::ApiKey,
+        profile: Profile,
+    ) -> Result<Self, Fault> {
         let at = setup.at;
         setup.loader.ensure(
             config.file.is_some() || config.postgres.is_some(),
             at,
             "API keys come from a `file` or from `postgres`",
         )?;
-        let database =
-            config.postgres.as_ref().map(|postgres| Database::compile(setup, postgres)).transpose()?.flatten();
+        let database = config
+            .postgres
+            .as_ref()
+            .map(|postgres| Database::compile(setup, postgres))
+            .transpose()?
+            .flatten();
         let offline = setup.loader.is_offline() && config.postgres.is_some();
         let mut keys = Self {
             profile,
@@ -59,8 +67,12 @@ impl ApiKeys {
             database,
             offline,
         };
-        if let Some(document) =
-            config.file.as_ref().map(|file| setup.loader.side_document(&at.key("file"), file)).transpose()?.flatten()
+        if let Some(document) = config
+            .file
+            .as_ref()
+            .map(|file| setup.loader.side_document(&at.key("file"), file))
+            .transpose()?
+            .flatten()
         {
             keys.read_file(setup, &document)?;
         }
@@ -74,32 +86,56 @@ impl ApiKeys {
         }
         self.by_digest.reserve(file.key.len());
         for (index, entry) in file.key.into_iter().enumerate() {
-            let fault = |key, message: &str| document.fault(&At::top("key").key(index).key(key), message);
-            let (hash, prefix) = (entry.hash.parse().map_err(|cause| fault("hash", cause))?, entry.prefix.clone());
+            let fault =
+                |key, message: &str| document.fault(&At::top("key").key(index).key(key), message);
+            let (hash, prefix) = (
+                entry.hash.parse().map_err(|cause| fault("hash", cause))?,
+                entry.prefix.clone(),
+            );
             // Only `diff` reads this, and a server with many keys should not hold it.
             let described = setup.loader.is_offline().then(|| {
-                fingerprint(format!("{:?}", (&entry.hash, &entry.scopes, entry.expires, &entry.claims)).as_bytes())
+                fingerprint(
+                    format!(
+                        "{:?}",
+                        (&entry.hash, &entry.scopes, entry.expires, &entry.claims)
+                    )
+                    .as_bytes(),
+                )
             });
-            let identity = self.identify(entry).map_err(|refusal| fault("id", &refusal.detail))?;
-            setup.trust.extend(described.map(|print| ("api key", format!("{identity} ({print})"))));
+            let identity = self
+                .identify(entry)
+                .map_err(|refusal| fault("id", &refusal.detail))?;
+            setup
+                .trust
+                .extend(described.map(|print| ("api key", format!("{identity} ({print})"))));
             let repeated = match hash {
                 Hash::Sha256(digest) => self.by_digest.insert(ByDigest(digest), identity).is_some(),
                 Hash::Argon2(hash) => {
-                    let prefix = prefix
-                        .filter(|prefix| !prefix.is_empty())
-                        .ok_or_else(|| fault("hash", "an Argon2 entry needs `prefix`, the key's public start"))?;
+                    let prefix = prefix.filter(|prefix| !prefix.is_empty()).ok_or_else(|| {
+                        fault(
+                            "hash",
+                            "an Argon2 entry needs `prefix`, the key's public start",
+                        )
+                    })?;
                     self.prefix_lengths.insert(prefix.len());
                     self.by_prefix.insert(prefix, (hash, identity)).is_some()
                 }
             };
             if repeated {
-                return Err(fault("hash", "an earlier entry has the same hash or prefix"));
+                return Err(fault(
+                    "hash",
+                    "an earlier entry has the same hash or prefix",
+                ));
             }
         }
         Ok(())
     }
 
-    pub async fn verify(&self, exchange: &Exchange<'_>, key: &str) -> Result<Arc<Identity>, Refusal> {
+    pub async fn verify(
+        &self,
+        exchange: &Exchange<'_>,
+        key: &str,
+    ) -> Result<Arc<Identity>, Refusal> {
         let digest = ByDigest(sha256(key.as_bytes()));
         let identity = match self.by_digest.get(&digest) {
             Some(identity) => identity.clone(),
@@ -108,15 +144,27 @@ impl ApiKeys {
         identity.ensure_current(exchange.now).map(|()| identity)
     }
 
-    async fn search(&self, exchange: &Exchange<'_>, key: &str, digest: ByDigest) -> Result<Arc<Identity>, Refusal> {
-        for (hash, identity) in self.prefix_lengths.iter().filter_map(|length| self.by_prefix.get(key.get(..*length)?))
+    async fn search(
+        &self,
+        exchange: &Exchange<'_>,
+        key: &str,
+        digest: ByDigest,
+    ) -> Result<Arc<Identity>, Refusal> {
+        for (hash, identity) in self
+            .prefix_lengths
+            .iter()
+            .filter_map(|length| self.by_prefix.get(key.get(..*length)?))
         {
             if argon::matches(hash, key).await? {
                 return Ok(identity.clone());
             }
         }
         if let Some(database) = &self.database {
-            for (hash, entry) in database.candidates(key, &digest.0, exchange.now.steady).await?.iter() {
+            for (hash, entry) in database
+                .candidates(key, &digest.0, exchange.now.steady)
+                .await?
+                .iter()
+            {
                 let matches = match hash {
                     Hash::Sha256(stored) => ByDigest(*stored) == digest,
                     Hash::Argon2(hash) => argon::matches(hash, key).await?,
@@ -127,7 +175,10 @@ impl ApiKeys {
             }
         } else if self.offline {
             exchange.note("auth", Mark::LeftOut, || {
-                ("PostgreSQL was not asked for the key, as that needs the network".into(), None)
+                (
+                    "PostgreSQL was not asked for the key, as that needs the network".into(),
+                    None,
+                )
             });
         }
         Err(Reason::UnknownKey.because("no such API key"))
@@ -136,10 +187,9 @@ impl ApiKeys {
     pub fn stand_in(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
         let mut row = claims.as_object().cloned().unwrap_or_default();
         row.insert("hash".into(), "".into());
-        self.identify(
-            postgres::entry(row)
-                .map_err(|cause| Reason::NoPrincipal.because(format!("the stand-in is not a key's entry: {cause}")))?,
-        )
+        self.identify(postgres::entry(row).map_err(|cause| {
+            Reason::NoPrincipal.because(format!("the stand-in is not a key's entry: {cause}"))
+        })?)
     }
 
     fn identify(&self, entry: Entry) -> Result<Arc<Identity>, Refusal> {
@@ -148,7 +198,10 @@ impl ApiKeys {
             tenant: entry.tenant.filter(|tenant| !tenant.is_empty()),
             roles: entry.roles.0,
             all_scopes: self.profile.empty_scopes_grant_all
-                && entry.scopes.as_ref().is_some_and(|scopes| scopes.is_empty()),
+                && entry
+                    .scopes
+                    .as_ref()
+                    .is_some_and(|scopes| scopes.is_empty()),
             scopes: entry.scopes.unwrap_or_default().0,
             claims: entry.claims.map_or(Value::Null, Value::Object),
             expires: entry.expires.map(|time| time.0),

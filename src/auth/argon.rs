@@ -26,12 +26,21 @@ struct State {
 pub async fn matches(hash: &Arc<str>, key: &str) -> Result<bool, Refusal> {
     // Which key a hash stands for never changes, so this outlives reloads.
     static KNOWN: LazyLock<Cache<Arc<str>, Arc<State>>> = LazyLock::new(|| Cache::new(MAX_KNOWN));
-    static THREADS: LazyLock<Semaphore> =
-        LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, |cpus| cpus.get().div_ceil(2))));
+    static THREADS: LazyLock<Semaphore> = LazyLock::new(|| {
+        Semaphore::new(
+            std::thread::available_parallelism().map_or(1, |cpus| cpus.get().div_ceil(2)),
+        )
+    });
 
     let digest = sha256(key.as_bytes());
-    let Ok(state) = KNOWN.get_or_insert_with(hash, || Ok::<_, std::convert::Infallible>(Arc::default()));
-    let recall = |state: &State| state.key_digest.get().map(|known| verify_slices_are_equal(known, &digest).is_ok());
+    let Ok(state) =
+        KNOWN.get_or_insert_with(hash, || Ok::<_, std::convert::Infallible>(Arc::default()));
+    let recall = |state: &State| {
+        state
+            .key_digest
+            .get()
+            .map(|known| verify_slices_are_equal(known, &digest).is_ok())
+    };
     if let Some(answer) = recall(&state) {
         return Ok(answer);
     }
@@ -44,7 +53,9 @@ pub async fn matches(hash: &Arc<str>, key: &str) -> Result<bool, Refusal> {
         let permits = (turn, THREADS.acquire().await.ok()?);
         let (hash, key, state) = (hash.clone(), key.to_owned(), state.clone());
         let job = tokio::task::spawn_blocking(move || {
-            let good = Argon2::default().verify_password(key.as_bytes(), &*hash).is_ok();
+            let good = Argon2::default()
+                .verify_password(key.as_bytes(), &*hash)
+                .is_ok();
             if good {
                 state.key_digest.get_or_init(|| digest);
             }

@@ -24,17 +24,33 @@ impl Revoked {
     pub(super) fn compile(setup: &mut Setup, files: &[std::path::PathBuf]) -> Result<Self, Fault> {
         let (at, mut all) = (setup.at.key("crl"), Self::default());
         for file in files {
-            for der in setup.loader.material(&at, file, |bytes| pem::blocks(bytes, &["CRL"]))?.into_iter().flatten() {
-                let (_, list) = CertificateRevocationList::from_der(&der)
-                    .map_err(|_| setup.loader.fault(&at, format!("{} is not a valid CRL", file.display())))?;
+            for der in setup
+                .loader
+                .material(&at, file, |bytes| pem::blocks(bytes, &["CRL"]))?
+                .into_iter()
+                .flatten()
+            {
+                let (_, list) = CertificateRevocationList::from_der(&der).map_err(|_| {
+                    setup
+                        .loader
+                        .fault(&at, format!("{} is not a valid CRL", file.display()))
+                })?;
                 let issuer = list.issuer();
                 for entry in list.iter_revoked_certificates() {
-                    if entry.reason_code().is_none_or(|(_, reason)| reason != ReasonCode::RemoveFromCRL) {
-                        all.serials.insert((issuer.as_raw().into(), entry.serial().to_bytes_be()));
-                        setup.distrust.push(("certificate", format!("{} of {issuer}", entry.raw_serial_as_string())));
+                    if entry
+                        .reason_code()
+                        .is_none_or(|(_, reason)| reason != ReasonCode::RemoveFromCRL)
+                    {
+                        all.serials
+                            .insert((issuer.as_raw().into(), entry.serial().to_bytes_be()));
+                        setup.distrust.push((
+                            "certificate",
+                            format!("{} of {issuer}", entry.raw_serial_as_string()),
+                        ));
                     }
                 }
-                all.issuers.push((issuer.as_raw().into(), issuer.to_string()));
+                all.issuers
+                    .push((issuer.as_raw().into(), issuer.to_string()));
             }
         }
         Ok(all)
@@ -42,7 +58,12 @@ impl Revoked {
 
     /// A certificate that cannot be read cannot be cleared either.
     pub fn holds(&self, der: &[u8]) -> bool {
-        let Ok((_, certificate)) = X509Certificate::from_der(der) else { return !self.serials.is_empty() };
-        self.serials.contains(&(certificate.issuer().as_raw().into(), certificate.serial.to_bytes_be()))
+        let Ok((_, certificate)) = X509Certificate::from_der(der) else {
+            return !self.serials.is_empty();
+        };
+        self.serials.contains(&(
+            certificate.issuer().as_raw().into(),
+            certificate.serial.to_bytes_be(),
+        ))
     }
 }

@@ -38,7 +38,11 @@ impl Identity {
             Source::Principal => Found::text(&self.principal),
             Source::Claim(path) => Found::json(path.find(&self.claims)),
             Source::Cert(field) => {
-                match self.certificate.as_ref().map_or(&[][..], |certificate| certificate.field(*field)) {
+                match self
+                    .certificate
+                    .as_ref()
+                    .map_or(&[][..], |certificate| certificate.field(*field))
+                {
                     [] => Found::Absent,
                     [one] => Found::text(one),
                     // Alternative names come in a list by design, and the first is the main one.
@@ -59,11 +63,17 @@ impl Identity {
         let mut all = Vec::new();
         for source in sources {
             match (source, &self.certificate) {
-                (Source::Cert(field), Some(certificate)) => all.extend_from_slice(certificate.field(*field)),
+                (Source::Cert(field), Some(certificate)) => {
+                    all.extend_from_slice(certificate.field(*field))
+                }
                 (Source::Claim(path), _) => match path.find(&self.claims) {
-                    Some(Value::String(text)) if split => all.extend(text.split(' ').map(String::from)),
+                    Some(Value::String(text)) if split => {
+                        all.extend(text.split(' ').map(String::from))
+                    }
                     Some(Value::String(text)) => all.push(text.clone()),
-                    Some(Value::Array(list)) => all.extend(list.iter().filter_map(Value::as_str).map(String::from)),
+                    Some(Value::Array(list)) => {
+                        all.extend(list.iter().filter_map(Value::as_str).map(String::from))
+                    }
                     _ => {}
                 },
                 _ => {}
@@ -86,9 +96,14 @@ pub(super) fn ensure_current(expires: Option<f64>, now: Now) -> Result<(), Refus
 impl fmt::Display for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "principal {}", quote(&self.principal))?;
-        self.tenant.iter().try_for_each(|tenant| write!(f, ", tenant {}", quote(tenant)))?;
+        self.tenant
+            .iter()
+            .try_for_each(|tenant| write!(f, ", tenant {}", quote(tenant)))?;
         let lists = [("roles", &self.roles), ("scopes", &self.scopes)];
-        lists.iter().filter(|(_, list)| !list.is_empty()).try_for_each(|(name, list)| write!(f, ", {name} {list:?}"))
+        lists
+            .iter()
+            .filter(|(_, list)| !list.is_empty())
+            .try_for_each(|(name, list)| write!(f, ", {name} {list:?}"))
     }
 }
 
@@ -116,13 +131,17 @@ impl Profile {
         let (loader, at, common) = (&*setup.loader, setup.at, config.common());
         let (principal, roles, scopes, empty) = match config {
             Auth::Jwt(auth) => (
-                auth.principal.clone().unwrap_or(Source::Claim(ClaimPath("sub".into()))),
+                auth.principal
+                    .clone()
+                    .unwrap_or(Source::Claim(ClaimPath("sub".into()))),
                 auth.roles.to_vec(),
                 auth.scopes.to_vec(),
                 auth.empty_scopes,
             ),
             Auth::Mtls(auth) => (
-                auth.principal.clone().unwrap_or(Source::Cert(CertField::Cn)),
+                auth.principal
+                    .clone()
+                    .unwrap_or(Source::Cert(CertField::Cn)),
                 auth.roles.to_vec(),
                 Vec::new(),
                 EmptyScopes::None,
@@ -132,20 +151,32 @@ impl Profile {
         };
         let tenant = match common.tenant {
             None => None,
-            Some(Form::Short(from)) => Some(TenantRule { from: from.clone(), pattern: None, table: None }),
+            Some(Form::Short(from)) => Some(TenantRule {
+                from: from.clone(),
+                pattern: None,
+                table: None,
+            }),
             Some(Form::Table(rule)) => {
                 let pattern = rule
                     .pattern
                     .as_ref()
-                    .map(|pattern| Regex::new(pattern).and_then(|_| Regex::new(&format!("^(?:{pattern})$"))))
+                    .map(|pattern| {
+                        Regex::new(pattern).and_then(|_| Regex::new(&format!("^(?:{pattern})$")))
+                    })
                     .transpose();
                 let pattern = pattern.map_err(|error| loader.fault(&at.key("tenant"), error))?;
                 loader.ensure(
-                    pattern.as_ref().is_none_or(|pattern| pattern.captures_len() > 1),
+                    pattern
+                        .as_ref()
+                        .is_none_or(|pattern| pattern.captures_len() > 1),
                     &at.key("tenant"),
                     "the pattern needs a group, in parentheses, for the tenant",
                 )?;
-                Some(TenantRule { from: rule.from.clone(), pattern, table: rule.table.clone() })
+                Some(TenantRule {
+                    from: rule.from.clone(),
+                    pattern,
+                    table: rule.table.clone(),
+                })
             }
         };
         let signed = |source: &Source| match source {
@@ -171,17 +202,22 @@ impl Profile {
             }
         }
         let mut granted: HashMap<String, Vec<String>> = HashMap::new();
-        for (role, principal) in
-            common.grant.iter().flat_map(|(role, principals)| principals.iter().map(move |principal| (role, principal)))
-        {
-            let principal =
-                if matches!(config, Auth::Nip98(_)) { super::nip98::pubkey(principal) } else { Ok(principal.clone()) };
+        for (role, principal) in common.grant.iter().flat_map(|(role, principals)| {
+            principals.iter().map(move |principal| (role, principal))
+        }) {
+            let principal = if matches!(config, Auth::Nip98(_)) {
+                super::nip98::pubkey(principal)
+            } else {
+                Ok(principal.clone())
+            };
             granted
                 .entry(principal.map_err(|cause| loader.fault(&at.key("grant").key(role), cause))?)
                 .or_default()
                 .push(role.clone());
         }
-        let passed = METRICS.auth.with_label_values(&[&setup.name, "passed", "ok"]);
+        let passed = METRICS
+            .auth
+            .with_label_values(&[&setup.name, "passed", "ok"]);
         Ok(Self {
             auth: setup.name.clone(),
             principal,
@@ -214,28 +250,43 @@ impl Profile {
         let principal = identity.read(&self.principal).one();
         identity.principal = principal
             .ok_or_else(|| {
-                Reason::NoPrincipal.because(format!("the credential has no single value for {}", self.principal))
+                Reason::NoPrincipal.because(format!(
+                    "the credential has no single value for {}",
+                    self.principal
+                ))
             })?
             .into();
         if let Some(rule) = &self.tenant {
-            identity.tenant = Some(
-                self.tenant_of(&identity)
-                    .ok_or_else(|| Reason::NoTenant.because(format!("{} gives no tenant", rule.from)))?,
-            );
+            identity.tenant = Some(self.tenant_of(&identity).ok_or_else(|| {
+                Reason::NoTenant.because(format!("{} gives no tenant", rule.from))
+            })?);
         }
         identity.roles.extend(identity.list(&self.roles, false));
-        identity.roles.extend(self.granted.get(&identity.principal).into_iter().flatten().cloned());
+        identity.roles.extend(
+            self.granted
+                .get(&identity.principal)
+                .into_iter()
+                .flatten()
+                .cloned(),
+        );
         identity.scopes.extend(identity.list(&self.scopes, true));
         // Only a list that is there and empty: a missing or mistyped claim must not grant everything.
         let is_empty_list = |source: &Source| matches!(source, Source::Claim(path) if path.find(&identity.claims).and_then(Value::as_array).is_some_and(Vec::is_empty));
-        identity.all_scopes |=
-            self.empty_scopes_grant_all && identity.scopes.is_empty() && self.scopes.iter().any(is_empty_list);
+        identity.all_scopes |= self.empty_scopes_grant_all
+            && identity.scopes.is_empty()
+            && self.scopes.iter().any(is_empty_list);
         Ok(Arc::new(identity))
     }
 
     pub fn tenant_of(&self, identity: &Identity) -> Option<String> {
         let rule = self.tenant.as_ref()?;
-        let value = identity.read(if rule.from == Source::Principal { &self.principal } else { &rule.from }).one()?;
+        let value = identity
+            .read(if rule.from == Source::Principal {
+                &self.principal
+            } else {
+                &rule.from
+            })
+            .one()?;
         let value = match &rule.pattern {
             Some(pattern) => pattern.captures(&value)?.get(1)?.as_str(),
             None => &value,

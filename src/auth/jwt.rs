@@ -49,7 +49,11 @@ struct Token<'t> {
 }
 
 impl Jwt {
-    pub(super) fn compile(setup: &mut Setup, config: &auth::Jwt, profile: Profile) -> Result<Self, Fault> {
+    pub(super) fn compile(
+        setup: &mut Setup,
+        config: &auth::Jwt,
+        profile: Profile,
+    ) -> Result<Self, Fault> {
         let at = setup.at;
         setup.loader.ensure(
             !config.algorithms.is_empty(),
@@ -61,7 +65,9 @@ impl Jwt {
             .iter()
             .map(|issuer| setup.loader.setting(&at.key("issuer"), issuer))
             .collect::<Result<_, _>>()?;
-        setup.trust.extend(issuers.iter().map(|issuer| ("issuer", issuer.clone())));
+        setup
+            .trust
+            .extend(issuers.iter().map(|issuer| ("issuer", issuer.clone())));
         let single_use = SingleUse::compile(setup, config.single_use.as_ref())?;
         setup.loader.ensure(
             single_use.is_none() || !config.allow_no_expiry,
@@ -81,7 +87,11 @@ impl Jwt {
                 .as_ref()
                 .map(|revocation| Revocation::compile(setup, revocation))
                 .transpose()?,
-            account: config.account.as_ref().map(|account| Account::compile(setup, account)).transpose()?,
+            account: config
+                .account
+                .as_ref()
+                .map(|account| Account::compile(setup, account))
+                .transpose()?,
             config: config.clone(),
             profile,
             issuers,
@@ -98,9 +108,14 @@ impl Jwt {
     }
 
     pub async fn verify(&self, exchange: &Exchange<'_>, text: &str) -> Result<Proof, Refusal> {
-        let generation =
-            self.key_set().map_or(Some(0), |set| set.current(exchange.now.steady).map(|set| set.generation));
-        let checked = match self.cache.get(text).filter(|checked| Some(checked.generation) == generation) {
+        let generation = self.key_set().map_or(Some(0), |set| {
+            set.current(exchange.now.steady).map(|set| set.generation)
+        });
+        let checked = match self
+            .cache
+            .get(text)
+            .filter(|checked| Some(checked.generation) == generation)
+        {
             Some(checked) => checked,
             None => Box::pin(self.check(exchange, text)).await?,
         };
@@ -109,19 +124,36 @@ impl Jwt {
             Box::pin(self.ensure_standing(exchange, &checked.identity)).await?;
         }
         // By what is signed, since an ECDSA signature can be respelt without the key.
-        let signed = || text.rsplit_once('.').map_or(text, |(signed, _)| signed).as_bytes();
-        let ticket =
-            self.single_use.as_ref().map(|table| table.ticket(signed(), checked.identity.expires.unwrap_or(f64::MAX)));
+        let signed = || {
+            text.rsplit_once('.')
+                .map_or(text, |(signed, _)| signed)
+                .as_bytes()
+        };
+        let ticket = self
+            .single_use
+            .as_ref()
+            .map(|table| table.ticket(signed(), checked.identity.expires.unwrap_or(f64::MAX)));
         Ok((checked.identity, ticket))
     }
 
-    pub async fn stand_in(&self, exchange: &Exchange<'_>, claims: &Value) -> Result<Arc<Identity>, Refusal> {
-        let identity = self.identify(Identity { claims: claims.clone(), ..self.profile.blank() })?;
+    pub async fn stand_in(
+        &self,
+        exchange: &Exchange<'_>,
+        claims: &Value,
+    ) -> Result<Arc<Identity>, Refusal> {
+        let identity = self.identify(Identity {
+            claims: claims.clone(),
+            ..self.profile.blank()
+        })?;
         self.ensure_standing(exchange, &identity).await?;
         Ok(identity)
     }
 
-    async fn ensure_standing(&self, exchange: &Exchange<'_>, identity: &Identity) -> Result<(), Refusal> {
+    async fn ensure_standing(
+        &self,
+        exchange: &Exchange<'_>,
+        identity: &Identity,
+    ) -> Result<(), Refusal> {
         if let Some(revocation) = &self.revocation {
             revocation.check(exchange, identity).await?;
         }
@@ -135,17 +167,29 @@ impl Jwt {
         let (token, claims) = Token::parse(text, &self.config.algorithms)?;
         // Before the signature, so that another issuer's token causes no fetch and no 503 here.
         let issuer = claims["iss"].as_str();
-        if !self.issuers.is_empty() && !self.issuers.iter().any(|known| Some(known.as_str()) == issuer) {
+        if !self.issuers.is_empty()
+            && !self
+                .issuers
+                .iter()
+                .any(|known| Some(known.as_str()) == issuer)
+        {
             return Err(Reason::WrongIssuer.because(format!(
                 "the issuer is {}, expected {}",
                 issuer.map_or("missing".into(), quote),
                 join(&self.issuers, " or ")
             )));
         }
-        let mut identity = Identity { claims, ..self.profile.blank() };
+        let mut identity = Identity {
+            claims,
+            ..self.profile.blank()
+        };
         let generation = self.check_signature(exchange, &token, &identity).await?;
 
-        let (claims, config, leeway) = (&identity.claims, &self.config, self.config.leeway.0.as_secs_f64());
+        let (claims, config, leeway) = (
+            &identity.claims,
+            &self.config,
+            self.config.leeway.0.as_secs_f64(),
+        );
         let time = |value: Option<&Value>, name: &str| {
             match value {
                 None => Ok(None),
@@ -158,18 +202,33 @@ impl Jwt {
                 }
                 Some(value) => value.as_f64().map(Some).ok_or(()),
             }
-            .map_err(|()| Reason::MalformedCredential.because(format!("the claim {name} is not a time")))
+            .map_err(|()| {
+                Reason::MalformedCredential.because(format!("the claim {name} is not a time"))
+            })
         };
-        let own_expiry = config.expires.as_ref().map(|path| time(path.find(claims), &path.0)).transpose()?;
+        let own_expiry = config
+            .expires
+            .as_ref()
+            .map(|path| time(path.find(claims), &path.0))
+            .transpose()?;
         let expiry = time(claims.get("exp"), "exp")?;
-        Reason::MissingClaim
-            .unless(config.allow_no_expiry || own_expiry.unwrap_or(expiry).is_some(), "the token has no expiry")?;
-        let expires = own_expiry.flatten().into_iter().chain(expiry).reduce(f64::min).map(|time| time + leeway);
+        Reason::MissingClaim.unless(
+            config.allow_no_expiry || own_expiry.unwrap_or(expiry).is_some(),
+            "the token has no expiry",
+        )?;
+        let expires = own_expiry
+            .flatten()
+            .into_iter()
+            .chain(expiry)
+            .reduce(f64::min)
+            .map(|time| time + leeway);
         let not_before = time(claims.get("nbf"), "nbf")?.unwrap_or(f64::MIN) - leeway;
         ensure_within(not_before, expires, exchange.now)?;
         let audiences = members(&claims["aud"]);
         if !config.audience.is_empty()
-            && !audiences.iter().any(|audience| config.audience.iter().any(|ours| audience == ours))
+            && !audiences
+                .iter()
+                .any(|audience| config.audience.iter().any(|ours| audience == ours))
         {
             return Err(Reason::WrongAudience.because(format!(
                 "the audience is {}, expected {}",
@@ -178,7 +237,11 @@ impl Jwt {
             )));
         }
         identity.expires = expires;
-        let checked = Checked { identity: self.identify(identity)?, not_before, generation };
+        let checked = Checked {
+            identity: self.identify(identity)?,
+            not_before,
+            generation,
+        };
         if self.single_use.is_none() && exchange.rehearsal.is_none() {
             self.cache.insert(text.into(), checked.clone());
         }
@@ -193,27 +256,32 @@ impl Jwt {
         unverified: &Identity,
     ) -> Result<u64, Refusal> {
         match &self.keys {
-            Keys::Fixed(keys) if keys.is_empty() => {
-                Err(Reason::KeysUnavailable.because("the key or secret is not at hand; use a stand-in identity"))
-            }
+            Keys::Fixed(keys) if keys.is_empty() => Err(Reason::KeysUnavailable
+                .because("the key or secret is not at hand; use a stand-in identity")),
             Keys::Fixed(keys) => token.verify(keys).map(|()| 0),
             Keys::ByTenant(all) => {
-                let keys = self.profile.tenant_of(unverified).and_then(|tenant| all.get(&tenant));
+                let keys = self
+                    .profile
+                    .tenant_of(unverified)
+                    .and_then(|tenant| all.get(&tenant));
                 token
-                    .verify(keys.ok_or_else(|| Reason::UnknownKey.because("there is no key for the token's tenant"))?)
+                    .verify(keys.ok_or_else(|| {
+                        Reason::UnknownKey.because("there is no key for the token's tenant")
+                    })?)
                     .map(|()| 0)
             }
             Keys::Published(set) => {
                 let attempt = || {
-                    let current = set
-                        .current(exchange.now.steady)
-                        .ok_or_else(|| Reason::KeysUnavailable.because("the key set cannot be fetched"))?;
+                    let current = set.current(exchange.now.steady).ok_or_else(|| {
+                        Reason::KeysUnavailable.because("the key set cannot be fetched")
+                    })?;
                     token.verify(&current.keys).map(|()| current.generation)
                 };
                 match attempt() {
                     Err(refusal)
                         if refusal.reason == Reason::UnknownKey
-                            || (refusal.reason == Reason::BadSignature && token.key_id.is_none()) =>
+                            || (refusal.reason == Reason::BadSignature
+                                && token.key_id.is_none()) =>
                     {
                         set.refetch().await;
                         attempt()
@@ -224,11 +292,16 @@ impl Jwt {
             Keys::NotFetched => {
                 exchange.note("auth", Mark::LeftOut, || {
                     (
-                        format!("{}: the signature was not checked, as its key set needs the network", unverified.auth),
+                        format!(
+                            "{}: the signature was not checked, as its key set needs the network",
+                            unverified.auth
+                        ),
                         None,
                     )
                 });
-                Reason::KeysUnavailable.unless(exchange.rehearsal.is_some(), "the key set was not fetched").map(|()| 0)
+                Reason::KeysUnavailable
+                    .unless(exchange.rehearsal.is_some(), "the key set was not fetched")
+                    .map(|()| 0)
             }
         }
     }
@@ -236,15 +309,26 @@ impl Jwt {
     fn identify(&self, identity: Identity) -> Result<Arc<Identity>, Refusal> {
         require(&self.config.require, &identity.claims, Reason::WrongClaim)?;
         let is_empty = |value: &Value| {
-            value == "" || value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(Map::is_empty)
+            value == ""
+                || value.as_array().is_some_and(Vec::is_empty)
+                || value.as_object().is_some_and(Map::is_empty)
         };
-        if let Some(path) =
-            self.config.require_present.iter().find(|path| path.find(&identity.claims).is_none_or(is_empty))
+        if let Some(path) = self
+            .config
+            .require_present
+            .iter()
+            .find(|path| path.find(&identity.claims).is_none_or(is_empty))
         {
-            return Err(Reason::MissingClaim.because(format!("the claim {path} is missing or empty")));
+            return Err(
+                Reason::MissingClaim.because(format!("the claim {path} is missing or empty"))
+            );
         }
         let identity = self.profile.complete(identity)?;
-        if let Some(required) = identity.tenant.as_ref().and_then(|tenant| self.config.require_by_tenant.get(tenant)) {
+        if let Some(required) = identity
+            .tenant
+            .as_ref()
+            .and_then(|tenant| self.config.require_by_tenant.get(tenant))
+        {
             require(required, &identity.claims, Reason::WrongTenantClaim)?;
         }
         Ok(identity)
@@ -255,7 +339,10 @@ impl Jwt {
 fn require(required: &Required, claims: &Value, reason: Reason) -> Result<(), Refusal> {
     for (path, wanted) in required {
         let found = path.find(claims).unwrap_or(&Value::Null);
-        if !members(found).iter().any(|value| members(wanted).contains(value)) {
+        if !members(found)
+            .iter()
+            .any(|value| members(wanted).contains(value))
+        {
             return Err(reason.because(format!("the claim {path} is {found}, expected {wanted}")));
         }
     }
@@ -264,8 +351,10 @@ fn require(required: &Required, claims: &Value, reason: Reason) -> Result<(), Re
 
 fn ensure_within(not_before: f64, expires: Option<f64>, now: Now) -> Result<(), Refusal> {
     if now.seconds() < not_before {
-        return Err(Reason::NotYetValid
-            .because(format!("the token is not valid for another {}", roughly(not_before - now.seconds()))));
+        return Err(Reason::NotYetValid.because(format!(
+            "the token is not valid for another {}",
+            roughly(not_before - now.seconds())
+        )));
     }
     ensure_current(expires, now)
 }
@@ -275,13 +364,24 @@ impl<'t> Token<'t> {
         let parts = || {
             let (signed, signature) = text.rsplit_once('.')?;
             let (header, claims) = signed.split_once('.')?;
-            let object =
-                |part| serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok().filter(Value::is_object);
-            Some((object(header)?, object(claims)?, signed, URL_SAFE_NO_PAD.decode(signature).ok()?))
+            let object = |part| {
+                serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?)
+                    .ok()
+                    .filter(Value::is_object)
+            };
+            Some((
+                object(header)?,
+                object(claims)?,
+                signed,
+                URL_SAFE_NO_PAD.decode(signature).ok()?,
+            ))
         };
         let (header, claims, signed, signature) =
             parts().ok_or_else(|| Reason::MalformedCredential.because("this is not a JWT"))?;
-        Reason::MalformedCredential.unless(header.get("crit").is_none(), "the token has critical extensions")?;
+        Reason::MalformedCredential.unless(
+            header.get("crit").is_none(),
+            "the token has critical extensions",
+        )?;
         let algorithm = header["alg"]
             .as_str()
             .and_then(|_| serde::Deserialize::deserialize(&header["alg"]).ok())
@@ -309,10 +409,14 @@ impl<'t> Token<'t> {
         let mut fitting = keys
             .iter()
             .filter(|key| {
-                key.algorithm == self.algorithm && (key.id.is_none() || self.key_id.is_none() || key.id == self.key_id)
+                key.algorithm == self.algorithm
+                    && (key.id.is_none() || self.key_id.is_none() || key.id == self.key_id)
             })
             .peekable();
-        Reason::UnknownKey.unless(fitting.peek().is_some(), "no key has the token's id and algorithm")?;
+        Reason::UnknownKey.unless(
+            fitting.peek().is_some(),
+            "no key has the token's id and algorithm",
+        )?;
         Reason::BadSignature.unless(
             fitting.any(|key| key.verifies(self.signed.as_bytes(), &self.signature)),
             "the signature does not verify",

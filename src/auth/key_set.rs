@@ -62,7 +62,9 @@ impl KeySet {
 
     /// The last good set, unless it has gone unrefreshed for too long.
     pub fn current(&self, now: Duration) -> Option<Arc<Fetched>> {
-        self.fetched.load_full().filter(|fetched| now < fetched.at + self.settings.max_stale.0 || self.status.is_up())
+        self.fetched
+            .load_full()
+            .filter(|fetched| now < fetched.at + self.settings.max_stale.0 || self.status.is_up())
     }
 
     /// For a token with an unknown key. Callers at the same time share one fetch, which is a task of
@@ -82,7 +84,11 @@ impl KeySet {
     pub async fn supervise(set: Weak<Self>) {
         let mut fetched_at = None;
         while let Some(set) = set.upgrade() {
-            let pause = if set.status.is_up() { set.settings.refresh.0 } else { set.settings.refresh.0.min(RETRY) };
+            let pause = if set.status.is_up() {
+                set.settings.refresh.0
+            } else {
+                set.settings.refresh.0.min(RETRY)
+            };
             if fetched_at.is_none_or(|at| clock::steady() >= at + pause) {
                 let _turn = set.cooling_until.lock().await;
                 set.fetch().await;
@@ -97,14 +103,18 @@ impl KeySet {
         match self.download().await {
             Ok(keys) => {
                 let names = |keys: &[Key]| {
-                    keys.iter().map(|key| (key.id.clone(), key.algorithm, key.fingerprint.clone())).collect::<Vec<_>>()
+                    keys.iter()
+                        .map(|key| (key.id.clone(), key.algorithm, key.fingerprint.clone()))
+                        .collect::<Vec<_>>()
                 };
-                let generation = self
-                    .fetched
-                    .load()
-                    .as_ref()
-                    .map_or(0, |old| old.generation + u64::from(names(&old.keys) != names(&keys)));
-                self.fetched.store(Some(Arc::new(Fetched { keys, generation, at: clock::steady() })));
+                let generation = self.fetched.load().as_ref().map_or(0, |old| {
+                    old.generation + u64::from(names(&old.keys) != names(&keys))
+                });
+                self.fetched.store(Some(Arc::new(Fetched {
+                    keys,
+                    generation,
+                    at: clock::steady(),
+                })));
                 self.status.report(Ok(()));
             }
             Err(cause) => self.status.report(Err(&cause)),
@@ -119,15 +129,24 @@ impl KeySet {
         let url = match &self.location {
             Location::Url(url) => url.clone(),
             Location::Discover(issuer) => {
-                let body = get(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'))).await?;
-                let found: Value = serde_json::from_slice(&body).map_err(|_| "the OpenID configuration is not JSON")?;
+                let body = get(&format!(
+                    "{}/.well-known/openid-configuration",
+                    issuer.trim_end_matches('/')
+                ))
+                .await?;
+                let found: Value = serde_json::from_slice(&body)
+                    .map_err(|_| "the OpenID configuration is not JSON")?;
                 if found["issuer"] != **issuer {
-                    return Err(format!("the OpenID configuration names the issuer {}", found["issuer"]));
+                    return Err(format!(
+                        "the OpenID configuration names the issuer {}",
+                        found["issuer"]
+                    ));
                 }
                 let url = found["jwks_uri"]
                     .as_str()
                     .filter(|url| url.starts_with("https://") || !issuer.starts_with("https://"));
-                url.ok_or("the OpenID configuration has no jwks_uri as secure as the issuer")?.into()
+                url.ok_or("the OpenID configuration has no jwks_uri as secure as the issuer")?
+                    .into()
             }
         };
         // A set that has lost its last usable key is believed: that key was withdrawn.

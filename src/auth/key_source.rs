@@ -18,7 +18,11 @@ pub enum Keys {
 }
 
 impl Keys {
-    pub(super) fn compile(setup: &mut Setup, config: &auth::Jwt, issuers: &[String]) -> Result<Self, Fault> {
+    pub(super) fn compile(
+        setup: &mut Setup,
+        config: &auth::Jwt,
+        issuers: &[String],
+    ) -> Result<Self, Fault> {
         let (at, algorithms) = (setup.at, &config.algorithms[..]);
         let ways = [
             !config.secret.is_empty(),
@@ -32,8 +36,9 @@ impl Keys {
             at,
             "a JWT authenticator has exactly one of `secret`, `public_key`, `tenant_keys`, `jwks_url` and `discover`",
         )?;
-        let fits =
-            algorithms.iter().all(|algorithm| jwt_keys::hmac_of(*algorithm).is_some() != config.secret.is_empty());
+        let fits = algorithms
+            .iter()
+            .all(|algorithm| jwt_keys::hmac_of(*algorithm).is_some() != config.secret.is_empty());
         setup.loader.ensure(
             fits,
             &at.key("algorithms"),
@@ -48,12 +53,17 @@ impl Keys {
                 keys.extend(
                     setup
                         .loader
-                        .material(&at.key(key).key(owner), file, |bytes| jwt_keys::from_file(bytes, algorithms))?
+                        .material(&at.key(key).key(owner), file, |bytes| {
+                            jwt_keys::from_file(bytes, algorithms)
+                        })?
                         .into_iter()
                         .flatten(),
                 );
             }
-            setup.trust.extend(keys.iter().map(|key| ("key", format!("{owner} {}", key.fingerprint).trim().into())));
+            setup.trust.extend(
+                keys.iter()
+                    .map(|key| ("key", format!("{owner} {}", key.fingerprint).trim().into())),
+            );
             Ok::<_, Fault>(keys)
         };
         if !config.tenant_keys.is_empty() {
@@ -66,14 +76,20 @@ impl Keys {
         }
         let mut keys = read("public_key", "", &config.public_key)?;
         for secret in config.secret.iter() {
-            let Some(secret) = setup.loader.secret(&at.key("secret"), secret)? else { continue };
+            let Some(secret) = setup.loader.secret(&at.key("secret"), secret)? else {
+                continue;
+            };
             setup.loader.ensure(
                 !secret.contains("-----BEGIN"),
                 &at.key("secret"),
                 "this is a PEM key, not a shared secret; use `public_key`",
             )?;
-            setup.cautions.extend((secret.len() < 32).then_some(Caution::ShortSecret));
-            setup.trust.push(("key", super::fingerprint(secret.as_bytes())));
+            setup
+                .cautions
+                .extend((secret.len() < 32).then_some(Caution::ShortSecret));
+            setup
+                .trust
+                .push(("key", super::fingerprint(secret.as_bytes())));
             keys.extend(jwt_keys::from_secret(secret.as_bytes(), algorithms));
         }
         Ok(Self::Fixed(keys))
@@ -82,21 +98,40 @@ impl Keys {
     fn published(setup: &mut Setup, config: &auth::Jwt, issuers: &[String]) -> Result<Self, Fault> {
         let (loader, at, settings) = (&mut *setup.loader, setup.at, &config.jwks);
         let (key, location) = match (&config.jwks_url, issuers) {
-            (Some(url), _) => ("jwks_url", Location::Url(loader.setting(&at.key("jwks_url"), url)?)),
+            (Some(url), _) => (
+                "jwks_url",
+                Location::Url(loader.setting(&at.key("jwks_url"), url)?),
+            ),
             (None, [issuer]) => ("issuer", Location::Discover(issuer.clone())),
-            _ => return Err(loader.fault(&at.key("discover"), "discovery needs exactly one `issuer`")),
+            _ => {
+                return Err(
+                    loader.fault(&at.key("discover"), "discovery needs exactly one `issuer`")
+                );
+            }
         };
         let (Location::Url(url) | Location::Discover(url)) = &location;
         let url = loader.http_url(&at.key(key), url)?;
-        let exposed = url.scheme() == "http" && !outbound::is_loopback(url.host_str().unwrap_or_default());
-        setup.cautions.extend(exposed.then_some(Caution::PlaintextKeySet));
-        setup.trust.push(("key set", format!("{}{}", url.origin().ascii_serialization(), url.path())));
+        let exposed =
+            url.scheme() == "http" && !outbound::is_loopback(url.host_str().unwrap_or_default());
+        setup
+            .cautions
+            .extend(exposed.then_some(Caution::PlaintextKeySet));
+        setup.trust.push((
+            "key set",
+            format!("{}{}", url.origin().ascii_serialization(), url.path()),
+        ));
         loader.positive(&at.key("jwks").key("refresh"), settings.refresh)?;
         let timeout = loader.positive(&at.key("jwks").key("timeout"), settings.timeout)?;
         if loader.is_offline() {
             return Ok(Self::NotFetched);
         }
-        let fetcher = Fetcher::new(loader, &at.key("jwks"), settings.ca.as_deref(), timeout, Default::default())?;
+        let fetcher = Fetcher::new(
+            loader,
+            &at.key("jwks"),
+            settings.ca.as_deref(),
+            timeout,
+            Default::default(),
+        )?;
         let identity = (
             &setup.name,
             location.clone(),
@@ -105,7 +140,13 @@ impl Keys {
             settings.ca.as_ref().map(|ca| loader.digest(ca)),
         );
         Ok(Self::Published(loader.keep(identity, || {
-            KeySet::new(&setup.name, location, settings.clone(), config.algorithms.to_vec(), fetcher)
+            KeySet::new(
+                &setup.name,
+                location,
+                settings.clone(),
+                config.algorithms.to_vec(),
+                fetcher,
+            )
         })))
     }
 }

@@ -44,7 +44,8 @@ impl FromStr for Hash {
         let text = text.trim();
         if text.starts_with("$argon2") {
             let usable = argon2::PasswordHash::new(text).is_ok_and(|hash| {
-                hash.hash.is_some() && argon2::Params::try_from(&hash).is_ok_and(|cost| cost.m_cost() <= 1 << 20)
+                hash.hash.is_some()
+                    && argon2::Params::try_from(&hash).is_ok_and(|cost| cost.m_cost() <= 1 << 20)
             });
             return if usable {
                 Ok(Self::Argon2(text.into()))
@@ -53,7 +54,10 @@ impl FromStr for Hash {
             };
         }
         let mut digest = [0; 32];
-        let digits = ["sha256:", "SHA256:", "\\x"].iter().find_map(|label| text.strip_prefix(label)).unwrap_or(text);
+        let digits = ["sha256:", "SHA256:", "\\x"]
+            .iter()
+            .find_map(|label| text.strip_prefix(label))
+            .unwrap_or(text);
         hex::decode_to_slice(digits, &mut digest)
             .map(|()| Self::Sha256(digest))
             .map_err(|_| "a hash is \"sha256:\" and 64 hex digits, or an Argon2 PHC string")

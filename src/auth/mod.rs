@@ -95,8 +95,12 @@ impl Authenticator {
         stores: &Stores,
     ) -> Result<Arc<Self>, Fault> {
         let common = config.common();
-        let wordings =
-            Wordings::compile::<()>(loader, &at.key("error_codes"), common.error_codes, &Default::default())?;
+        let wordings = Wordings::compile::<()>(
+            loader,
+            &at.key("error_codes"),
+            common.error_codes,
+            &Default::default(),
+        )?;
         loader.ensure(
             common.tenant_match.iter().all(Source::is_sent),
             &at.key("tenant_match"),
@@ -112,28 +116,54 @@ impl Authenticator {
             cautions: Vec::new(),
         };
         let profile = Profile::compile(&setup, config)?;
-        let or = |listed: &[Source], default| if listed.is_empty() { vec![default] } else { listed.to_vec() };
+        let or = |listed: &[Source], default| {
+            if listed.is_empty() {
+                vec![default]
+            } else {
+                listed.to_vec()
+            }
+        };
         let header = |name| Source::Header(http::HeaderName::from_static(name));
         let (sources, method) = match config {
-            Auth::Jwt(auth) => {
-                (or(&auth.token, Source::Bearer), Method::Jwt(jwt::Jwt::compile(&mut setup, auth, profile)?.into()))
-            }
+            Auth::Jwt(auth) => (
+                or(&auth.token, Source::Bearer),
+                Method::Jwt(jwt::Jwt::compile(&mut setup, auth, profile)?.into()),
+            ),
             Auth::ApiKey(auth) => (
                 or(&auth.token, header("x-api-key")),
                 Method::ApiKey(api_key::ApiKeys::compile(&mut setup, auth, profile)?.into()),
             ),
-            Auth::Nip98(auth) => {
-                (vec![header("authorization")], Method::Nip98(nip98::Nip98::compile(&mut setup, auth, profile)?.into()))
-            }
-            Auth::Mtls(auth) => (Vec::new(), Method::Mtls(mtls::Mtls::compile(&mut setup, auth, profile)?.into())),
+            Auth::Nip98(auth) => (
+                vec![header("authorization")],
+                Method::Nip98(nip98::Nip98::compile(&mut setup, auth, profile)?.into()),
+            ),
+            Auth::Mtls(auth) => (
+                Vec::new(),
+                Method::Mtls(mtls::Mtls::compile(&mut setup, auth, profile)?.into()),
+            ),
         };
         setup.loader.ensure(
             sources.iter().all(Source::is_sent),
             &at.key("token"),
             "a credential comes from the request: bearer, or a header, cookie, query, path or body",
         )?;
-        let Setup { name, trust, distrust, cautions, .. } = setup;
-        Ok(Arc::new(Self { name, config: config.clone(), wordings, trust, distrust, cautions, sources, method }))
+        let Setup {
+            name,
+            trust,
+            distrust,
+            cautions,
+            ..
+        } = setup;
+        Ok(Arc::new(Self {
+            name,
+            config: config.clone(),
+            wordings,
+            trust,
+            distrust,
+            cautions,
+            sources,
+            method,
+        }))
     }
 
     pub async fn attempt(&self, exchange: &Exchange<'_>, upload: &mut dyn Upload) -> Attempt {
@@ -147,22 +177,37 @@ impl Authenticator {
             if let Err(refusal) = exchange.load_for(named, upload).await {
                 return Attempt::Invalid(refusal);
             }
-            if exchange.read_agreed(named).one().is_none_or(|named| Some(&*named) != identity.tenant.as_deref()) {
+            if exchange
+                .read_agreed(named)
+                .one()
+                .is_none_or(|named| Some(&*named) != identity.tenant.as_deref())
+            {
                 return Attempt::Invalid(
-                    Reason::WrongTenant.because("the request does not name the credential's tenant"),
+                    Reason::WrongTenant
+                        .because("the request does not name the credential's tenant"),
                 );
             }
         }
         Attempt::Valid(identity, ticket)
     }
 
-    async fn prove(&self, exchange: &Exchange<'_>, upload: &mut dyn Upload) -> Result<Option<Proof>, Refusal> {
-        if let Some(stand_in) = exchange
-            .rehearsal
-            .and_then(|rehearsal| rehearsal.stand_ins.iter().find(|stand_in| *stand_in.auth == *self.name))
-        {
-            exchange
-                .note("auth", Mark::Note, || (format!("{}: a stand-in is taken on trust", self.name), Some(self.at())));
+    async fn prove(
+        &self,
+        exchange: &Exchange<'_>,
+        upload: &mut dyn Upload,
+    ) -> Result<Option<Proof>, Refusal> {
+        if let Some(stand_in) = exchange.rehearsal.and_then(|rehearsal| {
+            rehearsal
+                .stand_ins
+                .iter()
+                .find(|stand_in| *stand_in.auth == *self.name)
+        }) {
+            exchange.note("auth", Mark::Note, || {
+                (
+                    format!("{}: a stand-in is taken on trust", self.name),
+                    Some(self.at()),
+                )
+            });
             let identity = match &self.method {
                 Method::Jwt(jwt) => Box::pin(jwt.stand_in(exchange, &stand_in.claims)).await,
                 Method::Nip98(nip98) => nip98.stand_in(&stand_in.claims),
@@ -193,14 +238,15 @@ impl Authenticator {
         let credential: Cow<str> = match found {
             Found::Absent => return Ok(None),
             Found::Unclear => {
-                return Err(
-                    Reason::MalformedCredential.because("the credential is sent more than once, or is not text")
-                );
+                return Err(Reason::MalformedCredential
+                    .because("the credential is sent more than once, or is not text"));
             }
             Found::One(credential) => credential,
         };
-        Reason::MalformedCredential
-            .unless(credential.len() <= MAX_CREDENTIAL, "the credential is longer than 32 KiB")?;
+        Reason::MalformedCredential.unless(
+            credential.len() <= MAX_CREDENTIAL,
+            "the credential is longer than 32 KiB",
+        )?;
         Ok(match &self.method {
             Method::Jwt(jwt) => Some(jwt.verify(exchange, &credential).await?),
             Method::Nip98(nip98) => Some(nip98.verify(exchange, &credential, upload).await?),

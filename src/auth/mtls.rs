@@ -33,7 +33,10 @@ pub struct ClientChain {
 impl ClientChain {
     pub fn new(certificates: Vec<CertificateDer<'static>>) -> Self {
         let digests: Vec<u8> = certificates.iter().flat_map(|der| sha256(der)).collect();
-        Self { digest: sha256(&digests), certificates }
+        Self {
+            digest: sha256(&digests),
+            certificates,
+        }
     }
 }
 
@@ -50,11 +53,18 @@ impl Certificate {
 
     pub fn parse(der: &[u8]) -> Option<Self> {
         fn texts<'a>(values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> Vec<String> {
-            values.map(|value| value.as_str().unwrap_or_default().into()).collect()
+            values
+                .map(|value| value.as_str().unwrap_or_default().into())
+                .collect()
         }
         let (_, certificate) = X509Certificate::from_der(der).ok()?;
         let (subject, mut dns, mut uri) = (certificate.subject(), Vec::new(), Vec::new());
-        for name in certificate.subject_alternative_name().ok()?.iter().flat_map(|names| &names.value.general_names) {
+        for name in certificate
+            .subject_alternative_name()
+            .ok()?
+            .iter()
+            .flat_map(|names| &names.value.general_names)
+        {
             match name {
                 GeneralName::DNSName(name) => dns.push((*name).into()),
                 GeneralName::URI(name) => uri.push((*name).into()),
@@ -75,11 +85,25 @@ impl Certificate {
 }
 
 fn subject(der: &[u8]) -> Option<Vec<u8>> {
-    Some(X509Certificate::from_der(der).ok()?.1.subject().as_raw().into())
+    Some(
+        X509Certificate::from_der(der)
+            .ok()?
+            .1
+            .subject()
+            .as_raw()
+            .into(),
+    )
 }
 
 fn issuer(der: &[u8]) -> Option<Vec<u8>> {
-    Some(X509Certificate::from_der(der).ok()?.1.issuer().as_raw().into())
+    Some(
+        X509Certificate::from_der(der)
+            .ok()?
+            .1
+            .issuer()
+            .as_raw()
+            .into(),
+    )
 }
 
 pub struct Mtls {
@@ -94,7 +118,11 @@ pub struct Mtls {
 }
 
 impl Mtls {
-    pub(super) fn compile(setup: &mut Setup, config: &auth::Mtls, profile: Profile) -> Result<Self, Fault> {
+    pub(super) fn compile(
+        setup: &mut Setup,
+        config: &auth::Mtls,
+        profile: Profile,
+    ) -> Result<Self, Fault> {
         let revoked = Revoked::compile(setup, &config.crl)?;
         let (loader, at) = (&mut *setup.loader, setup.at);
         loader.ensure(
@@ -103,34 +131,72 @@ impl Mtls {
             "`ca` must name the file of the CA that issues client certificates",
         )?;
         let mut read = |key, files: &[PathBuf]| {
-            files.iter().map(|file| loader.certificates(&at.key(key), file)).collect::<Result<Vec<_>, _>>()
+            files
+                .iter()
+                .map(|file| loader.certificates(&at.key(key), file))
+                .collect::<Result<Vec<_>, _>>()
         };
-        let (mut cas, mut intermediates) =
-            (read("ca", &config.ca)?.concat(), read("intermediates", &config.intermediates)?.concat());
-        let subjects: Vec<_> = cas.iter().chain(&intermediates).filter_map(|der| subject(der)).collect();
-        let strays = revoked.issuers.iter().filter(|(issuer, _)| !subjects.contains(issuer));
-        setup.cautions.extend(strays.map(|(_, name)| Caution::StrayCrl(name.clone())));
+        let (mut cas, mut intermediates) = (
+            read("ca", &config.ca)?.concat(),
+            read("intermediates", &config.intermediates)?.concat(),
+        );
+        let subjects: Vec<_> = cas
+            .iter()
+            .chain(&intermediates)
+            .filter_map(|der| subject(der))
+            .collect();
+        let strays = revoked
+            .issuers
+            .iter()
+            .filter(|(issuer, _)| !subjects.contains(issuer));
+        setup
+            .cautions
+            .extend(strays.map(|(_, name)| Caution::StrayCrl(name.clone())));
 
         // An intermediate that was put in `ca` is trusted outright only until it, or one above it, is revoked.
         let mut ended: Vec<CertificateDer> = Vec::new();
         while let Some(index) = cas.iter().position(|der| {
             let above = issuer(der);
-            above != subject(der) && (revoked.holds(der) || ended.iter().any(|other| subject(other) == above))
+            above != subject(der)
+                && (revoked.holds(der) || ended.iter().any(|other| subject(other) == above))
         }) {
             ended.push(cas.remove(index));
         }
         intermediates.extend(ended);
         let roots = outbound::roots(loader, &at.key("ca"), cas)?;
-        setup.trust.extend(roots.roots.iter().map(|root| ("ca", fingerprint(&root.subject_public_key_info))));
-        let build =
-            || WebPkiClientVerifier::builder_with_provider(roots.clone().into(), crate::tls::provider()).build();
-        let verifier =
-            (!roots.is_empty()).then(build).transpose().map_err(|error| loader.fault(&at.key("ca"), error))?;
+        setup.trust.extend(
+            roots
+                .roots
+                .iter()
+                .map(|root| ("ca", fingerprint(&root.subject_public_key_info))),
+        );
+        let build = || {
+            WebPkiClientVerifier::builder_with_provider(
+                roots.clone().into(),
+                crate::tls::provider(),
+            )
+            .build()
+        };
+        let verifier = (!roots.is_empty())
+            .then(build)
+            .transpose()
+            .map_err(|error| loader.fault(&at.key("ca"), error))?;
         let subjects = subjects.into_iter().map(Into::into).collect();
-        Ok(Self { profile, verifier, intermediates, subjects, revoked, cache: Cache::new(MAX_CACHED) })
+        Ok(Self {
+            profile,
+            verifier,
+            intermediates,
+            subjects,
+            revoked,
+            cache: Cache::new(MAX_CACHED),
+        })
     }
 
-    pub fn verify(&self, exchange: &Exchange, chain: &ClientChain) -> Result<Arc<Identity>, Refusal> {
+    pub fn verify(
+        &self,
+        exchange: &Exchange,
+        chain: &ClientChain,
+    ) -> Result<Arc<Identity>, Refusal> {
         let now = exchange.now;
         if let Some((identity, _)) = self
             .cache
@@ -140,26 +206,41 @@ impl Mtls {
             return Ok(identity);
         }
         let verifier = self.verifier.as_ref().ok_or_else(|| {
-            Reason::KeysUnavailable.because("the CA is revoked, or is not at hand and needs a stand-in identity")
+            Reason::KeysUnavailable
+                .because("the CA is revoked, or is not at hand and needs a stand-in identity")
         })?;
         let malformed = || Reason::MalformedCredential.because("the certificate cannot be read");
         let (leaf, sent) = chain.certificates.split_first().ok_or_else(malformed)?;
         Reason::Revoked.unless(!self.revoked.holds(leaf), "the certificate is revoked")?;
-        let (ended, intermediates): (Vec<_>, Vec<_>) =
-            sent.iter().chain(&self.intermediates).cloned().partition(|der| self.revoked.holds(der));
-        let through_ended = |der: &CertificateDer| ended.iter().any(|other| subject(other) == issuer(der));
-        verifier.verify_client_cert(leaf, &intermediates, UnixTime::since_unix_epoch(now.unix)).map_err(|error| {
-            use CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer};
-            let reason = match &error {
-                Error::InvalidCertificate(Expired | ExpiredContext { .. }) => Reason::Expired,
-                Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => Reason::NotYetValid,
-                Error::InvalidCertificate(UnknownIssuer) if intermediates.iter().chain([leaf]).any(through_ended) => {
-                    return Reason::Revoked.because("the certificate has no chain without a revoked intermediate");
-                }
-                _ => Reason::UntrustedCertificate,
-            };
-            reason.because(error.to_string())
-        })?;
+        let (ended, intermediates): (Vec<_>, Vec<_>) = sent
+            .iter()
+            .chain(&self.intermediates)
+            .cloned()
+            .partition(|der| self.revoked.holds(der));
+        let through_ended =
+            |der: &CertificateDer| ended.iter().any(|other| subject(other) == issuer(der));
+        verifier
+            .verify_client_cert(leaf, &intermediates, UnixTime::since_unix_epoch(now.unix))
+            .map_err(|error| {
+                use CertificateError::{
+                    Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer,
+                };
+                let reason = match &error {
+                    Error::InvalidCertificate(Expired | ExpiredContext { .. }) => Reason::Expired,
+                    Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => {
+                        Reason::NotYetValid
+                    }
+                    Error::InvalidCertificate(UnknownIssuer)
+                        if intermediates.iter().chain([leaf]).any(through_ended) =>
+                    {
+                        return Reason::Revoked.because(
+                            "the certificate has no chain without a revoked intermediate",
+                        );
+                    }
+                    _ => Reason::UntrustedCertificate,
+                };
+                reason.because(error.to_string())
+            })?;
         let expires = [leaf]
             .into_iter()
             .chain(&intermediates)
@@ -171,15 +252,27 @@ impl Mtls {
             expires,
             ..self.profile.blank()
         })?;
-        self.cache.insert(chain.digest, (identity.clone(), now.steady + RECHECK));
+        self.cache
+            .insert(chain.digest, (identity.clone(), now.steady + RECHECK));
         Ok(identity)
     }
 
     pub fn stand_in(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
-        let fields = ["cn", "o", "ou", "dns", "uri"]
-            .map(|name| members(&claims[name]).iter().filter_map(Value::as_str).map(String::from).collect());
+        let fields = ["cn", "o", "ou", "dns", "uri"].map(|name| {
+            members(&claims[name])
+                .iter()
+                .filter_map(Value::as_str)
+                .map(String::from)
+                .collect()
+        });
         self.profile.complete(Identity {
-            certificate: Some(Certificate { der: Vec::new(), fields }.into()),
+            certificate: Some(
+                Certificate {
+                    der: Vec::new(),
+                    fields,
+                }
+                .into(),
+            ),
             ..self.profile.blank()
         })
     }

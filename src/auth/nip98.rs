@@ -45,13 +45,23 @@ pub struct Nip98 {
 /// A public key in lower-case hex, from hex or an npub. The error does not quote it, as an nsec may
 /// have been pasted by mistake.
 pub fn pubkey(text: &str) -> Result<String, String> {
-    PublicKey::parse(text.trim()).map(|key| key.to_hex()).map_err(|_| "a public key is 64 hex digits or an npub".into())
+    PublicKey::parse(text.trim())
+        .map(|key| key.to_hex())
+        .map_err(|_| "a public key is 64 hex digits or an npub".into())
 }
 
 impl Nip98 {
-    pub(super) fn compile(setup: &mut Setup, config: &auth::Nip98, profile: Profile) -> Result<Self, Fault> {
+    pub(super) fn compile(
+        setup: &mut Setup,
+        config: &auth::Nip98,
+        profile: Profile,
+    ) -> Result<Self, Fault> {
         let single_use = SingleUse::compile(setup, config.single_use.as_ref())?;
-        let (loader, at, strict) = (&mut *setup.loader, setup.at, config.mode == Nip98Mode::Strict);
+        let (loader, at, strict) = (
+            &mut *setup.loader,
+            setup.at,
+            config.mode == Nip98Mode::Strict,
+        );
         loader.ensure(
             !config.origins.is_empty(),
             &at.key("origins"),
@@ -62,18 +72,30 @@ impl Nip98 {
             &at.key("mode"),
             "`single_use` and `require_payload` need strict mode",
         )?;
-        let origins: Vec<_> =
-            config.origins.iter().map(|origin| loader.origin(&at.key("origins"), origin)).collect::<Result<_, _>>()?;
-        setup.trust.extend(origins.iter().map(|origin| ("origin", origin.clone())));
+        let origins: Vec<_> = config
+            .origins
+            .iter()
+            .map(|origin| loader.origin(&at.key("origins"), origin))
+            .collect::<Result<_, _>>()?;
+        setup
+            .trust
+            .extend(origins.iter().map(|origin| ("origin", origin.clone())));
         let keys = |key, list: &[String]| {
             list.iter()
                 .map(|text| pubkey(text).map_err(|cause| loader.fault(&at.key(key), cause)))
                 .collect::<Result<_, _>>()
         };
         Ok(Self {
-            allow: config.allow.as_ref().map(|list| keys("allow", list)).transpose()?,
+            allow: config
+                .allow
+                .as_ref()
+                .map(|list| keys("allow", list))
+                .transpose()?,
             deny: keys("deny", &config.deny)?,
-            max_age: config.max_age.map(|age| age.0.as_secs_f64()).or(strict.then_some(WINDOW)),
+            max_age: config
+                .max_age
+                .map(|age| age.0.as_secs_f64())
+                .or(strict.then_some(WINDOW)),
             require_payload: config.require_payload,
             profile,
             origins,
@@ -85,9 +107,20 @@ impl Nip98 {
         })
     }
 
-    pub async fn verify(&self, exchange: &Exchange<'_>, text: &str, upload: &mut dyn Upload) -> Result<Proof, Refusal> {
-        match if self.strict { None } else { self.cache.get(text) } {
-            Some((identity, signed_at)) => self.ensure_fresh(exchange, signed_at).map(|()| (identity, None)),
+    pub async fn verify(
+        &self,
+        exchange: &Exchange<'_>,
+        text: &str,
+        upload: &mut dyn Upload,
+    ) -> Result<Proof, Refusal> {
+        match if self.strict {
+            None
+        } else {
+            self.cache.get(text)
+        } {
+            Some((identity, signed_at)) => self
+                .ensure_fresh(exchange, signed_at)
+                .map(|()| (identity, None)),
             None => Box::pin(self.check(exchange, text, upload)).await,
         }
     }
@@ -98,11 +131,21 @@ impl Nip98 {
     }
 
     /// The cheap checks come before the signature, and the body is read only after it.
-    async fn check(&self, exchange: &Exchange<'_>, text: &str, upload: &mut dyn Upload) -> Result<Proof, Refusal> {
-        let json = STANDARD_NO_PAD_INDIFFERENT.decode(text).or_else(|_| URL_SAFE_NO_PAD_INDIFFERENT.decode(text)).ok();
+    async fn check(
+        &self,
+        exchange: &Exchange<'_>,
+        text: &str,
+        upload: &mut dyn Upload,
+    ) -> Result<Proof, Refusal> {
+        let json = STANDARD_NO_PAD_INDIFFERENT
+            .decode(text)
+            .or_else(|_| URL_SAFE_NO_PAD_INDIFFERENT.decode(text))
+            .ok();
         let event: Event = json
             .and_then(|json| serde_json::from_slice(&json).ok())
-            .ok_or_else(|| Reason::MalformedCredential.because("this is not a Nostr event in base64"))?;
+            .ok_or_else(|| {
+                Reason::MalformedCredential.because("this is not a Nostr event in base64")
+            })?;
         Reason::WrongKind.unless(event.kind.as_u16() == KIND, "the event's kind is not 27235")?;
         let signed_at = event.created_at.as_secs() as f64;
         self.ensure_fresh(exchange, signed_at)?;
@@ -120,43 +163,68 @@ impl Nip98 {
         self.check_url(exchange, tag("u")?.unwrap_or_default())?;
         let (method, sent) = (tag("method")?.unwrap_or_default(), exchange.request.method);
         if self.strict && !method.eq_ignore_ascii_case(sent.as_str()) {
-            return Err(Reason::WrongSignedMethod.because(format!("method tag is {}, expected {sent}", quote(method))));
+            return Err(Reason::WrongSignedMethod
+                .because(format!("method tag is {}, expected {sent}", quote(method))));
         }
         Reason::WrongSignedMethod.unless(
-            !self.strict || exchange.posed_methods().all(|posed| posed.as_ref() == Some(sent)),
+            !self.strict
+                || exchange
+                    .posed_methods()
+                    .all(|posed| posed.as_ref() == Some(sent)),
             "a method override header names a method that was not signed",
         )?;
-        Reason::BadSignature.unless(self.is_genuine(&event), "the event's id or signature does not verify")?;
+        Reason::BadSignature.unless(
+            self.is_genuine(&event),
+            "the event's id or signature does not verify",
+        )?;
         let expires = self.max_age.map(|age| signed_at + age + 1.0);
         // The window bounds a strict event's use, not the life of a connection that it opened.
         let identity = self.identify(event.pubkey.to_hex(), expires.filter(|_| !self.strict))?;
         if !self.strict {
-            self.cache.insert(text.into(), (identity.clone(), signed_at));
+            self.cache
+                .insert(text.into(), (identity.clone(), signed_at));
             return Ok((identity, None));
         }
         match tag("payload")? {
             Some(hash) => {
-                let matches = hash.eq_ignore_ascii_case(&hex::encode(sha256(&exchange.body(upload).await?.bytes)));
-                Reason::WrongPayload.unless(matches, "the payload tag is not the SHA-256 of the body")?;
+                let matches = hash.eq_ignore_ascii_case(&hex::encode(sha256(
+                    &exchange.body(upload).await?.bytes,
+                )));
+                Reason::WrongPayload
+                    .unless(matches, "the payload tag is not the SHA-256 of the body")?;
             }
-            None => Reason::WrongPayload
-                .unless(!self.require_payload || exchange.request.length == Some(0), "the event has no payload tag")?,
+            None => Reason::WrongPayload.unless(
+                !self.require_payload || exchange.request.length == Some(0),
+                "the event has no payload tag",
+            )?,
         }
         // By signature: two signings of one request in one second have the same id.
         Ok((
             identity,
-            self.single_use
-                .as_ref()
-                .map(|table| table.ticket(event.sig.to_string().as_bytes(), expires.unwrap_or(f64::MAX))),
+            self.single_use.as_ref().map(|table| {
+                table.ticket(
+                    event.sig.to_string().as_bytes(),
+                    expires.unwrap_or(f64::MAX),
+                )
+            }),
         ))
     }
 
     /// Whether the id is the event's, and the signer signed that id.
     fn is_genuine(&self, event: &Event) -> bool {
-        let (known, signature) =
-            (self.points.get(&event.pubkey), schnorr::Signature::from_byte_array(event.sig.to_bytes()));
-        let point = event.verify_id().then(|| known.or_else(|| event.pubkey.xonly().ok())).flatten();
-        let proven = point.filter(|point| self.curve.verify_schnorr(&signature, event.id.as_bytes(), point).is_ok());
+        let (known, signature) = (
+            self.points.get(&event.pubkey),
+            schnorr::Signature::from_byte_array(event.sig.to_bytes()),
+        );
+        let point = event
+            .verify_id()
+            .then(|| known.or_else(|| event.pubkey.xonly().ok()))
+            .flatten();
+        let proven = point.filter(|point| {
+            self.curve
+                .verify_schnorr(&signature, event.id.as_bytes(), point)
+                .is_ok()
+        });
         if let (None, Some(point)) = (known, proven) {
             self.points.insert(event.pubkey, point);
         }
@@ -169,7 +237,8 @@ impl Nip98 {
                 Err(Reason::Expired.because(format!("the event was signed {} ago", roughly(age))))
             }
             (Some(_), age) if age < -WINDOW => {
-                Err(Reason::NotYetValid.because(format!("the event is dated {} ahead", roughly(age))))
+                Err(Reason::NotYetValid
+                    .because(format!("the event is dated {} ahead", roughly(age))))
             }
             _ => Ok(()),
         }
@@ -178,18 +247,30 @@ impl Nip98 {
     fn check_url(&self, exchange: &Exchange, signed: &str) -> Result<(), Refusal> {
         let request = &exchange.request;
         let target = if self.strict {
-            request.query.map_or(request.path.into(), |query| format!("{}?{query}", request.path))
+            request.query.map_or(request.path.into(), |query| {
+                format!("{}?{query}", request.path)
+            })
         } else {
             "/".into()
         };
         // A strict event is for one host. Behind a proxy that renames the host, it may be any of ours.
-        let asked = [Some(request.authority), exchange.client.host].into_iter().flatten().filter_map(host_of);
+        let asked = [Some(request.authority), exchange.client.host]
+            .into_iter()
+            .flatten()
+            .filter_map(host_of);
         let is_of = |origin: &str, host: &str| {
-            origin.split_once("://").and_then(|(_, rest)| host_of(rest)).is_some_and(|own| own == host)
+            origin
+                .split_once("://")
+                .and_then(|(_, rest)| host_of(rest))
+                .is_some_and(|own| own == host)
         };
         let is_asked = |origin: &str| asked.clone().any(|host| is_of(origin, &host));
         let bound = self.strict && self.origins.iter().any(|origin| is_asked(origin));
-        let origins = || self.origins.iter().filter(|origin| !bound || is_asked(origin));
+        let origins = || {
+            self.origins
+                .iter()
+                .filter(|origin| !bound || is_asked(origin))
+        };
         // As written, or as a client's URL parser would have sent it.
         let as_written = origins().any(|origin| signed.strip_prefix(origin) == Some(&target));
         let as_parsed = || {
@@ -212,16 +293,28 @@ impl Nip98 {
         Err(Reason::WrongUrl.because(format!(
             "u tag is {}, expected {}",
             shown(signed),
-            join(origins().map(|origin| shown(&format!("{origin}{target}"))), " or ")
+            join(
+                origins().map(|origin| shown(&format!("{origin}{target}"))),
+                " or "
+            )
         )))
     }
 
     fn identify(&self, principal: String, expires: Option<f64>) -> Result<Arc<Identity>, Refusal> {
-        Reason::SignerDenied.unless(!self.deny.contains(&principal), "the signer is on the deny list")?;
         Reason::SignerDenied.unless(
-            self.allow.as_ref().is_none_or(|allowed| allowed.contains(&principal)),
+            !self.deny.contains(&principal),
+            "the signer is on the deny list",
+        )?;
+        Reason::SignerDenied.unless(
+            self.allow
+                .as_ref()
+                .is_none_or(|allowed| allowed.contains(&principal)),
             "the signer is not on the allow list",
         )?;
-        self.profile.complete(Identity { principal, expires, ..self.profile.blank() })
+        self.profile.complete(Identity {
+            principal,
+            expires,
+            ..self.profile.blank()
+        })
     }
 }

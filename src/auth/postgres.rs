@@ -49,33 +49,56 @@ pub struct Database {
 
 impl Database {
     /// `None` offline.
-    pub(super) fn compile(setup: &mut Setup, config: &auth::Postgres) -> Result<Option<Arc<Self>>, Fault> {
+    pub(super) fn compile(
+        setup: &mut Setup,
+        config: &auth::Postgres,
+    ) -> Result<Option<Arc<Self>>, Fault> {
         let (loader, at) = (&mut *setup.loader, setup.at.key("postgres"));
         loader.ensure(
             config.query.contains("$1"),
             &at.key("query"),
             "the query must take the key's hash or prefix as $1",
         )?;
-        let Some(url) = loader.secret(&at.key("url"), &config.url)?.filter(|_| !loader.is_offline()) else {
+        let Some(url) = loader
+            .secret(&at.key("url"), &config.url)?
+            .filter(|_| !loader.is_offline())
+        else {
             return Ok(None);
         };
         // The certificate and the name are always verified, which is what these two modes ask for.
-        let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
+        let url = url
+            .replace("sslmode=verify-full", "sslmode=require")
+            .replace("sslmode=verify-ca", "sslmode=require");
         let mut settings: tokio_postgres::Config = url.parse().map_err(|_| {
-            loader.fault(&at.key("url"), "this is not a PostgreSQL URL, such as \"postgres://user@host/database\"")
+            loader.fault(
+                &at.key("url"),
+                "this is not a PostgreSQL URL, such as \"postgres://user@host/database\"",
+            )
         })?;
         if config.ca.is_some() && settings.get_ssl_mode() == SslMode::Prefer {
             settings.ssl_mode(SslMode::Require);
         }
-        let is_remote = |host: &Host| matches!(host, Host::Tcp(name) if !outbound::is_loopback(name));
-        if settings.get_ssl_mode() == SslMode::Prefer && settings.get_hosts().iter().any(is_remote) {
+        let is_remote =
+            |host: &Host| matches!(host, Host::Tcp(name) if !outbound::is_loopback(name));
+        if settings.get_ssl_mode() == SslMode::Prefer && settings.get_hosts().iter().any(is_remote)
+        {
             setup.cautions.push(Caution::PlaintextDatabase);
         }
         // So that a connection to a server that has vanished gives up its place.
-        settings.keepalives_idle(DEAD_AFTER / 3).tcp_user_timeout(DEAD_AFTER);
+        settings
+            .keepalives_idle(DEAD_AFTER / 3)
+            .tcp_user_timeout(DEAD_AFTER);
         let tls = MakeRustlsConnect::new(outbound::tls(loader, &at, config.ca.as_deref(), None)?);
-        let timeout = loader.positive(&at.key("timeout"), config.timeout.unwrap_or(Span::seconds(2)))?;
-        let identity = (&setup.name, config, url, config.ca.as_ref().map(|ca| loader.digest(ca)));
+        let timeout = loader.positive(
+            &at.key("timeout"),
+            config.timeout.unwrap_or(Span::seconds(2)),
+        )?;
+        let identity = (
+            &setup.name,
+            config,
+            url,
+            config.ca.as_ref().map(|ca| loader.digest(ca)),
+        );
         Ok(Some(loader.keep(identity, || Self {
             settings,
             tls,
@@ -97,19 +120,28 @@ impl Database {
     }
 
     /// The rows that the key might be. The caller still checks each one's hash.
-    pub async fn candidates(&self, key: &str, digest: &[u8; 32], now: Duration) -> Result<Rows, Refusal> {
-        let parameter =
-            self.prefix_length.map_or(Some(hex::encode(digest)), |length| key.get(..length).map(Into::into));
-        let Some(parameter) =
-            parameter.filter(|text| !text.contains('\0') && self.misses.get(text).is_none_or(|until| now >= until))
-        else {
+    pub async fn candidates(
+        &self,
+        key: &str,
+        digest: &[u8; 32],
+        now: Duration,
+    ) -> Result<Rows, Refusal> {
+        let parameter = self
+            .prefix_length
+            .map_or(Some(hex::encode(digest)), |length| {
+                key.get(..length).map(Into::into)
+            });
+        let Some(parameter) = parameter.filter(|text| {
+            !text.contains('\0') && self.misses.get(text).is_none_or(|until| now >= until)
+        }) else {
             return Ok(Rows::default());
         };
         let known = self.hits.get(&parameter);
         if let Some((_, rows)) = known.as_ref().filter(|(until, _)| now < *until) {
             return Ok(rows.clone());
         }
-        let unavailable = |cause: String| Reason::StoreUnavailable.because(format!("PostgreSQL: {cause}"));
+        let unavailable =
+            |cause: String| Reason::StoreUnavailable.because(format!("PostgreSQL: {cause}"));
         let _turn = match known {
             Some(_) => None,
             None => Some(
@@ -124,34 +156,46 @@ impl Database {
             self.status.report(Err("no answer in time"));
             return Err(unavailable("no answer in time".into()));
         };
-        self.status.report(answer.as_ref().map(drop).map_err(String::as_str));
+        self.status
+            .report(answer.as_ref().map(drop).map_err(String::as_str));
         let rows = answer.map_err(unavailable)?;
         if rows.is_empty() {
             self.hits.remove(&parameter);
-            self.misses.insert(parameter, now + MISS_CACHE.min(self.cache_for));
+            self.misses
+                .insert(parameter, now + MISS_CACHE.min(self.cache_for));
         } else {
-            self.hits.insert(parameter, (now + self.cache_for, rows.clone()));
+            self.hits
+                .insert(parameter, (now + self.cache_for, rows.clone()));
         }
         Ok(rows)
     }
 
     async fn ask(&self, parameter: &str) -> Result<Rows, String> {
-        let describe = |error: tokio_postgres::Error| outbound::causes(&error).replace(parameter, "$1");
+        let describe =
+            |error: tokio_postgres::Error| outbound::causes(&error).replace(parameter, "$1");
         let client = match &mut *self.client.lock().await {
             Some(client) if !client.is_closed() => client.clone(),
             slot => {
                 let place = self.connections.clone().acquire_owned().await;
-                let (client, connection) = self.settings.connect(self.tls.clone()).await.map_err(describe)?;
+                let (client, connection) = self
+                    .settings
+                    .connect(self.tls.clone())
+                    .await
+                    .map_err(describe)?;
                 tokio::spawn(async move { drop((connection.await, place)) });
                 slot.insert(Arc::new(client)).clone()
             }
         };
-        let rows = client.query_typed(&self.query, &[(&parameter, Type::TEXT)]).await.map_err(describe)?;
+        let rows = client
+            .query_typed(&self.query, &[(&parameter, Type::TEXT)])
+            .await
+            .map_err(describe)?;
         let read = |row: &tokio_postgres::Row| {
             let Value::Object(columns) = row.try_get(0).map_err(describe)? else {
                 return Err("a row is not an object".to_owned());
             };
-            let entry = entry(columns).map_err(|cause| format!("a row is not a key's entry: {cause}"))?;
+            let entry =
+                entry(columns).map_err(|cause| format!("a row is not a key's entry: {cause}"))?;
             Ok((entry.hash.parse()?, entry))
         };
         rows.iter().map(read).collect()
@@ -165,10 +209,15 @@ pub fn entry(mut row: Map<String, Value>) -> Result<Entry, String> {
         match (name.as_str(), value) {
             ("id" | "tenant", value @ Value::Number(_)) => *value = value.to_string().into(),
             ("expires", Value::String(time)) if clock::parse_time(time).is_err() => {
-                *time += if time.contains(':') { "Z" } else { "T00:00:00Z" }
+                *time += if time.contains(':') {
+                    "Z"
+                } else {
+                    "T00:00:00Z"
+                }
             }
             ("expires", value @ Value::Number(_)) => {
-                *value = clock::format_time(clock::in_seconds(value.as_f64().unwrap_or_default())).into()
+                *value =
+                    clock::format_time(clock::in_seconds(value.as_f64().unwrap_or_default())).into()
             }
             _ => {}
         }

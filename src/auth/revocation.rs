@@ -56,11 +56,19 @@ impl Revocation {
             &at,
             "revocation needs a key to look for, such as token = \"revoke:token:{jti}\"",
         )?;
-        let [token, session, user] = written
-            .map(|text| text.as_deref().map(Template::parse).transpose().map_err(|cause| loader.fault(&at, cause)));
+        let [token, session, user] = written.map(|text| {
+            text.as_deref()
+                .map(Template::parse)
+                .transpose()
+                .map_err(|cause| loader.fault(&at, cause))
+        });
         let mut listed = HashMap::new();
-        if let Some(document) =
-            config.file.as_ref().map(|file| loader.side_document(&at.key("file"), file)).transpose()?.flatten()
+        if let Some(document) = config
+            .file
+            .as_ref()
+            .map(|file| loader.side_document(&at.key("file"), file))
+            .transpose()?
+            .flatten()
         {
             let file: RevocationFile = document.parse()?;
             if file.version.is_some_and(|version| version != 1) {
@@ -73,7 +81,10 @@ impl Revocation {
                     Form::Short(Scalar::Unix(time)) => in_seconds(time),
                     Form::Short(Scalar::Text(time)) | Form::Table(time) => time.0,
                 };
-                setup.distrust.push(("revocation", format!("{key} ({})", crate::clock::format_time(before))));
+                setup.distrust.push((
+                    "revocation",
+                    format!("{key} ({})", crate::clock::format_time(before)),
+                ));
                 listed.insert(key, before);
             }
         }
@@ -103,23 +114,37 @@ impl Revocation {
         let judge = |subject, before: Option<f64>| match before {
             Some(before)
                 if subject != "user"
-                    || !identity.claims["iat"].as_f64().is_some_and(|issued| in_seconds(issued) >= before) =>
+                    || !identity.claims["iat"]
+                        .as_f64()
+                        .is_some_and(|issued| in_seconds(issued) >= before) =>
             {
                 Err(Reason::Revoked.because(format!("the {subject} is revoked")))
             }
             _ => Ok(()),
         };
-        keys.iter().try_for_each(|(subject, key)| judge(*subject, self.listed.get(key).copied()))?;
-        let Some(store) = &self.store else { return Ok(()) };
+        keys.iter()
+            .try_for_each(|(subject, key)| judge(*subject, self.listed.get(key).copied()))?;
+        let Some(store) = &self.store else {
+            return Ok(());
+        };
         if self.offline {
             exchange.note("auth", Mark::LeftOut, || {
-                (format!("{}: revocation was not looked up, as its store needs the network", identity.auth), None)
+                (
+                    format!(
+                        "{}: revocation was not looked up, as its store needs the network",
+                        identity.auth
+                    ),
+                    None,
+                )
             });
             return Ok(());
         }
         // Sent together, so one round trip. MGET would not do: it reads a key of another type as absent.
-        let answers =
-            futures_util::future::join_all(keys.iter().map(|(subject, key)| look_up(store, subject, key))).await;
+        let answers = futures_util::future::join_all(
+            keys.iter()
+                .map(|(subject, key)| look_up(store, subject, key)),
+        )
+        .await;
         let mut failure = None;
         for ((subject, _), answer) in keys.iter().zip(answers) {
             match answer {
@@ -136,8 +161,16 @@ impl Revocation {
 /// A user's key that holds no number revokes all their tokens.
 async fn look_up(store: &Store, subject: &str, key: &str) -> Result<Option<f64>, String> {
     if subject != "user" {
-        return Ok(store.query::<bool>(redis::cmd("EXISTS").arg(key)).await?.then_some(f64::INFINITY));
+        return Ok(store
+            .query::<bool>(redis::cmd("EXISTS").arg(key))
+            .await?
+            .then_some(f64::INFINITY));
     }
     let value: Option<Vec<u8>> = store.query(redis::cmd("GET").arg(key)).await?;
-    Ok(value.map(|value| String::from_utf8_lossy(&value).trim().parse().map_or(f64::INFINITY, in_seconds)))
+    Ok(value.map(|value| {
+        String::from_utf8_lossy(&value)
+            .trim()
+            .parse()
+            .map_or(f64::INFINITY, in_seconds)
+    }))
 }

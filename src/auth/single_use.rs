@@ -53,7 +53,12 @@ impl SingleUse {
         };
         Ok(Some(Arc::new(Self {
             auth: setup.name.clone(),
-            store: store::find(setup.loader, &setup.at.key("single_use"), config.store.as_deref(), setup.stores)?,
+            store: store::find(
+                setup.loader,
+                &setup.at.key("single_use"),
+                config.store.as_deref(),
+                setup.stores,
+            )?,
             offline: setup.loader.is_offline(),
             most: config.max_entries.map_or(1_000_000, Into::into),
             used: setup.loader.keep(&setup.name, Mutex::default),
@@ -78,19 +83,30 @@ impl Ticket {
                 let key = store.key(&format!("used:{}", table.auth), &self.id);
                 let seconds = self.until.saturating_sub(now).clamp(1, u32::MAX.into());
                 store
-                    .query(redis::cmd("SET").arg(key).arg(1).arg("NX").arg("EX").arg(seconds))
+                    .query(
+                        redis::cmd("SET")
+                            .arg(key)
+                            .arg(1)
+                            .arg("NX")
+                            .arg("EX")
+                            .arg(seconds),
+                    )
                     .await
                     .map_err(|cause| Reason::StoreUnavailable.because(cause))
             }
             _ => {
                 exchange.note("single_use", Mark::LeftOut, || {
-                    ("earlier uses in a running gateway are not known here".into(), None)
+                    (
+                        "earlier uses in a running gateway are not known here".into(),
+                        None,
+                    )
                 });
                 self.spend_in_memory(now)
             }
         };
         // A slow upload must not carry a token past the life of its record.
-        let in_time = exchange.rehearsal.is_some() || crate::clock::Now::read().unix.as_secs() < self.until;
+        let in_time =
+            exchange.rehearsal.is_some() || crate::clock::Now::read().unix.as_secs() < self.until;
         let verdict = fresh
             .and_then(|fresh| Reason::Replayed.unless(fresh, "the token has been used"))
             .and_then(|()| Reason::Expired.unless(in_time, "the token expired during the upload"));
@@ -100,7 +116,11 @@ impl Ticket {
     fn spend_in_memory(&self, now: u64) -> Result<bool, Refusal> {
         let used = &mut *self.table.used.lock();
         for _ in 0..FORGOTTEN_PER_USE {
-            let Some(&Reverse((until, id))) = used.by_expiry.peek().filter(|Reverse((until, _))| *until < now) else {
+            let Some(&Reverse((until, id))) = used
+                .by_expiry
+                .peek()
+                .filter(|Reverse((until, _))| *until < now)
+            else {
                 break;
             };
             used.ids.remove(&id);
@@ -110,7 +130,10 @@ impl Ticket {
         if used.ids.contains(&self.id) || self.until <= used.forgotten_through {
             return Ok(false);
         }
-        Reason::SingleUseFull.unless(used.ids.len() < self.table.most, "the table of used tokens is full")?;
+        Reason::SingleUseFull.unless(
+            used.ids.len() < self.table.most,
+            "the table of used tokens is full",
+        )?;
         used.by_expiry.push(Reverse((self.until, self.id)));
         Ok(used.ids.insert(self.id))
     }

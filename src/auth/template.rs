@@ -32,14 +32,19 @@ impl Template {
     }
 
     /// `None` if the token lacks one of the claims.
-    pub fn fill(&self, claims: &Value, escape: impl Fn(&str) -> Cow<'_, str>) -> Result<Option<String>, Refusal> {
+    pub fn fill(
+        &self,
+        claims: &Value,
+        escape: impl Fn(&str) -> Cow<'_, str>,
+    ) -> Result<Option<String>, Refusal> {
         let mut text = self.start.clone();
         for (claim, after) in &self.parts {
             match Found::json(claim.find(claims)) {
                 Found::One(value) => text.extend([&*escape(&value), after]),
                 Found::Absent => return Ok(None),
                 Found::Unclear => {
-                    return Err(Reason::MalformedCredential.because(format!("the claim {claim} is not a single value")));
+                    return Err(Reason::MalformedCredential
+                        .because(format!("the claim {claim} is not a single value")));
                 }
             }
         }

@@ -12,7 +12,9 @@ use crate::review::warnings;
 const COLUMNS: [&str; 5] = ["route", "auth", "needs", "limits", "upstream"];
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  portcullis check\n  portcullis check --strict --json -c staging.toml")]
+#[command(
+    after_help = "Examples:\n  portcullis check\n  portcullis check --strict --json -c staging.toml"
+)]
 pub struct Args {
     #[command(flatten)]
     file: ConfigFile,
@@ -33,16 +35,32 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         }
         loaded => loaded?,
     };
-    let (ok, rows) = (!args.strict || warnings.is_empty(), gateway.routes.iter().map(row));
+    let (ok, rows) = (
+        !args.strict || warnings.is_empty(),
+        gateway.routes.iter().map(row),
+    );
     if args.json {
-        let routes: Vec<Value> = rows.map(|row| COLUMNS.into_iter().zip(row).collect()).collect();
-        let warnings: Vec<_> =
-            warnings.iter().map(|(id, warning)| json!({ "id": id, "warning": warning.to_json() })).collect();
+        let routes: Vec<Value> = rows
+            .map(|row| COLUMNS.into_iter().zip(row).collect())
+            .collect();
+        let warnings: Vec<_> = warnings
+            .iter()
+            .map(|(id, warning)| json!({ "id": id, "warning": warning.to_json() }))
+            .collect();
         print(&json!({ "ok": ok, "routes": routes, "warnings": warnings }).to_string());
     } else {
-        print(&table(&COLUMNS.map(str::to_uppercase).each_ref().map(String::as_str), rows.collect()));
+        print(&table(
+            &COLUMNS
+                .map(str::to_uppercase)
+                .each_ref()
+                .map(String::as_str),
+            rows.collect(),
+        ));
         for (id, warning) in &warnings {
-            print(&format!("\n{}", warning.render(annotate_snippets::Level::WARNING, Some(id))));
+            print(&format!(
+                "\n{}",
+                warning.render(annotate_snippets::Level::WARNING, Some(id))
+            ));
         }
         print(&format!(
             "\n{} loads. Routes: {}. Warnings: {}.",
@@ -56,21 +74,45 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
 
 fn row(route: &Route) -> Vec<String> {
     let (policy, keys) = (&route.policy, &route.policy.keys);
-    let auth = format!("{}{}", join(&keys.auth, ""), if policy.is_shadow() { " (shadow: open)" } else { "" });
-    let lists = [("role", &keys.roles, " or "), ("scope", &keys.scopes, " and "), ("tenant", &keys.tenants, " or ")];
+    let auth = format!(
+        "{}{}",
+        join(&keys.auth, ""),
+        if policy.is_shadow() {
+            " (shadow: open)"
+        } else {
+            ""
+        }
+    );
+    let lists = [
+        ("role", &keys.roles, " or "),
+        ("scope", &keys.scopes, " and "),
+        ("tenant", &keys.tenants, " or "),
+    ];
     let needs = lists.into_iter().filter_map(|(what, list, word)| {
-        Some(format!("{what} {}", list.as_ref().filter(|list| !list.is_empty())?.join(word)))
+        Some(format!(
+            "{what} {}",
+            list.as_ref().filter(|list| !list.is_empty())?.join(word)
+        ))
     });
     let tenant = keys
         .tenant_match
         .as_ref()
         .and_then(Form::table)
         .map(|rule| format!("tenant = {}", join(rule.value.iter(), ", ")));
-    let limits =
-        policy.early_limits.iter().chain(&policy.late_limits).map(|limit| format!("{} {}", limit.name, limit.base));
+    let limits = policy
+        .early_limits
+        .iter()
+        .chain(&policy.late_limits)
+        .map(|limit| format!("{} {}", limit.name, limit.base));
     let upstream = match &keys.upstream {
         Some(Form::Short(name)) => name,
         _ => "by tenant",
     };
-    vec![route.name.clone(), auth, join(needs.chain(tenant), "; "), join(limits, ", "), upstream.into()]
+    vec![
+        route.name.clone(),
+        auth,
+        join(needs.chain(tenant), "; "),
+        join(limits, ", "),
+        upstream.into(),
+    ]
 }

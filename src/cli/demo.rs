@@ -24,11 +24,17 @@ pub fn run(_: Args) -> Result<ExitCode, Fault> {
             .mend("serve it with `portcullis run`, or start the demo in an empty folder"));
     }
     scaffold::generate(folder)?;
-    let backend = echo::start().map_err(|error| format!("cannot start the echo backend: {error}"))?;
-    std::fs::write(folder.join("backend.url"), format!("http://{backend}\n")).map_err(Fault::new)?;
+    let backend =
+        echo::start().map_err(|error| format!("cannot start the echo backend: {error}"))?;
+    std::fs::write(folder.join("backend.url"), format!("http://{backend}\n"))
+        .map_err(Fault::new)?;
     let key_file = folder.join("demo.key");
     if !key_file.exists() {
-        let new = key::New { id: "demo".into(), tenant: Some("acme".into()), ..key::New::default() };
+        let new = key::New {
+            id: "demo".into(),
+            tenant: Some("acme".into()),
+            ..key::New::default()
+        };
         scaffold::create(&key_file, &key::create(&folder.join("keys.toml"), &new)?)?;
     }
     let claims = json!({ "iss": "portcullis-demo", "aud": "api", "sub": "ann", "tenant_id": "acme", "role": "member", "exp": Now::read().unix.as_secs() + 86_400 });
@@ -36,7 +42,9 @@ pub fn run(_: Args) -> Result<ExitCode, Fault> {
         JwtAlgorithm::Hs256,
         None,
         &claims,
-        read_text(&folder.join("jwt.secret"))?.trim_end_matches('\n').as_bytes(),
+        read_text(&folder.join("jwt.secret"))?
+            .trim_end_matches('\n')
+            .as_bytes(),
     )?;
     let _ = std::fs::remove_file(folder.join("demo.jwt"));
     scaffold::create(&folder.join("demo.jwt"), &jwt)?;

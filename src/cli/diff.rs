@@ -22,8 +22,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Fault> {
-    let changes =
-        changes::between(&Gateway::load(&args.old, Purpose::Offline)?, &Gateway::load(&args.new, Purpose::Offline)?);
+    let changes = changes::between(
+        &Gateway::load(&args.old, Purpose::Offline)?,
+        &Gateway::load(&args.new, Purpose::Offline)?,
+    );
     let widens = changes.iter().any(|change| change.widens);
     if args.json {
         print(&serde_json::json!({ "widens": widens, "changes": changes }).to_string());
@@ -34,7 +36,11 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         if subject.replace(&change.subject) != Some(&change.subject) {
             print(&format!("{bold}{}{bold:#}", change.subject));
         }
-        print(&format!("  {red}{:6}{red:#}  {}", if change.widens { "widens" } else { "" }, change.text));
+        print(&format!(
+            "  {red}{:6}{red:#}  {}",
+            if change.widens { "widens" } else { "" },
+            change.text
+        ));
     }
     print(if widens {
         "\nAccess widens."

@@ -52,18 +52,35 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
             .ok_or_else(|| Fault::new("a header is \"Name: value\""))
     };
     let mut headers: Vec<_> = args.header.iter().map(header).collect::<Result<_, _>>()?;
-    if args.data.is_some() && !headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("content-type")) {
+    if args.data.is_some()
+        && !headers
+            .iter()
+            .any(|(name, _)| name.eq_ignore_ascii_case("content-type"))
+    {
         // As curl does.
-        headers.push(("content-type".into(), "application/x-www-form-urlencoded".into()));
+        headers.push((
+            "content-type".into(),
+            "application/x-www-form-urlencoded".into(),
+        ));
     }
     let data = args.data.unwrap_or_default();
     let stand_in = |text: &String| {
         let (auth, claims) = text.split_once('=')?;
-        Some(StandIn { auth: auth.into(), claims: claims.parse().ok()? })
+        Some(StandIn {
+            auth: auth.into(),
+            claims: claims.parse().ok()?,
+        })
     };
     let trial = Trial {
-        body: data.strip_prefix('@').map_or_else(|| Ok(data.clone().into_bytes()), |file| read(file.as_ref()))?.into(),
-        chain: args.cert.map(|file| pem::certificates(&read(&file)?)).transpose()?.unwrap_or_default(),
+        body: data
+            .strip_prefix('@')
+            .map_or_else(|| Ok(data.clone().into_bytes()), |file| read(file.as_ref()))?
+            .into(),
+        chain: args
+            .cert
+            .map(|file| pem::certificates(&read(&file)?))
+            .transpose()?
+            .unwrap_or_default(),
         stand_ins: args
             .stand_in
             .iter()
@@ -76,8 +93,19 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         headers,
     };
     let now = Now::read();
-    let report = trial
-        .run(&gateway, Now { unix: args.at.map_or(now.unix, |at| Duration::from_secs_f64(at.max(0.0))), ..now })?;
-    print(&if args.json { serde_json::json!(report).to_string() } else { report.to_string() });
+    let report = trial.run(
+        &gateway,
+        Now {
+            unix: args
+                .at
+                .map_or(now.unix, |at| Duration::from_secs_f64(at.max(0.0))),
+            ..now
+        },
+    )?;
+    print(&if args.json {
+        serde_json::json!(report).to_string()
+    } else {
+        report.to_string()
+    });
     Ok(ExitCode::SUCCESS)
 }

@@ -15,7 +15,8 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode, Fault> {
     let config = &args.file.config;
     if config.exists() {
-        return Err(Fault::new(format!("{} already exists", config.display())).mend("name another file with -c"));
+        return Err(Fault::new(format!("{} already exists", config.display()))
+            .mend("name another file with -c"));
     }
     scaffold::generate(&config.with_file_name(scaffold::FOLDER))?;
     scaffold::create(config, include_str!("starter.toml"))?;

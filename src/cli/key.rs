@@ -69,7 +69,11 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         None => {
             let config = Config::parse(&Document::read(&args.config.config)?)?;
             let (_, file) = super::choose(&config, args.auth.as_deref(), "key file", |auth| {
-                if let Auth::ApiKey(keys) = auth { keys.file.as_ref() } else { None }
+                if let Auth::ApiKey(keys) = auth {
+                    keys.file.as_ref()
+                } else {
+                    None
+                }
             })?;
             args.config.config.with_file_name("").join(file)
         }
@@ -78,7 +82,9 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         Action::Create(new) => print(&create(&path, &new)?),
         Action::List => {
             let row = |entry: crate::auth::keyfile::Entry| {
-                let expires = entry.expires.map_or("never".into(), |time| format_time(time.0));
+                let expires = entry
+                    .expires
+                    .map_or("never".into(), |time| format_time(time.0));
                 vec![
                     entry.id,
                     entry.tenant.unwrap_or_default(),
@@ -87,8 +93,15 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
                     expires,
                 ]
             };
-            let rows = Document::read(&path)?.parse::<KeyFile>()?.key.into_iter().map(row);
-            print(&super::table(&["ID", "TENANT", "ROLES", "SCOPES", "EXPIRES"], rows.collect()));
+            let rows = Document::read(&path)?
+                .parse::<KeyFile>()?
+                .key
+                .into_iter()
+                .map(row);
+            print(&super::table(
+                &["ID", "TENANT", "ROLES", "SCOPES", "EXPIRES"],
+                rows.collect(),
+            ));
         }
         Action::Revoke { id } => edit(&path, |keys, loose| revoke(keys, loose, &id))?,
     }
@@ -101,7 +114,12 @@ pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
     let mut entry = Table::new();
     entry["id"] = value(&new.id);
     if new.argon2 {
-        entry["hash"] = value(argon2::Argon2::default().hash_password(key.as_bytes()).map_err(Fault::new)?.to_string());
+        entry["hash"] = value(
+            argon2::Argon2::default()
+                .hash_password(key.as_bytes())
+                .map_err(Fault::new)?
+                .to_string(),
+        );
         entry["prefix"] = value(prefix);
     } else {
         entry["hash"] = value(format!("sha256:{}", hex::encode(sha256(key.as_bytes()))));
@@ -109,7 +127,9 @@ pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
     if let Some(tenant) = &new.tenant {
         entry["tenant"] = value(tenant);
     }
-    for (name, list) in [("roles", &new.role), ("scopes", &new.scope)].into_iter().filter(|(_, list)| !list.is_empty())
+    for (name, list) in [("roles", &new.role), ("scopes", &new.scope)]
+        .into_iter()
+        .filter(|(_, list)| !list.is_empty())
     {
         entry[name] = value(Array::from_iter(list));
     }
@@ -118,7 +138,11 @@ pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
             .parse()
             .map(|Span(life)| Now::read().seconds() + life.as_secs_f64())
             .or_else(|_| parse_time(expires))?;
-        entry["expires"] = value(format_time(time).parse::<toml_edit::Datetime>().map_err(Fault::new)?);
+        entry["expires"] = value(
+            format_time(time)
+                .parse::<toml_edit::Datetime>()
+                .map_err(Fault::new)?,
+        );
     }
     super::scaffold::create(path, "")?;
     edit(path, |keys, loose| {
@@ -133,16 +157,29 @@ pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
 
 /// A comment above a removed entry may head the whole file, so it moves to the next.
 fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), Fault> {
-    let id_of = |entry: &Table| entry.get("id").and_then(Item::as_str).unwrap_or_default().to_owned();
+    let id_of = |entry: &Table| {
+        entry
+            .get("id")
+            .and_then(Item::as_str)
+            .unwrap_or_default()
+            .to_owned()
+    };
     let ids: Vec<_> = keys.iter().map(id_of).collect();
     if !ids.iter().any(|known| known == id) {
         return Err(unknown("key", id, ids.iter().map(String::as_str)).into());
     }
     let mut carried = String::new();
     for entry in keys.iter_mut() {
-        let above = entry.decor().prefix().and_then(|text| text.as_str()).unwrap_or_default().to_owned();
+        let above = entry
+            .decor()
+            .prefix()
+            .and_then(|text| text.as_str())
+            .unwrap_or_default()
+            .to_owned();
         if id_of(entry) != id {
-            entry.decor_mut().set_prefix(std::mem::take(&mut carried) + &above);
+            entry
+                .decor_mut()
+                .set_prefix(std::mem::take(&mut carried) + &above);
         } else if above.contains('#') {
             carried += &above;
         }
@@ -153,18 +190,30 @@ fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), 
 }
 
 /// Changes the entries and the text after them under a lock, and replaces the file in one step.
-fn edit(path: &Path, change: impl FnOnce(&mut ArrayOfTables, &mut String) -> Result<(), Fault>) -> Result<(), Fault> {
-    let failed = |error: io::Error| Fault::new(format!("cannot change {}: {error}", path.display()));
+fn edit(
+    path: &Path,
+    change: impl FnOnce(&mut ArrayOfTables, &mut String) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let failed =
+        |error: io::Error| Fault::new(format!("cannot change {}: {error}", path.display()));
     let path = path.canonicalize().map_err(failed)?;
     let folder = path.parent().unwrap_or(&path);
     // The folder is locked, since the file itself is replaced.
-    let lock = File::open(folder).and_then(|lock| lock.lock().map(|()| lock)).map_err(failed)?;
+    let lock = File::open(folder)
+        .and_then(|lock| lock.lock().map(|()| lock))
+        .map_err(failed)?;
     let document = Document::read(&path)?;
     document.parse::<KeyFile>()?;
     let mut text: DocumentMut = document.text().parse().map_err(Fault::new)?;
     let mut loose = text.trailing().as_str().unwrap_or_default().to_owned();
-    let keys = text.entry("key").or_insert(Item::ArrayOfTables(ArrayOfTables::new())).as_array_of_tables_mut();
-    change(keys.ok_or_else(|| Fault::new("only a file of [[key]] tables can be edited"))?, &mut loose)?;
+    let keys = text
+        .entry("key")
+        .or_insert(Item::ArrayOfTables(ArrayOfTables::new()))
+        .as_array_of_tables_mut();
+    change(
+        keys.ok_or_else(|| Fault::new("only a file of [[key]] tables can be edited"))?,
+        &mut loose,
+    )?;
     text.set_trailing(loose);
     let replace = || {
         let (mut file, old) = (tempfile::NamedTempFile::new_in(folder)?, path.metadata()?);

@@ -23,7 +23,11 @@ use crate::config::{Config, Fault, join};
 
 /// An API gateway in one binary: TLS, authentication, rate limits and one error envelope.
 #[derive(Parser)]
-#[command(name = "portcullis", version, after_help = "Try `portcullis demo` in an empty folder.")]
+#[command(
+    name = "portcullis",
+    version,
+    after_help = "Try `portcullis demo` in an empty folder."
+)]
 enum Command {
     /// Serve. SIGHUP reloads, SIGTERM drains, SIGUSR2 hands over to a new binary
     Run(run::Args),
@@ -47,14 +51,22 @@ enum Command {
     /// Mint a credential for trying routes out
     Token(token::Args),
     /// Print shell completions
-    #[command(after_help = "Example:\n  portcullis completions bash > /etc/bash_completion.d/portcullis")]
+    #[command(
+        after_help = "Example:\n  portcullis completions bash > /etc/bash_completion.d/portcullis"
+    )]
     Completions { shell: clap_complete::Shell },
 }
 
 #[derive(clap::Args)]
 pub struct ConfigFile {
     /// The config file
-    #[arg(short, long, value_name = "FILE", default_value = "gateway.toml", global = true)]
+    #[arg(
+        short,
+        long,
+        value_name = "FILE",
+        default_value = "gateway.toml",
+        global = true
+    )]
     pub config: PathBuf,
 }
 
@@ -78,17 +90,28 @@ pub fn main() -> ExitCode {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "portcullis", &mut script);
-            std::io::stdout().write_all(&script).map(|()| ExitCode::SUCCESS).map_err(Fault::new)
+            std::io::stdout()
+                .write_all(&script)
+                .map(|()| ExitCode::SUCCESS)
+                .map_err(Fault::new)
         }
     };
     outcome.unwrap_or_else(|fault| {
-        let _ = writeln!(anstream::stderr(), "{}", fault.render(annotate_snippets::Level::ERROR, None));
+        let _ = writeln!(
+            anstream::stderr(),
+            "{}",
+            fault.render(annotate_snippets::Level::ERROR, None)
+        );
         ExitCode::FAILURE
     })
 }
 
 fn status(fine: bool) -> ExitCode {
-    if fine { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if fine {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 /// A closed pipe is no fault: `portcullis check | head` is a fair thing to run.
@@ -98,14 +121,31 @@ fn print(text: &str) {
 
 /// Columns aligned under a bold heading.
 fn table(heading: &[&str], rows: Vec<Vec<String>>) -> String {
-    let rows: Vec<Vec<String>> =
-        [heading.iter().map(|cell| (*cell).into()).collect()].into_iter().chain(rows).collect();
+    let rows: Vec<Vec<String>> = [heading.iter().map(|cell| (*cell).into()).collect()]
+        .into_iter()
+        .chain(rows)
+        .collect();
     let widths: Vec<_> = (0..heading.len())
-        .map(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(80))
+        .map(|column| {
+            rows.iter()
+                .map(|row| row[column].chars().count())
+                .max()
+                .unwrap_or(0)
+                .min(80)
+        })
         .collect();
     let line = |(index, row): (usize, &Vec<String>)| {
-        let style = if index == 0 { anstyle::Style::new().bold() } else { anstyle::Style::new() };
-        let cells = join(row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")), "  ");
+        let style = if index == 0 {
+            anstyle::Style::new().bold()
+        } else {
+            anstyle::Style::new()
+        };
+        let cells = join(
+            row.iter()
+                .zip(&widths)
+                .map(|(cell, width)| format!("{cell:width$}")),
+            "  ",
+        );
         format!("{style}{}{style:#}", cells.trim_end())
     };
     join(rows.iter().enumerate().map(line), "\n")
@@ -118,7 +158,11 @@ fn choose<'c, T>(
     what: &str,
     fits: impl Fn(&'c Auth) -> Option<T>,
 ) -> Result<(&'c str, T), Fault> {
-    let mut all: Vec<_> = config.auth.iter().filter_map(|(name, auth)| Some((name.as_str(), fits(auth)?))).collect();
+    let mut all: Vec<_> = config
+        .auth
+        .iter()
+        .filter_map(|(name, auth)| Some((name.as_str(), fits(auth)?)))
+        .collect();
     let names = join(all.iter().map(|(name, _)| name), ", ");
     all.retain(|(known, _)| name.is_none_or(|name| name == *known));
     match (all.pop(), all.is_empty()) {

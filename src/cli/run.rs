@@ -6,7 +6,9 @@ use super::ConfigFile;
 use crate::config::Fault;
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  portcullis run\n  portcullis run -c /etc/portcullis/gateway.toml")]
+#[command(
+    after_help = "Examples:\n  portcullis run\n  portcullis run -c /etc/portcullis/gateway.toml"
+)]
 pub struct Args {
     #[command(flatten)]
     file: ConfigFile,

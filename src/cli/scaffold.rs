@@ -5,7 +5,9 @@ use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose,
+};
 
 use crate::config::Fault;
 
@@ -14,7 +16,8 @@ pub const FOLDER: &str = ".portcullis";
 
 pub fn random_hex(bytes: usize) -> Result<String, Fault> {
     let mut random = vec![0; bytes];
-    aws_lc_rs::rand::fill(&mut random).map_err(|_| Fault::new("the system has no randomness to give"))?;
+    aws_lc_rs::rand::fill(&mut random)
+        .map_err(|_| Fault::new("the system has no randomness to give"))?;
     Ok(hex::encode(random))
 }
 
@@ -36,7 +39,8 @@ pub fn create(path: &Path, contents: &str) -> Result<(), Fault> {
 
 /// Fills `folder` with whatever the starter config names and it lacks.
 pub fn generate(folder: &Path) -> Result<(), Fault> {
-    std::fs::create_dir_all(folder).map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
+    std::fs::create_dir_all(folder)
+        .map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
     let mut files = vec![
         (".gitignore".to_owned(), "*\n".to_owned()),
         ("jwt.secret".into(), random_hex(32)?),
@@ -45,22 +49,35 @@ pub fn generate(folder: &Path) -> Result<(), Fault> {
     if !folder.join("ca.pem").exists() {
         files.extend(certificates().map_err(Fault::new)?);
     }
-    files.iter().try_for_each(|(name, contents)| create(&folder.join(name), contents))
+    files
+        .iter()
+        .try_for_each(|(name, contents)| create(&folder.join(name), contents))
 }
 
 /// A CA, whose key is not kept, with a certificate for localhost and one for a client.
 fn certificates() -> Result<Vec<(String, String)>, rcgen::Error> {
     let mut ca = CertificateParams::default();
-    ca.distinguished_name.push(DnType::CommonName, "Portcullis local CA");
-    (ca.is_ca, ca.key_usages) = (IsCa::Ca(BasicConstraints::Constrained(0)), vec![KeyUsagePurpose::KeyCertSign]);
+    ca.distinguished_name
+        .push(DnType::CommonName, "Portcullis local CA");
+    (ca.is_ca, ca.key_usages) = (
+        IsCa::Ca(BasicConstraints::Constrained(0)),
+        vec![KeyUsagePurpose::KeyCertSign],
+    );
     let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate()?)?;
     let mut files = vec![("ca.pem".into(), ca.pem())];
-    for (file, name, hosts) in
-        [("server", "localhost", vec!["localhost".to_owned(), "127.0.0.1".into()]), ("client", "node-1", Vec::new())]
-    {
+    for (file, name, hosts) in [
+        (
+            "server",
+            "localhost",
+            vec!["localhost".to_owned(), "127.0.0.1".into()],
+        ),
+        ("client", "node-1", Vec::new()),
+    ] {
         let (mut params, key) = (CertificateParams::new(hosts)?, KeyPair::generate()?);
         params.distinguished_name.push(DnType::CommonName, name);
-        params.distinguished_name.push(DnType::OrganizationName, "acme");
+        params
+            .distinguished_name
+            .push(DnType::OrganizationName, "acme");
         params.use_authority_key_identifier_extension = true;
         files.extend([
             (format!("{file}.pem"), params.signed_by(&key, &ca)?.pem()),

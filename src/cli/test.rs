@@ -75,27 +75,53 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
     let document = Document::read(&args.tests)?;
     let (tests, mut results) = (document.parse::<TestFile>()?.test, Vec::new());
     let mut files = Files::default();
-    let mut fresh = || Gateway::reload(&args.file.config, Purpose::Offline, &mut files, &Kept::new());
+    let mut fresh = || {
+        Gateway::reload(
+            &args.file.config,
+            Purpose::Offline,
+            &mut files,
+            &Kept::new(),
+        )
+    };
     let routes = fresh()?.routes;
     for (index, test) in tests.iter().enumerate() {
         let gateway = fresh()?;
-        let report = test.run(&gateway).map_err(|fault| document.fault(&At::top("test").key(index), fault))?;
+        let report = test
+            .run(&gateway)
+            .map_err(|fault| document.fault(&At::top("test").key(index), fault))?;
         results.push((&test.name, test.expect.unmet(&report), report));
     }
-    let covered: HashSet<_> = results.iter().filter_map(|(.., report)| report.route.as_ref()).collect();
-    let uncovered: Vec<_> = routes.iter().map(|route| &route.name).filter(|name| !covered.contains(name)).collect();
-    let failed = results.iter().filter(|(_, unmet, _)| !unmet.is_empty()).count();
+    let covered: HashSet<_> = results
+        .iter()
+        .filter_map(|(.., report)| report.route.as_ref())
+        .collect();
+    let uncovered: Vec<_> = routes
+        .iter()
+        .map(|route| &route.name)
+        .filter(|name| !covered.contains(name))
+        .collect();
+    let failed = results
+        .iter()
+        .filter(|(_, unmet, _)| !unmet.is_empty())
+        .count();
     if let Some(path) = &args.junit {
         let case = |(name, unmet, _): &(&String, Vec<String>, Report)| {
-            let failures = unmet.iter().map(|text| format!("<failure message=\"{}\"/>", escape_markup(text)));
-            format!("  <testcase name=\"{}\">{}</testcase>\n", escape_markup(name), join(failures, ""))
+            let failures = unmet
+                .iter()
+                .map(|text| format!("<failure message=\"{}\"/>", escape_markup(text)));
+            format!(
+                "  <testcase name=\"{}\">{}</testcase>\n",
+                escape_markup(name),
+                join(failures, "")
+            )
         };
         let suite = format!(
             "<testsuite name=\"portcullis\" tests=\"{}\" failures=\"{failed}\">\n{}</testsuite>\n",
             results.len(),
             join(results.iter().map(case), "")
         );
-        std::fs::write(path, suite).map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+        std::fs::write(path, suite)
+            .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
     }
     if args.json {
         let tests: Vec<_> = results
@@ -112,11 +138,19 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         } else {
             print(&format!(
                 "{red}FAIL{red:#}  {name}\n{}\n",
-                join(format!("{}\n\n{report}", unmet.join("\n")).lines().map(|line| format!("      {line}")), "\n")
+                join(
+                    format!("{}\n\n{report}", unmet.join("\n"))
+                        .lines()
+                        .map(|line| format!("      {line}")),
+                    "\n"
+                )
             ));
         }
     }
-    let left_out = results.iter().flat_map(|(.., report)| &report.steps).filter(|step| step.result == "left out");
+    let left_out = results
+        .iter()
+        .flat_map(|(.., report)| &report.steps)
+        .filter(|step| step.result == "left out");
     left_out
         .map(|step| &step.text)
         .collect::<std::collections::BTreeSet<_>>()
@@ -125,20 +159,34 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
     if !uncovered.is_empty() {
         print(&format!("\nNo test covers:\n  {}", join(uncovered, "\n  ")));
     }
-    print(&format!("\nPassed: {}. Failed: {failed}.", results.len() - failed));
+    print(&format!(
+        "\nPassed: {}. Failed: {failed}.",
+        results.len() - failed
+    ));
     Ok(status(failed == 0))
 }
 
 impl Test {
     fn run(&self, gateway: &Gateway) -> Result<Report, Fault> {
-        let (method, url) =
-            self.request.trim().split_once(' ').ok_or_else(|| Fault::new("`request` is a method and a URL"))?;
+        let (method, url) = self
+            .request
+            .trim()
+            .split_once(' ')
+            .ok_or_else(|| Fault::new("`request` is a method and a URL"))?;
         let repeat = self.repeat.map_or(1, Into::into);
         if self.expect == Expect::default() || repeat > MAX_REPEAT {
-            return Err(format!("a test expects something, and repeats at most {MAX_REPEAT} times").into());
+            return Err(format!(
+                "a test expects something, and repeats at most {MAX_REPEAT} times"
+            )
+            .into());
         }
         let mut headers: Vec<_> = self.headers.clone().into_iter().collect();
-        if self.body.is_some() && !self.headers.keys().any(|name| name.eq_ignore_ascii_case("content-type")) {
+        if self.body.is_some()
+            && !self
+                .headers
+                .keys()
+                .any(|name| name.eq_ignore_ascii_case("content-type"))
+        {
             headers.push(("content-type".into(), "application/json".into()));
         }
         let body = self
@@ -158,8 +206,9 @@ impl Test {
             stand_ins: self.stand_ins.to_vec(),
         };
         let start = Now::read();
-        (1..repeat)
-            .try_fold(trial.run(gateway, start)?, |_, round| trial.run(gateway, start.after(self.every.0 * round)))
+        (1..repeat).try_fold(trial.run(gateway, start)?, |_, round| {
+            trial.run(gateway, start.after(self.every.0 * round))
+        })
     }
 }
 
@@ -167,11 +216,19 @@ impl Expect {
     fn unmet(&self, report: &Report) -> Vec<String> {
         let status = self.status.map(|status| status.to_string());
         let mut pairs = vec![
-            ("status", status.as_ref(), report.status.unwrap_or(200).to_string()),
+            (
+                "status",
+                status.as_ref(),
+                report.status.unwrap_or(200).to_string(),
+            ),
             ("code", self.code.as_ref(), join(&report.code, "")),
             ("reason", self.reason.as_ref(), join(report.reason, "")),
             ("route", self.route.as_ref(), join(&report.route, "")),
-            ("upstream", self.upstream.as_ref(), join(&report.upstream, "")),
+            (
+                "upstream",
+                self.upstream.as_ref(),
+                join(&report.upstream, ""),
+            ),
             ("tenant", self.tenant.as_ref(), join(&report.tenant, "")),
         ];
         for (name, value) in &self.headers {
@@ -179,13 +236,20 @@ impl Expect {
                 name,
                 Some(value),
                 join(
-                    report.headers.iter().filter(|(sent, _)| sent.eq_ignore_ascii_case(name)).map(|(_, value)| value),
+                    report
+                        .headers
+                        .iter()
+                        .filter(|(sent, _)| sent.eq_ignore_ascii_case(name))
+                        .map(|(_, value)| value),
                     ", ",
                 ),
             ));
         }
         let differing = pairs.into_iter().filter_map(|(what, wanted, got)| {
-            Some(format!("{what} is {got:?}, expected {:?}", wanted.filter(|wanted| **wanted != got)?))
+            Some(format!(
+                "{what} is {got:?}, expected {:?}",
+                wanted.filter(|wanted| **wanted != got)?
+            ))
         });
         differing.collect()
     }

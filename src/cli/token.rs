@@ -14,7 +14,9 @@ use super::{ConfigFile, print};
 use crate::auth::{hmac_of, sha256};
 use crate::clock::Now;
 use crate::config::auth::{Auth, JwtAlgorithm, JwtAlgorithm::*};
-use crate::config::{At, Config, Document, Fault, Files, Kept, Loader, Purpose, Source, Span, Verb, pem, read_text};
+use crate::config::{
+    At, Config, Document, Fault, Files, Kept, Loader, Purpose, Source, Span, Verb, pem, read_text,
+};
 
 #[derive(clap::Args)]
 #[command(
@@ -64,7 +66,12 @@ struct JwtArgs {
 pub fn run(args: Args) -> Result<ExitCode, Fault> {
     print(&match args.kind {
         Token::Jwt(args) => jwt_for_config(&args)?,
-        Token::Nip98 { method, url, data, key } => {
+        Token::Nip98 {
+            method,
+            url,
+            data,
+            key,
+        } => {
             let keys = match key {
                 Some(file) => Keys::parse(read_text(&file)?.trim())
                     .map_err(|_| Fault::new("a secret key is 64 hex digits or an nsec"))?,
@@ -76,8 +83,13 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
                 .chain(payload)
                 .map(|(name, value)| Tag::custom(name, [value]));
             STANDARD.encode(
-                json!(EventBuilder::new(Kind::from(27235), "").tags(tags).finalize(&keys).map_err(Fault::new)?)
-                    .to_string(),
+                json!(
+                    EventBuilder::new(Kind::from(27235), "")
+                        .tags(tags)
+                        .finalize(&keys)
+                        .map_err(Fault::new)?
+                )
+                .to_string(),
             )
         }
     });
@@ -87,13 +99,13 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
 fn jwt_for_config(args: &JwtArgs) -> Result<String, Fault> {
     let document = Document::read(&args.file.config)?;
     let config = Config::parse(&document)?;
-    let (name, auth) =
-        super::choose(
-            &config,
-            args.auth.as_deref(),
-            "JWT",
-            |auth| if let Auth::Jwt(jwt) = auth { Some(jwt) } else { None },
-        )?;
+    let (name, auth) = super::choose(&config, args.auth.as_deref(), "JWT", |auth| {
+        if let Auth::Jwt(jwt) = auth {
+            Some(jwt)
+        } else {
+            None
+        }
+    })?;
     let mut loader = Loader {
         document: &document,
         purpose: Purpose::Serve,
@@ -116,37 +128,64 @@ fn jwt_for_config(args: &JwtArgs) -> Result<String, Fault> {
     {
         claims[&claim.0] = "test".into();
     }
-    for (claim, value) in auth.require.iter().filter(|(claim, _)| !claim.0.starts_with('/')) {
+    for (claim, value) in auth
+        .require
+        .iter()
+        .filter(|(claim, _)| !claim.0.starts_with('/'))
+    {
         claims[&claim.0] = value.get(0).unwrap_or(value).clone();
     }
     for claim in &args.claim {
-        let (name, value) = claim.split_once('=').ok_or_else(|| Fault::new("a claim is NAME=VALUE"))?;
+        let (name, value) = claim
+            .split_once('=')
+            .ok_or_else(|| Fault::new("a claim is NAME=VALUE"))?;
         claims[name] = value.parse().unwrap_or_else(|_| value.into());
     }
     let key = match (&args.key, auth.secret.first()) {
-        (_, Some(secret)) => loader.secret(&at.key("secret"), secret)?.unwrap_or_default().into_bytes(),
-        (Some(file), None) => {
-            std::fs::read(file).map_err(|error| format!("cannot read {}: {error}", file.display()))?
-        }
+        (_, Some(secret)) => loader
+            .secret(&at.key("secret"), secret)?
+            .unwrap_or_default()
+            .into_bytes(),
+        (Some(file), None) => std::fs::read(file)
+            .map_err(|error| format!("cannot read {}: {error}", file.display()))?,
         (None, None) => {
-            return Err(Fault::new(format!("auth.{name} has only public keys")).mend("give the private one with --key"));
+            return Err(Fault::new(format!("auth.{name} has only public keys"))
+                .mend("give the private one with --key"));
         }
     };
-    let attempts = auth.algorithms.iter().map(|algorithm| jwt(*algorithm, args.kid.as_deref(), &claims, &key));
-    attempts.reduce(Result::or).unwrap_or_else(|| Err(document.fault(&at, "`algorithms` is missing")))
+    let attempts = auth
+        .algorithms
+        .iter()
+        .map(|algorithm| jwt(*algorithm, args.kid.as_deref(), &claims, &key));
+    attempts
+        .reduce(Result::or)
+        .unwrap_or_else(|| Err(document.fault(&at, "`algorithms` is missing")))
 }
 
 /// `key` is a shared secret, or the contents of a private key's file.
-pub fn jwt(algorithm: JwtAlgorithm, key_id: Option<&str>, claims: &Value, key: &[u8]) -> Result<String, Fault> {
+pub fn jwt(
+    algorithm: JwtAlgorithm,
+    key_id: Option<&str>,
+    claims: &Value,
+    key: &[u8],
+) -> Result<String, Fault> {
     let mut header = json!({ "alg": algorithm.to_string(), "typ": "JWT" });
     if let Some(id) = key_id {
         header["kid"] = id.into();
     }
-    let signed = [&header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    let signed = [&header, claims]
+        .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()))
+        .join(".");
     let signature = match hmac_of(algorithm) {
-        Some(hash) => hmac::sign(&hmac::Key::new(hash, key), signed.as_bytes()).as_ref().to_vec(),
-        None => sign(algorithm, pem::private_key(key)?.secret_der(), signed.as_bytes())
-            .ok_or_else(|| format!("this key cannot sign {algorithm}"))?,
+        Some(hash) => hmac::sign(&hmac::Key::new(hash, key), signed.as_bytes())
+            .as_ref()
+            .to_vec(),
+        None => sign(
+            algorithm,
+            pem::private_key(key)?.secret_der(),
+            signed.as_bytes(),
+        )
+        .ok_or_else(|| format!("this key cannot sign {algorithm}"))?,
     };
     Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
 }
@@ -154,12 +193,27 @@ pub fn jwt(algorithm: JwtAlgorithm, key_id: Option<&str>, claims: &Value, key: &
 fn sign(algorithm: JwtAlgorithm, der: &[u8], message: &[u8]) -> Option<Vec<u8>> {
     let random = rand::SystemRandom::new();
     let ecdsa = |curve| {
-        Some(EcdsaKeyPair::from_private_key_der(curve, der).ok()?.sign(&random, message).ok()?.as_ref().to_vec())
+        Some(
+            EcdsaKeyPair::from_private_key_der(curve, der)
+                .ok()?
+                .sign(&random, message)
+                .ok()?
+                .as_ref()
+                .to_vec(),
+        )
     };
     let padding: &dyn RsaEncoding = match algorithm {
         Es256 => return ecdsa(&signature::ECDSA_P256_SHA256_FIXED_SIGNING),
         Es384 => return ecdsa(&signature::ECDSA_P384_SHA384_FIXED_SIGNING),
-        EdDsa => return Some(Ed25519KeyPair::from_pkcs8(der).ok()?.sign(message).as_ref().to_vec()),
+        EdDsa => {
+            return Some(
+                Ed25519KeyPair::from_pkcs8(der)
+                    .ok()?
+                    .sign(message)
+                    .as_ref()
+                    .to_vec(),
+            );
+        }
         Hs256 | Hs384 | Hs512 => return None,
         Rs256 => &signature::RSA_PKCS1_SHA256,
         Rs384 => &signature::RSA_PKCS1_SHA384,
@@ -168,7 +222,11 @@ fn sign(algorithm: JwtAlgorithm, der: &[u8], message: &[u8]) -> Option<Vec<u8>> 
         Ps384 => &signature::RSA_PSS_SHA384,
         Ps512 => &signature::RSA_PSS_SHA512,
     };
-    let key = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)).ok()?;
+    let key = RsaKeyPair::from_pkcs8(der)
+        .or_else(|_| RsaKeyPair::from_der(der))
+        .ok()?;
     let mut signature = vec![0; key.public_modulus_len()];
-    key.sign(padding, &random, message, &mut signature).ok().map(|()| signature)
+    key.sign(padding, &random, message, &mut signature)
+        .ok()
+        .map(|()| signature)
 }

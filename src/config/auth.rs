@@ -26,21 +26,29 @@ pub enum Auth {
 /// Turns each `{ type = "jwt", .. }` into `{ jwt = { .. } }`. Serde's own handling of a tag inside
 /// a table copies the table first, and so loses the line of any fault in it.
 pub(super) fn tag_by_type(document: &Document, root: &mut DeTable<'_>) -> Result<(), Fault> {
-    let Some(DeValue::Table(all)) = root.get_mut("auth").map(Spanned::get_mut) else { return Ok(()) };
+    let Some(DeValue::Table(all)) = root.get_mut("auth").map(Spanned::get_mut) else {
+        return Ok(());
+    };
     for (name, entry) in all.iter_mut() {
         let span = entry.span();
         let tag = match entry.get_mut() {
             DeValue::Table(table) => table.remove("type"),
             _ => None,
         };
-        let Some((tag_span, DeValue::String(tag))) = tag.map(|tag| (tag.span(), tag.into_inner())) else {
-            let fault = document
-                .fault(&At::top("auth").key(name.get_ref()), "an authenticator is a table, [auth.NAME], with a `type`");
+        let Some((tag_span, DeValue::String(tag))) = tag.map(|tag| (tag.span(), tag.into_inner()))
+        else {
+            let fault = document.fault(
+                &At::top("auth").key(name.get_ref()),
+                "an authenticator is a table, [auth.NAME], with a `type`",
+            );
             return Err(fault.mend("add type = \"jwt\", \"nip98\", \"api_key\" or \"mtls\""));
         };
         let settings = std::mem::replace(entry.get_mut(), DeValue::Boolean(false));
-        *entry.get_mut() =
-            DeValue::Table([(Spanned::new(tag_span, tag), Spanned::new(span, settings))].into_iter().collect());
+        *entry.get_mut() = DeValue::Table(
+            [(Spanned::new(tag_span, tag), Spanned::new(span, settings))]
+                .into_iter()
+                .collect(),
+        );
     }
     Ok(())
 }
@@ -215,7 +223,13 @@ pub struct Jwks {
 impl Default for Jwks {
     fn default() -> Self {
         let seconds = Span::seconds;
-        Self { refresh: seconds(300), cooldown: seconds(30), max_stale: seconds(86_400), timeout: seconds(5), ca: None }
+        Self {
+            refresh: seconds(300),
+            cooldown: seconds(30),
+            max_stale: seconds(86_400),
+            timeout: seconds(5),
+            ca: None,
+        }
     }
 }
 

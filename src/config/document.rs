@@ -42,7 +42,11 @@ struct Index {
 
 impl Document {
     pub fn new(path: &Path, text: String) -> Self {
-        Self { path: path.into(), text, index: OnceLock::new() }
+        Self {
+            path: path.into(),
+            text,
+            index: OnceLock::new(),
+        }
     }
 
     pub fn read(path: &Path) -> Result<Self, Fault> {
@@ -61,7 +65,10 @@ impl Document {
         DeTable::parse(&self.text).map_err(|error| self.explain(&error))
     }
 
-    pub(super) fn deserialize<T: DeserializeOwned>(&self, tree: Spanned<DeTable<'_>>) -> Result<T, Fault> {
+    pub(super) fn deserialize<T: DeserializeOwned>(
+        &self,
+        tree: Spanned<DeTable<'_>>,
+    ) -> Result<T, Fault> {
         T::deserialize(toml::Deserializer::from(tree)).map_err(|error| self.explain(&error))
     }
 
@@ -86,46 +93,71 @@ impl Document {
                 Some((found, kind)) if kind.starts_with("struct ") => {
                     format!("{found}, expected a table, as in {{ key = value }}")
                 }
-                Some((found, kind)) if kind.starts_with("enum ") => format!("{found}, expected a word in quotes"),
+                Some((found, kind)) if kind.starts_with("enum ") => {
+                    format!("{found}, expected a word in quotes")
+                }
                 _ => message.into(),
             }),
         };
         let fault = self.place(fault, error.span());
-        let line = error.span().and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));
+        let line = error
+            .span()
+            .and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));
         match line.map(|line| line.split('#').next().unwrap_or(line)) {
             Some(line) if line.contains(['“', '”', '‘', '’']) => {
                 fault.mend("replace the curly quotes with straight ones")
             }
-            Some(line) if line.contains('\u{a0}') => fault.mend("replace the no-break space with a plain one"),
+            Some(line) if line.contains('\u{a0}') => {
+                fault.mend("replace the no-break space with a plain one")
+            }
             _ => fault,
         }
     }
 
     fn place(&self, fault: Fault, span: Option<Range<usize>>) -> Fault {
         let Some(span) = span else {
-            return Fault { message: format!("{}: {}", self.path.display(), fault.message), ..fault };
+            return Fault {
+                message: format!("{}: {}", self.path.display(), fault.message),
+                ..fault
+            };
         };
         let line = self.line_at(span.start);
         let start = self.index().line_starts[line - 1];
         let text = self.text[start..].lines().next().unwrap_or_default();
-        fault.on_line(self.path.display().to_string(), line, text, span.start - start..span.end - start)
+        fault.on_line(
+            self.path.display().to_string(),
+            line,
+            text,
+            span.start - start..span.end - start,
+        )
     }
 
     fn line_at(&self, offset: usize) -> usize {
-        self.index().line_starts.partition_point(|start| *start <= offset)
+        self.index()
+            .line_starts
+            .partition_point(|start| *start <= offset)
     }
 
     fn span(&self, at: &At) -> Option<Range<usize>> {
-        (1..=at.0.len()).rev().find_map(|depth| self.index().spans.get(&At(at.0[..depth].to_vec())).cloned())
+        (1..=at.0.len())
+            .rev()
+            .find_map(|depth| self.index().spans.get(&At(at.0[..depth].to_vec())).cloned())
     }
 
     fn index(&self) -> &Index {
         self.index.get_or_init(|| {
             let mut spans = HashMap::new();
             if let Ok(tree) = DeTable::parse(&self.text) {
-                record(&DeValue::Table(tree.into_inner()), &At::default(), &mut spans);
+                record(
+                    &DeValue::Table(tree.into_inner()),
+                    &At::default(),
+                    &mut spans,
+                );
             }
-            let line_starts = [0].into_iter().chain(self.text.match_indices('\n').map(|(at, _)| at + 1)).collect();
+            let line_starts = [0]
+                .into_iter()
+                .chain(self.text.match_indices('\n').map(|(at, _)| at + 1))
+                .collect();
             Index { spans, line_starts }
         })
     }
@@ -133,8 +165,15 @@ impl Document {
 
 fn record(value: &DeValue<'_>, at: &At, spans: &mut HashMap<At, Range<usize>>) {
     let children: Vec<_> = match value {
-        DeValue::Table(table) => table.iter().map(|(key, child)| (at.key(key.get_ref()), child)).collect(),
-        DeValue::Array(list) => list.iter().enumerate().map(|(index, child)| (at.key(index), child)).collect(),
+        DeValue::Table(table) => table
+            .iter()
+            .map(|(key, child)| (at.key(key.get_ref()), child))
+            .collect(),
+        DeValue::Array(list) => list
+            .iter()
+            .enumerate()
+            .map(|(index, child)| (at.key(index), child))
+            .collect(),
         _ => return,
     };
     for (at, child) in children {

@@ -25,22 +25,46 @@ pub struct Place {
 
 impl Fault {
     pub fn new(message: impl fmt::Display) -> Self {
-        Self { message: message.to_string(), mend: None, place: None }
+        Self {
+            message: message.to_string(),
+            mend: None,
+            place: None,
+        }
     }
 
     pub fn mend(self, mend: impl Into<String>) -> Self {
-        Self { mend: Some(mend.into()), ..self }
+        Self {
+            mend: Some(mend.into()),
+            ..self
+        }
     }
 
     /// Points at `span` within `text`, which is line number `line` of `file`.
-    pub(super) fn on_line(mut self, file: String, line: usize, text: &str, span: Range<usize>) -> Self {
+    pub(super) fn on_line(
+        mut self,
+        file: String,
+        line: usize,
+        text: &str,
+        span: Range<usize>,
+    ) -> Self {
         let masked = mask(text);
         if masked != text && self.message.starts_with("invalid type") {
             // Serde's message quotes the value.
-            self.message = format!("expected {}", self.message.rsplit("expected ").next().unwrap_or_default());
+            self.message = format!(
+                "expected {}",
+                self.message.rsplit("expected ").next().unwrap_or_default()
+            );
         }
         let marked = masked.floor_char_boundary(span.start)..masked.floor_char_boundary(span.end);
-        Self { place: Some(Box::new(Place { file, line, text: masked, marked })), ..self }
+        Self {
+            place: Some(Box::new(Place {
+                file,
+                line,
+                text: masked,
+                marked,
+            })),
+            ..self
+        }
     }
 
     /// The report for a terminal, in colour.
@@ -52,8 +76,12 @@ impl Fault {
         let mut group = Group::with_title(title);
         if let Some(place) = &self.place {
             let mark = AnnotationKind::Primary.span(place.marked.clone());
-            group =
-                group.element(Snippet::source(&place.text).path(&place.file).line_start(place.line).annotation(mark));
+            group = group.element(
+                Snippet::source(&place.text)
+                    .path(&place.file)
+                    .line_start(place.line)
+                    .annotation(mark),
+            );
         }
         if let Some(mend) = &self.mend {
             group = group.element(Level::HELP.message(mend));
@@ -94,25 +122,48 @@ fn mask(line: &str) -> String {
     static BEFORE_SECRET: LazyLock<Regex> = LazyLock::new(|| {
         let key = r#"(?i:(?:se[ck]r?e?t|passw|hash|authorization|api.?key|-key|-token)[\w-]*|\b(?:set|headers))["']?\s*[=:\s]\s*"#;
         let fallback = r#"["'](?<long>[\w+/=-]{32,})"#;
-        Regex::new(&format!(r#"{key}(?<value>[^\s=].*)|://(?<user>[^\s]*)@|{fallback}"#)).expect("a valid pattern")
+        Regex::new(&format!(
+            r#"{key}(?<value>[^\s=].*)|://(?<user>[^\s]*)@|{fallback}"#
+        ))
+        .expect("a valid pattern")
     });
-    let secret = BEFORE_SECRET
-        .captures(line)
-        .and_then(|found| ["value", "user", "long"].iter().find_map(|name| found.name(name)));
+    let secret = BEFORE_SECRET.captures(line).and_then(|found| {
+        ["value", "user", "long"]
+            .iter()
+            .find_map(|name| found.name(name))
+    });
     match secret {
-        Some(secret) if !["{ env", "{env", "{ file", "{file"].iter().any(|form| secret.as_str().starts_with(form)) => {
-            format!("{}{}", &line[..secret.start()], "*".repeat(line.len() - secret.start()))
+        Some(secret)
+            if !["{ env", "{env", "{ file", "{file"]
+                .iter()
+                .any(|form| secret.as_str().starts_with(form)) =>
+        {
+            format!(
+                "{}{}",
+                &line[..secret.start()],
+                "*".repeat(line.len() - secret.start())
+            )
         }
         _ => line.to_owned(),
     }
 }
 
 /// The candidate that `typed` most likely stands for.
-pub(super) fn suggest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub(super) fn suggest<'a>(
+    typed: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
     let typed = typed.to_lowercase();
-    let scored =
-        candidates.into_iter().map(|candidate| (strsim::jaro_winkler(&typed, &candidate.to_lowercase()), candidate));
-    scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, candidate)| candidate)
+    let scored = candidates.into_iter().map(|candidate| {
+        (
+            strsim::jaro_winkler(&typed, &candidate.to_lowercase()),
+            candidate,
+        )
+    });
+    scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
 }
 
 /// Says that `typed` names no `what`, and what it could name.
@@ -121,10 +172,17 @@ pub fn unknown<'a>(what: &str, typed: &str, known: impl IntoIterator<Item = &'a 
     match suggest(typed, known.iter().copied()) {
         Some(likely) => format!("unknown {what} `{typed}`; did you mean `{likely}`?"),
         None if known.is_empty() => format!("unknown {what} `{typed}`; none is defined"),
-        None => format!("unknown {what} `{typed}`; expected one of {}", join(known.iter().take(80), ", ")),
+        None => format!(
+            "unknown {what} `{typed}`; expected one of {}",
+            join(known.iter().take(80), ", ")
+        ),
     }
 }
 
 pub fn join<T: fmt::Display>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(separator)
+    items
+        .into_iter()
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(separator)
 }

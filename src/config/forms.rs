@@ -154,7 +154,9 @@ impl<'de> Deserialize<'de> for Off {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         match bool::deserialize(input) {
             Ok(false) => Ok(Off),
-            _ => Err(D::Error::custom("expected a table of settings, or `false` to switch this off")),
+            _ => Err(D::Error::custom(
+                "expected a table of settings, or `false` to switch this off",
+            )),
         }
     }
 }
@@ -178,11 +180,17 @@ impl FromStr for Net {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
-        let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        let net = net.map_err(|_| format!("{text:?} is not an address or a network such as \"10.0.0.0/8\""))?;
+        let net = text
+            .parse::<IpNet>()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        let net = net.map_err(|_| {
+            format!("{text:?} is not an address or a network such as \"10.0.0.0/8\"")
+        })?;
         // Client addresses are compared in canonical form, so ::ffff:10.0.0.0/104 is 10.0.0.0/8.
         Ok(Self(match (net.addr().to_canonical(), net) {
-            (v4 @ IpAddr::V4(_), IpNet::V6(v6)) if v6.prefix_len() >= 96 => IpNet::new_assert(v4, v6.prefix_len() - 96),
+            (v4 @ IpAddr::V4(_), IpNet::V6(v6)) if v6.prefix_len() >= 96 => {
+                IpNet::new_assert(v4, v6.prefix_len() - 96)
+            }
             _ => net,
         }))
     }
@@ -208,7 +216,10 @@ impl FromStr for Header {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.trim().parse().map(Self).map_err(|_| format!("{text:?} is not a header name"))
+        text.trim()
+            .parse()
+            .map(Self)
+            .map_err(|_| format!("{text:?} is not a header name"))
     }
 }
 

@@ -41,7 +41,11 @@ impl Loader<'_> {
     }
 
     pub fn ensure(&self, holds: bool, at: &At, message: impl fmt::Display) -> Result<(), Fault> {
-        if holds { Ok(()) } else { Err(self.fault(at, message)) }
+        if holds {
+            Ok(())
+        } else {
+            Err(self.fault(at, message))
+        }
     }
 
     /// The section that `name` refers to.
@@ -52,7 +56,9 @@ impl Loader<'_> {
         name: &str,
         sections: &'t BTreeMap<String, T>,
     ) -> Result<&'t T, Fault> {
-        sections.get(name).ok_or_else(|| self.fault(at, unknown(what, name, sections.keys().map(String::as_str))))
+        sections
+            .get(name)
+            .ok_or_else(|| self.fault(at, unknown(what, name, sections.keys().map(String::as_str))))
     }
 
     pub fn positive(&self, at: &At, span: Span) -> Result<Duration, Fault> {
@@ -63,7 +69,12 @@ impl Loader<'_> {
     /// A header's value, which may be a secret.
     pub fn header_value(&mut self, at: &At, value: &Secret) -> Result<HeaderValue, Fault> {
         let value = self.secret(at, value)?.unwrap_or_default();
-        value.parse().map_err(|_| self.fault(at, "a header's value cannot hold line breaks or control characters"))
+        value.parse().map_err(|_| {
+            self.fault(
+                at,
+                "a header's value cannot hold line breaks or control characters",
+            )
+        })
     }
 
     pub fn is_offline(&self) -> bool {
@@ -72,14 +83,24 @@ impl Loader<'_> {
 
     /// Paths are relative to the config file.
     pub fn path(&self, path: &Path) -> PathBuf {
-        self.document.path.parent().unwrap_or(Path::new("")).join(path)
+        self.document
+            .path
+            .parent()
+            .unwrap_or(Path::new(""))
+            .join(path)
     }
 
     /// The previous load's value for the same `settings`, or a new one.
-    pub fn keep<T: Any + Send + Sync>(&mut self, settings: impl fmt::Debug, make: impl FnOnce() -> T) -> Arc<T> {
+    pub fn keep<T: Any + Send + Sync>(
+        &mut self,
+        settings: impl fmt::Debug,
+        make: impl FnOnce() -> T,
+    ) -> Arc<T> {
         let key = (TypeId::of::<T>(), format!("{settings:?}"));
         let known = self.kept.get(&key).or_else(|| self.previous.get(&key));
-        let value = known.and_then(|value| value.clone().downcast().ok()).unwrap_or_else(|| Arc::new(make()));
+        let value = known
+            .and_then(|value| value.clone().downcast().ok())
+            .unwrap_or_else(|| Arc::new(make()));
         self.kept.insert(key, value.clone());
         value
     }
@@ -93,11 +114,15 @@ impl Loader<'_> {
     ) -> Result<Option<T>, Fault> {
         let path = self.path(path);
         match self.files.read(&path) {
-            Ok(bytes) => {
-                parse(&bytes).map(Some).map_err(|cause| self.fault(at, format!("{}: {cause}", path.display())))
-            }
+            Ok(bytes) => parse(&bytes)
+                .map(Some)
+                .map_err(|cause| self.fault(at, format!("{}: {cause}", path.display()))),
             Err(error)
-                if self.is_offline() && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied) =>
+                if self.is_offline()
+                    && matches!(
+                        error.kind(),
+                        ErrorKind::NotFound | ErrorKind::PermissionDenied
+                    ) =>
             {
                 Ok(None)
             }
@@ -107,7 +132,10 @@ impl Loader<'_> {
 
     /// Stands for a file's contents in the settings given to [`Self::keep`].
     pub fn digest(&mut self, path: &Path) -> Option<[u8; 32]> {
-        self.files.read(&self.path(path)).ok().map(|bytes| crate::auth::sha256(&bytes))
+        self.files
+            .read(&self.path(path))
+            .ok()
+            .map(|bytes| crate::auth::sha256(&bytes))
     }
 
     /// A TOML file of keys or revocations; `None` as for [`Self::material`].
@@ -117,10 +145,20 @@ impl Loader<'_> {
     }
 
     /// Empty only offline.
-    pub fn certificates(&mut self, at: &At, path: &Path) -> Result<Vec<CertificateDer<'static>>, Fault> {
-        let chain = self.material(at, path, pem::certificates)?.unwrap_or_default();
-        let earliest = chain.iter().filter_map(|der| pem::not_after(der)).reduce(f64::min);
-        self.expiries.extend(earliest.map(|expiry| (at.clone(), path.into(), expiry)));
+    pub fn certificates(
+        &mut self,
+        at: &At,
+        path: &Path,
+    ) -> Result<Vec<CertificateDer<'static>>, Fault> {
+        let chain = self
+            .material(at, path, pem::certificates)?
+            .unwrap_or_default();
+        let earliest = chain
+            .iter()
+            .filter_map(|der| pem::not_after(der))
+            .reduce(f64::min);
+        self.expiries
+            .extend(earliest.map(|expiry| (at.clone(), path.into(), expiry)));
         Ok(chain)
     }
 
@@ -128,13 +166,17 @@ impl Loader<'_> {
     pub fn secret(&mut self, at: &At, secret: &Secret) -> Result<Option<String>, Fault> {
         let value = match secret {
             Form::Short(value) => Some(value.clone()),
-            Form::Table(Elsewhere::File(path)) => {
-                self.material(at, path, super::decode)?.map(|text| text.trim_end_matches('\n').into())
-            }
+            Form::Table(Elsewhere::File(path)) => self
+                .material(at, path, super::decode)?
+                .map(|text| text.trim_end_matches('\n').into()),
             Form::Table(Elsewhere::Env(name)) => match std::env::var(name) {
                 Ok(value) if !value.is_empty() => Some(value),
                 _ if self.is_offline() => None,
-                _ => return Err(self.fault(at, format!("the environment variable {name} is not set"))),
+                _ => {
+                    return Err(
+                        self.fault(at, format!("the environment variable {name} is not set"))
+                    );
+                }
             },
         };
         self.ensure(value.as_deref() != Some(""), at, "this value is empty")?;
@@ -151,7 +193,8 @@ impl Loader<'_> {
         };
         Ok(format!(
             "https://unset-{}.invalid",
-            name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+            name.to_ascii_lowercase()
+                .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
         ))
     }
 
@@ -159,7 +202,9 @@ impl Loader<'_> {
     pub fn http_url(&self, at: &At, text: &str) -> Result<Url, Fault> {
         match Url::parse(text) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
-            Err(error) if text.contains("://") => Err(self.fault(at, format!("this is not a URL: {error}"))),
+            Err(error) if text.contains("://") => {
+                Err(self.fault(at, format!("this is not a URL: {error}")))
+            }
             _ => Err(self.fault(at, "this URL must start with http:// or https://")),
         }
     }
@@ -168,14 +213,22 @@ impl Loader<'_> {
     pub fn origin(&mut self, at: &At, setting: &Secret) -> Result<String, Fault> {
         let text = self.setting(at, setting)?;
         let url = Url::parse(&text).ok().filter(|url| url.has_host());
-        let url =
-            url.ok_or_else(|| self.fault(at, "an origin is a scheme and a host, such as \"https://app.example.com\""))?;
+        let url = url.ok_or_else(|| {
+            self.fault(
+                at,
+                "an origin is a scheme and a host, such as \"https://app.example.com\"",
+            )
+        })?;
         let bare = matches!(url.path(), "" | "/")
             && url.query().is_none()
             && url.fragment().is_none()
             && url.username().is_empty();
         let origin = url[..url::Position::AfterPort].to_ascii_lowercase();
-        self.ensure(bare, at, "an origin has a scheme, a host and perhaps a port, and nothing after them")?;
+        self.ensure(
+            bare,
+            at,
+            "an origin has a scheme, a host and perhaps a port, and nothing after them",
+        )?;
         Ok(origin)
     }
 }

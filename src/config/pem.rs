@@ -13,7 +13,13 @@ pub fn blocks(bytes: &[u8], labels: &[&str]) -> Result<Vec<Vec<u8>>, String> {
     {
         return Ok(vec![bytes.to_vec()]);
     }
-    let text = join(decode(bytes)?.lines().map(str::trim).filter(|line| !line.is_empty()), "\n");
+    let text = join(
+        decode(bytes)?
+            .lines()
+            .map(str::trim)
+            .filter(|line| !line.is_empty()),
+        "\n",
+    );
     if text.contains("BEGIN ENCRYPTED") || text.contains("Proc-Type: 4,ENCRYPTED") {
         return Err("the key is encrypted; decrypt it with `openssl pkey`".into());
     }
@@ -22,11 +28,20 @@ pub fn blocks(bytes: &[u8], labels: &[&str]) -> Result<Vec<Vec<u8>>, String> {
         return Err("a PEM block is cut short".into());
     }
     let found = join(all.iter().map(Pem::tag), ", ");
-    let wanted: Vec<_> =
-        all.into_iter().filter(|block| labels.iter().any(|label| block.tag().ends_with(label))).collect();
+    let wanted: Vec<_> = all
+        .into_iter()
+        .filter(|block| labels.iter().any(|label| block.tag().ends_with(label)))
+        .collect();
     if wanted.is_empty() {
-        let found = if found.is_empty() { "no PEM block" } else { &found };
-        return Err(format!("expected a {} block, found {found}", labels.join(" or ")));
+        let found = if found.is_empty() {
+            "no PEM block"
+        } else {
+            &found
+        };
+        return Err(format!(
+            "expected a {} block, found {found}",
+            labels.join(" or ")
+        ));
     }
     Ok(wanted.into_iter().map(Pem::into_contents).collect())
 }
@@ -42,10 +57,13 @@ pub fn certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, String
 /// A key in PKCS#1, SEC1 or PKCS#8.
 pub fn private_key(bytes: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
     let der = blocks(bytes, &["PRIVATE KEY"])?.swap_remove(0);
-    der.try_into().map_err(|_| "the private key is not PKCS#1, SEC1 or PKCS#8".into())
+    der.try_into()
+        .map_err(|_| "the private key is not PKCS#1, SEC1 or PKCS#8".into())
 }
 
 /// When a certificate expires, in Unix seconds.
 pub fn not_after(der: &[u8]) -> Option<f64> {
-    X509Certificate::from_der(der).ok().map(|(_, certificate)| certificate.validity().not_after.timestamp() as f64)
+    X509Certificate::from_der(der)
+        .ok()
+        .map(|(_, certificate)| certificate.validity().not_after.timestamp() as f64)
 }

@@ -130,7 +130,10 @@ pub enum AuthRule {
 type AuthForm = Form<NameOrList, AllOf>;
 
 #[derive(Deserialize, JsonSchema)]
-#[serde(untagged, expecting = "expected an authenticator's name, a list of them, or { all = [...] }")]
+#[serde(
+    untagged,
+    expecting = "expected an authenticator's name, a list of them, or { all = [...] }"
+)]
 enum NameOrList {
     Name(String),
     List(Vec<AuthRule>),

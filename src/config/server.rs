@@ -112,7 +112,10 @@ pub struct Log {
 
 impl Default for Log {
     fn default() -> Self {
-        Self { access: true, audit: None }
+        Self {
+            access: true,
+            audit: None,
+        }
     }
 }
 

@@ -23,7 +23,10 @@ pub enum Source {
     Claim(ClaimPath),
     Cert(CertField),
 }
-text_value!(Source, "a source, such as \"ip\", \"header:X-Name\" or \"claim:sub\"");
+text_value!(
+    Source,
+    "a source, such as \"ip\", \"header:X-Name\" or \"claim:sub\""
+);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CertField {
@@ -49,14 +52,20 @@ text_value!(ClaimPath, "a claim's name, or a JSON pointer to it");
 
 impl ClaimPath {
     pub fn find<'a>(&self, claims: &'a Value) -> Option<&'a Value> {
-        let found = if self.0.starts_with('/') { claims.pointer(&self.0) } else { claims.get(&self.0) };
+        let found = if self.0.starts_with('/') {
+            claims.pointer(&self.0)
+        } else {
+            claims.get(&self.0)
+        };
         found.filter(|value| !value.is_null())
     }
 }
 
 /// A JSON list's members, where one value may stand alone.
 pub fn members(value: &Value) -> &[Value] {
-    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+    value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
 impl FromStr for ClaimPath {
@@ -79,11 +88,15 @@ impl fmt::Display for ClaimPath {
 impl Source {
     /// Whether a verified credential supplies the value, so that it exists only after authentication.
     pub fn is_identity(&self) -> bool {
-        matches!(self, Self::Principal | Self::Tenant | Self::Claim(_) | Self::Cert(_))
+        matches!(
+            self,
+            Self::Principal | Self::Tenant | Self::Claim(_) | Self::Cert(_)
+        )
     }
 
     pub fn is_authorization(&self) -> bool {
-        matches!(self, Self::Bearer) || matches!(self, Self::Header(name) if name == http::header::AUTHORIZATION)
+        matches!(self, Self::Bearer)
+            || matches!(self, Self::Header(name) if name == http::header::AUTHORIZATION)
     }
 
     /// Whether the client writes the value.
@@ -101,7 +114,9 @@ impl FromStr for Source {
         const BARE: [&str; 5] = ["ip", "route", "principal", "tenant", "bearer"];
         const NAMED: [&str; 7] = ["header", "cookie", "query", "path", "body", "claim", "cert"];
         Ok(match kind.as_str() {
-            kind if BARE.contains(&kind) && !name.is_empty() => return Err(format!("`{kind}` takes no name")),
+            kind if BARE.contains(&kind) && !name.is_empty() => {
+                return Err(format!("`{kind}` takes no name"));
+            }
             kind if NAMED.contains(&kind) && name.is_empty() => {
                 return Err(format!("`{kind}` needs a name: \"{kind}:NAME\""));
             }
@@ -117,9 +132,18 @@ impl FromStr for Source {
             "body" if name.starts_with('/') => Self::Body(name.into()),
             "body" => return Err(format!("`body` takes a JSON pointer: \"body:/{name}\"")),
             "claim" => Self::Claim(ClaimPath(name.into())),
-            "cert" => match CERT_FIELDS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
+            "cert" => match CERT_FIELDS
+                .iter()
+                .find(|(known, _)| known.eq_ignore_ascii_case(name))
+            {
                 Some((_, field)) => Self::Cert(*field),
-                None => return Err(unknown("certificate field", name, CERT_FIELDS.map(|(known, _)| known))),
+                None => {
+                    return Err(unknown(
+                        "certificate field",
+                        name,
+                        CERT_FIELDS.map(|(known, _)| known),
+                    ));
+                }
             },
             kind => return Err(unknown("source", kind, BARE.into_iter().chain(NAMED))),
         })

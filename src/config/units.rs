@@ -22,7 +22,10 @@ const LONGEST: f64 = 3660.0 * 86_400_000.0;
 /// Splits "1.5 MiB" into its number and its lower-case unit.
 fn quantity(text: &str) -> Option<(f64, String)> {
     let text = text.trim();
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let (number, unit) = text.split_at(
+        text.find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(text.len()),
+    );
     Some((number.parse().ok()?, unit.trim().to_ascii_lowercase()))
 }
 
@@ -41,11 +44,15 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let millis = quantity(text).and_then(|(number, unit)| {
-            let (scale, _) = TIME_UNITS.iter().find(|(_, names)| names.contains(&unit.as_str()))?;
+            let (scale, _) = TIME_UNITS
+                .iter()
+                .find(|(_, names)| names.contains(&unit.as_str()))?;
             Some(number * *scale as f64)
         });
         match millis {
-            Some(millis) if millis <= LONGEST => Ok(Self(Duration::from_millis(millis.round() as u64))),
+            Some(millis) if millis <= LONGEST => {
+                Ok(Self(Duration::from_millis(millis.round() as u64)))
+            }
             Some(_) => Err(format!("{text:?} is longer than ten years")),
             None => Err(format!(
                 "{text:?} is not a duration; write a number and a unit: \"250ms\", \"10s\", \"15min\", \"2h\""
@@ -57,7 +64,10 @@ impl FromStr for Span {
 impl fmt::Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = self.0.as_millis() as u64;
-        match TIME_UNITS.iter().find(|(scale, _)| millis > 0 && millis.is_multiple_of(*scale)) {
+        match TIME_UNITS
+            .iter()
+            .find(|(scale, _)| millis > 0 && millis.is_multiple_of(*scale))
+        {
             Some((scale, names)) => write!(f, "{}{}", millis / scale, names[0]),
             None => f.write_str("0s"),
         }
@@ -84,16 +94,23 @@ impl FromStr for Size {
     fn from_str(text: &str) -> Result<Self, String> {
         quantity(text)
             .and_then(|(number, unit)| {
-                let (scale, _) = SIZE_UNITS.iter().find(|(_, name)| name.eq_ignore_ascii_case(&unit))?;
+                let (scale, _) = SIZE_UNITS
+                    .iter()
+                    .find(|(_, name)| name.eq_ignore_ascii_case(&unit))?;
                 Some(Self((number * *scale as f64) as usize))
             })
-            .ok_or_else(|| format!("{text:?} is not a size; write a number and B, kB, KiB, MB, MiB, GB or GiB"))
+            .ok_or_else(|| {
+                format!("{text:?} is not a size; write a number and B, kB, KiB, MB, MiB, GB or GiB")
+            })
     }
 }
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match SIZE_UNITS.iter().find(|(scale, _)| self.0 > 0 && self.0.is_multiple_of(*scale)) {
+        match SIZE_UNITS
+            .iter()
+            .find(|(scale, _)| self.0 > 0 && self.0.is_multiple_of(*scale))
+        {
             Some((scale, name)) => write!(f, "{}{name}", self.0 / scale),
             None => f.write_str("0B"),
         }
@@ -105,7 +122,10 @@ pub struct Rate {
     pub count: u32,
     pub period: Duration,
 }
-text_value!(Rate, "a rate, such as \"100/s\", \"10/15min\" or \"100 per minute\"");
+text_value!(
+    Rate,
+    "a rate, such as \"100/s\", \"10/15min\" or \"100 per minute\""
+);
 
 impl Rate {
     pub fn per_second(self) -> f64 {
@@ -121,14 +141,24 @@ impl FromStr for Rate {
             let lower = text.to_ascii_lowercase();
             let (count, period) = lower.split_once('/').or_else(|| lower.split_once("per"))?;
             let count = count.trim();
-            let count =
-                ["requests", "request", "req", "r"].iter().find_map(|noun| count.strip_suffix(noun)).unwrap_or(count);
-            let period: Span = period.parse().or_else(|_| format!("1{period}").parse()).ok()?;
-            Some(Self { count: count.trim().parse().ok()?, period: period.0 })
+            let count = ["requests", "request", "req", "r"]
+                .iter()
+                .find_map(|noun| count.strip_suffix(noun))
+                .unwrap_or(count);
+            let period: Span = period
+                .parse()
+                .or_else(|_| format!("1{period}").parse())
+                .ok()?;
+            Some(Self {
+                count: count.trim().parse().ok()?,
+                period: period.0,
+            })
         };
         match parse() {
             Some(rate) if rate.count > 0 && !rate.period.is_zero() => Ok(rate),
-            Some(_) => Err(format!("the count and the period of {text:?} must be above zero")),
+            Some(_) => Err(format!(
+                "the count and the period of {text:?} must be above zero"
+            )),
             None => Err(format!(
                 "{text:?} is not a rate; write a whole number, without separators, and a period: \"100/s\", \"10/15min\", \"100 per minute\""
             )),
@@ -139,7 +169,9 @@ impl FromStr for Rate {
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let period = Span(self.period).to_string();
-        let bare = period.strip_prefix('1').filter(|unit| unit.starts_with(char::is_alphabetic));
+        let bare = period
+            .strip_prefix('1')
+            .filter(|unit| unit.starts_with(char::is_alphabetic));
         write!(f, "{}/{}", self.count, bare.unwrap_or(&period))
     }
 }
@@ -160,7 +192,17 @@ mod tests {
         ] {
             assert_eq!(text.parse::<Rate>().unwrap().to_string(), clean);
         }
-        for text in ["", "100", "0/s", "1/0s", "-1/s", "1,000/s", "1.000/s", "1/month", "1/99999999d"] {
+        for text in [
+            "",
+            "100",
+            "0/s",
+            "1/0s",
+            "-1/s",
+            "1,000/s",
+            "1.000/s",
+            "1/month",
+            "1/99999999d",
+        ] {
             assert!(text.parse::<Rate>().is_err(), "{text}");
         }
     }

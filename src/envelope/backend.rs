@@ -29,22 +29,39 @@ struct Lifted {
 
 /// `body` is `None` if it was too long or cut short.
 pub fn lift(status: StatusCode, headers: &HeaderMap, body: Option<&[u8]>) -> Envelope<'static> {
-    let body = body.and_then(|body| decompress(headers, body)).unwrap_or_default();
+    let body = body
+        .and_then(|body| decompress(headers, body))
+        .unwrap_or_default();
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
     let mut lifted = match serde_json::from_slice(body) {
         Ok(Value::Object(object)) => from_object(object),
-        Ok(Value::String(message)) => Lifted { message: Some(message), ..Lifted::default() },
+        Ok(Value::String(message)) => Lifted {
+            message: Some(message),
+            ..Lifted::default()
+        },
         Ok(Value::Null) => Lifted::default(),
-        Ok(other) => Lifted { details: Some(json!({ "errors": other })), ..Lifted::default() },
-        Err(_) => Lifted { message: from_text(headers, body), ..Lifted::default() },
+        Ok(other) => Lifted {
+            details: Some(json!({ "errors": other })),
+            ..Lifted::default()
+        },
+        Err(_) => Lifted {
+            message: from_text(headers, body),
+            ..Lifted::default()
+        },
     };
     if status.is_server_error() {
-        lifted = Lifted { code: lifted.code.filter(|code| is_identifier(code)), ..Lifted::default() };
+        lifted = Lifted {
+            code: lifted.code.filter(|code| is_identifier(code)),
+            ..Lifted::default()
+        };
     }
     Envelope {
         status,
         code: lifted.code.map(Cow::Owned),
-        message: lifted.message.filter(|message| !message.is_empty()).map_or(standard(status).1.into(), Cow::Owned),
+        message: lifted
+            .message
+            .filter(|message| !message.is_empty())
+            .map_or(standard(status).1.into(), Cow::Owned),
         details: lifted.details,
     }
 }
@@ -69,7 +86,9 @@ pub fn describes_body(name: &HeaderName) -> bool {
 }
 
 fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8]>> {
-    let Some(coding) = headers.get(CONTENT_ENCODING) else { return Some(body.into()) };
+    let Some(coding) = headers.get(CONTENT_ENCODING) else {
+        return Some(body.into());
+    };
     let decoder: Box<dyn Read> = match coding.as_bytes().to_ascii_lowercase().as_slice() {
         b"identity" => return Some(body.into()),
         b"gzip" | b"x-gzip" => Box::new(flate2::read::MultiGzDecoder::new(body)),
@@ -87,7 +106,10 @@ fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8]>> 
         _ => return None,
     };
     let mut plain = Vec::new();
-    decoder.take(MAX_ERROR_BODY as u64 + 1).read_to_end(&mut plain).ok()?;
+    decoder
+        .take(MAX_ERROR_BODY as u64 + 1)
+        .read_to_end(&mut plain)
+        .ok()?;
     (plain.len() <= MAX_ERROR_BODY).then_some(plain.into())
 }
 
@@ -101,15 +123,24 @@ fn from_object(mut body: Object) -> Lifted {
         body.extend(inner);
     }
     let mut code = take_if(&mut body, "code", is_code);
-    let mut message =
-        ["message", "detail", "error_description"].iter().find_map(|key| take_if(&mut body, key, |_| true));
+    let mut message = ["message", "detail", "error_description"]
+        .iter()
+        .find_map(|key| take_if(&mut body, key, |_| true));
     // `error` is the code in the status format and in OAuth, and the message in flat and in Rails.
     if code.is_none() && message.is_some() {
-        code = take_if(&mut body, "error", |text| is_identifier(text) && !is_status_phrase(text));
+        code = take_if(&mut body, "error", |text| {
+            is_identifier(text) && !is_status_phrase(text)
+        });
     }
-    message = message.or_else(|| ["error", "title"].iter().find_map(|key| take_if(&mut body, key, |_| true)));
+    message = message.or_else(|| {
+        ["error", "title"]
+            .iter()
+            .find_map(|key| take_if(&mut body, key, |_| true))
+    });
 
-    let mut details = body.shift_remove("details").filter(|details| !details.is_null());
+    let mut details = body
+        .shift_remove("details")
+        .filter(|details| !details.is_null());
     if code.is_some() || message.is_some() {
         // What the envelope says again in its own way, and debugging output.
         body.retain(|key, value| match key.as_str() {
@@ -120,40 +151,63 @@ fn from_object(mut body: Object) -> Lifted {
             _ => true,
         });
     }
-    if let Some(fields) = ["detail", "errors"].iter().find_map(|key| field_messages(body.get(*key)?)) {
+    if let Some(fields) = ["detail", "errors"]
+        .iter()
+        .find_map(|key| field_messages(body.get(*key)?))
+    {
         body.entry("fields").or_insert(fields.into());
     }
     if !body.is_empty() {
         body.extend(as_object(details));
         details = Some(body.into());
     }
-    Lifted { code, message, details: details.filter(|details| *details != json!({})) }
+    Lifted {
+        code,
+        message,
+        details: details.filter(|details| *details != json!({})),
+    }
 }
 
 fn take_if(body: &mut Object, key: &str, fits: impl Fn(&str) -> bool) -> Option<String> {
-    let text = body.get(key)?.as_str().filter(|text| fits(text))?.to_owned();
+    let text = body
+        .get(key)?
+        .as_str()
+        .filter(|text| fits(text))?
+        .to_owned();
     body.shift_remove(key);
     Some(text)
 }
 
 fn is_identifier(text: &str) -> bool {
-    is_code(text) && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+    is_code(text)
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
 }
 
 fn is_status_phrase(text: &str) -> bool {
-    (400..600).filter_map(|code| StatusCode::from_u16(code).ok()?.canonical_reason()).any(|phrase| phrase == text)
+    (400..600)
+        .filter_map(|code| StatusCode::from_u16(code).ok()?.canonical_reason())
+        .any(|phrase| phrase == text)
 }
 
 /// Field to messages, from FastAPI's `detail`, or the `errors` of Spring, express-validator or Rails.
 fn field_messages(errors: &Value) -> Option<Object> {
     let entries = match errors {
-        Value::Object(fields) if fields.values().all(Value::is_array) => return Some(fields.clone()),
+        Value::Object(fields) if fields.values().all(Value::is_array) => {
+            return Some(fields.clone());
+        }
         other => other.as_array()?,
     };
     let mut fields = Object::new();
     for entry in entries {
-        let message = ["msg", "defaultMessage", "message"].iter().find_map(|key| entry.get(key))?;
-        let field = match ["loc", "field", "path", "param"].iter().find_map(|key| entry.get(key))? {
+        let message = ["msg", "defaultMessage", "message"]
+            .iter()
+            .find_map(|key| entry.get(key))?;
+        let field = match ["loc", "field", "path", "param"]
+            .iter()
+            .find_map(|key| entry.get(key))?
+        {
             Value::Array(steps) => {
                 let place = steps.len() > 1 && entry.get("loc").is_some();
                 let steps = steps
@@ -164,7 +218,11 @@ fn field_messages(errors: &Value) -> Option<Object> {
             }
             name => name.as_str()?.into(),
         };
-        fields.entry(field).or_insert_with(|| json!([])).as_array_mut()?.push(message.clone());
+        fields
+            .entry(field)
+            .or_insert_with(|| json!([]))
+            .as_array_mut()?
+            .push(message.clone());
     }
     (!fields.is_empty()).then_some(fields)
 }
@@ -172,16 +230,30 @@ fn field_messages(errors: &Value) -> Option<Object> {
 /// A short plain message, or the first line of Express's default page.
 fn from_text(headers: &HeaderMap, body: &[u8]) -> Option<String> {
     let text = std::str::from_utf8(body).ok()?.trim();
-    let content_type = headers.get(CONTENT_TYPE).map_or(Some("text/plain"), |value| value.to_str().ok())?;
-    let message = match text.split_once("<title>Error</title>").and_then(|(_, page)| page.split_once("<pre>")) {
+    let content_type = headers
+        .get(CONTENT_TYPE)
+        .map_or(Some("text/plain"), |value| value.to_str().ok())?;
+    let message = match text
+        .split_once("<title>Error</title>")
+        .and_then(|(_, page)| page.split_once("<pre>"))
+    {
         Some((_, rest)) => {
-            let entities =
-                [("&lt;", "<"), ("&gt;", ">"), ("&quot;", "\""), ("&#39;", "'"), ("&nbsp;", " "), ("&amp;", "&")];
-            entities
-                .iter()
-                .fold(rest.split('<').next()?.to_owned(), |text, (entity, plain)| text.replace(entity, plain))
+            let entities = [
+                ("&lt;", "<"),
+                ("&gt;", ">"),
+                ("&quot;", "\""),
+                ("&#39;", "'"),
+                ("&nbsp;", " "),
+                ("&amp;", "&"),
+            ];
+            entities.iter().fold(
+                rest.split('<').next()?.to_owned(),
+                |text, (entity, plain)| text.replace(entity, plain),
+            )
         }
-        None if content_type.starts_with("text/") && !text.starts_with('<') => text.lines().next()?.into(),
+        None if content_type.starts_with("text/") && !text.starts_with('<') => {
+            text.lines().next()?.into()
+        }
         None => return None,
     };
     (message.len() <= MAX_TEXT_MESSAGE).then_some(message)
@@ -195,11 +267,21 @@ mod tests {
     use super::*;
     use crate::config::route::Format;
 
-    const JSON_FORMATS: [Format; 6] =
-        [Format::Standard, Format::Problem, Format::Flat, Format::Status, Format::Success, Format::Stack];
+    const JSON_FORMATS: [Format; 6] = [
+        Format::Standard,
+        Format::Problem,
+        Format::Flat,
+        Format::Status,
+        Format::Success,
+        Format::Stack,
+    ];
 
     fn lifted(status: u16, body: &[u8]) -> Envelope<'static> {
-        lift(StatusCode::from_u16(status).unwrap(), &HeaderMap::new(), Some(body))
+        lift(
+            StatusCode::from_u16(status).unwrap(),
+            &HeaderMap::new(),
+            Some(body),
+        )
     }
 
     #[test]
@@ -211,7 +293,14 @@ mod tests {
             details: Some(json!({ "name": "a" })),
         };
         for format in JSON_FORMATS {
-            let (_, body) = render(&sent, &Context { format, request_id: "r", retry: None });
+            let (_, body) = render(
+                &sent,
+                &Context {
+                    format,
+                    request_id: "r",
+                    retry: None,
+                },
+            );
             assert_eq!(lifted(409, &body), sent, "{format:?}");
         }
     }
@@ -225,7 +314,12 @@ mod tests {
                 "No pet",
                 json!({ "path": "/p" }),
             ),
-            (json!({ "status": 404, "error": "Not Found" }), None, "Not Found", Value::Null),
+            (
+                json!({ "status": 404, "error": "Not Found" }),
+                None,
+                "Not Found",
+                Value::Null,
+            ),
             (
                 json!({ "error": "Forbidden", "message": "Not yours", "statusCode": 403 }),
                 None,
@@ -253,7 +347,11 @@ mod tests {
         ] {
             let got = lifted(400, body.to_string().as_bytes());
             assert_eq!(
-                (got.code.as_deref(), &*got.message, got.details.unwrap_or_default()),
+                (
+                    got.code.as_deref(),
+                    &*got.message,
+                    got.details.unwrap_or_default()
+                ),
                 (code, message, details),
                 "{body}"
             );
@@ -261,7 +359,8 @@ mod tests {
     }
 
     fn any_error() -> impl Strategy<Value = Vec<u8>> {
-        let key = "error|errors|code|message|detail|details|fields|loc|msg|title|status|retryAfter|x";
+        let key =
+            "error|errors|code|message|detail|details|fields|loc|msg|title|status|retryAfter|x";
         let leaf = prop_oneof![
             Just(Value::Null),
             any::<i32>().prop_map(Value::from),

@@ -22,7 +22,9 @@ impl Envelope<'_> {
         match (&self.code, format) {
             (Some(own), _) => Cow::Borrowed(own),
             (None, Format::Flat) => standard(self.status).0.replace('_', "-").into(),
-            (None, Format::Success | Format::Stack) => standard(self.status).0.to_ascii_uppercase().into(),
+            (None, Format::Success | Format::Stack) => {
+                standard(self.status).0.to_ascii_uppercase().into()
+            }
             (None, _) => standard(self.status).0,
         }
     }
@@ -30,7 +32,11 @@ impl Envelope<'_> {
 
 /// The content type and the body.
 pub fn render(envelope: &Envelope, context: &Context) -> (&'static str, Vec<u8>) {
-    let (code, message, status) = (envelope.code_in(context.format), &*envelope.message, envelope.status.as_u16());
+    let (code, message, status) = (
+        envelope.code_in(context.format),
+        &*envelope.message,
+        envelope.status.as_u16(),
+    );
     let with_retry = || match context.retry {
         Some((seconds, _)) => {
             let mut details = as_object(envelope.details.clone());
@@ -48,12 +54,25 @@ pub fn render(envelope: &Envelope, context: &Context) -> (&'static str, Vec<u8>)
     };
     let body = match context.format {
         Format::Standard => {
-            let error = Standard { code: &code, message, details: with_retry(), request_id: context.request_id };
+            let error = Standard {
+                code: &code,
+                message,
+                details: with_retry(),
+                request_id: context.request_id,
+            };
             return ("application/json", to_bytes(&Wrapped { error }));
         }
-        Format::Html => return ("text/html; charset=utf-8", page(envelope, &code, context.request_id).into_bytes()),
+        Format::Html => {
+            return (
+                "text/html; charset=utf-8",
+                page(envelope, &code, context.request_id).into_bytes(),
+            );
+        }
         Format::Problem => {
-            let title = envelope.status.canonical_reason().unwrap_or(standard(envelope.status).1);
+            let title = envelope
+                .status
+                .canonical_reason()
+                .unwrap_or(standard(envelope.status).1);
             let body = json!({
                 "type": "about:blank", "title": title, "status": status, "detail": message,
                 "code": code, "details": with_retry(), "request_id": context.request_id,
@@ -61,7 +80,9 @@ pub fn render(envelope: &Envelope, context: &Context) -> (&'static str, Vec<u8>)
             return ("application/problem+json", to_bytes(&body));
         }
         Format::Flat => with_details(json!({ "error": message, "code": code })),
-        Format::Status => with_details(json!({ "error": code, "message": message, "status": status })),
+        Format::Status => {
+            with_details(json!({ "error": code, "message": message, "status": status }))
+        }
         Format::Success => {
             let mut error = with_details(json!({ "code": code, "message": message }));
             // The format's own field, whether the gateway or the backend gave it.
@@ -72,7 +93,10 @@ pub fn render(envelope: &Envelope, context: &Context) -> (&'static str, Vec<u8>)
             if let Some(retry) = context.retry.map(|(_, retry)| retry.into()).or(lifted) {
                 error["retryAfter"] = retry;
             }
-            if let Some(error) = error.as_object_mut().filter(|error| error.get("details") == Some(&json!({}))) {
+            if let Some(error) = error
+                .as_object_mut()
+                .filter(|error| error.get("details") == Some(&json!({})))
+            {
                 error.shift_remove("details");
             }
             json!({ "success": false, "error": error })
@@ -82,7 +106,9 @@ pub fn render(envelope: &Envelope, context: &Context) -> (&'static str, Vec<u8>)
             // a failed validation.
             let mut details = as_object(Some(with_retry()));
             if let Some(fields) = details.get("fields").map(list_fields) {
-                details.entry("message").or_insert_with(|| fields.join("; ").into());
+                details
+                    .entry("message")
+                    .or_insert_with(|| fields.join("; ").into());
             }
             json!({ "code": code, "message": message, "details": details })
         }
@@ -121,7 +147,11 @@ fn list_fields(fields: &Value) -> Vec<String> {
     let entries = fields.as_object().into_iter().flatten();
     entries
         .flat_map(|(field, messages)| {
-            let messages = messages.as_array().into_iter().flatten().filter_map(Value::as_str);
+            let messages = messages
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(Value::as_str);
             messages.map(move |message| format!("{field}: {message}"))
         })
         .collect()
@@ -130,7 +160,9 @@ fn list_fields(fields: &Value) -> Vec<String> {
 fn page(envelope: &Envelope, code: &str, request_id: &str) -> String {
     let details = match &envelope.details {
         Some(details) => match details.get("fields").map(list_fields) {
-            Some(fields) if !fields.is_empty() => format!("<pre>{}</pre>\n", escape_markup(&fields.join("\n"))),
+            Some(fields) if !fields.is_empty() => {
+                format!("<pre>{}</pre>\n", escape_markup(&fields.join("\n")))
+            }
             _ => format!("<pre>{}</pre>\n", escape_markup(&details.to_string())),
         },
         None => String::new(),
@@ -149,7 +181,11 @@ fn page(envelope: &Envelope, code: &str, request_id: &str) -> String {
 }
 
 pub fn escape_markup(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+        .replace('\'', "&#39;")
 }
 
 /// The `grpc-status` that stands for an HTTP status.

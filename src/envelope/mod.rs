@@ -35,12 +35,22 @@ pub struct Cause {
 
 impl Reason {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal(Box::new(Cause { reason: self, detail: detail.into(), by: None, details: None, retry_after: None }))
+        Refusal(Box::new(Cause {
+            reason: self,
+            detail: detail.into(),
+            by: None,
+            details: None,
+            retry_after: None,
+        }))
     }
 
     /// `Ok` if the condition holds, or else this reason.
     pub fn unless(self, holds: bool, detail: &'static str) -> Result<(), Refusal> {
-        if holds { Ok(()) } else { Err(self.because(detail)) }
+        if holds {
+            Ok(())
+        } else {
+            Err(self.because(detail))
+        }
     }
 }
 
@@ -100,7 +110,15 @@ fn standard(status: StatusCode) -> (Cow<'static, str>, &'static str) {
         503 => ("service_unavailable", "Service unavailable"),
         504 => ("gateway_timeout", "Gateway timeout"),
         _ => match status.canonical_reason() {
-            Some(name) => return (name.to_ascii_lowercase().replace('\'', "").replace([' ', '-'], "_").into(), name),
+            Some(name) => {
+                return (
+                    name.to_ascii_lowercase()
+                        .replace('\'', "")
+                        .replace([' ', '-'], "_")
+                        .into(),
+                    name,
+                );
+            }
             None if status.is_client_error() => ("bad_request", "Bad request"),
             None => ("internal_error", "Internal error"),
         },
@@ -111,5 +129,8 @@ fn standard(status: StatusCode) -> (Cow<'static, str>, &'static str) {
 /// A client's text for a log or an explanation: quoted, escaped and short.
 pub fn quote(text: &str) -> String {
     let shown = &text[..text.floor_char_boundary(200)];
-    format!("{shown:?}{}", if shown.len() < text.len() { "…" } else { "" })
+    format!(
+        "{shown:?}{}",
+        if shown.len() < text.len() { "…" } else { "" }
+    )
 }

@@ -28,11 +28,16 @@ impl Wordings {
         for (key, form) in codes {
             let at = at.key(key);
             let wording = match form {
-                Form::Short(code) => Wording { code: Some(code.clone()), ..Wording::default() },
+                Form::Short(code) => Wording {
+                    code: Some(code.clone()),
+                    ..Wording::default()
+                },
                 Form::Table(wording) => wording.clone(),
             };
             loader.ensure(
-                wording.status.is_none_or(|status| (400..600).contains(&status)),
+                wording
+                    .status
+                    .is_none_or(|status| (400..600).contains(&status)),
                 &at,
                 "an error's status is from 400 to 599",
             )?;
@@ -42,20 +47,31 @@ impl Wordings {
                 "a code is 1 to 128 printable ASCII characters",
             )?;
             let (table, failure) = match key.rsplit_once('.') {
-                Some((name, failure)) if authenticators.contains_key(name) => {
-                    (all.by_authenticator.entry(name.into()).or_default(), failure)
-                }
+                Some((name, failure)) if authenticators.contains_key(name) => (
+                    all.by_authenticator.entry(name.into()).or_default(),
+                    failure,
+                ),
                 Some((name, _)) => {
-                    return Err(
-                        loader.fault(&at, unknown("authenticator", name, authenticators.keys().map(String::as_str)))
-                    );
+                    return Err(loader.fault(
+                        &at,
+                        unknown(
+                            "authenticator",
+                            name,
+                            authenticators.keys().map(String::as_str),
+                        ),
+                    ));
                 }
                 None => (&mut all.general, key.as_str()),
             };
-            let known: Vec<Cow<str>> =
-                Reason::ALL.iter().flat_map(|reason| [reason.name().into(), standard(reason.status()).0]).collect();
+            let known: Vec<Cow<str>> = Reason::ALL
+                .iter()
+                .flat_map(|reason| [reason.name().into(), standard(reason.status()).0])
+                .collect();
             if !known.iter().any(|name| name == failure) {
-                return Err(loader.fault(&at, unknown("failure", failure, known.iter().map(AsRef::as_ref))));
+                return Err(loader.fault(
+                    &at,
+                    unknown("failure", failure, known.iter().map(AsRef::as_ref)),
+                ));
             }
             table.insert(failure.into(), wording);
         }
@@ -71,14 +87,20 @@ impl Wordings {
         status: StatusCode,
         reasons: bool,
     ) -> Envelope<'a> {
-        let scoped = refusal.by.as_ref().and_then(|name: &Arc<str>| self.by_authenticator.get(&**name));
+        let scoped = refusal
+            .by
+            .as_ref()
+            .and_then(|name: &Arc<str>| self.by_authenticator.get(&**name));
         let kind = standard(refusal.reason.status()).0;
         let tables = [scoped, own.map(|own| &own.general), Some(&self.general)];
-        let chosen = tables
-            .into_iter()
-            .flatten()
-            .find_map(|table| table.get(refusal.reason.name()).or_else(|| table.get(&*kind)));
-        let status = chosen.and_then(|chosen| StatusCode::from_u16(chosen.status?).ok()).unwrap_or(status);
+        let chosen = tables.into_iter().flatten().find_map(|table| {
+            table
+                .get(refusal.reason.name())
+                .or_else(|| table.get(&*kind))
+        });
+        let status = chosen
+            .and_then(|chosen| StatusCode::from_u16(chosen.status?).ok())
+            .unwrap_or(status);
         // What went wrong behind the gateway is never the client's business.
         let reasons = reasons && refusal.reason.status().is_client_error();
         let message = match chosen.and_then(|chosen| chosen.message.as_deref()) {
@@ -93,7 +115,9 @@ impl Wordings {
         }
         Envelope {
             status,
-            code: chosen.and_then(|chosen| chosen.code.as_deref()).map(Cow::from),
+            code: chosen
+                .and_then(|chosen| chosen.code.as_deref())
+                .map(Cow::from),
             message: message.into(),
             details,
         }
@@ -103,7 +127,9 @@ impl Wordings {
     pub fn fill<'a>(&'a self, envelope: &mut Envelope<'a>) {
         if envelope.code.is_none() {
             let chosen = self.general.get(&*standard(envelope.status).0);
-            envelope.code = chosen.and_then(|chosen| chosen.code.as_deref()).map(Cow::from);
+            envelope.code = chosen
+                .and_then(|chosen| chosen.code.as_deref())
+                .map(Cow::from);
         }
     }
 }

@@ -61,7 +61,8 @@ impl Table {
     }
 
     pub fn peek(&self, key: u64, now: f64, cost: u32) -> Verdict {
-        self.meter.peek(self.shard(key).lock().usage(key), now, cost)
+        self.meter
+            .peek(self.shard(key).lock().usage(key), now, cost)
     }
 
     /// Gives back the memory of keys that read as fresh, one shard at a time.
@@ -76,7 +77,10 @@ impl Table {
     }
 
     pub fn len(&self) -> usize {
-        self.shards.iter().map(|shard| shard.lock().keys.len()).sum()
+        self.shards
+            .iter()
+            .map(|shard| shard.lock().keys.len())
+            .sum()
     }
 
     fn shard(&self, key: u64) -> &Mutex<Shard> {
@@ -86,7 +90,11 @@ impl Table {
 
 impl Shard {
     fn usage(&self, key: u64) -> Usage {
-        self.keys.get(&key).or_else(|| self.overflow.get(&overflow_slot(key))).copied().unwrap_or_default()
+        self.keys
+            .get(&key)
+            .or_else(|| self.overflow.get(&overflow_slot(key)))
+            .copied()
+            .unwrap_or_default()
     }
 
     fn sweep(&mut self, meter: &Meter, now: f64) {

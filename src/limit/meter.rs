@@ -56,25 +56,40 @@ impl Meter {
                 previous: 0.0,
             },
             Algorithm::SlidingWindow if elapsed < period => usage,
-            Algorithm::SlidingWindow if elapsed < 2.0 * period => {
-                Usage { at: usage.at + period, used: 0.0, previous: usage.used }
-            }
+            Algorithm::SlidingWindow if elapsed < 2.0 * period => Usage {
+                at: usage.at + period,
+                used: 0.0,
+                previous: usage.used,
+            },
             Algorithm::SlidingWindow => Usage::default(),
         };
-        if moved.is_idle() { Usage { at: now, ..Usage::default() } } else { moved }
+        if moved.is_idle() {
+            Usage {
+                at: now,
+                ..Usage::default()
+            }
+        } else {
+            moved
+        }
     }
 
     /// Takes `cost` from an advanced `usage` if there is room.
     pub fn spend(&self, usage: &mut Usage, now: f64, cost: u32) -> bool {
         let allowed = self.has_room(*usage, now, cost);
         if allowed {
-            usage.used += f64::from(cost) * if self.algorithm == Algorithm::TokenBucket { self.period() } else { 1.0 };
+            usage.used += f64::from(cost)
+                * if self.algorithm == Algorithm::TokenBucket {
+                    self.period()
+                } else {
+                    1.0
+                };
         }
         allowed
     }
 
     pub fn has_room(&self, usage: Usage, now: f64, cost: u32) -> bool {
-        self.load(usage, now) + f64::from(cost) * self.period() <= f64::from(self.capacity) * self.period()
+        self.load(usage, now) + f64::from(cost) * self.period()
+            <= f64::from(self.capacity) * self.period()
     }
 
     /// What counts against the key now, in requests times the period.
@@ -82,14 +97,19 @@ impl Meter {
         match self.algorithm {
             Algorithm::TokenBucket => usage.used,
             Algorithm::SlidingWindow => {
-                usage.previous * (self.period() - (now - usage.at).max(0.0)) + usage.used * self.period()
+                usage.previous * (self.period() - (now - usage.at).max(0.0))
+                    + usage.used * self.period()
             }
         }
     }
 
     /// Reads an advanced `usage`, after any spending.
     pub fn verdict(&self, usage: Usage, now: f64, cost: u32, allowed: bool) -> Verdict {
-        let (period, count, load) = (self.period(), f64::from(self.rate.count), self.load(usage, now));
+        let (period, count, load) = (
+            self.period(),
+            f64::from(self.rate.count),
+            self.load(usage, now),
+        );
         let (cost, capacity) = (f64::from(cost), f64::from(self.capacity));
         let excess = (load + cost * period - capacity * period).max(0.0);
         let (reset, wait) = match self.algorithm {

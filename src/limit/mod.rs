@@ -42,8 +42,15 @@ pub struct Allowance {
 }
 
 pub enum Kind {
-    Rate { meter: Meter, table: Arc<Table>, shared: Option<Arc<Shared>> },
-    Concurrent { most: u32, slots: Arc<Slots> },
+    Rate {
+        meter: Meter,
+        table: Arc<Table>,
+        shared: Option<Arc<Shared>>,
+    },
+    Concurrent {
+        most: u32,
+        slots: Arc<Slots>,
+    },
 }
 
 pub enum Outcome {
@@ -61,15 +68,25 @@ impl Limit {
         stores: &Stores,
         authenticators: &BTreeMap<String, T>,
     ) -> Result<Arc<Self>, Fault> {
-        loader.ensure(!config.by.is_empty(), &at.key("by"), "`by` needs a source, such as \"ip\" or \"principal\"")?;
-        loader.ensure(config.tier.is_some() != config.tiers.is_empty(), at, "`tier` and `tiers` go together")?;
+        loader.ensure(
+            !config.by.is_empty(),
+            &at.key("by"),
+            "`by` needs a source, such as \"ip\" or \"principal\"",
+        )?;
+        loader.ensure(
+            config.tier.is_some() != config.tiers.is_empty(),
+            at,
+            "`tier` and `tiers` go together",
+        )?;
         loader.ensure(
             config.tier.as_ref().is_none_or(Source::is_identity),
             &at.key("tier"),
             "a client could choose its own tier; read it from the credential",
         )?;
         loader.ensure(
-            config.ipv6_prefix.is_none_or(|bits| (1..=128).contains(&bits)),
+            config
+                .ipv6_prefix
+                .is_none_or(|bits| (1..=128).contains(&bits)),
             &at.key("ipv6_prefix"),
             "a prefix is from 1 to 128 bits",
         )?;
@@ -78,29 +95,50 @@ impl Limit {
             if !authenticators.contains_key(auth) || !entry.contains(':') {
                 let fault = loader.fault(
                     &at.key("exempt_principals"),
-                    unknown("authenticator", auth, authenticators.keys().map(String::as_str)),
+                    unknown(
+                        "authenticator",
+                        auth,
+                        authenticators.keys().map(String::as_str),
+                    ),
                 );
                 return Err(fault.mend("write each as \"AUTH:PRINCIPAL\""));
             }
         }
-        let store = store::find(loader, at, config.store.as_deref(), stores)?.filter(|_| !loader.is_offline());
-        let base = Tier { rate: config.rate, burst: config.burst, concurrent: config.concurrent };
-        let mut allowance =
-            |at: &At, tier_name, tier| Allowance::compile(loader, at, (name, tier_name), config, tier, store.as_ref());
+        let store = store::find(loader, at, config.store.as_deref(), stores)?
+            .filter(|_| !loader.is_offline());
+        let base = Tier {
+            rate: config.rate,
+            burst: config.burst,
+            concurrent: config.concurrent,
+        };
+        let mut allowance = |at: &At, tier_name, tier| {
+            Allowance::compile(loader, at, (name, tier_name), config, tier, store.as_ref())
+        };
         let tiers = config.tiers.iter().map(|(tier_name, tier)| {
-            Ok((tier_name.clone(), allowance(&at.key("tiers").key(tier_name), Some(tier_name.as_str()), *tier)?))
+            Ok((
+                tier_name.clone(),
+                allowance(
+                    &at.key("tiers").key(tier_name),
+                    Some(tier_name.as_str()),
+                    *tier,
+                )?,
+            ))
         });
         Ok(Arc::new(Self {
             tiers: tiers.collect::<Result<_, Fault>>()?,
             base: allowance(at, None, base)?,
             name: name.into(),
             config: config.clone(),
-            refused: METRICS.rate_limited.with_label_values(&[name, if config.shadow { "shadow" } else { "enforced" }]),
+            refused: METRICS
+                .rate_limited
+                .with_label_values(&[name, if config.shadow { "shadow" } else { "enforced" }]),
         }))
     }
 
     pub fn needs_identity(&self) -> bool {
-        self.counts_by_identity() || self.config.tier.is_some() || !self.config.exempt_principals.is_empty()
+        self.counts_by_identity()
+            || self.config.tier.is_some()
+            || !self.config.exempt_principals.is_empty()
     }
 
     pub fn counts_by_identity(&self) -> bool {
@@ -110,16 +148,32 @@ impl Limit {
     /// Sorts limits narrowest first: one caller's own budget comes before one that callers share.
     pub fn breadth(&self) -> (bool, bool, u64) {
         let by = &self.config.by;
-        let one_caller = by.iter().any(|source| matches!(source, Source::Principal | Source::Ip));
-        let many_callers = by.iter().all(|source| matches!(source, Source::Tenant | Source::Route));
-        (!one_caller, many_callers, self.config.rate.map_or(0, |rate| (rate.per_second() * 1e6) as u64))
+        let one_caller = by
+            .iter()
+            .any(|source| matches!(source, Source::Principal | Source::Ip));
+        let many_callers = by
+            .iter()
+            .all(|source| matches!(source, Source::Tenant | Source::Route));
+        (
+            !one_caller,
+            many_callers,
+            self.config
+                .rate
+                .map_or(0, |rate| (rate.per_second() * 1e6) as u64),
+        )
     }
 
     pub fn allowances(&self) -> impl Iterator<Item = &Allowance> {
         [&self.base].into_iter().chain(self.tiers.values())
     }
 
-    pub async fn spend(&self, allowance: &Allowance, key: &[u8], now: Duration, cost: u32) -> Outcome {
+    pub async fn spend(
+        &self,
+        allowance: &Allowance,
+        key: &[u8],
+        now: Duration,
+        cost: u32,
+    ) -> Outcome {
         let (hash, now) = (hash(key), micros(now));
         match &allowance.kind {
             Kind::Rate { table, shared, .. } => {
@@ -133,19 +187,30 @@ impl Limit {
                 Outcome::Counted(table.spend(hash, now, cost), None)
             }
             Kind::Concurrent { most, slots } => {
-                let (slot, remaining) = slots.take(hash, *most).map_or((None, 0), |(slot, free)| (Some(slot), free));
+                let (slot, remaining) = slots
+                    .take(hash, *most)
+                    .map_or((None, 0), |(slot, free)| (Some(slot), free));
                 // Nobody knows when a slot will be free, so a second is a hint.
                 let wait = Duration::from_secs(slot.is_none().into());
-                Outcome::Counted(Verdict { allowed: slot.is_some(), remaining, reset: wait, wait }, slot)
+                Outcome::Counted(
+                    Verdict {
+                        allowed: slot.is_some(),
+                        remaining,
+                        reset: wait,
+                        wait,
+                    },
+                    slot,
+                )
             }
         }
     }
 
     fn tables(&self) -> impl Iterator<Item = &Table> {
-        self.allowances().filter_map(|allowance| match &allowance.kind {
-            Kind::Rate { table, .. } => Some(&**table),
-            Kind::Concurrent { .. } => None,
-        })
+        self.allowances()
+            .filter_map(|allowance| match &allowance.kind {
+                Kind::Rate { table, .. } => Some(&**table),
+                Kind::Concurrent { .. } => None,
+            })
     }
 
     pub fn sweep(&self, now: Duration) {
@@ -174,44 +239,74 @@ impl Allowance {
     ) -> Result<Self, Fault> {
         let identity = (name, tier_name, &config.by, config.ipv6_prefix);
         match tier {
-            Tier { rate: Some(rate), concurrent: None, burst } if config.concurrent.is_none() => {
+            Tier {
+                rate: Some(rate),
+                concurrent: None,
+                burst,
+            } if config.concurrent.is_none() => {
                 loader.ensure(
                     burst.is_none() || config.algorithm == Algorithm::TokenBucket,
                     &at.key("burst"),
                     "a sliding window has no `burst`",
                 )?;
-                let meter = Meter { algorithm: config.algorithm, rate, capacity: burst.map_or(rate.count, Into::into) };
+                let meter = Meter {
+                    algorithm: config.algorithm,
+                    rate,
+                    capacity: burst.map_or(rate.count, Into::into),
+                };
                 let max_keys = config.max_keys.map_or(1_000_000, Into::into);
                 let scope = tier_name.map_or(name.into(), |tier| {
                     format!(
                         "{name}/{}",
-                        percent_encoding::utf8_percent_encode(tier, percent_encoding::NON_ALPHANUMERIC)
+                        percent_encoding::utf8_percent_encode(
+                            tier,
+                            percent_encoding::NON_ALPHANUMERIC
+                        )
                     )
                 });
                 let shared = store.map(|store| {
-                    loader.keep((identity, meter, Arc::as_ptr(store)), || Shared::new(store.clone(), &scope, meter))
+                    loader.keep((identity, meter, Arc::as_ptr(store)), || {
+                        Shared::new(store.clone(), &scope, meter)
+                    })
                 });
                 // The header's window is whole seconds, so any other period is restated.
                 let window = crate::clock::whole_seconds(rate.period);
-                let quota = u128::from(rate.count) * u128::from(window) * 1000 / rate.period.as_millis();
-                let table = loader.keep((identity, meter, max_keys), || Table::new(meter, max_keys));
+                let quota =
+                    u128::from(rate.count) * u128::from(window) * 1000 / rate.period.as_millis();
+                let table =
+                    loader.keep((identity, meter, max_keys), || Table::new(meter, max_keys));
                 Ok(Self {
-                    kind: Kind::Rate { meter, table, shared },
+                    kind: Kind::Rate {
+                        meter,
+                        table,
+                        shared,
+                    },
                     policy: format!("\"{name}\";q={quota};w={window}"),
                 })
             }
-            Tier { rate: None, concurrent: Some(most), burst: None } if config.rate.is_none() => {
+            Tier {
+                rate: None,
+                concurrent: Some(most),
+                burst: None,
+            } if config.rate.is_none() => {
                 loader.ensure(
                     config.store.is_none(),
                     at,
                     "a concurrency limit is counted in each gateway's memory, so it has no `store`",
                 )?;
-                let kind = Kind::Concurrent { most: most.get(), slots: loader.keep(identity, Slots::default) };
-                Ok(Self { kind, policy: format!("\"{name}\";q={most};qu=\"concurrent-requests\"") })
+                let kind = Kind::Concurrent {
+                    most: most.get(),
+                    slots: loader.keep(identity, Slots::default),
+                };
+                Ok(Self {
+                    kind,
+                    policy: format!("\"{name}\";q={most};qu=\"concurrent-requests\""),
+                })
             }
-            _ => {
-                Err(loader.fault(at, "a limit and its tiers have either `rate`, such as \"100/min\", or `concurrent`"))
-            }
+            _ => Err(loader.fault(
+                at,
+                "a limit and its tiers have either `rate`, such as \"100/min\", or `concurrent`",
+            )),
         }
     }
 
@@ -226,7 +321,10 @@ impl Allowance {
     /// What a request would get, where that is known without spending or asking a store.
     pub fn peek(&self, key: &[u8], now: Duration, cost: u32) -> Option<Verdict> {
         match &self.kind {
-            Kind::Rate { shared: Some(shared), .. } => shared.known_refusal(hash(key), micros(now), cost),
+            Kind::Rate {
+                shared: Some(shared),
+                ..
+            } => shared.known_refusal(hash(key), micros(now), cost),
             Kind::Rate { table, .. } => Some(table.peek(hash(key), micros(now), cost)),
             Kind::Concurrent { .. } => None,
         }

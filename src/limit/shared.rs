@@ -29,15 +29,33 @@ impl Shared {
         // A stored usage means something only under the algorithm and period that wrote it.
         let (kind, count, period, ..) = arguments(&meter, 0);
         let scope = format!("limit:{name}:{kind}{count}-{}", period / 1000);
-        Self { store, meter, scope, exhausted: Cache::new(MAX_EXHAUSTED) }
+        Self {
+            store,
+            meter,
+            scope,
+            exhausted: Cache::new(MAX_EXHAUSTED),
+        }
     }
 
-    pub async fn spend(&self, key: &[u8], hash: u64, now: f64, cost: u32) -> Result<Verdict, String> {
+    pub async fn spend(
+        &self,
+        key: &[u8],
+        hash: u64,
+        now: f64,
+        cost: u32,
+    ) -> Result<Verdict, String> {
         static SPEND: LazyLock<Script> = LazyLock::new(|| Script::new(SCRIPT));
         if let Some(refused) = self.known_refusal(hash, now, cost) {
             return Ok(refused);
         }
-        let reply = self.store.run(&SPEND, &self.store.key(&self.scope, key), arguments(&self.meter, cost)).await?;
+        let reply = self
+            .store
+            .run(
+                &SPEND,
+                &self.store.key(&self.scope, key),
+                arguments(&self.meter, cost),
+            )
+            .await?;
         let (usage, verdict) = read(&self.meter, reply, now, cost);
         if !verdict.wait.is_zero() {
             self.exhausted.insert(hash, usage);
@@ -46,16 +64,38 @@ impl Shared {
     }
 
     pub fn known_refusal(&self, hash: u64, now: f64, cost: u32) -> Option<Verdict> {
-        self.exhausted.get(&hash).map(|usage| self.meter.peek(usage, now, cost)).filter(|verdict| !verdict.allowed)
+        self.exhausted
+            .get(&hash)
+            .map(|usage| self.meter.peek(usage, now, cost))
+            .filter(|verdict| !verdict.allowed)
     }
 }
 
 pub(super) fn arguments(meter: &Meter, cost: u32) -> (&'static str, u32, u64, u32, u32) {
-    let kind = if meter.algorithm == Algorithm::SlidingWindow { "w" } else { "b" };
-    (kind, meter.rate.count, meter.period() as u64, meter.capacity, cost)
+    let kind = if meter.algorithm == Algorithm::SlidingWindow {
+        "w"
+    } else {
+        "b"
+    };
+    (
+        kind,
+        meter.rate.count,
+        meter.period() as u64,
+        meter.capacity,
+        cost,
+    )
 }
 
-pub(super) fn read(meter: &Meter, (allowed, elapsed, used, previous): Reply, now: f64, cost: u32) -> (Usage, Verdict) {
-    let usage = Usage { at: now - elapsed, used, previous };
+pub(super) fn read(
+    meter: &Meter,
+    (allowed, elapsed, used, previous): Reply,
+    now: f64,
+    cost: u32,
+) -> (Usage, Verdict) {
+    let usage = Usage {
+        at: now - elapsed,
+        used,
+        previous,
+    };
     (usage, meter.verdict(usage, now, cost, allowed))
 }

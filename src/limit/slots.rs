@@ -22,7 +22,13 @@ impl Slots {
         let count = taken.entry(key).or_default();
         (*count < most).then(|| {
             *count += 1;
-            (Slot { slots: self.clone(), key }, most - *count)
+            (
+                Slot {
+                    slots: self.clone(),
+                    key,
+                },
+                most - *count,
+            )
         })
     }
 }

@@ -44,9 +44,17 @@ impl Model {
             );
         }
         let start = start.unwrap();
-        let carried = self.admitted.iter().any(|(at, _)| *at < start && *at + period >= start);
-        let previous = if carried { spent(start.saturating_sub(period), start) } else { 0 };
-        previous * (period - (now - start)) + (spent(start, u64::MAX) + cost) * period <= capacity * period
+        let carried = self
+            .admitted
+            .iter()
+            .any(|(at, _)| *at < start && *at + period >= start);
+        let previous = if carried {
+            spent(start.saturating_sub(period), start)
+        } else {
+            0
+        };
+        previous * (period - (now - start)) + (spent(start, u64::MAX) + cost) * period
+            <= capacity * period
     }
 }
 
@@ -59,13 +67,29 @@ impl Redis {
     fn start() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let arguments = ["--port", "0", "--unixsocket", "redis.sock", "--save", ""];
-        let process = Command::new("redis-server").args(arguments).current_dir(&folder).stdout(Stdio::null()).spawn();
-        Self { process: process.expect("redis-server, which `make test` installs"), folder }
+        let process = Command::new("redis-server")
+            .args(arguments)
+            .current_dir(&folder)
+            .stdout(Stdio::null())
+            .spawn();
+        Self {
+            process: process.expect("redis-server, which `make test` installs"),
+            folder,
+        }
     }
 
     fn connect(&self) -> redis::Connection {
-        let client = redis::Client::open(format!("redis+unix://{}/redis.sock", self.folder.path().display())).unwrap();
-        let attempt = |_| client.get_connection().inspect_err(|_| std::thread::sleep(Duration::from_millis(20))).ok();
+        let client = redis::Client::open(format!(
+            "redis+unix://{}/redis.sock",
+            self.folder.path().display()
+        ))
+        .unwrap();
+        let attempt = |_| {
+            client
+                .get_connection()
+                .inspect_err(|_| std::thread::sleep(Duration::from_millis(20)))
+                .ok()
+        };
         (0..500).find_map(attempt).expect("redis-server starts")
     }
 }
@@ -78,7 +102,14 @@ impl Drop for Redis {
 }
 
 fn meter(algorithm: Algorithm, count: u32, seconds: u64, capacity: u32) -> Meter {
-    Meter { algorithm, rate: Rate { count, period: Duration::from_secs(seconds) }, capacity }
+    Meter {
+        algorithm,
+        rate: Rate {
+            count,
+            period: Duration::from_secs(seconds),
+        },
+        capacity,
+    }
 }
 
 #[test]
@@ -86,12 +117,15 @@ fn memory_and_redis_agree_with_the_model() {
     let server = Redis::start();
     let connection = std::cell::RefCell::new(server.connect());
     // The shipped script, but for its clock.
-    let script = redis::Script::new(&shared::SCRIPT.replace("redis.call('TIME')", "{ 0, tonumber(ARGV[6]) }"));
-    let meters =
-        (any::<bool>(), 1..12u32, 60..600u64, 3..15u32).prop_map(|(window, count, seconds, burst)| match window {
+    let script = redis::Script::new(
+        &shared::SCRIPT.replace("redis.call('TIME')", "{ 0, tonumber(ARGV[6]) }"),
+    );
+    let meters = (any::<bool>(), 1..12u32, 60..600u64, 3..15u32).prop_map(
+        |(window, count, seconds, burst)| match window {
             true => meter(Algorithm::SlidingWindow, count + 2, seconds, count + 2),
             false => meter(Algorithm::TokenBucket, count, seconds, burst),
-        });
+        },
+    );
     let pause = prop_oneof![4 => Just(0), 4 => 0..60 * SECOND, 1 => 0..900 * SECOND];
     proptest!(crate::seeded(150), |(meter in meters, steps in prop::collection::vec((pause, 1..4u32), 1..50))| {
         let connection = &mut *connection.borrow_mut();
@@ -119,11 +153,21 @@ fn memory_and_redis_agree_with_the_model() {
 #[test]
 fn a_flood_of_keys_stays_capped_and_frees_nobody() {
     let table = Table::new(meter(Algorithm::TokenBucket, 2, 3600, 2), 2000);
-    let spend = |key: u32, second: u64| table.spend(hash(&key.to_le_bytes()), (second * SECOND) as f64, 1).allowed;
+    let spend = |key: u32, second: u64| {
+        table
+            .spend(hash(&key.to_le_bytes()), (second * SECOND) as f64, 1)
+            .allowed
+    };
     assert_eq!([spend(0, 0), spend(0, 0), spend(0, 0)], [true, true, false]);
-    let admitted = (1..100_000).filter(|key| spend(*key, u64::from(*key) / 1000)).count();
+    let admitted = (1..100_000)
+        .filter(|key| spend(*key, u64::from(*key) / 1000))
+        .count();
     assert_eq!(table.len(), 2000);
-    assert_eq!(admitted, 1999 + 2 * 64 * 2, "past the cap, keys share the overflow meters");
+    assert_eq!(
+        admitted,
+        1999 + 2 * 64 * 2,
+        "past the cap, keys share the overflow meters"
+    );
     assert!(!spend(0, 100));
     table.sweep((7200 * SECOND) as f64);
     assert_eq!(table.len(), 0);
@@ -133,14 +177,29 @@ fn a_flood_of_keys_stays_capped_and_frees_nobody() {
 fn a_key_throttled_in_the_overflow_stays_throttled_when_room_appears() {
     let table = Table::new(meter(Algorithm::TokenBucket, 1, 100, 1), 1);
     let spend = |key, second: u64| table.spend(key, (second * SECOND) as f64, 1).allowed;
-    assert_eq!([spend(1, 0), spend(2, 90), spend(2, 101), spend(2, 190)], [true, true, false, true]);
+    assert_eq!(
+        [spend(1, 0), spend(2, 90), spend(2, 101), spend(2, 190)],
+        [true, true, false, true]
+    );
 }
 
 #[test]
 fn an_idle_bucket_holds_its_burst_and_no_more() {
     let table = Table::new(meter(Algorithm::TokenBucket, 1, 1, 5), 10);
     for now in [0.0, 3600e6] {
-        let verdicts = [(); 6].map(|()| table.spend(1, now, 1)).map(|verdict| (verdict.allowed, verdict.remaining));
-        assert_eq!(verdicts, [(true, 4), (true, 3), (true, 2), (true, 1), (true, 0), (false, 0)]);
+        let verdicts = [(); 6]
+            .map(|()| table.spend(1, now, 1))
+            .map(|verdict| (verdict.allowed, verdict.remaining));
+        assert_eq!(
+            verdicts,
+            [
+                (true, 4),
+                (true, 3),
+                (true, 2),
+                (true, 1),
+                (true, 0),
+                (false, 0)
+            ]
+        );
     }
 }

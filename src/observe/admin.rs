@@ -27,8 +27,9 @@ pub async fn serve(listener: TcpListener, process: Arc<Process>) {
         let (socket, _) = crate::proxy::accept(&listener).await;
         let process = process.clone();
         tokio::spawn(async move {
-            let service =
-                hyper::service::service_fn(|request| async { Ok::<_, Infallible>(answer(request, &process)) });
+            let service = hyper::service::service_fn(|request| async {
+                Ok::<_, Infallible>(answer(request, &process))
+            });
             let connection = hyper::server::conn::http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(socket), service);
@@ -41,19 +42,45 @@ pub async fn serve(listener: TcpListener, process: Arc<Process>) {
 fn answer(request: Request<Incoming>, process: &Process) -> Response<Full<Bytes>> {
     let gateway = process.gateway.load();
     let (status, content_type, body) = match request.uri().path() {
-        "/metrics" => (StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", METRICS.render(&gateway)),
-        "/healthz" => (StatusCode::OK, "application/json", json!({ "alive": true }).to_string()),
+        "/metrics" => (
+            StatusCode::OK,
+            "text/plain; version=0.0.4; charset=utf-8",
+            METRICS.render(&gateway),
+        ),
+        "/healthz" => (
+            StatusCode::OK,
+            "application/json",
+            json!({ "alive": true }).to_string(),
+        ),
         "/readyz" => {
-            let missing = gateway.key_sets().filter(|(_, keys)| keys.current(clock::steady()).is_none());
-            let mut reasons: Vec<_> = missing.map(|(name, _)| format!("auth.{name} has no key set")).collect();
+            let missing = gateway
+                .key_sets()
+                .filter(|(_, keys)| keys.current(clock::steady()).is_none());
+            let mut reasons: Vec<_> = missing
+                .map(|(name, _)| format!("auth.{name} has no key set"))
+                .collect();
             reasons.extend(process.is_stopping().then(|| "draining".into()));
-            let status = if reasons.is_empty() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-            (status, "application/json", json!({ "ready": reasons.is_empty(), "reasons": reasons }).to_string())
+            let status = if reasons.is_empty() {
+                StatusCode::OK
+            } else {
+                StatusCode::SERVICE_UNAVAILABLE
+            };
+            (
+                status,
+                "application/json",
+                json!({ "ready": reasons.is_empty(), "reasons": reasons }).to_string(),
+            )
         }
-        _ => (StatusCode::NOT_FOUND, "text/plain", "Try /metrics, /healthz or /readyz.\n".into()),
+        _ => (
+            StatusCode::NOT_FOUND,
+            "text/plain",
+            "Try /metrics, /healthz or /readyz.\n".into(),
+        ),
     };
     let mut response = Response::new(body.into());
     *response.status_mut() = status;
-    response.headers_mut().insert("content-type", http::HeaderValue::from_static(content_type));
+    response
+        .headers_mut()
+        .insert("content-type", http::HeaderValue::from_static(content_type));
     response
 }

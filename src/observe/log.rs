@@ -36,7 +36,10 @@ pub enum Level {
 }
 
 pub fn start() -> io::Result<()> {
-    let output = Sink::start("output", File::from(io::stdout().as_fd().try_clone_to_owned()?))?;
+    let output = Sink::start(
+        "output",
+        File::from(io::stdout().as_fd().try_clone_to_owned()?),
+    )?;
     OUTPUT.get_or_init(|| output);
     Ok(())
 }
@@ -54,9 +57,14 @@ pub fn set_audit_file(path: Option<&Path>) -> io::Result<()> {
 
 pub fn flush() {
     for (name, sink) in [("audit", &AUDIT), ("output", &OUTPUT)] {
-        let lost = sink.get().map_or(0, |sink| sink.flush(Duration::from_secs(3)));
+        let lost = sink
+            .get()
+            .map_or(0, |sink| sink.flush(Duration::from_secs(3)));
         if lost > 0 {
-            let _ = writeln!(io::stderr(), "portcullis: {lost} lines could not be written to the {name} log");
+            let _ = writeln!(
+                io::stderr(),
+                "portcullis: {lost} lines could not be written to the {name} log"
+            );
         }
     }
 }
@@ -82,11 +90,17 @@ pub struct Line {
 impl Line {
     pub(super) fn new(unix: Duration, level: Level, channel: Channel, message: &str) -> Self {
         thread_local!(static SECOND: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
-        let mut line = Self { bytes: Vec::with_capacity(512), channel };
+        let mut line = Self {
+            bytes: Vec::with_capacity(512),
+            channel,
+        };
         line.raw("{\"timestamp\":\"");
         SECOND.with_borrow_mut(|(second, text)| {
             if *second != unix.as_secs() {
-                (*second, *text) = (unix.as_secs(), clock::format_time(unix.as_secs() as f64).replace('Z', ""));
+                (*second, *text) = (
+                    unix.as_secs(),
+                    clock::format_time(unix.as_secs() as f64).replace('Z', ""),
+                );
             }
             line.raw(text);
         });
@@ -103,7 +117,9 @@ impl Line {
     pub fn text(mut self, key: &'static str, value: &str) -> Self {
         self.key(key);
         let value = &value[..value.floor_char_boundary(MAX_VALUE)];
-        if value.bytes().fold(true, |plain, byte| plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')) {
+        if value.bytes().fold(true, |plain, byte| {
+            plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')
+        }) {
             self.raw("\"");
             self.raw(value);
             self.raw("\"");
@@ -152,7 +168,8 @@ impl Line {
 
     fn thousandths(&mut self, value: u32) {
         self.bytes.push(b'.');
-        self.bytes.extend([value / 100, value / 10 % 10, value % 10].map(|digit| b'0' + digit as u8));
+        self.bytes
+            .extend([value / 100, value / 10 % 10, value % 10].map(|digit| b'0' + digit as u8));
     }
 
     #[inline]

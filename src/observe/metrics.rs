@@ -10,8 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-    TextEncoder,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
 };
 
 use crate::clock;
@@ -19,7 +19,9 @@ use crate::policy::Gateway;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
-const LATENCY_BUCKETS: [f64; 14] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
+const LATENCY_BUCKETS: [f64; 14] = [
+    0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0,
+];
 
 pub struct Metrics {
     registry: Registry,
@@ -48,16 +50,26 @@ fn registry() -> Registry {
 
 fn add<T: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<T>) -> T {
     let metric = metric.expect("a valid metric");
-    registry.register(Box::new(metric.clone())).expect("a new name");
+    registry
+        .register(Box::new(metric.clone()))
+        .expect("a new name");
     metric
 }
 
 impl Metrics {
     fn new() -> Self {
         let registry = registry();
-        let counter = |name, help, labels: &[&str]| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let counter = |name, help, labels: &[&str]| {
+            add(&registry, IntCounterVec::new(Opts::new(name, help), labels))
+        };
         let histogram = |name, help, label| {
-            add(&registry, HistogramVec::new(HistogramOpts::new(name, help).buckets(LATENCY_BUCKETS.into()), &[label]))
+            add(
+                &registry,
+                HistogramVec::new(
+                    HistogramOpts::new(name, help).buckets(LATENCY_BUCKETS.into()),
+                    &[label],
+                ),
+            )
         };
         let gauge = |name, help| add(&registry, IntGauge::new(name, help));
         let reloads = counter("reloads_total", "Reloads, by result.", &["result"]);
@@ -65,7 +77,11 @@ impl Metrics {
             reloads.with_label_values(&[result]);
         }
         Self {
-            requests: counter("requests_total", "Requests, by route and true status.", &["route", "status"]),
+            requests: counter(
+                "requests_total",
+                "Requests, by route and true status.",
+                &["route", "status"],
+            ),
             request_duration: histogram(
                 "request_duration_seconds",
                 "From a request's head to the end of its response.",
@@ -73,23 +89,46 @@ impl Metrics {
             ),
             tenant_requests: counter("tenant_requests_total", "Requests, by tenant.", &["tenant"]),
             tenants: Mutex::default(),
-            auth: counter("auth_total", "Outcomes of authentication and authorisation.", &["auth", "result", "reason"]),
+            auth: counter(
+                "auth_total",
+                "Outcomes of authentication and authorisation.",
+                &["auth", "result", "reason"],
+            ),
             refusals: counter(
                 "refusals_total",
                 "Requests that the gateway ended, or would have, by reason.",
                 &["reason", "mode"],
             ),
-            rate_limited: counter("rate_limited_total", "Requests over a limit.", &["limit", "mode"]),
+            rate_limited: counter(
+                "rate_limited_total",
+                "Requests over a limit.",
+                &["limit", "mode"],
+            ),
             upstream_duration: histogram(
                 "upstream_duration_seconds",
                 "From choosing a server to its response's head.",
                 "upstream",
             ),
-            upstream_failures: counter("upstream_failures_total", "Attempts that got no response.", &["upstream"]),
-            store_errors: counter("store_errors_total", "Commands that a store did not answer.", &["store"]),
+            upstream_failures: counter(
+                "upstream_failures_total",
+                "Attempts that got no response.",
+                &["upstream"],
+            ),
+            store_errors: counter(
+                "store_errors_total",
+                "Commands that a store did not answer.",
+                &["store"],
+            ),
             reloads,
-            log_dropped: counter("log_dropped_total", "Log lines that did not fit in the queue.", &["log"]),
-            accepted: add(&registry, IntCounter::new("connections_accepted_total", "Client connections accepted.")),
+            log_dropped: counter(
+                "log_dropped_total",
+                "Log lines that did not fit in the queue.",
+                &["log"],
+            ),
+            accepted: add(
+                &registry,
+                IntCounter::new("connections_accepted_total", "Client connections accepted."),
+            ),
             handshake_failures: add(
                 &registry,
                 IntCounter::new(
@@ -110,29 +149,46 @@ impl Metrics {
     /// The first `most` tenants get a series each, and the rest share one with an empty label.
     pub fn count_tenant(&self, tenant: &str, most: usize) {
         let mut known = self.tenants.lock();
-        let own = known.contains(tenant) || (known.len() < most && tenant.len() <= 128 && known.insert(tenant.into()));
-        self.tenant_requests.with_label_values(&[if own { tenant } else { "" }]).inc();
+        let own = known.contains(tenant)
+            || (known.len() < most && tenant.len() <= 128 && known.insert(tenant.into()));
+        self.tenant_requests
+            .with_label_values(&[if own { tenant } else { "" }])
+            .inc();
     }
 
     pub fn render(&self, gateway: &Gateway) -> String {
         let mut families = self.registry.gather();
         families.extend(state_of(gateway).gather());
-        TextEncoder::new().encode_to_string(&families).unwrap_or_default()
+        TextEncoder::new()
+            .encode_to_string(&families)
+            .unwrap_or_default()
     }
 }
 
 /// Gauges that are read off the current config at each scrape, so that none outlives its subject.
 fn state_of(gateway: &Gateway) -> Registry {
     let registry = registry();
-    let gauge = |name, help, labels: &[&str]| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
-    gauge("build_info", "The running version.", &["version"]).with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+    let gauge = |name, help, labels: &[&str]| {
+        add(&registry, IntGaugeVec::new(Opts::new(name, help), labels))
+    };
+    gauge("build_info", "The running version.", &["version"])
+        .with_label_values(&[env!("CARGO_PKG_VERSION")])
+        .set(1);
 
-    let servers = gauge("upstream_servers", "An upstream's addresses, by state.", &["upstream", "state"]);
+    let servers = gauge(
+        "upstream_servers",
+        "An upstream's addresses, by state.",
+        &["upstream", "state"],
+    );
     let now = clock::steady();
     for upstream in gateway.upstreams.values() {
-        let [healthy, ejected, down] =
-            ["healthy", "ejected", "down"].map(|state| servers.with_label_values(&[&upstream.name, state]));
-        for endpoint in upstream.servers.iter().flat_map(|server| server.endpoints.load().to_vec()) {
+        let [healthy, ejected, down] = ["healthy", "ejected", "down"]
+            .map(|state| servers.with_label_values(&[&upstream.name, state]));
+        for endpoint in upstream
+            .servers
+            .iter()
+            .flat_map(|server| server.endpoints.load().to_vec())
+        {
             match (endpoint.status.is_down(), endpoint.is_ejected(now)) {
                 (true, _) => down.inc(),
                 (_, true) => ejected.inc(),
@@ -142,20 +198,39 @@ fn state_of(gateway: &Gateway) -> Registry {
     }
     let store_up = gauge("store_up", "Whether a store answers.", &["store"]);
     for (name, store) in &gateway.stores {
-        store_up.with_label_values(&[name]).set(store.status.is_up().into());
+        store_up
+            .with_label_values(&[name])
+            .set(store.status.is_up().into());
     }
-    let key_set_up = gauge("key_set_up", "Whether the last fetch of a key set succeeded.", &["auth"]);
+    let key_set_up = gauge(
+        "key_set_up",
+        "Whether the last fetch of a key set succeeded.",
+        &["auth"],
+    );
     for (name, keys) in gateway.key_sets() {
-        key_set_up.with_label_values(&[name]).set(keys.status.is_up().into());
+        key_set_up
+            .with_label_values(&[name])
+            .set(keys.status.is_up().into());
     }
-    let limit_keys = gauge("limit_keys", "Keys that a limit holds in memory.", &["limit"]);
+    let limit_keys = gauge(
+        "limit_keys",
+        "Keys that a limit holds in memory.",
+        &["limit"],
+    );
     for (name, limit) in &gateway.limits {
-        limit_keys.with_label_values(&[name]).set(limit.keys() as i64);
+        limit_keys
+            .with_label_values(&[name])
+            .set(limit.keys() as i64);
     }
-    let expiry =
-        gauge("certificate_expiry_timestamp_seconds", "When the first certificate in a file expires.", &["file"]);
+    let expiry = gauge(
+        "certificate_expiry_timestamp_seconds",
+        "When the first certificate in a file expires.",
+        &["file"],
+    );
     for (_, file, time) in &gateway.expiries {
-        expiry.with_label_values(&[file.to_string_lossy()]).set(*time as i64);
+        expiry
+            .with_label_values(&[file.to_string_lossy()])
+            .set(*time as i64);
     }
     registry
 }
@@ -172,7 +247,11 @@ impl RouteMetrics {
         self.duration
             .get_or_init(|| METRICS.request_duration.with_label_values(&[route]))
             .observe(latency.as_secs_f64());
-        let resolve = || METRICS.requests.with_label_values(&[route, itoa::Buffer::new().format(status)]);
+        let resolve = || {
+            METRICS
+                .requests
+                .with_label_values(&[route, itoa::Buffer::new().format(status)])
+        };
         match self
             .by_status
             .iter()

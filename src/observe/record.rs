@@ -29,13 +29,25 @@ pub fn record(exchange: &Exchange, ending: &Ending, latency: Duration) {
         .send();
     };
     for refusal in &exchange.shadowed {
-        let channel =
-            Some(refusal.reason.channel()).filter(|channel| *channel != Channel::Api).unwrap_or(Channel::Security);
+        let channel = Some(refusal.reason.channel())
+            .filter(|channel| *channel != Channel::Api)
+            .unwrap_or(Channel::Security);
         line(Level::Warn, channel, "would refuse", Some(refusal));
     }
-    match ending.refusal.as_ref().map(|refusal| (refusal, refusal.reason.channel())) {
-        Some((refusal, Channel::System)) => line(Level::Error, Channel::System, "request failed", Some(refusal)),
-        Some((refusal, channel)) if channel != Channel::Api => line(Level::Warn, channel, "refused", Some(refusal)),
+    match ending
+        .refusal
+        .as_ref()
+        .map(|refusal| (refusal, refusal.reason.channel()))
+    {
+        Some((refusal, Channel::System)) => line(
+            Level::Error,
+            Channel::System,
+            "request failed",
+            Some(refusal),
+        ),
+        Some((refusal, channel)) if channel != Channel::Api => {
+            line(Level::Warn, channel, "refused", Some(refusal))
+        }
         _ => {}
     }
     if ending.forwarded
@@ -46,15 +58,28 @@ pub fn record(exchange: &Exchange, ending: &Ending, latency: Duration) {
         line(Level::Info, Channel::Audit, "state changed", None);
     }
     if exchange.gateway.config.log.access {
-        line(Level::Info, Channel::Api, "request", ending.refusal.as_ref());
+        line(
+            Level::Info,
+            Channel::Api,
+            "request",
+            ending.refusal.as_ref(),
+        );
     }
 }
 
 fn count(exchange: &Exchange, ending: &Ending, latency: Duration) {
     let gateway = exchange.gateway;
-    let (name, series) = exchange.route.map_or(("none", &gateway.unmatched), |route| (&route.name, &route.metrics));
+    let (name, series) = exchange
+        .route
+        .map_or(("none", &gateway.unmatched), |route| {
+            (&route.name, &route.metrics)
+        });
     series.observe(name, ending.status, latency);
-    if let Some(tenant) = exchange.caller.tenant().filter(|_| gateway.config.metrics.tenants > 0) {
+    if let Some(tenant) = exchange
+        .caller
+        .tenant()
+        .filter(|_| gateway.config.metrics.tenants > 0)
+    {
         METRICS.count_tenant(tenant, gateway.config.metrics.tenants);
     }
     let refusals = exchange
@@ -66,10 +91,18 @@ fn count(exchange: &Exchange, ending: &Ending, latency: Duration) {
     for (refusal, shadow) in refusals {
         count_refusal(refusal.reason, shadow);
         if refusal.reason.channel() == Channel::Auth {
-            let auth = refusal.by.as_deref().or(passed.take().map(|identity| &*identity.auth)).unwrap_or("none");
+            let auth = refusal
+                .by
+                .as_deref()
+                .or(passed.take().map(|identity| &*identity.auth))
+                .unwrap_or("none");
             METRICS
                 .auth
-                .with_label_values(&[auth, if shadow { "shadow" } else { "refused" }, refusal.reason.name()])
+                .with_label_values(&[
+                    auth,
+                    if shadow { "shadow" } else { "refused" },
+                    refusal.reason.name(),
+                ])
                 .inc();
         }
     }
@@ -79,13 +112,25 @@ fn count(exchange: &Exchange, ending: &Ending, latency: Duration) {
 }
 
 fn count_refusal(reason: Reason, shadow: bool) {
-    METRICS.refusals.with_label_values(&[reason.name(), if shadow { "shadow" } else { "enforced" }]).inc();
+    METRICS
+        .refusals
+        .with_label_values(&[reason.name(), if shadow { "shadow" } else { "enforced" }])
+        .inc();
 }
 
-fn describe(line: Line, exchange: &Exchange, status: u16, latency: Duration, refusal: Option<&Refusal>) -> Line {
+fn describe(
+    line: Line,
+    exchange: &Exchange,
+    status: u16,
+    latency: Duration,
+    refusal: Option<&Refusal>,
+) -> Line {
     let request = &exchange.request;
     let identity = exchange.caller.principal();
-    let user_agent = request.headers.get(USER_AGENT).map(|value| String::from_utf8_lossy(value.as_bytes()));
+    let user_agent = request
+        .headers
+        .get(USER_AGENT)
+        .map(|value| String::from_utf8_lossy(value.as_bytes()));
     line.text("request_id", exchange.id.as_str())
         .text("method", request.method.as_str())
         .text("path", request.path)
@@ -99,8 +144,17 @@ fn describe(line: Line, exchange: &Exchange, status: u16, latency: Duration, ref
         .maybe("tenant", exchange.caller.tenant())
         .maybe("reason", refusal.map(|refusal| refusal.reason.name()))
         .maybe("detail", refusal.map(|refusal| &*refusal.detail))
-        .maybe("refused_by", refusal.and_then(|refusal| refusal.by.as_deref()))
-        .maybe("trace_id", request.headers.get("traceparent").and_then(|value| trace_id(value.to_str().ok()?)))
+        .maybe(
+            "refused_by",
+            refusal.and_then(|refusal| refusal.by.as_deref()),
+        )
+        .maybe(
+            "trace_id",
+            request
+                .headers
+                .get("traceparent")
+                .and_then(|value| trace_id(value.to_str().ok()?)),
+        )
 }
 
 /// The trace id of a well-formed W3C `traceparent`.
@@ -108,7 +162,10 @@ fn trace_id(traceparent: &str) -> Option<&str> {
     let mut fields = traceparent.split('-');
     let mut next = |length| {
         fields.next().filter(|field| {
-            field.len() == length && field.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+            field.len() == length
+                && field
+                    .bytes()
+                    .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
         })
     };
     let (version, id, _parent, _flags) = (next(2)?, next(32)?, next(16)?, next(2)?);

@@ -48,12 +48,18 @@ impl Sink {
             status: Status::new("log", name),
         });
         let writer = sink.clone();
-        std::thread::Builder::new().name(format!("log-{name}")).spawn(move || writer.write_forever())?;
+        std::thread::Builder::new()
+            .name(format!("log-{name}"))
+            .spawn(move || writer.write_forever())?;
         Ok(sink)
     }
 
     pub fn open(path: &Path) -> io::Result<File> {
-        OpenOptions::new().append(true).create(true).mode(0o640).open(path)
+        OpenOptions::new()
+            .append(true)
+            .create(true)
+            .mode(0o640)
+            .open(path)
     }
 
     pub fn redirect(&self, file: File) {
@@ -76,14 +82,19 @@ impl Sink {
     /// Waits until everything is written, and returns how many lines were lost if that takes too long.
     pub fn flush(&self, patience: Duration) -> u64 {
         let mut queue = self.queue.lock();
-        self.changed.wait_while_until(&mut queue, |queue| queue.pending > 0, Instant::now() + patience);
+        self.changed.wait_while_until(
+            &mut queue,
+            |queue| queue.pending > 0,
+            Instant::now() + patience,
+        );
         queue.pending + queue.unreported_drops
     }
 
     fn write_forever(&self) {
         let mut batch = Vec::new();
         loop {
-            self.changed.wait_while(&mut self.queue.lock(), |queue| queue.bytes.is_empty());
+            self.changed
+                .wait_while(&mut self.queue.lock(), |queue| queue.bytes.is_empty());
             std::thread::sleep(BATCH);
             let lines = {
                 let mut queue = self.queue.lock();
@@ -95,7 +106,10 @@ impl Sink {
             batch.shrink_to(512 << 10);
             let drops = std::mem::take(&mut self.queue.lock().unreported_drops);
             if drops > 0 {
-                super::error("log lines were dropped").text("name", self.name).number("count", drops).send();
+                super::error("log lines were dropped")
+                    .text("name", self.name)
+                    .number("count", drops)
+                    .send();
             }
             self.queue.lock().pending -= lines;
             self.changed.notify_all();
@@ -107,7 +121,9 @@ impl Sink {
             let file = self.file.lock().clone();
             match (&*file).write(bytes) {
                 Ok(written) => bytes = &bytes[written..],
-                Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) =>
+                {
                     std::thread::sleep(BATCH)
                 }
                 Err(error) => {

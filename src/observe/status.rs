@@ -14,14 +14,20 @@ pub struct Status {
 
 impl Status {
     pub fn new(kind: &'static str, name: &str) -> Self {
-        Self { kind, name: name.into(), state: AtomicU8::new(UNKNOWN) }
+        Self {
+            kind,
+            name: name.into(),
+            state: AtomicU8::new(UNKNOWN),
+        }
     }
 
     pub fn report(&self, outcome: Result<(), &str>) {
         let state = if outcome.is_ok() { UP } else { DOWN };
         if self.state.load(Relaxed) != state && self.state.swap(state, Relaxed) != state {
             match outcome {
-                Ok(()) => super::info(&format!("{} is up", self.kind)).text("name", &self.name).send(),
+                Ok(()) => super::info(&format!("{} is up", self.kind))
+                    .text("name", &self.name)
+                    .send(),
                 Err(cause) => super::error(&format!("{} is down", self.kind))
                     .text("name", &self.name)
                     .text("detail", cause)

@@ -30,22 +30,30 @@ impl Caller {
 
     /// The principal first.
     pub fn identities(&self) -> impl Iterator<Item = &Identity> {
-        self.principal.iter().chain(&self.others).map(|identity| &**identity)
+        self.principal
+            .iter()
+            .chain(&self.others)
+            .map(|identity| &**identity)
     }
 
     pub fn tenant(&self) -> Option<&str> {
-        self.identities().find_map(|identity| identity.tenant.as_deref())
+        self.identities()
+            .find_map(|identity| identity.tenant.as_deref())
     }
 
     /// When the first of the credentials expires, in Unix seconds.
     pub fn expires(&self) -> Option<f64> {
-        self.identities().filter_map(|identity| identity.expires).reduce(f64::min)
+        self.identities()
+            .filter_map(|identity| identity.expires)
+            .reduce(f64::min)
     }
 
     /// Claims are the principal's; certificate fields are of whichever member has a certificate.
     pub(super) fn read(&self, source: &Source) -> Found<'_> {
         let holder = match source {
-            Source::Cert(_) => self.identities().find(|identity| identity.certificate.is_some()),
+            Source::Cert(_) => self
+                .identities()
+                .find(|identity| identity.certificate.is_some()),
             _ => self.principal(),
         };
         holder.map_or(Found::Absent, |identity| identity.read(source))
@@ -65,12 +73,17 @@ impl Exchange<'_> {
                 self.caller = caller;
                 if self.caller.principal.is_none() {
                     self.note("auth", Mark::Passed, || {
-                        ("anonymous callers are admitted".into(), self.policy.at("auth"))
+                        (
+                            "anonymous callers are admitted".into(),
+                            self.policy.at("auth"),
+                        )
                     });
                 }
                 Ok(())
             }
-            Outcome::Absent(refusal) | Outcome::Failed(refusal) => self.judge("auth", Err(refusal), ""),
+            Outcome::Absent(refusal) | Outcome::Failed(refusal) => {
+                self.judge("auth", Err(refusal), "")
+            }
         }
     }
 
@@ -82,12 +95,21 @@ impl Exchange<'_> {
             Rule::One(authenticator) => authenticator,
         };
         let note = |mark, text: &dyn Fn() -> String| {
-            self.note("auth", mark, || (format!("{}: {}", authenticator.name, text()), Some(authenticator.at())))
+            self.note("auth", mark, || {
+                (
+                    format!("{}: {}", authenticator.name, text()),
+                    Some(authenticator.at()),
+                )
+            })
         };
         match authenticator.attempt(self, upload).await {
             Attempt::Absent => {
                 note(Mark::Note, &|| "no credential was sent".into());
-                Outcome::Absent(Reason::NoCredential.because("no credential was sent").by(&authenticator.name))
+                Outcome::Absent(
+                    Reason::NoCredential
+                        .because("no credential was sent")
+                        .by(&authenticator.name),
+                )
             }
             Attempt::Invalid(refusal) => {
                 note(Mark::Note, &|| refusal.detail.to_string());
@@ -117,9 +139,15 @@ impl Exchange<'_> {
         let (mut failure, mut anonymous) = (None::<Refusal>, false);
         for rule in rules {
             match self.attempt(rule, upload).await {
-                Outcome::Passed(caller) if caller.principal.is_some() => return Outcome::Passed(caller),
+                Outcome::Passed(caller) if caller.principal.is_some() => {
+                    return Outcome::Passed(caller);
+                }
                 Outcome::Passed(_) => anonymous = true,
-                Outcome::Failed(refusal) if failure.as_ref().is_none_or(|known| weight(&refusal) > weight(known)) => {
+                Outcome::Failed(refusal)
+                    if failure
+                        .as_ref()
+                        .is_none_or(|known| weight(&refusal) > weight(known)) =>
+                {
                     failure = Some(refusal)
                 }
                 Outcome::Failed(_) | Outcome::Absent(_) => {}
@@ -143,12 +171,20 @@ impl Exchange<'_> {
                         (caller.tenant(), next.tenant(), next.principal())
                         && known != other
                     {
-                        let detail =
-                            format!("the credentials are of the tenants {} and {}", quote(known), quote(other));
-                        return Outcome::Failed(Reason::WrongTenant.because(detail).by(&identity.auth));
+                        let detail = format!(
+                            "the credentials are of the tenants {} and {}",
+                            quote(known),
+                            quote(other)
+                        );
+                        return Outcome::Failed(
+                            Reason::WrongTenant.because(detail).by(&identity.auth),
+                        );
                     }
                     caller.others.extend(next.others);
-                    caller.others.extend(next.principal.and_then(|principal| caller.principal.replace(principal)));
+                    caller.others.extend(
+                        next.principal
+                            .and_then(|principal| caller.principal.replace(principal)),
+                    );
                     caller.tickets.extend(next.tickets);
                 }
             }
@@ -163,9 +199,10 @@ impl Exchange<'_> {
     pub(super) async fn spend_tickets(&self) -> Result<(), Refusal> {
         for ticket in &self.caller.tickets {
             let outcome = ticket.spend(self).await;
-            let (mark, text) = outcome
-                .as_ref()
-                .map_or_else(|refusal| (Mark::Refused, &*refusal.detail), |()| (Mark::Passed, "the token is now used"));
+            let (mark, text) = outcome.as_ref().map_or_else(
+                |refusal| (Mark::Refused, &*refusal.detail),
+                |()| (Mark::Passed, "the token is now used"),
+            );
             self.note("single_use", mark, || (text.into(), None));
             outcome?;
         }

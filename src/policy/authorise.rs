@@ -25,7 +25,12 @@ impl Roles {
                     format!("`{name}` includes itself"),
                 )?;
                 if included.insert(next.clone()) {
-                    pending.extend(config.get(&next).into_iter().flat_map(|role| role.includes.to_vec()));
+                    pending.extend(
+                        config
+                            .get(&next)
+                            .into_iter()
+                            .flat_map(|role| role.includes.to_vec()),
+                    );
                 }
             }
             roles.insert(name.clone(), (included, role.methods.clone()));
@@ -43,7 +48,11 @@ impl Roles {
 
     /// Whether holding `held` is enough, for this method, where `wanted` is asked for.
     pub fn grants(&self, held: &str, wanted: &str, method: &Method) -> bool {
-        (held == wanted || self.0.get(held).is_some_and(|(included, _)| included.contains(wanted)))
+        (held == wanted
+            || self
+                .0
+                .get(held)
+                .is_some_and(|(included, _)| included.contains(wanted)))
             && self.counts(held, method)
     }
 }
@@ -51,17 +60,21 @@ impl Roles {
 impl Exchange<'_> {
     pub(super) async fn authorise(&self, upload: &mut dyn Upload) -> Result<(), Refusal> {
         let keys = &self.policy.keys;
-        let [roles, scopes, tenants] =
-            [&keys.roles, &keys.scopes, &keys.tenants].map(|list| list.as_deref().unwrap_or_default());
+        let [roles, scopes, tenants] = [&keys.roles, &keys.scopes, &keys.tenants]
+            .map(|list| list.as_deref().unwrap_or_default());
         let tenant_match = keys.tenant_match.as_ref().and_then(|form| form.table());
         let Some(identity) = self.caller.principal() else {
-            let open = roles.is_empty() && scopes.is_empty() && tenants.is_empty() && tenant_match.is_none();
+            let open = roles.is_empty()
+                && scopes.is_empty()
+                && tenants.is_empty()
+                && tenant_match.is_none();
             return if open {
                 Ok(())
             } else {
                 self.judge(
                     "auth",
-                    Err(Reason::NoCredential.because("an anonymous caller has no role, scope or tenant")),
+                    Err(Reason::NoCredential
+                        .because("an anonymous caller has no role, scope or tenant")),
                     "",
                 )
             };
@@ -77,20 +90,30 @@ impl Exchange<'_> {
             };
             self.judge(
                 "roles",
-                self.has_role(identity, roles).then_some(()).ok_or_else(lacking),
+                self.has_role(identity, roles)
+                    .then_some(())
+                    .ok_or_else(lacking),
                 "the caller has a listed role",
             )?;
         } else if !identity.roles.is_empty()
-            && !self.every_method(|method| identity.roles.iter().any(|held| self.gateway.roles.counts(held, method)))
+            && !self.every_method(|method| {
+                identity
+                    .roles
+                    .iter()
+                    .any(|held| self.gateway.roles.counts(held, method))
+            })
         {
             self.judge(
                 "roles",
-                Err(Reason::MissingRole.because("none of the caller's roles counts for this method")),
+                Err(Reason::MissingRole
+                    .because("none of the caller's roles counts for this method")),
                 "",
             )?;
         }
         if !scopes.is_empty() {
-            let lacking = scopes.iter().find(|scope| !identity.all_scopes && !identity.scopes.contains(scope));
+            let lacking = scopes
+                .iter()
+                .find(|scope| !identity.all_scopes && !identity.scopes.contains(scope));
             self.judge(
                 "scopes",
                 lacking.map_or(Ok(()), |scope| {
@@ -113,19 +136,27 @@ impl Exchange<'_> {
                 self.judge("tenant_match", Ok(()), "the caller's role is excepted")
             }
             Some(rule) => {
-                let outcome =
-                    self.load_for(&rule.value, upload).await.and_then(|()| match self.read_agreed(&rule.value) {
+                let outcome = self.load_for(&rule.value, upload).await.and_then(|()| {
+                    match self.read_agreed(&rule.value) {
                         Found::One(named) if Some(&*named) == tenant => Ok(()),
                         Found::Absent if rule.optional => Ok(()),
-                        Found::Absent => Err(Reason::TenantMismatch.because("the request names no tenant")),
-                        Found::Unclear => Err(Reason::TenantMismatch.because("the request names more than one tenant")),
+                        Found::Absent => {
+                            Err(Reason::TenantMismatch.because("the request names no tenant"))
+                        }
+                        Found::Unclear => Err(Reason::TenantMismatch
+                            .because("the request names more than one tenant")),
                         Found::One(_) => Err(Reason::TenantMismatch.because(format!(
                             "{} is not the caller's tenant, {}",
                             join(rule.value.iter(), ", "),
                             tenant.map_or("which is none".into(), quote)
                         ))),
-                    });
-                self.judge("tenant_match", outcome, "the request names no tenant but the caller's")
+                    }
+                });
+                self.judge(
+                    "tenant_match",
+                    outcome,
+                    "the request names no tenant but the caller's",
+                )
             }
             None => Ok(()),
         }
@@ -133,15 +164,19 @@ impl Exchange<'_> {
 
     fn has_role(&self, identity: &Identity, wanted: &[String]) -> bool {
         self.every_method(|method| {
-            identity
-                .roles
-                .iter()
-                .any(|held| wanted.iter().any(|wanted| self.gateway.roles.grants(held, wanted, method)))
+            identity.roles.iter().any(|held| {
+                wanted
+                    .iter()
+                    .any(|wanted| self.gateway.roles.grants(held, wanted, method))
+            })
         })
     }
 
     /// The request's method, and any that it poses as.
     fn every_method(&self, holds: impl Fn(&Method) -> bool) -> bool {
-        holds(self.request.method) && self.posed_methods().all(|method| method.is_some_and(|method| holds(&method)))
+        holds(self.request.method)
+            && self
+                .posed_methods()
+                .all(|method| method.is_some_and(|method| holds(&method)))
     }
 }

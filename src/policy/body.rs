@@ -24,13 +24,22 @@ pub trait Upload {
 
 impl Upload for Bytes {
     fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>> {
-        Box::pin(async move { if self.len() <= limit { Ok(self.clone()) } else { Err(Refusal::too_large(limit)) } })
+        Box::pin(async move {
+            if self.len() <= limit {
+                Ok(self.clone())
+            } else {
+                Err(Refusal::too_large(limit))
+            }
+        })
     }
 }
 
 impl Refusal {
     pub fn too_large(limit: usize) -> Self {
-        Reason::BodyTooLarge.because(format!("The request body is larger than {}", crate::config::Size(limit)))
+        Reason::BodyTooLarge.because(format!(
+            "The request body is larger than {}",
+            crate::config::Size(limit)
+        ))
     }
 }
 
@@ -43,7 +52,10 @@ static BUFFERED: AtomicUsize = AtomicUsize::new(0);
 impl Allotment {
     pub fn grow(&mut self, bytes: usize, cap: usize) -> Result<(), Refusal> {
         self.0 += bytes;
-        Reason::Overloaded.unless(BUFFERED.fetch_add(bytes, Relaxed) + bytes <= cap, "server.max_buffered is used up")
+        Reason::Overloaded.unless(
+            BUFFERED.fetch_add(bytes, Relaxed) + bytes <= cap,
+            "server.max_buffered is used up",
+        )
     }
 }
 
@@ -68,23 +80,34 @@ pub struct Parsed {
 
 impl Body {
     pub fn new(bytes: Bytes) -> Self {
-        Self { bytes, parsed: OnceCell::new() }
+        Self {
+            bytes,
+            parsed: OnceCell::new(),
+        }
     }
 
     pub fn parsed(&self, headers: &HeaderMap) -> Result<&Parsed, Refusal> {
-        self.parsed.get_or_init(|| self.parse(headers)).as_ref().map_err(Clone::clone)
+        self.parsed
+            .get_or_init(|| self.parse(headers))
+            .as_ref()
+            .map_err(Clone::clone)
     }
 
     fn parse(&self, headers: &HeaderMap) -> Result<Parsed, Refusal> {
-        let plain =
-            headers.get_all(CONTENT_ENCODING).iter().all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+        let plain = headers
+            .get_all(CONTENT_ENCODING)
+            .iter()
+            .all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
         Reason::UnsupportedBody.unless(plain, "A compressed body cannot be checked")?;
         let kind = kind(headers)?;
         let value = match kind {
             BodyType::Form => gather(form_urlencoded::parse(&self.bytes), |_, _| false),
             BodyType::Json => match serde_json::from_slice(&self.bytes) {
                 Ok(Strict(value)) => value,
-                Err(error) => return Err(Reason::MalformedBody.because(format!("The body is not valid JSON: {error}"))),
+                Err(error) => {
+                    return Err(Reason::MalformedBody
+                        .because(format!("The body is not valid JSON: {error}")));
+                }
             },
         };
         Ok(Parsed { kind, value })
@@ -93,15 +116,26 @@ impl Body {
 
 pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
     let mut lines = headers.get_all(CONTENT_TYPE).iter();
-    let text = lines.next().and_then(|line| line.to_str().ok()).unwrap_or_default().to_ascii_lowercase();
-    Reason::MalformedBody
-        .unless(lines.next().is_none() && !text.contains(','), "The request has more than one Content-Type")?;
+    let text = lines
+        .next()
+        .and_then(|line| line.to_str().ok())
+        .unwrap_or_default()
+        .to_ascii_lowercase();
+    Reason::MalformedBody.unless(
+        lines.next().is_none() && !text.contains(','),
+        "The request has more than one Content-Type",
+    )?;
     let mut parts = text.split(';').map(str::trim);
     let media_type = parts.next().unwrap_or_default();
     // In another charset, the backend would read other text than was checked.
     let utf8 = parts
         .filter_map(|part| part.strip_prefix("charset"))
-        .all(|charset| matches!(charset.trim_matches([' ', '=', '"']), "utf-8" | "utf8" | "us-ascii"));
+        .all(|charset| {
+            matches!(
+                charset.trim_matches([' ', '=', '"']),
+                "utf-8" | "utf8" | "us-ascii"
+            )
+        });
     Reason::UnsupportedBody.unless(utf8, "The body must be UTF-8")?;
     match media_type.strip_prefix("application/") {
         Some("x-www-form-urlencoded") => Ok(BodyType::Form),

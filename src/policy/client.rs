@@ -19,7 +19,12 @@ pub struct Peer {
 impl Peer {
     pub fn new(ip: IpAddr, tls: bool, chain: Option<ClientChain>) -> Self {
         let ip = ip.to_canonical();
-        Self { tls, chain, ip, text: ip.to_string().into() }
+        Self {
+            tls,
+            chain,
+            ip,
+            text: ip.to_string().into(),
+        }
     }
 }
 
@@ -62,10 +67,14 @@ impl<'a> Client<'a> {
         }
         client.text = client.ip.to_string().into();
         if let Some(proto) = from_right("x-forwarded-proto").next() {
-            client.https = proto.eq_ignore_ascii_case(b"https") || proto.eq_ignore_ascii_case(b"wss");
+            client.https =
+                proto.eq_ignore_ascii_case(b"https") || proto.eq_ignore_ascii_case(b"wss");
         }
-        let host = from_right("x-forwarded-host").next().and_then(|host| std::str::from_utf8(host).ok());
-        client.host = host.filter(|host| super::router::host_of(host).is_some_and(|name| !name.is_empty()));
+        let host = from_right("x-forwarded-host")
+            .next()
+            .and_then(|host| std::str::from_utf8(host).ok());
+        client.host =
+            host.filter(|host| super::router::host_of(host).is_some_and(|name| !name.is_empty()));
         client
     }
 }

@@ -17,9 +17,17 @@ impl Origins {
     pub fn compile(loader: &mut Loader, at: &At, origins: &[Secret]) -> Result<Self, Fault> {
         let mut all = Vec::new();
         for origin in origins {
-            let origin = if *origin == Secret::Short("*".into()) { "*".into() } else { loader.origin(at, origin)? };
+            let origin = if *origin == Secret::Short("*".into()) {
+                "*".into()
+            } else {
+                loader.origin(at, origin)?
+            };
             let well_placed = origin == "*" || !origin.replacen("://*.", "", 1).contains('*');
-            loader.ensure(well_placed, at, "a wildcard stands for subdomains: \"https://*.example.com\"")?;
+            loader.ensure(
+                well_placed,
+                at,
+                "a wildcard stands for subdomains: \"https://*.example.com\"",
+            )?;
             all.push(origin);
         }
         Ok(Self(all))
@@ -27,14 +35,18 @@ impl Origins {
 
     pub fn holds(&self, origin: &str) -> bool {
         let is_labels = |labels: &str| {
-            !labels.is_empty() && labels.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+            !labels.is_empty()
+                && labels
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
         };
         self.0.iter().any(|listed| match listed.split_once('*') {
             None => listed.eq_ignore_ascii_case(origin),
             Some(("", "")) => true,
-            Some((scheme, domain)) => {
-                origin.strip_prefix(scheme).and_then(|rest| rest.strip_suffix(domain)).is_some_and(is_labels)
-            }
+            Some((scheme, domain)) => origin
+                .strip_prefix(scheme)
+                .and_then(|rest| rest.strip_suffix(domain))
+                .is_some_and(is_labels),
         })
     }
 }
@@ -49,7 +61,11 @@ pub struct Cors {
 /// The one `Origin` of a request.
 pub fn origin(headers: &HeaderMap) -> Option<&str> {
     let mut lines = headers.get_all(ORIGIN).iter();
-    lines.next().filter(|_| lines.next().is_none())?.to_str().ok()
+    lines
+        .next()
+        .filter(|_| lines.next().is_none())?
+        .to_str()
+        .ok()
 }
 
 /// The method that a preflight asks about. Any other OPTIONS is routed like any request.
@@ -57,29 +73,59 @@ pub fn preflight_method(request: &Request) -> Option<Method> {
     if request.method != Method::OPTIONS || !request.headers.contains_key(ORIGIN) {
         return None;
     }
-    Method::from_bytes(request.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.as_bytes()).ok()
+    Method::from_bytes(
+        request
+            .headers
+            .get(ACCESS_CONTROL_REQUEST_METHOD)?
+            .as_bytes(),
+    )
+    .ok()
 }
 
 impl Cors {
-    pub fn compile(loader: &mut Loader, at: &At, config: &route::Cors, own_headers: &[&str]) -> Result<Self, Fault> {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &At,
+        config: &route::Cors,
+        own_headers: &[&str],
+    ) -> Result<Self, Fault> {
         let origins = Origins::compile(loader, &at.key("origins"), &config.origins)?;
         let any = origins.0.iter().any(|origin| origin == "*");
         if any && config.credentials {
             return Err(loader
-                .fault(at, "\"*\" with credentials would let any site act as a signed-in user")
+                .fault(
+                    at,
+                    "\"*\" with credentials would let any site act as a signed-in user",
+                )
                 .mend("list the origins"));
         }
-        let exposed =
-            config.expose.iter().map(|name| name.0.as_str()).chain(own_headers.iter().copied()).chain([ALWAYS_EXPOSED]);
-        Ok(Self { origins, exposed: join(exposed, ", "), config: config.clone(), any })
+        let exposed = config
+            .expose
+            .iter()
+            .map(|name| name.0.as_str())
+            .chain(own_headers.iter().copied())
+            .chain([ALWAYS_EXPOSED]);
+        Ok(Self {
+            origins,
+            exposed: join(exposed, ", "),
+            config: config.clone(),
+            any,
+        })
     }
 
     pub fn allowed<'h>(&self, headers: &'h HeaderMap) -> Option<&'h str> {
-        if self.any { Some("*") } else { origin(headers).filter(|origin| self.origins.holds(origin)) }
+        if self.any {
+            Some("*")
+        } else {
+            origin(headers).filter(|origin| self.origins.holds(origin))
+        }
     }
 
     pub fn check(&self, headers: &HeaderMap) -> Result<(), Refusal> {
-        Reason::Cors.unless(!self.config.refuse_unlisted || self.allowed(headers).is_some(), "the origin is not listed")
+        Reason::Cors.unless(
+            !self.config.refuse_unlisted || self.allowed(headers).is_some(),
+            "the origin is not listed",
+        )
     }
 
     /// States what is allowed. The browser compares that with what it wanted.
@@ -88,17 +134,36 @@ impl Cors {
         let mut reply = Box::new(Reply::empty(StatusCode::NO_CONTENT));
         reply.set(
             ACCESS_CONTROL_ALLOW_METHODS,
-            &self.config.methods.as_ref().map_or(method.to_string(), |methods| join(methods.iter(), ", ")),
+            &self
+                .config
+                .methods
+                .as_ref()
+                .map_or(method.to_string(), |methods| join(methods.iter(), ", ")),
         );
         let allowed = match &self.config.headers {
             Some(names) => join(names.iter().map(|name| &name.0), ", "),
-            None => join(tokens(headers, ACCESS_CONTROL_REQUEST_HEADERS).map(String::from_utf8_lossy), ", "),
+            None => join(
+                tokens(headers, ACCESS_CONTROL_REQUEST_HEADERS).map(String::from_utf8_lossy),
+                ", ",
+            ),
         };
         if !allowed.is_empty() {
             reply.set(ACCESS_CONTROL_ALLOW_HEADERS, &allowed);
         }
-        reply.set(ACCESS_CONTROL_MAX_AGE, &self.config.max_age.unwrap_or(Span::seconds(600)).0.as_secs().to_string());
-        reply.set(VARY, "Access-Control-Request-Method, Access-Control-Request-Headers");
+        reply.set(
+            ACCESS_CONTROL_MAX_AGE,
+            &self
+                .config
+                .max_age
+                .unwrap_or(Span::seconds(600))
+                .0
+                .as_secs()
+                .to_string(),
+        );
+        reply.set(
+            VARY,
+            "Access-Control-Request-Method, Access-Control-Request-Headers",
+        );
         Ok(reply)
     }
 

@@ -19,7 +19,11 @@ pub struct Csrf {
 }
 
 impl Csrf {
-    pub fn compile(loader: &mut Loader, at: &At, config: &Form<CsrfMode, route::Csrf>) -> Result<Option<Self>, Fault> {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &At,
+        config: &Form<CsrfMode, route::Csrf>,
+    ) -> Result<Option<Self>, Fault> {
         let (mode, origins, except_json) = match config {
             Form::Short(mode) => (*mode, &[][..], false),
             Form::Table(table) => (table.mode, &table.origins[..], table.except_json),
@@ -30,15 +34,22 @@ impl Csrf {
             at,
             "trusting every origin is the same as `csrf = \"off\"`",
         )?;
-        Ok((mode != CsrfMode::Off).then_some(Self { mode, origins, except_json }))
+        Ok((mode != CsrfMode::Off).then_some(Self {
+            mode,
+            origins,
+            except_json,
+        }))
     }
 
     pub fn check(&self, exchange: &Exchange) -> Result<(), Refusal> {
         let (request, headers) = (&exchange.request, exchange.request.headers);
         let (origin, has_origin) = (cors::origin(headers), headers.contains_key(ORIGIN));
-        let safe = matches!(*request.method, Method::GET | Method::HEAD | Method::OPTIONS)
-            && !(has_origin && request.is_websocket());
-        let spared = || self.except_json && body::kind(headers).is_ok_and(|kind| kind == BodyType::Json);
+        let safe = matches!(
+            *request.method,
+            Method::GET | Method::HEAD | Method::OPTIONS
+        ) && !(has_origin && request.is_websocket());
+        let spared =
+            || self.except_json && body::kind(headers).is_ok_and(|kind| kind == BodyType::Json);
         if safe || origin.is_some_and(|origin| self.origins.holds(origin)) || spared() {
             return Ok(());
         }
@@ -55,10 +66,12 @@ impl Csrf {
         }
         Reason::Csrf.unless(has_origin, "Origin is missing")?;
         let host = exchange.client.host.unwrap_or(request.authority);
-        let same = origin.and_then(|origin| origin.split_once("://")).is_some_and(|(scheme, authority)| {
-            let default_port = if scheme == "https" { ":443" } else { ":80" };
-            authority.eq_ignore_ascii_case(host.strip_suffix(default_port).unwrap_or(host))
-        });
+        let same = origin
+            .and_then(|origin| origin.split_once("://"))
+            .is_some_and(|(scheme, authority)| {
+                let default_port = if scheme == "https" { ":443" } else { ":80" };
+                authority.eq_ignore_ascii_case(host.strip_suffix(default_port).unwrap_or(host))
+            });
         Reason::Csrf.unless(same, "Origin is not this host")
     }
 }

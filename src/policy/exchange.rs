@@ -34,7 +34,9 @@ pub struct Request<'a> {
 
 impl Request<'_> {
     pub fn is_grpc(&self) -> bool {
-        self.headers.get(CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+        self.headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
     }
 
     pub fn is_websocket(&self) -> bool {
@@ -79,7 +81,9 @@ impl<'a> Found<'a> {
         let mut agreed: Option<Cow<str>> = None;
         for value in values {
             match value {
-                Some(value) if agreed.as_ref().is_none_or(|agreed| *agreed == value) => agreed = Some(value),
+                Some(value) if agreed.as_ref().is_none_or(|agreed| *agreed == value) => {
+                    agreed = Some(value)
+                }
                 _ => return Self::Unclear,
             }
         }
@@ -87,7 +91,9 @@ impl<'a> Found<'a> {
     }
 
     pub fn text(text: impl Into<Cow<'a, str>>) -> Self {
-        Some(text.into()).filter(|text| !text.is_empty()).map_or(Self::Absent, Self::One)
+        Some(text.into())
+            .filter(|text| !text.is_empty())
+            .map_or(Self::Absent, Self::One)
     }
 
     pub fn json(value: Option<&'a Value>) -> Self {
@@ -116,7 +122,11 @@ impl<'a> Found<'a> {
 impl<'a> Exchange<'a> {
     pub fn new(gateway: &'a Gateway, request: Request<'a>, now: Now) -> Self {
         Self {
-            client: Client::resolve(request.peer, request.headers, &gateway.config.server.trusted_proxies),
+            client: Client::resolve(
+                request.peer,
+                request.headers,
+                &gateway.config.server.trusted_proxies,
+            ),
             gateway,
             request,
             now,
@@ -143,25 +153,44 @@ impl<'a> Exchange<'a> {
             Source::Tenant => Found::text(self.tenant().unwrap_or_default()),
             Source::Principal | Source::Claim(_) | Source::Cert(_) => self.caller.read(source),
             Source::Bearer => self.authorization("bearer"),
-            Source::Header(name) => Found::among(headers.get_all(name).iter().map(|value| text(value.as_bytes()))),
+            Source::Header(name) => Found::among(
+                headers
+                    .get_all(name)
+                    .iter()
+                    .map(|value| text(value.as_bytes())),
+            ),
             Source::Cookie(name) => {
                 let values = cookies(headers).filter(|(known, _)| *known == name.as_bytes());
                 Found::among(values.map(|(_, value)| {
-                    text(value.strip_prefix(b"\"").and_then(|value| value.strip_suffix(b"\"")).unwrap_or(value))
+                    text(
+                        value
+                            .strip_prefix(b"\"")
+                            .and_then(|value| value.strip_suffix(b"\""))
+                            .unwrap_or(value),
+                    )
                 }))
             }
             Source::Query(name) => {
-                let pairs = form_urlencoded::parse(self.request.query.unwrap_or_default().as_bytes());
+                let pairs =
+                    form_urlencoded::parse(self.request.query.unwrap_or_default().as_bytes());
                 let alike = pairs.filter(|(sent, _)| field::resembles(sent, name, false));
                 Found::among(alike.map(|(sent, value)| (sent == **name).then_some(value)))
             }
             Source::Path(name) => {
-                let value = self.route.and_then(|route| route.pattern.param(name, self.request.path));
-                Found::among(value.into_iter().map(|value| percent_decode_str(value).decode_utf8().ok()))
+                let value = self
+                    .route
+                    .and_then(|route| route.pattern.param(name, self.request.path));
+                Found::among(
+                    value
+                        .into_iter()
+                        .map(|value| percent_decode_str(value).decode_utf8().ok()),
+                )
             }
             Source::Body(pointer) => match self.body.get() {
                 Some(Ok(body)) if body.bytes.is_empty() => Found::Absent,
-                Some(Ok(body)) => body.parsed(headers).map_or(Found::Unclear, |parsed| field::point(parsed, pointer)),
+                Some(Ok(body)) => body
+                    .parsed(headers)
+                    .map_or(Found::Unclear, |parsed| field::point(parsed, pointer)),
                 _ => Found::Unclear,
             },
         }
@@ -170,10 +199,17 @@ impl<'a> Exchange<'a> {
     /// The credentials of `Authorization`, if they are of this scheme.
     pub fn authorization(&self, scheme: &str) -> Found<'a> {
         let mut lines = self.request.headers.get_all(AUTHORIZATION).iter();
-        match (lines.next().map(|line| std::str::from_utf8(line.as_bytes())), lines.next()) {
+        match (
+            lines
+                .next()
+                .map(|line| std::str::from_utf8(line.as_bytes())),
+            lines.next(),
+        ) {
             (None, _) => Found::Absent,
             (Some(Ok(line)), None) => match line.split_once([' ', '\t']) {
-                Some((sent, credentials)) if sent.eq_ignore_ascii_case(scheme) => Found::text(credentials.trim_ascii()),
+                Some((sent, credentials)) if sent.eq_ignore_ascii_case(scheme) => {
+                    Found::text(credentials.trim_ascii())
+                }
                 _ => Found::Absent,
             },
             _ => Found::Unclear,
@@ -182,8 +218,20 @@ impl<'a> Exchange<'a> {
 
     /// The one value that these sources have between them.
     pub fn read_agreed(&self, sources: &[Source]) -> Found<'_> {
-        let read = |source| if self.has_double(source) { Found::Unclear } else { self.read(source) };
-        Found::among(sources.iter().map(read).filter(|found| *found != Found::Absent).map(Found::one))
+        let read = |source| {
+            if self.has_double(source) {
+                Found::Unclear
+            } else {
+                self.read(source)
+            }
+        };
+        Found::among(
+            sources
+                .iter()
+                .map(read)
+                .filter(|found| *found != Found::Absent)
+                .map(Found::one),
+        )
     }
 
     /// Whether the request has something more that a backend might take for `source`: a look-alike
@@ -192,15 +240,28 @@ impl<'a> Exchange<'a> {
         match source {
             Source::Cookie(name) => cookies(self.request.headers).any(|(sent, _)| {
                 sent != name.as_bytes()
-                    && field::resembles(&percent_encoding::percent_decode(sent).decode_utf8_lossy(), name, false)
+                    && field::resembles(
+                        &percent_encoding::percent_decode(sent).decode_utf8_lossy(),
+                        name,
+                        false,
+                    )
             }),
-            Source::Query(name) => self.request.query.unwrap_or_default().split(';').skip(1).any(|rest| {
-                form_urlencoded::parse(rest.as_bytes())
-                    .next()
-                    .is_some_and(|(sent, _)| field::resembles(&sent, name, false))
-            }),
+            Source::Query(name) => self
+                .request
+                .query
+                .unwrap_or_default()
+                .split(';')
+                .skip(1)
+                .any(|rest| {
+                    form_urlencoded::parse(rest.as_bytes())
+                        .next()
+                        .is_some_and(|(sent, _)| field::resembles(&sent, name, false))
+                }),
             Source::Body(pointer) => {
-                let parsed = self.body.get().and_then(|body| body.as_ref().ok()?.parsed(self.request.headers).ok());
+                let parsed = self
+                    .body
+                    .get()
+                    .and_then(|body| body.as_ref().ok()?.parsed(self.request.headers).ok());
                 parsed.is_some_and(|parsed| field::is_in_list(&parsed.value, pointer))
             }
             _ => false,
@@ -215,7 +276,14 @@ impl<'a> Exchange<'a> {
         let read = match self.body.get() {
             Some(read) => read,
             None => {
-                let bytes = upload.whole(self.policy.keys.max_body.map_or(DEFAULT_MAX_BODY, |size| size.0)).await;
+                let bytes = upload
+                    .whole(
+                        self.policy
+                            .keys
+                            .max_body
+                            .map_or(DEFAULT_MAX_BODY, |size| size.0),
+                    )
+                    .await;
                 self.body.get_or_init(|| bytes.map(Body::new))
             }
         };
@@ -223,8 +291,15 @@ impl<'a> Exchange<'a> {
     }
 
     /// Reads and parses the body if one of `sources` is in it.
-    pub async fn load_for(&self, sources: &[Source], upload: &mut dyn Upload) -> Result<(), Refusal> {
-        if sources.iter().any(|source| matches!(source, Source::Body(_))) {
+    pub async fn load_for(
+        &self,
+        sources: &[Source],
+        upload: &mut dyn Upload,
+    ) -> Result<(), Refusal> {
+        if sources
+            .iter()
+            .any(|source| matches!(source, Source::Body(_)))
+        {
             let body = self.body(upload).await?;
             if !body.bytes.is_empty() {
                 body.parsed(self.request.headers)?;
@@ -234,18 +309,35 @@ impl<'a> Exchange<'a> {
     }
 
     /// Records a verdict for `explain` and `test`. It costs the server nothing.
-    pub fn note(&self, stage: &'static str, mark: Mark, verdict: impl FnOnce() -> (String, Option<At>)) {
+    pub fn note(
+        &self,
+        stage: &'static str,
+        mark: Mark,
+        verdict: impl FnOnce() -> (String, Option<At>),
+    ) {
         if let Some(rehearsal) = self.rehearsal {
             let (text, at) = verdict();
-            rehearsal.steps.borrow_mut().push(Step { stage, mark, text, at });
+            rehearsal.steps.borrow_mut().push(Step {
+                stage,
+                mark,
+                text,
+                at,
+            });
         }
     }
 
     /// Notes the outcome of the check that the policy key `key` asks for.
-    pub(super) fn judge(&self, key: &'static str, outcome: Result<(), Refusal>, passed: &str) -> Result<(), Refusal> {
+    pub(super) fn judge(
+        &self,
+        key: &'static str,
+        outcome: Result<(), Refusal>,
+        passed: &str,
+    ) -> Result<(), Refusal> {
         match &outcome {
             Ok(()) => self.note(key, Mark::Passed, || (passed.into(), self.policy.at(key))),
-            Err(refusal) => self.note(key, Mark::Refused, || (refusal.detail.to_string(), self.policy.at(key))),
+            Err(refusal) => self.note(key, Mark::Refused, || {
+                (refusal.detail.to_string(), self.policy.at(key))
+            }),
         }
         outcome
     }
@@ -253,8 +345,13 @@ impl<'a> Exchange<'a> {
 
 /// Names and values, over every `Cookie` line.
 pub(super) fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
-    let pairs = headers.get_all(COOKIE).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    pairs.filter_map(|pair| memchr::memchr(b'=', pair).map(|at| (pair[..at].trim_ascii(), pair[at + 1..].trim_ascii())))
+    let pairs = headers
+        .get_all(COOKIE)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    pairs.filter_map(|pair| {
+        memchr::memchr(b'=', pair).map(|at| (pair[..at].trim_ascii(), pair[at + 1..].trim_ascii()))
+    })
 }
 
 /// A random UUID. It identifies, and is no secret.
@@ -263,13 +360,15 @@ pub struct RequestId([u8; 36]);
 impl RequestId {
     fn new() -> Self {
         let mut bits = fastrand::u128(..);
-        Self(b"xxxxxxxx-xxxx-4xxx-axxx-xxxxxxxxxxxx".map(|place| match place {
-            b'x' => {
-                bits >>= 4;
-                b"0123456789abcdef"[bits as usize & 15]
-            }
-            fixed => fixed,
-        }))
+        Self(
+            b"xxxxxxxx-xxxx-4xxx-axxx-xxxxxxxxxxxx".map(|place| match place {
+                b'x' => {
+                    bits >>= 4;
+                    b"0123456789abcdef"[bits as usize & 15]
+                }
+                fixed => fixed,
+            }),
+        )
     }
 
     pub fn as_str(&self) -> &str {

@@ -25,27 +25,45 @@ pub fn fold_case(name: &str) -> String {
 /// Whether a backend might read the query or form field `sent` as `name`, or as a part of it.
 /// `dots_nest` adds `name.part`.
 pub fn resembles(sent: &str, name: &str, dots_nest: bool) -> bool {
-    let [sent, name] = [sent, name].map(|text| fold_case(text.trim_start_matches(['[', ' '])).replace(']', ""));
-    sent.split_at_checked(name.len()).is_some_and(|(start, rest)| {
-        let alike = if name.is_ascii() { reads_as(start, &name) } else { start == name };
-        alike && (rest.is_empty() || rest.starts_with(['[', '\0']) || (dots_nest && rest.starts_with('.')))
-    })
+    let [sent, name] =
+        [sent, name].map(|text| fold_case(text.trim_start_matches(['[', ' '])).replace(']', ""));
+    sent.split_at_checked(name.len())
+        .is_some_and(|(start, rest)| {
+            let alike = if name.is_ascii() {
+                reads_as(start, &name)
+            } else {
+                start == name
+            };
+            alike
+                && (rest.is_empty()
+                    || rest.starts_with(['[', '\0'])
+                    || (dots_nest && rest.starts_with('.')))
+        })
 }
 
 /// Follows a JSON pointer into a body.
 pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Found<'v> {
     let (mut value, mut steps) = (&body.value, pointer.split('/').skip(1).peekable());
     while let Some(step) = steps.next() {
-        let (key, deeper) = (step.replace("~1", "/").replace("~0", "~"), steps.peek().is_some());
+        let (key, deeper) = (
+            step.replace("~1", "/").replace("~0", "~"),
+            steps.peek().is_some(),
+        );
         let folded = fold_case(&key);
         let alike = |other: &String| match body.kind {
             BodyType::Form => resembles(other, &key, deeper),
             BodyType::Json => fold_case(other) == folded,
         };
-        if value.as_object().is_some_and(|object| object.keys().any(|other| *other != key && alike(other))) {
+        if value
+            .as_object()
+            .is_some_and(|object| object.keys().any(|other| *other != key && alike(other)))
+        {
             return Found::Unclear;
         }
-        match value.get(&key).or_else(|| value.get(key.parse::<usize>().ok()?)) {
+        match value
+            .get(&key)
+            .or_else(|| value.get(key.parse::<usize>().ok()?))
+        {
             Some(next) => value = next,
             None => return Found::Absent,
         }
@@ -55,24 +73,36 @@ pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Found<'v> {
 
 /// Whether the field stands in a list of objects, where the pointer expects one object. Some backends take either.
 pub fn is_in_list(body: &Value, pointer: &str) -> bool {
-    pointer.match_indices('/').map(|(at, _)| pointer.split_at(at)).any(|(start, rest)| {
-        body.pointer(start)
-            .and_then(Value::as_array)
-            .is_some_and(|list| list.iter().any(|item| item.pointer(rest).is_some()))
-    })
+    pointer
+        .match_indices('/')
+        .map(|(at, _)| pointer.split_at(at))
+        .any(|(start, rest)| {
+            body.pointer(start)
+                .and_then(Value::as_array)
+                .is_some_and(|list| list.iter().any(|item| item.pointer(rest).is_some()))
+        })
 }
 
 /// Names to strings, with a list for a name that is repeated.
 ///
 /// Where `nests` says so of a name and the part before its brackets, `tags[]` is read as the list
 /// `tags`, and `user[name]` as the object `user`.
-pub fn gather<'p>(pairs: impl Iterator<Item = Pair<'p>>, nests: impl Fn(&str, &str) -> bool) -> Value {
+pub fn gather<'p>(
+    pairs: impl Iterator<Item = Pair<'p>>,
+    nests: impl Fn(&str, &str) -> bool,
+) -> Value {
     let mut all = Value::Object(Map::new());
     for (name, value) in pairs {
-        match name.strip_suffix(']').and_then(|name| name.split_once('[')).filter(|(base, _)| nests(&name, base)) {
-            Some((base, rest)) => {
-                insert(&mut all[base], &rest.splitn(MAX_NESTING, "][").collect::<Vec<_>>(), value.into())
-            }
+        match name
+            .strip_suffix(']')
+            .and_then(|name| name.split_once('['))
+            .filter(|(base, _)| nests(&name, base))
+        {
+            Some((base, rest)) => insert(
+                &mut all[base],
+                &rest.splitn(MAX_NESTING, "][").collect::<Vec<_>>(),
+                value.into(),
+            ),
             None => insert(&mut all[&*name], &[], value.into()),
         }
     }
@@ -90,15 +120,22 @@ fn insert(slot: &mut Value, steps: &[&str], value: Value) {
             // `items[][a]` joins the last item unless that has an `a` already.
             let steps = steps.strip_prefix(&[""]).unwrap_or(steps);
             let has_room = |last: &Value| {
-                steps.first().is_some_and(|key| last.is_object() && !key.is_empty() && last[*key].is_null())
+                steps
+                    .first()
+                    .is_some_and(|key| last.is_object() && !key.is_empty() && last[*key].is_null())
             };
             if !list.last().is_some_and(has_room) {
                 list.push(Value::Null);
             }
-            list.last_mut().into_iter().for_each(|last| insert(last, steps, value.clone()));
+            list.last_mut()
+                .into_iter()
+                .for_each(|last| insert(last, steps, value.clone()));
         }
         (slot, steps) => {
-            *slot = Some(slot.take()).into_iter().filter(|known| !known.is_null()).collect();
+            *slot = Some(slot.take())
+                .into_iter()
+                .filter(|known| !known.is_null())
+                .collect();
             insert(slot, steps, value);
         }
     }

@@ -24,7 +24,9 @@ pub type Field<'a> = (&'a HeaderName, &'a [u8], &'a HeaderValue);
 
 /// Headers with no spelling but their own.
 pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = Field<'_>> {
-    headers.iter().map(|(name, value)| (name, name.as_str().as_bytes(), value))
+    headers
+        .iter()
+        .map(|(name, value)| (name, name.as_str().as_bytes(), value))
 }
 
 impl Fields for HeaderMap {
@@ -41,8 +43,13 @@ impl Fields for HeaderMap {
 
 /// The members of a comma-separated header, over all its lines.
 pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    let members = headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
-    members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+    let members = headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    members
+        .map(<[u8]>::trim_ascii)
+        .filter(|member| !member.is_empty())
 }
 
 /// The headers that `Connection` marks as being for this hop only. They are removed from a request
@@ -51,7 +58,9 @@ pub fn nominated(headers: &HeaderMap) -> Vec<HeaderName> {
     let names = tokens(headers, CONNECTION)
         .filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"))
         .filter_map(|token| HeaderName::from_bytes(token).ok());
-    names.filter(|name| !is_per_hop(name.as_str()) && name != "host" && headers.contains_key(name)).collect()
+    names
+        .filter(|name| !is_per_hop(name.as_str()) && name != "host" && headers.contains_key(name))
+        .collect()
 }
 
 /// Hop-by-hop headers, and the framing, which is restated for the next hop.
@@ -85,18 +94,28 @@ pub(super) fn reads_as(sent: &str, name: &str) -> bool {
 /// member, would split it. So a value is one line, and two values never look alike.
 pub(super) fn encode(text: &str, in_list: bool) -> Cow<'_, str> {
     let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
-    let plain = |byte: u8| (byte.is_ascii_graphic() && byte != b'%') || (byte == b' ' && keeps_spaces);
+    let plain =
+        |byte: u8| (byte.is_ascii_graphic() && byte != b'%') || (byte == b' ' && keeps_spaces);
     if text.bytes().all(plain) {
         return text.into();
     }
     text.bytes()
-        .map(|byte| if plain(byte) { char::from(byte).to_string() } else { format!("%{byte:02X}") })
+        .map(|byte| {
+            if plain(byte) {
+                char::from(byte).to_string()
+            } else {
+                format!("%{byte:02X}")
+            }
+        })
         .collect::<String>()
         .into()
 }
 
 fn encode_list<'t>(members: impl Iterator<Item = &'t str>) -> String {
-    members.map(|member| encode(member, true)).collect::<Vec<_>>().join(" ")
+    members
+        .map(|member| encode(member, true))
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 impl Exchange<'_> {
@@ -106,24 +125,43 @@ impl Exchange<'_> {
         // The prefix is whole segments that the route's pattern starts with.
         let path = match self.policy.strip_segments {
             0 => path,
-            count => path.match_indices('/').nth(count).map_or("/", |(at, _)| &path[at..]),
+            count => path
+                .match_indices('/')
+                .nth(count)
+                .map_or("/", |(at, _)| &path[at..]),
         };
-        let Some(query) = self.request.query else { return path.into() };
+        let Some(query) = self.request.query else {
+            return path.into();
+        };
         let withheld = |pair: &&str| {
             self.withheld().any(|source| matches!(source, Source::Query(name) if form_urlencoded::parse(pair.as_bytes()).any(|(sent, _)| sent == **name)))
         };
-        match query.split('&').filter(|pair| !withheld(pair)).collect::<Vec<_>>() {
+        match query
+            .split('&')
+            .filter(|pair| !withheld(pair))
+            .collect::<Vec<_>>()
+        {
             kept if kept.is_empty() => path.into(),
             kept => format!("{path}?{}", kept.join("&")).into(),
         }
     }
 
     pub fn forwarded_host<'s>(&'s self, admitted: &Admitted<'s>) -> &'s str {
-        admitted.upstream().config.host.as_deref().unwrap_or(self.request.authority)
+        admitted
+            .upstream()
+            .config
+            .host
+            .as_deref()
+            .unwrap_or(self.request.authority)
     }
 
     /// Every header but `Host` and the framing.
-    pub fn forwarded_headers<'f>(&self, _: &Admitted, sent: impl Iterator<Item = Field<'f>>, out: &mut impl Fields) {
+    pub fn forwarded_headers<'f>(
+        &self,
+        _: &Admitted,
+        sent: impl Iterator<Item = Field<'f>>,
+        out: &mut impl Fields,
+    ) {
         for field in sent.filter(|(name, ..)| *name != COOKIE && self.passes(name)) {
             out.copy(field);
         }
@@ -134,26 +172,51 @@ impl Exchange<'_> {
         let names = &self.gateway.config.headers;
         out.add(&names.request_id.0, self.id.as_str().as_bytes());
         out.add(&names.forwarded_for.0, self.client.text.as_bytes());
-        out.add(&names.forwarded_proto.0, if self.client.https { b"https" } else { b"http" });
-        out.add(&names.forwarded_host.0, self.client.host.unwrap_or(self.request.authority).as_bytes());
+        out.add(
+            &names.forwarded_proto.0,
+            if self.client.https { b"https" } else { b"http" },
+        );
+        out.add(
+            &names.forwarded_host.0,
+            self.client
+                .host
+                .unwrap_or(self.request.authority)
+                .as_bytes(),
+        );
         if let Some(tenant) = self.tenant() {
             out.add(&names.tenant.0, encode(tenant, false).as_bytes());
         }
         if let Some(identity) = self.caller.principal() {
-            out.add(&names.principal.0, encode(&identity.principal, false).as_bytes());
+            out.add(
+                &names.principal.0,
+                encode(&identity.principal, false).as_bytes(),
+            );
             out.add(&names.auth_method.0, identity.auth.as_bytes());
-            for (name, list) in [(&names.roles, &identity.roles), (&names.scopes, &identity.scopes)] {
+            for (name, list) in [
+                (&names.roles, &identity.roles),
+                (&names.scopes, &identity.scopes),
+            ] {
                 if !list.is_empty() {
-                    out.add(&name.0, encode_list(list.iter().map(String::as_str)).as_bytes());
+                    out.add(
+                        &name.0,
+                        encode_list(list.iter().map(String::as_str)).as_bytes(),
+                    );
                 }
             }
         }
         if self.policy.keys.forward_client_cert == Some(true)
-            && let Some(certificate) = self.caller.identities().find_map(|identity| identity.certificate.as_ref())
+            && let Some(certificate) = self
+                .caller
+                .identities()
+                .find_map(|identity| identity.certificate.as_ref())
         {
             out.add(
                 &names.client_cert.0,
-                format!(":{}:", base64::engine::general_purpose::STANDARD.encode(&certificate.der)).as_bytes(),
+                format!(
+                    ":{}:",
+                    base64::engine::general_purpose::STANDARD.encode(&certificate.der)
+                )
+                .as_bytes(),
             );
         }
         for (name, sources) in self.policy.keys.forward_headers.iter().flatten() {
@@ -169,9 +232,15 @@ impl Exchange<'_> {
     /// Whether a client's header, or trailer, goes on to the backend.
     pub fn passes(&self, name: &HeaderName) -> bool {
         let text = name.as_str();
-        let disguised = !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        let plain: Cow<str> =
-            if disguised { text.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into() } else { text.into() };
+        let disguised = !text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        let plain: Cow<str> = if disguised {
+            text.replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+                .into()
+        } else {
+            text.into()
+        };
         // These would let a client choose its own address, path or identity in the backend's eyes.
         let misleading = matches!(
             &*plain,
@@ -183,10 +252,15 @@ impl Exchange<'_> {
                 | "x-rewrite-url"
                 | "client-cert-chain"
                 | "proxy"
-        ) || (plain.starts_with("x-forwarded-") && (disguised || !self.client.via_proxy));
+        ) || (plain.starts_with("x-forwarded-")
+            && (disguised || !self.client.via_proxy));
         // A look-alike of a header that a check read could give the backend another value.
-        let look_alike =
-            disguised && self.gateway.read_headers.iter().any(|read| read != name && reads_as(text, read.as_str()));
+        let look_alike = disguised
+            && self
+                .gateway
+                .read_headers
+                .iter()
+                .any(|read| read != name && reads_as(text, read.as_str()));
         let withheld = |source: &Source| match source {
             Source::Header(withheld) => withheld == name,
             source => *source == Source::Bearer && name == AUTHORIZATION,
@@ -203,23 +277,46 @@ impl Exchange<'_> {
     /// credential, so it is withheld only if it is what this authenticator passed.
     fn withheld(&self) -> impl Iterator<Item = &Source> {
         let applies = |(auth, source): &&(Arc<Authenticator>, Source)| {
-            let mut passed = self.caller.identities().chain(self.disregarded.identities());
+            let mut passed = self
+                .caller
+                .identities()
+                .chain(self.disregarded.identities());
             !source.is_authorization()
                 || (passed.any(|identity| identity.auth == auth.name)
-                    && auth.sources().iter().find_map(|sent| self.read(sent).one()) == self.read(source).one())
+                    && auth.sources().iter().find_map(|sent| self.read(sent).one())
+                        == self.read(source).one())
         };
-        self.policy.withheld.iter().filter(applies).map(|(_, source)| source)
+        self.policy
+            .withheld
+            .iter()
+            .filter(applies)
+            .map(|(_, source)| source)
     }
 
     /// As one line, since HTTP/2 clients send each cookie as a field of its own.
     fn forward_cookies(&self, out: &mut impl Fields) {
         let withheld = |pair: &[u8]| {
-            let name = pair.split(|byte| *byte == b'=').next().unwrap_or(pair).trim_ascii();
-            self.withheld().any(|source| matches!(source, Source::Cookie(withheld) if withheld.as_bytes() == name))
+            let name = pair
+                .split(|byte| *byte == b'=')
+                .next()
+                .unwrap_or(pair)
+                .trim_ascii();
+            self.withheld().any(
+                |source| matches!(source, Source::Cookie(withheld) if withheld.as_bytes() == name),
+            )
         };
-        let lines = self.request.headers.get_all(COOKIE).into_iter().map(HeaderValue::as_bytes);
+        let lines = self
+            .request
+            .headers
+            .get_all(COOKIE)
+            .into_iter()
+            .map(HeaderValue::as_bytes);
         let all = lines.collect::<Vec<_>>().join(&b"; "[..]);
-        let kept = all.split(|byte| *byte == b';').filter(|pair| !withheld(pair)).collect::<Vec<_>>().join(&b';');
+        let kept = all
+            .split(|byte| *byte == b';')
+            .filter(|pair| !withheld(pair))
+            .collect::<Vec<_>>()
+            .join(&b';');
         if !kept.is_empty() {
             out.add(&COOKIE, kept.trim_ascii());
         }
@@ -229,12 +326,14 @@ impl Exchange<'_> {
     fn header_text(&self, source: &Source) -> Option<String> {
         match (self.read(source), source, self.caller.principal()) {
             (Found::One(value), ..) => Some(encode(&value, false).into()),
-            (Found::Unclear, Source::Claim(path), Some(identity)) => match path.find(&identity.claims)? {
-                Value::Array(members) if members.iter().all(Value::is_string) => {
-                    Some(encode_list(members.iter().filter_map(Value::as_str)))
+            (Found::Unclear, Source::Claim(path), Some(identity)) => {
+                match path.find(&identity.claims)? {
+                    Value::Array(members) if members.iter().all(Value::is_string) => {
+                        Some(encode_list(members.iter().filter_map(Value::as_str)))
+                    }
+                    other => Some(encode(&other.to_string(), false).into()),
                 }
-                other => Some(encode(&other.to_string(), false).into()),
-            },
+            }
             _ => None,
         }
     }

@@ -56,11 +56,22 @@ impl Gateway {
     }
 
     /// Loads through `files`, carrying over whatever of `previous` has the same settings.
-    pub fn reload(path: &Path, purpose: Purpose, files: &mut Files, previous: &Kept) -> Result<Self, Fault> {
+    pub fn reload(
+        path: &Path,
+        purpose: Purpose,
+        files: &mut Files,
+        previous: &Kept,
+    ) -> Result<Self, Fault> {
         let document = Arc::new(Document::new(path, files.text(path)?));
         let mut config = Config::parse(&document)?;
-        let loader =
-            &mut Loader { document: &document, purpose, files, previous, kept: Kept::new(), expiries: Vec::new() };
+        let loader = &mut Loader {
+            document: &document,
+            purpose,
+            files,
+            previous,
+            kept: Kept::new(),
+            expiries: Vec::new(),
+        };
         check_server(loader, &config)?;
         let routes = std::mem::take(&mut config.route).0;
 
@@ -83,34 +94,58 @@ impl Gateway {
             authenticators,
             stores,
             expiries: Vec::new(),
-            policies_used: routes.iter().filter_map(|route| route.policy.clone()).collect(),
+            policies_used: routes
+                .iter()
+                .filter_map(|route| route.policy.clone())
+                .collect(),
             kept: Kept::new(),
             owned_headers: HashSet::default(),
             read_headers: Vec::new(),
             router: Router::default(),
         };
-        gateway.defaults =
-            Policy::compile(loader, &gateway, &At::top("defaults"), &gateway.config.defaults, &gateway.defaults)?;
-        let policies = sections(loader, "policy", &gateway.config.policy, |loader, at, _, keys| {
-            Policy::compile(loader, &gateway, at, keys, &gateway.defaults)
-        })?;
+        gateway.defaults = Policy::compile(
+            loader,
+            &gateway,
+            &At::top("defaults"),
+            &gateway.config.defaults,
+            &gateway.defaults,
+        )?;
+        let policies = sections(
+            loader,
+            "policy",
+            &gateway.config.policy,
+            |loader, at, _, keys| Policy::compile(loader, &gateway, at, keys, &gateway.defaults),
+        )?;
         let mut names = HashSet::default();
         for (index, mut route) in routes.into_iter().enumerate() {
             let at = At::top("route").key(index);
             let base = route
                 .policy
                 .as_ref()
-                .map_or(Ok(&gateway.defaults), |name| loader.find(&at.key("policy"), "policy", name, &policies))?;
+                .map_or(Ok(&gateway.defaults), |name| {
+                    loader.find(&at.key("policy"), "policy", name, &policies)
+                })?;
             let own = route.take_keys();
-            let policy =
-                if own == Keys::default() { base.clone() } else { Policy::compile(loader, &gateway, &at, &own, base)? };
-            gateway.routes.push(Route::compile(loader, at.clone(), &route, policy)?);
+            let policy = if own == Keys::default() {
+                base.clone()
+            } else {
+                Policy::compile(loader, &gateway, &at, &own, base)?
+            };
+            gateway
+                .routes
+                .push(Route::compile(loader, at.clone(), &route, policy)?);
             if let Err(other) = gateway.router.add(&gateway.routes) {
-                let (other, line) =
-                    (&gateway.routes[other], document.line(&gateway.routes[other].at).unwrap_or_default());
-                let fault =
-                    loader.fault(&at.key("match"), format!("this route ties with \"{}\" on line {line}", other.name));
-                return Err(fault.mend("give them different methods, hosts or paths; letter case does not count"));
+                let (other, line) = (
+                    &gateway.routes[other],
+                    document.line(&gateway.routes[other].at).unwrap_or_default(),
+                );
+                let fault = loader.fault(
+                    &at.key("match"),
+                    format!("this route ties with \"{}\" on line {line}", other.name),
+                );
+                return Err(fault.mend(
+                    "give them different methods, hosts or paths; letter case does not count",
+                ));
             }
             loader.ensure(
                 names.insert(gateway.routes[index].name.clone()),
@@ -119,7 +154,10 @@ impl Gateway {
             )?;
         }
         gateway.index_headers();
-        (gateway.kept, gateway.expiries) = (std::mem::take(&mut loader.kept), std::mem::take(&mut loader.expiries));
+        (gateway.kept, gateway.expiries) = (
+            std::mem::take(&mut loader.kept),
+            std::mem::take(&mut loader.expiries),
+        );
         Ok(gateway)
     }
 
@@ -134,32 +172,53 @@ impl Gateway {
     }
 
     pub fn key_sets(&self) -> impl Iterator<Item = (&String, &Arc<KeySet>)> {
-        self.authenticators.iter().filter_map(|(name, auth)| Some((name, auth.key_set()?)))
+        self.authenticators
+            .iter()
+            .filter_map(|(name, auth)| Some((name, auth.key_set()?)))
     }
 
     /// The default names stay owned when others are configured, since a backend may still trust them.
     fn index_headers(&mut self) {
         let all_keys = || self.routes.iter().map(|route| &route.policy.keys);
-        let (defaults, mapped) =
-            (Headers::default(), all_keys().flat_map(|keys| keys.forward_headers.iter().flat_map(BTreeMap::keys)));
-        let owned = defaults.all().into_iter().chain(self.config.headers.all()).chain(mapped.map(|name| &name.0));
-        self.owned_headers =
-            owned.map(|name| name.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-")).collect();
+        let (defaults, mapped) = (
+            Headers::default(),
+            all_keys().flat_map(|keys| keys.forward_headers.iter().flat_map(BTreeMap::keys)),
+        );
+        let owned = defaults
+            .all()
+            .into_iter()
+            .chain(self.config.headers.all())
+            .chain(mapped.map(|name| &name.0));
+        self.owned_headers = owned
+            .map(|name| {
+                name.as_str()
+                    .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+            })
+            .collect();
 
-        let named =
-            all_keys().filter_map(|keys| keys.tenant_match.as_ref()?.table()).flat_map(|rule| rule.value.iter());
-        let credentials = self
-            .authenticators
-            .values()
-            .flat_map(|auth| auth.sources().iter().chain(auth.config.common().tenant_match));
+        let named = all_keys()
+            .filter_map(|keys| keys.tenant_match.as_ref()?.table())
+            .flat_map(|rule| rule.value.iter());
+        let credentials = self.authenticators.values().flat_map(|auth| {
+            auth.sources()
+                .iter()
+                .chain(auth.config.common().tenant_match)
+        });
         let read = named
             .chain(credentials)
-            .chain(self.limits.values().flat_map(|limit| limit.config.by.iter()))
+            .chain(
+                self.limits
+                    .values()
+                    .flat_map(|limit| limit.config.by.iter()),
+            )
             .filter_map(|source| match source {
                 Source::Header(name) => Some(name.clone()),
                 _ => None,
             });
-        let validators = self.routes.iter().filter_map(|route| route.policy.validator.as_ref());
+        let validators = self
+            .routes
+            .iter()
+            .filter_map(|route| route.policy.validator.as_ref());
         self.read_headers = read
             .chain(validators.flat_map(|validator| validator.headers()))
             .chain([http::header::CONTENT_TYPE, http::header::CONTENT_ENCODING])
@@ -180,7 +239,9 @@ fn sections<C, T>(
     for (name, config) in all {
         let at = At::top(kind).key(name);
         let plain = (1..=64).contains(&name.len())
-            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+            && name
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
         loader.ensure(
             plain && name != "none",
             &at,
@@ -220,7 +281,10 @@ fn check_server(loader: &Loader, config: &Config) -> Result<(), Fault> {
     }
     for (index, listener) in config.listener.iter().enumerate() {
         let at = At::top("listener").key(index);
-        let mut earlier = config.listener[..index].iter().map(|other| other.address).chain([server.admin]);
+        let mut earlier = config.listener[..index]
+            .iter()
+            .map(|other| other.address)
+            .chain([server.admin]);
         loader.ensure(
             listener.address.port() == 0 || !earlier.any(|other| other == listener.address),
             &at.key("address"),
@@ -233,14 +297,22 @@ fn check_server(loader: &Loader, config: &Config) -> Result<(), Fault> {
         )?;
     }
     let names = config.headers.all();
-    if let Some(name) =
-        names.iter().find(|name| is_per_hop(name.as_str()) || ["host", "cookie"].contains(&name.as_str()))
+    if let Some(name) = names
+        .iter()
+        .find(|name| is_per_hop(name.as_str()) || ["host", "cookie"].contains(&name.as_str()))
     {
-        return Err(loader.fault(&At::top("headers"), format!("`{name}` is part of HTTP itself; choose another name")));
+        return Err(loader.fault(
+            &At::top("headers"),
+            format!("`{name}` is part of HTTP itself; choose another name"),
+        ));
     }
     if let Some(file) = config.log.audit.as_ref().filter(|_| !loader.is_offline()) {
         let folder = loader.path(file).with_file_name(".");
-        loader.ensure(folder.is_dir(), &At::top("log").key("audit"), "the audit file's folder does not exist")?;
+        loader.ensure(
+            folder.is_dir(),
+            &At::top("log").key("audit"),
+            "the audit file's folder does not exist",
+        )?;
     }
     loader.ensure(
         names.iter().collect::<HashSet<_>>().len() == names.len(),

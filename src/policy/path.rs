@@ -39,29 +39,49 @@ pub fn inspect(path: &str) -> Result<Spelling, &'static str> {
         }
     });
     if plain && previous != b'.' {
-        return Ok(Spelling { plain: true, encoded_slash: false });
+        return Ok(Spelling {
+            plain: true,
+            encoded_slash: false,
+        });
     }
     if path.contains('\\') {
         return Err("The path has a backslash");
     }
-    if path
-        .split('%')
-        .skip(1)
-        .any(|rest| !rest.as_bytes().get(..2).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit)))
-    {
+    if path.split('%').skip(1).any(|rest| {
+        !rest
+            .as_bytes()
+            .get(..2)
+            .is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
+    }) {
         return Err("The path has a malformed percent-escape");
     }
     let once: Cow<[u8]> = percent_decode_str(path).into();
     // 0xC0 and 0xC1 only ever start overlong spellings of ASCII.
-    if once.iter().any(|byte| byte.is_ascii_control() || matches!(byte, 0xc0 | 0xc1)) {
+    if once
+        .iter()
+        .any(|byte| byte.is_ascii_control() || matches!(byte, 0xc0 | 0xc1))
+    {
         return Err("The path has a control character or an overlong escape");
     }
-    let climbs = |piece: &str| matches!(piece.split([';', '\0']).next().unwrap_or(piece).trim(), "." | "..");
+    let climbs = |piece: &str| {
+        matches!(
+            piece.split([';', '\0']).next().unwrap_or(piece).trim(),
+            "." | ".."
+        )
+    };
     if decode(path).split(['/', '\\']).any(climbs) {
         return Err("The path has a dot segment");
     }
-    let slashes = |bytes: &[u8]| bytes.iter().filter(|byte| matches!(byte, b'/' | b'\\')).count();
-    Ok(Spelling { plain: false, encoded_slash: slashes(&once) != slashes(path.as_bytes()) })
+    let slashes = |bytes: &[u8]| {
+        bytes
+            .iter()
+            .filter(|byte| matches!(byte, b'/' | b'\\'))
+            .count()
+    };
+    Ok(Spelling {
+        plain: false,
+        encoded_slash: slashes(&once) != slashes(path.as_bytes()),
+    })
 }
 
 /// Decoded as by a chain of up to three proxies and frameworks.
@@ -80,32 +100,58 @@ pub fn decode(text: &str) -> String {
 pub fn fold(segment: &str) -> String {
     let decoded = decode(segment);
     let name = decoded.split([';', '\0']).next().unwrap_or_default();
-    fold_case(name.trim_start().trim_end_matches(|c: char| c == '.' || c.is_whitespace()))
+    fold_case(
+        name.trim_start()
+            .trim_end_matches(|c: char| c == '.' || c.is_whitespace()),
+    )
 }
 
 /// Each segment folded. One that folding would empty, such as `;v1` or `...`, is [`VANISHING`].
 pub fn fold_all(path: &str) -> Vec<String> {
-    let one = |segment: &str| Some(fold(segment)).filter(|name| !name.is_empty() || segment.is_empty());
-    segments(path).map(|segment| one(segment).unwrap_or_else(|| VANISHING.into())).collect()
+    let one =
+        |segment: &str| Some(fold(segment)).filter(|name| !name.is_empty() || segment.is_empty());
+    segments(path)
+        .map(|segment| one(segment).unwrap_or_else(|| VANISHING.into()))
+        .collect()
 }
 
 /// Backends may merge slashes or not, and may take a vanishing segment for a value or for nothing.
 /// `None` if there are several of those, since each could then go its own way.
-pub fn readings(folded: &[String]) -> Option<impl Iterator<Item = impl Iterator<Item = &str> + Clone>> {
+pub fn readings(
+    folded: &[String],
+) -> Option<impl Iterator<Item = impl Iterator<Item = &str> + Clone>> {
     let reading = move |(blank, merge): (&'static str, [bool; 2])| {
         let kept = move |segment: &&String| match segment.as_str() {
             "" => !merge[0],
             VANISHING => !merge[1],
             _ => true,
         };
-        folded.iter().filter(kept).map(move |segment| if segment == VANISHING { blank } else { segment.as_str() })
+        folded.iter().filter(kept).map(move |segment| {
+            if segment == VANISHING {
+                blank
+            } else {
+                segment.as_str()
+            }
+        })
     };
-    let ways =
-        [(VANISHING, [false; 2]), (VANISHING, [true, false]), ("", [false; 2]), ("", [false, true]), ("", [true; 2])];
-    (folded.iter().filter(|segment| *segment == VANISHING).count() < 2).then(|| ways.into_iter().map(reading))
+    let ways = [
+        (VANISHING, [false; 2]),
+        (VANISHING, [true, false]),
+        ("", [false; 2]),
+        ("", [false, true]),
+        ("", [true; 2]),
+    ];
+    (folded
+        .iter()
+        .filter(|segment| *segment == VANISHING)
+        .count()
+        < 2)
+    .then(|| ways.into_iter().map(reading))
 }
 
 /// The strictest reading: the same bytes, but for the case of an escape's hex digits.
 pub fn is_spelt(sent: &str, literal: &str) -> bool {
-    sent == literal || (sent.eq_ignore_ascii_case(literal) && percent_decode_str(sent).eq(percent_decode_str(literal)))
+    sent == literal
+        || (sent.eq_ignore_ascii_case(literal)
+            && percent_decode_str(sent).eq(percent_decode_str(literal)))
 }

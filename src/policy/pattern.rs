@@ -51,11 +51,14 @@ impl Pattern {
 
     /// A parameter's text, still encoded, in a path that matched.
     pub fn param<'p>(&self, name: &str, path: &'p str) -> Option<&'p str> {
-        self.segments.iter().enumerate().find_map(|(index, segment)| match segment {
-            Segment::Param(known) if known == name => path::segments(path).nth(index),
-            Segment::Rest(known) if known == name => path.splitn(index + 2, '/').nth(index + 1),
-            _ => None,
-        })
+        self.segments
+            .iter()
+            .enumerate()
+            .find_map(|(index, segment)| match segment {
+                Segment::Param(known) if known == name => path::segments(path).nth(index),
+                Segment::Rest(known) if known == name => path.splitn(index + 2, '/').nth(index + 1),
+                _ => None,
+            })
     }
 }
 
@@ -65,41 +68,62 @@ impl FromStr for Pattern {
     fn from_str(text: &str) -> Result<Self, String> {
         const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
         let text = text.trim();
-        let (methods, path) =
-            text.split_at(text.find('/').ok_or("a match needs a path that starts with `/`, such as \"GET /health\"")?);
+        let (methods, path) = text.split_at(
+            text.find('/')
+                .ok_or("a match needs a path that starts with `/`, such as \"GET /health\"")?,
+        );
         let methods = methods
             .split([',', ' ', '\t'])
             .filter(|method| !method.is_empty())
             .map(str::parse)
             .collect::<Result<_, _>>()?;
-        let mut pattern = Self { methods, segments: Vec::new() };
+        let mut pattern = Self {
+            methods,
+            segments: Vec::new(),
+        };
         for text in path::segments(path) {
             if matches!(pattern.segments.last(), Some(Segment::Rest(_))) {
                 return Err("nothing can follow `{*rest}`".into());
             }
-            let segment = match text.strip_prefix('{').and_then(|text| text.strip_suffix('}')) {
+            let segment = match text
+                .strip_prefix('{')
+                .and_then(|text| text.strip_suffix('}'))
+            {
                 Some(inner) => {
                     let name = inner.strip_prefix('*').unwrap_or(inner);
                     if name.is_empty()
-                        || !name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c))
+                        || !name
+                            .chars()
+                            .all(|c| c.is_alphanumeric() || "_-".contains(c))
                         || pattern.params().any(|known| known == name)
                     {
-                        return Err(format!("`{text}` needs a name of its own, of letters, digits, `_` and `-`"));
+                        return Err(format!(
+                            "`{text}` needs a name of its own, of letters, digits, `_` and `-`"
+                        ));
                     }
-                    if name == inner { Segment::Param(name.into()) } else { Segment::Rest(name.into()) }
+                    if name == inner {
+                        Segment::Param(name.into())
+                    } else {
+                        Segment::Rest(name.into())
+                    }
                 }
                 None if text.contains(['{', '}', '*']) || text.starts_with(':') => {
                     return Err(format!(
                         "`{text}` is not a wildcard; write `{{name}}` for one whole segment or `{{*rest}}` for the remainder"
                     ));
                 }
-                None if text.contains(['?', '#']) => return Err("a match has no query or fragment".into()),
+                None if text.contains(['?', '#']) => {
+                    return Err("a match has no query or fragment".into());
+                }
                 None => {
                     let literal = utf8_percent_encode(text, ENCODED).to_string();
                     if path::fold(&literal).is_empty()
                         || !matches!(
                             path::inspect(&format!("/{literal}")),
-                            Ok(path::Spelling { encoded_slash: false, .. })
+                            Ok(path::Spelling {
+                                encoded_slash: false,
+                                ..
+                            })
                         )
                     {
                         return Err(format!("no request can have the segment `{text}`"));
@@ -133,7 +157,9 @@ impl fmt::Display for Pattern {
 /// A route's `host` in the form that requests are compared with. A wildcard keeps its `*.`.
 pub fn host(text: &str) -> Result<String, String> {
     let text = text.trim().trim_end_matches('.');
-    let (wildcard, name) = text.strip_prefix("*.").map_or(("", text), |name| ("*.", name));
+    let (wildcard, name) = text
+        .strip_prefix("*.")
+        .map_or(("", text), |name| ("*.", name));
     match url::Host::parse(name) {
         Ok(host) if !name.contains('*') => Ok(format!("{wildcard}{host}")),
         _ => Err(format!(

@@ -11,7 +11,11 @@ use crate::envelope::{Reason, Refusal, quote};
 use crate::upstream::Upstream;
 
 /// Headers by which some frameworks let a request pose as another method.
-const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+const METHOD_OVERRIDES: [&str; 3] = [
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+];
 
 pub enum Decision<'a> {
     Forward(Admitted<'a>),
@@ -39,16 +43,27 @@ impl<'a> Exchange<'a> {
     async fn stages(&mut self, upload: &mut dyn Upload) -> Result<Decision<'a>, Refusal> {
         let preflight = cors::preflight_method(&self.request);
         let routed = self.find_route(preflight.as_ref());
-        if let Some(redirect) =
-            self.https_redirect().filter(|_| routed.as_ref().err().is_none_or(|refusal| refusal.reason.status() != 400))
-        {
+        if let Some(redirect) = self.https_redirect().filter(|_| {
+            routed
+                .as_ref()
+                .err()
+                .is_none_or(|refusal| refusal.reason.status() != 400)
+        }) {
             return Ok(Decision::Answer(redirect));
         }
         let policy = self.policy;
-        if let Some(cors) = policy.cors.as_ref().filter(|_| self.request.headers.contains_key(ORIGIN)) {
+        if let Some(cors) = policy
+            .cors
+            .as_ref()
+            .filter(|_| self.request.headers.contains_key(ORIGIN))
+        {
             if let Some(method) = &preflight {
                 let answer = cors.preflight(self.request.headers, method);
-                self.judge("cors", answer.as_ref().map(drop).map_err(Clone::clone), "the preflight is answered")?;
+                self.judge(
+                    "cors",
+                    answer.as_ref().map(drop).map_err(Clone::clone),
+                    "the preflight is answered",
+                )?;
                 return answer.map(Decision::Answer);
             }
             self.judge(
@@ -67,10 +82,19 @@ impl<'a> Exchange<'a> {
         if let Some(csrf) = &policy.csrf {
             self.judge("csrf", csrf.check(self), "not a cross-site request")?;
         }
-        if let Some((limit, length)) = policy.keys.max_body.zip(self.request.length).filter(|(_, length)| *length > 0) {
+        if let Some((limit, length)) = policy
+            .keys
+            .max_body
+            .zip(self.request.length)
+            .filter(|(_, length)| *length > 0)
+        {
             self.judge(
                 "max_body",
-                if length > limit.0 as u64 { Err(Refusal::too_large(limit.0)) } else { Ok(()) },
+                if length > limit.0 as u64 {
+                    Err(Refusal::too_large(limit.0))
+                } else {
+                    Ok(())
+                },
                 "the body is small enough",
             )?;
         }
@@ -99,7 +123,9 @@ impl<'a> Exchange<'a> {
                 upstream = Box::pin(self.choose_upstream(false, upload)).await?;
             }
         }
-        self.note("upstream", Mark::Passed, || (upstream.name.clone(), policy.at("upstream")));
+        self.note("upstream", Mark::Passed, || {
+            (upstream.name.clone(), policy.at("upstream"))
+        });
         let mut still_read = policy
             .keys
             .forward_headers
@@ -115,29 +141,46 @@ impl<'a> Exchange<'a> {
     }
 
     /// A request that only shadow mode lets through goes on as nobody's.
-    async fn choose_upstream(&mut self, clean: bool, upload: &mut dyn Upload) -> Result<&'a Upstream, Refusal> {
+    async fn choose_upstream(
+        &mut self,
+        clean: bool,
+        upload: &mut dyn Upload,
+    ) -> Result<&'a Upstream, Refusal> {
         if !clean {
             self.disregarded = std::mem::take(&mut self.caller);
         }
         let policy = self.policy;
         let Some(upstream) = policy.upstream_for(self.tenant()) else {
             let refusal = Reason::TenantNotListed.because("no upstream serves this tenant");
-            self.note("upstream", Mark::Refused, || (refusal.detail.to_string(), policy.at("upstream")));
+            self.note("upstream", Mark::Refused, || {
+                (refusal.detail.to_string(), policy.at("upstream"))
+            });
             return Err(refusal);
         };
-        self.load_for(upstream.config.hash.as_slice(), upload).await?;
+        self.load_for(upstream.config.hash.as_slice(), upload)
+            .await?;
         Ok(upstream)
     }
 
     /// In shadow mode a refusal is recorded instead, and the result is `false`.
     fn enforce(&mut self, outcome: Result<(), Refusal>) -> Result<bool, Refusal> {
-        let Err(refusal) = outcome else { return Ok(true) };
+        let Err(refusal) = outcome else {
+            return Ok(true);
+        };
         // A request whose body broke off cannot be let through.
-        if !self.policy.is_shadow() || matches!(refusal.reason, Reason::ClientTimeout | Reason::MalformedRequest) {
+        if !self.policy.is_shadow()
+            || matches!(
+                refusal.reason,
+                Reason::ClientTimeout | Reason::MalformedRequest
+            )
+        {
             return Err(refusal);
         }
         self.note("shadow", Mark::Shadowed, || {
-            (format!("let through despite {}", refusal.reason.name()), self.policy.at("shadow"))
+            (
+                format!("let through despite {}", refusal.reason.name()),
+                self.policy.at("shadow"),
+            )
         });
         self.shadowed.push(refusal);
         Ok(false)
@@ -147,43 +190,74 @@ impl<'a> Exchange<'a> {
     fn find_route(&mut self, preflight: Option<&Method>) -> Result<(), Refusal> {
         let (gateway, request) = (self.gateway, &self.request);
         let outcome = (|| {
-            let host =
-                host_of(request.authority).ok_or_else(|| Reason::MalformedRequest.because("The Host is not valid"))?;
-            Reason::MalformedRequest.unless(request.path.starts_with('/'), "The path must start with a slash")?;
+            let host = host_of(request.authority)
+                .ok_or_else(|| Reason::MalformedRequest.because("The Host is not valid"))?;
+            Reason::MalformedRequest.unless(
+                request.path.starts_with('/'),
+                "The path must start with a slash",
+            )?;
             let find = |method: &Method| gateway.find(&host, method, request.path);
-            let asked = preflight.map(find).transpose()?.flatten().filter(|route| route.policy.cors.is_some());
-            let Some(route) = asked.map_or_else(|| find(request.method), |route| Ok(Some(route)))? else {
+            let asked = preflight
+                .map(find)
+                .transpose()?
+                .flatten()
+                .filter(|route| route.policy.cors.is_some());
+            let Some(route) =
+                asked.map_or_else(|| find(request.method), |route| Ok(Some(route)))?
+            else {
                 return Err(match gateway.candidates(&host, request.path).is_empty() {
                     true => Reason::NoRoute.because("no route matches"),
-                    false => Reason::WrongMethod.because("routes match the path, but not the method"),
+                    false => {
+                        Reason::WrongMethod.because("routes match the path, but not the method")
+                    }
                 });
             };
             for method in self.posed_methods() {
-                let same =
-                    method.and_then(|method| find(&method).ok()?).is_some_and(|other| std::ptr::eq(other, route));
+                let same = method
+                    .and_then(|method| find(&method).ok()?)
+                    .is_some_and(|other| std::ptr::eq(other, route));
                 Reason::AmbiguousPath.unless(same, "The method override names another route")?;
             }
             Ok(route)
         })();
-        let route =
-            outcome.inspect_err(|refusal| self.note("route", Mark::Refused, || (refusal.detail.to_string(), None)))?;
-        self.note("route", Mark::Passed, || (route.name.clone(), Some(route.at.key("match"))));
+        let route = outcome.inspect_err(|refusal| {
+            self.note("route", Mark::Refused, || {
+                (refusal.detail.to_string(), None)
+            })
+        })?;
+        self.note("route", Mark::Passed, || {
+            (route.name.clone(), Some(route.at.key("match")))
+        });
         (self.route, self.policy) = (Some(route), &route.policy);
         Ok(())
     }
 
     /// The methods that override headers name; `None` for one that is no method.
     pub fn posed_methods(&self) -> impl Iterator<Item = Option<Method>> {
-        let is_override = |name: &str| METHOD_OVERRIDES.iter().any(|known| super::forward::reads_as(name, known));
-        let named = self.request.headers.iter().filter(move |(name, _)| is_override(name.as_str()));
+        let is_override = |name: &str| {
+            METHOD_OVERRIDES
+                .iter()
+                .any(|known| super::forward::reads_as(name, known))
+        };
+        let named = self
+            .request
+            .headers
+            .iter()
+            .filter(move |(name, _)| is_override(name.as_str()));
         named.map(|(_, value)| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok())
     }
 
     /// The `Allow` header of a 405.
     pub(super) fn allow(&self, reply: &mut Reply) {
-        let routes = self.gateway.candidates(&host_of(self.request.authority).unwrap_or_default(), self.request.path);
-        let mut methods: Vec<_> =
-            routes.iter().flat_map(|route| &route.pattern.methods).map(|verb| verb.0.as_str()).collect();
+        let routes = self.gateway.candidates(
+            &host_of(self.request.authority).unwrap_or_default(),
+            self.request.path,
+        );
+        let mut methods: Vec<_> = routes
+            .iter()
+            .flat_map(|route| &route.pattern.methods)
+            .map(|verb| verb.0.as_str())
+            .collect();
         if methods.contains(&"GET") {
             methods.push("HEAD");
         }
@@ -193,19 +267,34 @@ impl<'a> Exchange<'a> {
     }
 
     fn https_redirect(&self) -> Option<Box<Reply>> {
-        let port = match self.policy.keys.https_redirect.as_ref().filter(|_| !self.client.https)? {
+        let port = match self
+            .policy
+            .keys
+            .https_redirect
+            .as_ref()
+            .filter(|_| !self.client.https)?
+        {
             Form::Short(false) => return None,
             Form::Table(redirect) if redirect.port.get() != 443 => format!(":{}", redirect.port),
             _ => String::new(),
         };
         let host = host_of(self.client.host.unwrap_or(self.request.authority))?;
-        let query = self.request.query.map(|query| format!("?{query}")).unwrap_or_default();
+        let query = self
+            .request
+            .query
+            .map(|query| format!("?{query}"))
+            .unwrap_or_default();
         let mut reply = Box::new(Reply::empty(StatusCode::PERMANENT_REDIRECT));
-        reply
-            .headers
-            .insert(LOCATION, HeaderValue::try_from(format!("https://{host}{port}{}{query}", self.request.path)).ok()?);
+        reply.headers.insert(
+            LOCATION,
+            HeaderValue::try_from(format!("https://{host}{port}{}{query}", self.request.path))
+                .ok()?,
+        );
         self.note("https_redirect", Mark::Note, || {
-            ("plain HTTP is redirected".into(), self.policy.at("https_redirect"))
+            (
+                "plain HTTP is redirected".into(),
+                self.policy.at("https_redirect"),
+            )
         });
         Some(reply)
     }
@@ -229,18 +318,36 @@ impl<'a> Exchange<'a> {
         Ok(())
     }
 
-    async fn read_for_forwarding(&mut self, clean: bool, upload: &mut dyn Upload) -> Result<(), Refusal> {
+    async fn read_for_forwarding(
+        &mut self,
+        clean: bool,
+        upload: &mut dyn Upload,
+    ) -> Result<(), Refusal> {
         let keys = &self.policy.keys;
-        for sources in keys.forward_headers.iter().flat_map(|headers| headers.values()) {
+        for sources in keys
+            .forward_headers
+            .iter()
+            .flat_map(|headers| headers.values())
+        {
             self.load_for(sources, upload).await?;
         }
-        if let Some(sources) = keys.unverified_tenant.as_ref().filter(|_| self.caller.principal().is_none() && clean) {
+        if let Some(sources) = keys
+            .unverified_tenant
+            .as_ref()
+            .filter(|_| self.caller.principal().is_none() && clean)
+        {
             self.load_for(sources, upload).await?;
             let named = self.read_agreed(sources);
-            Reason::AmbiguousValue.unless(named != Found::Unclear, "The request names more than one tenant")?;
+            Reason::AmbiguousValue.unless(
+                named != Found::Unclear,
+                "The request names more than one tenant",
+            )?;
             self.named_tenant = named.one().map(Into::into);
             self.note("unverified_tenant", Mark::Note, || {
-                (quote(self.tenant().unwrap_or_default()), self.policy.at("unverified_tenant"))
+                (
+                    quote(self.tenant().unwrap_or_default()),
+                    self.policy.at("unverified_tenant"),
+                )
             });
         }
         Ok(())

@@ -34,7 +34,11 @@ pub struct Reply {
 
 impl Reply {
     pub fn empty(status: StatusCode) -> Self {
-        Self { status, headers: HeaderMap::new(), body: Bytes::new() }
+        Self {
+            status,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+        }
     }
 
     pub(super) fn set(&mut self, name: HeaderName, value: &str) {
@@ -52,15 +56,23 @@ impl Exchange<'_> {
             (reason, _) => reason.status(),
         };
         let authenticator = policy.authenticators.iter().find(|auth| {
-            refusal.reason.channel() == crate::observe::Channel::Auth && Some(&auth.name) == refusal.by.as_ref()
+            refusal.reason.channel() == crate::observe::Channel::Auth
+                && Some(&auth.name) == refusal.by.as_ref()
         });
-        policy.wordings.word(refusal, authenticator.map(|auth| &auth.wordings), status, policy.errors.reasons)
+        policy.wordings.word(
+            refusal,
+            authenticator.map(|auth| &auth.wordings),
+            status,
+            policy.errors.reasons,
+        )
     }
 
     pub fn refusal_reply(&self, refusal: &Refusal) -> Reply {
         let envelope = self.word(refusal);
         let mut reply = Reply::empty(envelope.status);
-        let retry = refusal.retry_after.map(|wait| (whole_seconds(wait).max(1), self.in_reset_unit(wait)));
+        let retry = refusal
+            .retry_after
+            .map(|wait| (whole_seconds(wait).max(1), self.in_reset_unit(wait)));
         if let Some((seconds, _)) = retry {
             reply.headers.insert(RETRY_AFTER, seconds.into());
         }
@@ -69,13 +81,24 @@ impl Exchange<'_> {
         }
         self.challenge(refusal, &mut reply);
         if self.request.is_grpc() {
-            let message = percent_encoding::utf8_percent_encode(&envelope.message, percent_encoding::CONTROLS);
+            let message = percent_encoding::utf8_percent_encode(
+                &envelope.message,
+                percent_encoding::CONTROLS,
+            );
             reply.set(CONTENT_TYPE, "application/grpc");
-            reply.set(HeaderName::from_static("grpc-status"), &envelope::grpc_status(envelope.status).to_string());
-            reply.set(HeaderName::from_static("grpc-message"), &message.to_string());
+            reply.set(
+                HeaderName::from_static("grpc-status"),
+                &envelope::grpc_status(envelope.status).to_string(),
+            );
+            reply.set(
+                HeaderName::from_static("grpc-message"),
+                &message.to_string(),
+            );
             return reply;
         }
-        reply.headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        reply
+            .headers
+            .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         self.enclose(&envelope, retry, envelope.code.is_some(), reply)
     }
 
@@ -86,12 +109,26 @@ impl Exchange<'_> {
             for scheme in &self.policy.schemes {
                 reply.set(
                     WWW_AUTHENTICATE,
-                    if rejected && *scheme == "Bearer" { "Bearer error=\"invalid_token\"" } else { scheme },
+                    if rejected && *scheme == "Bearer" {
+                        "Bearer error=\"invalid_token\""
+                    } else {
+                        scheme
+                    },
                 );
             }
-        } else if refusal.reason == Reason::MissingScope && self.policy.schemes.contains(&"Bearer") {
-            let scopes = self.policy.keys.scopes.as_deref().unwrap_or_default().join(" ");
-            reply.set(WWW_AUTHENTICATE, &format!("Bearer error=\"insufficient_scope\", scope={scopes:?}"));
+        } else if refusal.reason == Reason::MissingScope && self.policy.schemes.contains(&"Bearer")
+        {
+            let scopes = self
+                .policy
+                .keys
+                .scopes
+                .as_deref()
+                .unwrap_or_default()
+                .join(" ");
+            reply.set(
+                WWW_AUTHENTICATE,
+                &format!("Bearer error=\"insufficient_scope\", scope={scopes:?}"),
+            );
         }
     }
 
@@ -100,44 +137,74 @@ impl Exchange<'_> {
         if status != StatusCode::OK || self.policy.errors.format != Format::Stack {
             return status;
         }
-        let actual = headers.get(&STACK_HEADERS[1]).and_then(|actual| StatusCode::from_bytes(actual.as_bytes()).ok());
+        let actual = headers
+            .get(&STACK_HEADERS[1])
+            .and_then(|actual| StatusCode::from_bytes(actual.as_bytes()).ok());
         actual.filter(|actual| is_error(*actual)).unwrap_or(status)
     }
 
     pub fn rewrites(&self, status: StatusCode) -> bool {
-        is_error(status) && self.policy.errors.upstream == UpstreamErrors::Rewrite && !self.request.is_grpc()
+        is_error(status)
+            && self.policy.errors.upstream == UpstreamErrors::Rewrite
+            && !self.request.is_grpc()
     }
 
     /// A backend's error in the route's format. `body` is `None` if it could not be read whole.
     pub fn rewritten(&self, status: StatusCode, headers: &HeaderMap, body: Option<&[u8]>) -> Reply {
-        let mut envelope = envelope::lift(status, headers, body.filter(|_| self.request.method != Method::HEAD));
+        let mut envelope = envelope::lift(
+            status,
+            headers,
+            body.filter(|_| self.request.method != Method::HEAD),
+        );
         let known = headers.contains_key(&STACK_HEADERS[0])
             || (envelope.code.is_some() && status.is_client_error() && status != 429);
         self.policy.wordings.fill(&mut envelope);
         let mut reply = Reply::empty(status);
         let stack = self.policy.errors.format == Format::Stack;
         for (name, value) in headers.iter().filter(|(name, _)| {
-            self.returns(name) && !envelope::describes_body(name) && !(stack && **name == STACK_HEADERS[0])
+            self.returns(name)
+                && !envelope::describes_body(name)
+                && !(stack && **name == STACK_HEADERS[0])
         }) {
             reply.headers.append(name, value.clone());
         }
         self.enclose(&envelope, None, known && envelope.code.is_some(), reply)
     }
 
-    fn enclose(&self, envelope: &Envelope, retry: Option<(u64, u64)>, known_to_stack: bool, mut reply: Reply) -> Reply {
+    fn enclose(
+        &self,
+        envelope: &Envelope,
+        retry: Option<(u64, u64)>,
+        known_to_stack: bool,
+        mut reply: Reply,
+    ) -> Reply {
         let format = self.policy.errors.format;
-        let (content_type, body) = envelope::render(envelope, &Context { format, request_id: self.id.as_str(), retry });
-        reply.headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-        if format == Format::Stack && known_to_stack && !matches!(reply.status.as_u16(), 429 | 502) {
+        let (content_type, body) = envelope::render(
+            envelope,
+            &Context {
+                format,
+                request_id: self.id.as_str(),
+                retry,
+            },
+        );
+        reply
+            .headers
+            .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        if format == Format::Stack && known_to_stack && !matches!(reply.status.as_u16(), 429 | 502)
+        {
             reply.set(STACK_HEADERS[0].clone(), &envelope.code_in(format));
         }
-        Reply { body: body.into(), ..reply }
+        Reply {
+            body: body.into(),
+            ..reply
+        }
     }
 
     /// The status to send: 200 for a gRPC error, and where a Stack Auth client asks for that.
     pub fn sent_status(&self, status: StatusCode, headers: &HeaderMap) -> StatusCode {
         if is_error(status)
-            && (self.overrides_status() || (self.request.is_grpc() && headers.contains_key("grpc-status")))
+            && (self.overrides_status()
+                || (self.request.is_grpc() && headers.contains_key("grpc-status")))
         {
             StatusCode::OK
         } else {
@@ -146,13 +213,20 @@ impl Exchange<'_> {
     }
 
     fn overrides_status(&self) -> bool {
-        let asked = ["x-stack-override-error-status", "x-hexclave-override-error-status"];
-        self.policy.errors.format == Format::Stack && asked.iter().any(|name| self.request.headers.contains_key(*name))
+        let asked = [
+            "x-stack-override-error-status",
+            "x-hexclave-override-error-status",
+        ];
+        self.policy.errors.format == Format::Stack
+            && asked
+                .iter()
+                .any(|name| self.request.headers.contains_key(*name))
     }
 
     /// Whether a backend's header goes on to the client. Where the gateway has CORS, its set is the only one.
     pub fn returns(&self, name: &HeaderName) -> bool {
-        !(is_per_hop(name.as_str()) || (self.policy.cors.is_some() && name.as_str().starts_with("access-control-")))
+        !(is_per_hop(name.as_str())
+            || (self.policy.cors.is_some() && name.as_str().starts_with("access-control-")))
     }
 
     /// Every header but the framing: `fields`, which are those of `headers`, and then the gateway's own.
@@ -164,9 +238,15 @@ impl Exchange<'_> {
         out: &mut impl Fields,
     ) {
         let (policy, request_id) = (self.policy, &self.gateway.config.headers.request_id.0);
-        let (stack, hsts) = (policy.errors.format == Format::Stack, policy.hsts.as_ref().filter(|_| self.client.https));
-        let replaced_limits =
-            if self.enforced().next().is_some() { policy.limit_headers() } else { &LIMIT_HEADERS[..0] };
+        let (stack, hsts) = (
+            policy.errors.format == Format::Stack,
+            policy.hsts.as_ref().filter(|_| self.client.https),
+        );
+        let replaced_limits = if self.enforced().next().is_some() {
+            policy.limit_headers()
+        } else {
+            &LIMIT_HEADERS[..0]
+        };
         let nominated = nominated(headers);
         for field @ (name, ..) in fields {
             let replaced = name == request_id
@@ -186,10 +266,9 @@ impl Exchange<'_> {
             out.add(&STRICT_TRANSPORT_SECURITY, hsts.as_bytes());
         }
         if policy.keys.security_headers == Some(true) {
-            for (name, value) in SECURITY_HEADERS
-                .iter()
-                .filter(|(name, _)| !headers.contains_key(name) && !policy.response_edits.touches(name))
-            {
+            for (name, value) in SECURITY_HEADERS.iter().filter(|(name, _)| {
+                !headers.contains_key(name) && !policy.response_edits.touches(name)
+            }) {
                 out.add(name, value.as_bytes());
             }
         }

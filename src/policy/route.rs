@@ -66,8 +66,16 @@ pub struct Edits {
 }
 
 impl Route {
-    pub(super) fn compile(loader: &Loader, at: At, config: &route::Route, policy: Arc<Policy>) -> Result<Self, Fault> {
-        let pattern: Pattern = config.pattern.parse().map_err(|cause| loader.fault(&at.key("match"), cause))?;
+    pub(super) fn compile(
+        loader: &Loader,
+        at: At,
+        config: &route::Route,
+        policy: Arc<Policy>,
+    ) -> Result<Self, Fault> {
+        let pattern: Pattern = config
+            .pattern
+            .parse()
+            .map_err(|cause| loader.fault(&at.key("match"), cause))?;
         let hosts = config
             .host
             .iter()
@@ -86,10 +94,19 @@ impl Route {
                 .mend("set one here, in its policy or in [defaults]"));
         }
         let tenant_match = keys.tenant_match.as_ref().and_then(Form::table);
-        let demands = [("roles", &keys.roles), ("scopes", &keys.scopes), ("tenants", &keys.tenants)]
-            .map(|(key, list)| (key, list.as_ref().is_some_and(|list| !list.is_empty())));
-        for (key, demanded) in demands.into_iter().chain([("tenant_match", tenant_match.is_some())]) {
-            let message = format!("`{key}` needs an identity, but the route \"{pattern}\" has auth = \"none\"");
+        let demands = [
+            ("roles", &keys.roles),
+            ("scopes", &keys.scopes),
+            ("tenants", &keys.tenants),
+        ]
+        .map(|(key, list)| (key, list.as_ref().is_some_and(|list| !list.is_empty())));
+        for (key, demanded) in demands
+            .into_iter()
+            .chain([("tenant_match", tenant_match.is_some())])
+        {
+            let message = format!(
+                "`{key}` needs an identity, but the route \"{pattern}\" has auth = \"none\""
+            );
             loader.ensure(
                 !demanded || !policy.authenticators.is_empty(),
                 &policy.at(key).unwrap_or_default(),
@@ -102,12 +119,22 @@ impl Route {
             {
                 return Err(loader.fault(
                     &at.key("match"),
-                    format!("tenant_match reads an {}", unknown("path parameter", name, pattern.params())),
+                    format!(
+                        "tenant_match reads an {}",
+                        unknown("path parameter", name, pattern.params())
+                    ),
                 ));
             }
         }
-        if let Some(prefix) = keys.strip_prefix.as_ref().filter(|_| policy.strip_segments > 0) {
-            let prefix = prefix.parse::<Pattern>().map(|prefix| prefix.segments).unwrap_or_default();
+        if let Some(prefix) = keys
+            .strip_prefix
+            .as_ref()
+            .filter(|_| policy.strip_segments > 0)
+        {
+            let prefix = prefix
+                .parse::<Pattern>()
+                .map(|prefix| prefix.segments)
+                .unwrap_or_default();
             let starts = !prefix.is_empty()
                 && pattern.segments.starts_with(&prefix)
                 && !matches!(prefix.last(), Some(Segment::Rest(_)));
@@ -118,9 +145,20 @@ impl Route {
             )?;
         }
         let name = config.name.clone().unwrap_or_else(|| {
-            if hosts.is_empty() { pattern.to_string() } else { format!("{pattern} @{}", join(&hosts, ",")) }
+            if hosts.is_empty() {
+                pattern.to_string()
+            } else {
+                format!("{pattern} @{}", join(&hosts, ","))
+            }
         });
-        Ok(Self { name, pattern, hosts, policy, metrics: RouteMetrics::default(), at })
+        Ok(Self {
+            name,
+            pattern,
+            hosts,
+            policy,
+            metrics: RouteMetrics::default(),
+            at,
+        })
     }
 }
 
@@ -159,16 +197,26 @@ impl Policy {
         base: &Self,
     ) -> Result<Arc<Self>, Fault> {
         let keys = own.over(&base.keys);
-        let tables: Vec<_> = [(at.clone(), own.written())].into_iter().chain(base.tables.iter().cloned()).collect();
+        let tables: Vec<_> = [(at.clone(), own.written())]
+            .into_iter()
+            .chain(base.tables.iter().cloned())
+            .collect();
         let at = |key| locate(&tables, key).unwrap_or_default();
-        let mut policy = Self { errors: keys.errors.unwrap_or_default(), ..Self::empty() };
+        let mut policy = Self {
+            errors: keys.errors.unwrap_or_default(),
+            ..Self::empty()
+        };
 
         if let Some(rule) = &keys.auth {
             policy.rule = policy.compile_rule(loader, &at("auth"), rule, gateway)?;
         }
         policy.withhold(gateway, keys.forward_credentials);
         if let Some(choice) = &keys.upstream {
-            let find = |name: &String| loader.find(&at("upstream"), "upstream", name, &gateway.upstreams).cloned();
+            let find = |name: &String| {
+                loader
+                    .find(&at("upstream"), "upstream", name, &gateway.upstreams)
+                    .cloned()
+            };
             match choice {
                 Form::Short(name) => policy.upstream = Some(find(name)?),
                 Form::Table(table) => {
@@ -191,23 +239,47 @@ impl Policy {
             )?;
             let affordable = limit.allowances().all(|allowance| {
                 matches!(allowance.kind, Kind::Concurrent { .. })
-                    || keys.cost.is_none_or(|cost| cost.get() <= allowance.capacity())
+                    || keys
+                        .cost
+                        .is_none_or(|cost| cost.get() <= allowance.capacity())
             });
-            loader.ensure(affordable, &at("cost"), format!("this cost is more than `{name}` ever allows at once"))?;
+            loader.ensure(
+                affordable,
+                &at("cost"),
+                format!("this cost is more than `{name}` ever allows at once"),
+            )?;
             limits.push(limit.clone());
         }
         // A limit that reads the body comes after those that can refuse without it.
         limits.sort_by_key(|limit| {
-            (limit.config.by.iter().any(|source| matches!(source, Source::Body(_))), limit.breadth())
+            (
+                limit
+                    .config
+                    .by
+                    .iter()
+                    .any(|source| matches!(source, Source::Body(_))),
+                limit.breadth(),
+            )
         });
-        (policy.late_limits, policy.early_limits) = limits.into_iter().partition(|limit| limit.needs_identity());
+        (policy.late_limits, policy.early_limits) =
+            limits.into_iter().partition(|limit| limit.needs_identity());
 
         if let Some(cors) = keys.cors.as_ref().and_then(Form::table) {
-            let stack = STACK_HEADERS.iter().filter(|_| policy.errors.format == Format::Stack);
-            let own: Vec<_> = stack.chain([&gateway.config.headers.request_id.0]).map(HeaderName::as_str).collect();
+            let stack = STACK_HEADERS
+                .iter()
+                .filter(|_| policy.errors.format == Format::Stack);
+            let own: Vec<_> = stack
+                .chain([&gateway.config.headers.request_id.0])
+                .map(HeaderName::as_str)
+                .collect();
             policy.cors = Some(Cors::compile(loader, &at("cors"), cors, &own)?);
         }
-        policy.csrf = keys.csrf.as_ref().map(|csrf| Csrf::compile(loader, &at("csrf"), csrf)).transpose()?.flatten();
+        policy.csrf = keys
+            .csrf
+            .as_ref()
+            .map(|csrf| Csrf::compile(loader, &at("csrf"), csrf))
+            .transpose()?
+            .flatten();
         policy.validator = keys
             .validate
             .as_ref()
@@ -222,12 +294,25 @@ impl Policy {
         )?;
         policy.hsts = match &keys.hsts {
             None | Some(Hsts::On(false)) => None,
-            Some(Hsts::On(true)) => Some(HeaderValue::from_static("max-age=31536000; includeSubDomains")),
-            Some(Hsts::Value(value)) => Some(loader.header_value(&at("hsts"), &Form::Short(value.clone()))?),
+            Some(Hsts::On(true)) => Some(HeaderValue::from_static(
+                "max-age=31536000; includeSubDomains",
+            )),
+            Some(Hsts::Value(value)) => {
+                Some(loader.header_value(&at("hsts"), &Form::Short(value.clone()))?)
+            }
         };
-        policy.request_edits = Edits::compile(loader, &at("request_headers"), keys.request_headers.as_ref(), gateway)?;
-        policy.response_edits =
-            Edits::compile(loader, &at("response_headers"), keys.response_headers.as_ref(), gateway)?;
+        policy.request_edits = Edits::compile(
+            loader,
+            &at("request_headers"),
+            keys.request_headers.as_ref(),
+            gateway,
+        )?;
+        policy.response_edits = Edits::compile(
+            loader,
+            &at("response_headers"),
+            keys.response_headers.as_ref(),
+            gateway,
+        )?;
         for name in keys.forward_headers.iter().flat_map(BTreeMap::keys) {
             ensure_free(loader, &at("forward_headers"), &name.0, gateway)?;
         }
@@ -238,16 +323,30 @@ impl Policy {
                 "`value` is where the request names a tenant, such as \"path:tenant\"",
             )?;
         }
-        policy.strip_segments = super::path::segments(keys.strip_prefix.as_deref().unwrap_or_default()).count();
-        keys.timeout.map(|timeout| loader.positive(&at("timeout"), timeout)).transpose()?;
-        Ok(Arc::new(Self { keys, tables, ..policy }))
+        policy.strip_segments =
+            super::path::segments(keys.strip_prefix.as_deref().unwrap_or_default()).count();
+        keys.timeout
+            .map(|timeout| loader.positive(&at("timeout"), timeout))
+            .transpose()?;
+        Ok(Arc::new(Self {
+            keys,
+            tables,
+            ..policy
+        }))
     }
 
-    fn compile_rule(&mut self, loader: &Loader, at: &At, rule: &AuthRule, gateway: &Gateway) -> Result<Rule, Fault> {
+    fn compile_rule(
+        &mut self,
+        loader: &Loader,
+        at: &At,
+        rule: &AuthRule,
+        gateway: &Gateway,
+    ) -> Result<Rule, Fault> {
         match rule {
             AuthRule::Anonymous => Ok(Rule::Anonymous),
             AuthRule::Named(name) => {
-                let authenticator = loader.find(at, "authenticator", name, &gateway.authenticators)?;
+                let authenticator =
+                    loader.find(at, "authenticator", name, &gateway.authenticators)?;
                 self.authenticators.push(authenticator.clone());
                 if !self.schemes.contains(&authenticator.scheme()) {
                     self.schemes.push(authenticator.scheme());
@@ -276,12 +375,21 @@ impl Policy {
     /// A header that exists only to carry a credential is withheld on every route, listed there or not.
     fn withhold(&mut self, gateway: &Gateway, forward: Option<bool>) {
         for authenticator in gateway.authenticators.values() {
-            let listed = self.authenticators.iter().any(|listed| listed.name == authenticator.name);
-            let forwarded =
-                forward.filter(|forward| listed || *forward).unwrap_or(authenticator.forwards_credentials());
-            let dedicated = |source: &Source| matches!(source, Source::Header(_)) && !source.is_authorization();
-            let sources = authenticator.sources().iter().filter(|source| !forwarded && (listed || dedicated(source)));
-            self.withheld.extend(sources.map(|source| (authenticator.clone(), source.clone())));
+            let listed = self
+                .authenticators
+                .iter()
+                .any(|listed| listed.name == authenticator.name);
+            let forwarded = forward
+                .filter(|forward| listed || *forward)
+                .unwrap_or(authenticator.forwards_credentials());
+            let dedicated =
+                |source: &Source| matches!(source, Source::Header(_)) && !source.is_authorization();
+            let sources = authenticator
+                .sources()
+                .iter()
+                .filter(|source| !forwarded && (listed || dedicated(source)));
+            self.withheld
+                .extend(sources.map(|source| (authenticator.clone(), source.clone())));
         }
     }
 
@@ -292,7 +400,11 @@ impl Policy {
 
     /// Whether the nearest setting of a policy key hides another.
     pub fn overrides(&self, key: &str) -> bool {
-        self.tables.iter().filter(|(_, written)| written.contains(&key)).count() > 1
+        self.tables
+            .iter()
+            .filter(|(_, written)| written.contains(&key))
+            .count()
+            > 1
     }
 
     pub fn is_shadow(&self) -> bool {
@@ -300,7 +412,10 @@ impl Policy {
     }
 
     pub(super) fn upstream_for(&self, tenant: Option<&str>) -> Option<&Upstream> {
-        tenant.and_then(|tenant| self.by_tenant.get(tenant)).or(self.upstream.as_ref()).map(|upstream| &**upstream)
+        tenant
+            .and_then(|tenant| self.by_tenant.get(tenant))
+            .or(self.upstream.as_ref())
+            .map(|upstream| &**upstream)
     }
 
     /// The names of the limit headers that this policy sends.
@@ -315,21 +430,46 @@ impl Policy {
 }
 
 fn locate(tables: &[(At, Vec<&'static str>)], key: &str) -> Option<At> {
-    tables.iter().find(|(_, written)| written.contains(&key)).map(|(at, _)| at.key(key))
+    tables
+        .iter()
+        .find(|(_, written)| written.contains(&key))
+        .map(|(at, _)| at.key(key))
 }
 
-fn ensure_free(loader: &Loader, at: &At, name: &HeaderName, gateway: &Gateway) -> Result<(), Fault> {
-    let taken = is_per_hop(name.as_str()) || name == "host" || gateway.config.headers.all().contains(&name);
-    loader.ensure(!taken, at, format!("the gateway sets `{name}` itself; see [headers], and an upstream's `host`"))
+fn ensure_free(
+    loader: &Loader,
+    at: &At,
+    name: &HeaderName,
+    gateway: &Gateway,
+) -> Result<(), Fault> {
+    let taken =
+        is_per_hop(name.as_str()) || name == "host" || gateway.config.headers.all().contains(&name);
+    loader.ensure(
+        !taken,
+        at,
+        format!("the gateway sets `{name}` itself; see [headers], and an upstream's `host`"),
+    )
 }
 
 impl Edits {
-    fn compile(loader: &mut Loader, at: &At, config: Option<&HeaderEdits>, gateway: &Gateway) -> Result<Self, Fault> {
-        let Some(config) = config else { return Ok(Self::default()) };
-        let mut edits = Self { set: Vec::new(), remove: config.remove.iter().map(|name| name.0.clone()).collect() };
+    fn compile(
+        loader: &mut Loader,
+        at: &At,
+        config: Option<&HeaderEdits>,
+        gateway: &Gateway,
+    ) -> Result<Self, Fault> {
+        let Some(config) = config else {
+            return Ok(Self::default());
+        };
+        let mut edits = Self {
+            set: Vec::new(),
+            remove: config.remove.iter().map(|name| name.0.clone()).collect(),
+        };
         for (name, value) in &config.set {
             ensure_free(loader, at, &name.0, gateway)?;
-            edits.set.push((name.0.clone(), loader.header_value(at, value)?));
+            edits
+                .set
+                .push((name.0.clone(), loader.header_value(at, value)?));
         }
         Ok(edits)
     }

@@ -37,10 +37,17 @@ impl Router {
     pub fn add(&mut self, routes: &[Route]) -> Result<(), usize> {
         let index = routes.len() - 1;
         let Route { pattern, hosts, .. } = &routes[index];
-        let hosts: Vec<_> = if hosts.is_empty() { vec![None] } else { hosts.iter().map(Some).collect() };
+        let hosts: Vec<_> = if hosts.is_empty() {
+            vec![None]
+        } else {
+            hosts.iter().map(Some).collect()
+        };
         for host in hosts {
             let mut node = match host {
-                Some(host) => self.by_host.entry(host.trim_start_matches('*').into()).or_default(),
+                Some(host) => self
+                    .by_host
+                    .entry(host.trim_start_matches('*').into())
+                    .or_default(),
                 None => &mut self.any_host,
             };
             for segment in &pattern.segments {
@@ -53,19 +60,31 @@ impl Router {
                     Segment::Rest(_) => node,
                 };
             }
-            let peers =
-                if matches!(pattern.segments.last(), Some(Segment::Rest(_))) { &mut node.rest } else { &mut node.here };
+            let peers = if matches!(pattern.segments.last(), Some(Segment::Rest(_))) {
+                &mut node.rest
+            } else {
+                &mut node.here
+            };
             let ties = |other: &Pattern| {
-                other.methods.iter().any(|verb| pattern.methods.contains(verb))
+                other
+                    .methods
+                    .iter()
+                    .any(|verb| pattern.methods.contains(verb))
                     || (other.methods.is_empty() && pattern.methods.is_empty())
             };
-            if let Some(other) = peers.iter().find(|other| **other != index && ties(&routes[**other].pattern)) {
+            if let Some(other) = peers
+                .iter()
+                .find(|other| **other != index && ties(&routes[**other].pattern))
+            {
                 return Err(*other);
             }
             peers.push(index);
             peers.sort_by_key(|peer| {
                 let methods = &routes[*peer].pattern.methods;
-                (methods.is_empty(), !methods.iter().any(|verb| verb.0 == Method::HEAD))
+                (
+                    methods.is_empty(),
+                    !methods.iter().any(|verb| verb.0 == Method::HEAD),
+                )
             });
         }
         Ok(())
@@ -82,23 +101,33 @@ impl Router {
         let spelling = path::inspect(path).map_err(|fault| Reason::AmbiguousPath.because(fault))?;
         let covers = |index: usize| routes[index].pattern.covers(method);
         if spelling.plain && !self.folds {
-            return Ok(self.search(host, path::segments(path), &mut { covers }).map(|index| &routes[index]));
+            return Ok(self
+                .search(host, path::segments(path), &mut { covers })
+                .map(|index| &routes[index]));
         }
         let folded = path::fold_all(path);
         let strict = self.search(host, folded.iter().map(String::as_str), &mut |index| {
             covers(index) && routes[index].pattern.matches(path)
         });
-        let allows_slashes = strict.is_some_and(|index| routes[index].policy.keys.encoded_slashes == Some(true));
-        Reason::AmbiguousPath.unless(!spelling.encoded_slash || allows_slashes, "The path has an encoded slash")?;
+        let allows_slashes =
+            strict.is_some_and(|index| routes[index].policy.keys.encoded_slashes == Some(true));
+        Reason::AmbiguousPath.unless(
+            !spelling.encoded_slash || allows_slashes,
+            "The path has an encoded slash",
+        )?;
 
         let every_reading = |segments: &[String], holds: &dyn Fn(Option<usize>) -> bool| {
-            path::readings(segments)
-                .is_some_and(|mut all| all.all(|reading| holds(self.search(host, reading, &mut { covers }))))
+            path::readings(segments).is_some_and(|mut all| {
+                all.all(|reading| holds(self.search(host, reading, &mut { covers })))
+            })
         };
         let mut agree = every_reading(&folded, &|other| other == strict);
         if path.starts_with("//") {
             // A backend that resolves the path as a URL takes its first segment for a host.
-            let host_end = folded.iter().position(|segment| !segment.is_empty()).map_or(folded.len(), |at| at + 1);
+            let host_end = folded
+                .iter()
+                .position(|segment| !segment.is_empty())
+                .map_or(folded.len(), |at| at + 1);
             agree &= every_reading(&folded[host_end..], &|other| other == strict);
         }
         if path.contains('%') {
@@ -106,7 +135,9 @@ impl Router {
             // allowed to a broader one. It may never reach one that it does not match as sent.
             let split = path::fold_all(&path::decode(path).replace('\\', "/"));
             agree &= every_reading(&split, &|other| {
-                other == strict || other.is_none_or(|other| allows_slashes && routes[other].pattern.matches(path))
+                other == strict
+                    || other
+                        .is_none_or(|other| allows_slashes && routes[other].pattern.matches(path))
             });
         }
         Reason::AmbiguousPath.unless(agree, "Backends could read this path as another route's")?;
@@ -130,9 +161,12 @@ impl Router {
         accept: &mut impl FnMut(usize) -> bool,
     ) -> Option<usize> {
         if !self.by_host.is_empty() {
-            let names = [host].into_iter().chain(host.match_indices('.').map(|(at, _)| &host[at..]));
-            if let Some(found) =
-                names.filter_map(|name| self.by_host.get(name)).find_map(|root| root.search(segments.clone(), accept))
+            let names = [host]
+                .into_iter()
+                .chain(host.match_indices('.').map(|(at, _)| &host[at..]));
+            if let Some(found) = names
+                .filter_map(|name| self.by_host.get(name))
+                .find_map(|root| root.search(segments.clone(), accept))
             {
                 return Some(found);
             }
@@ -171,16 +205,33 @@ pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
         authority.find(':').unwrap_or(authority.len())
     };
     let (name, port) = authority.split_at(end);
-    if port.len() > 6 || (!port.is_empty() && !port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit())) {
+    if port.len() > 6
+        || (!port.is_empty()
+            && !port
+                .strip_prefix(':')?
+                .bytes()
+                .all(|byte| byte.is_ascii_digit()))
+    {
         return None;
     }
     if let Some(address) = name.strip_prefix('[') {
-        return Some(format!("[{}]", address.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?).into());
+        return Some(
+            format!(
+                "[{}]",
+                address
+                    .strip_suffix(']')?
+                    .parse::<std::net::Ipv6Addr>()
+                    .ok()?
+            )
+            .into(),
+        );
     }
     let name = name.strip_suffix('.').unwrap_or(name);
     if name.len() > 253
         || name.ends_with('.')
-        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
+        || !name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
     {
         return None;
     }

@@ -18,7 +18,13 @@ const MAX_TEXT: usize = 200;
 const MAX_EXPLAINED: usize = 1 << 20;
 /// What a value weighs beside its path.
 const ERROR_SIZE: usize = 200;
-const NUMBER_RULES: [&str; 5] = ["minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf"];
+const NUMBER_RULES: [&str; 5] = [
+    "minimum",
+    "maximum",
+    "exclusiveMinimum",
+    "exclusiveMaximum",
+    "multipleOf",
+];
 
 pub struct Schema {
     pub source: Value,
@@ -43,28 +49,55 @@ impl Schema {
             Form::Table(inline) => inline.clone().into(),
             Form::Short(path) => {
                 let path = loader.path(path);
-                let text = loader.files.text(&path).map_err(|cause| loader.fault(at, cause))?;
-                serde_json::from_str(&text)
-                    .map_err(|error| loader.fault(at, format!("{} is not valid JSON: {error}", path.display())))?
+                let text = loader
+                    .files
+                    .text(&path)
+                    .map_err(|cause| loader.fault(at, cause))?;
+                serde_json::from_str(&text).map_err(|error| {
+                    loader.fault(at, format!("{} is not valid JSON: {error}", path.display()))
+                })?
             }
         };
         if headers {
             lower_names(&mut source);
         }
         if closed {
-            let draft = source["$schema"].as_str().is_some_and(|draft| draft.contains("draft-0"));
-            close(&mut source, if draft { "additionalProperties" } else { "unevaluatedProperties" }, true);
+            let draft = source["$schema"]
+                .as_str()
+                .is_some_and(|draft| draft.contains("draft-0"));
+            close(
+                &mut source,
+                if draft {
+                    "additionalProperties"
+                } else {
+                    "unevaluatedProperties"
+                },
+                true,
+            );
         }
         let built = loader.keep(source.to_string(), || {
             let options = jsonschema::options().should_validate_formats(true);
-            let compiled = options.build(&source).map_err(|error| format!("at #{}: {error}", error.instance_path()))?;
+            let compiled = options
+                .build(&source)
+                .map_err(|error| format!("at #{}: {error}", error.instance_path()))?;
             let named = |schema: &'_ Value| {
-                let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
-                let described = schema["properties"].as_object().into_iter().flat_map(Map::keys);
-                required.map(String::from).chain(described.cloned()).collect::<Vec<_>>()
+                let required = schema["required"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter_map(Value::as_str);
+                let described = schema["properties"]
+                    .as_object()
+                    .into_iter()
+                    .flat_map(Map::keys);
+                required
+                    .map(String::from)
+                    .chain(described.cloned())
+                    .collect::<Vec<_>>()
             };
             let names = within(&source).flat_map(named).collect();
-            let branches = within(&source).any(|schema| schema["anyOf"].is_array() || schema["oneOf"].is_array());
+            let branches = within(&source)
+                .any(|schema| schema["anyOf"].is_array() || schema["oneOf"].is_array());
             Ok::<_, String>(Arc::new(Self {
                 source: source.clone(),
                 names,
@@ -73,12 +106,21 @@ impl Schema {
                 compiled,
             }))
         });
-        (*built).clone().map_err(|error| loader.fault(at, format!("this is not a usable JSON Schema, {error}")))
+        (*built)
+            .clone()
+            .map_err(|error| loader.fault(at, format!("this is not a usable JSON Schema, {error}")))
     }
 
     /// Checks a form, a query, a path or headers, whose values are all text.
-    pub fn check_text<'p>(&self, pairs: impl Iterator<Item = Pair<'p>>, part: &str, fields: &mut Map<String, Value>) {
-        let mut value = gather(pairs, |name, base| self.names.contains(base) && !self.names.contains(name));
+    pub fn check_text<'p>(
+        &self,
+        pairs: impl Iterator<Item = Pair<'p>>,
+        part: &str,
+        fields: &mut Map<String, Value>,
+    ) {
+        let mut value = gather(pairs, |name, base| {
+            self.names.contains(base) && !self.names.contains(name)
+        });
         self.coerce(&mut value, vec![&self.source], false);
         self.check(&value, part, fields);
     }
@@ -89,7 +131,10 @@ impl Schema {
         let wants = |name: &str, is_one: fn(&Value) -> bool| {
             schemas.iter().any(|schema| {
                 members(&schema["type"]).iter().any(|wanted| wanted == name)
-                    || members(&schema["enum"]).iter().chain([&schema["const"]]).any(is_one)
+                    || members(&schema["enum"])
+                        .iter()
+                        .chain([&schema["const"]])
+                        .any(is_one)
             })
         };
         let stays_text = wants("string", Value::is_string);
@@ -103,23 +148,40 @@ impl Schema {
             // `tags[0]` and `tags[2]`.
             *value = object.values_mut().map(Value::take).collect();
         }
-        let bounded = schemas.iter().any(|schema| NUMBER_RULES.iter().any(|rule| schema.get(rule).is_some()));
+        let bounded = schemas
+            .iter()
+            .any(|schema| NUMBER_RULES.iter().any(|rule| schema.get(rule).is_some()));
         match value {
             Value::Object(object) => object.iter_mut().for_each(|(name, value)| {
-                let own = schemas
-                    .iter()
-                    .filter_map(|schema| schema["properties"].get(name).or(schema.get("additionalProperties")));
+                let own = schemas.iter().filter_map(|schema| {
+                    schema["properties"]
+                        .get(name)
+                        .or(schema.get("additionalProperties"))
+                });
                 self.coerce(value, own.collect(), false)
             }),
             Value::Array(items) => items.iter_mut().for_each(|item| {
-                self.coerce(item, schemas.iter().filter_map(|schema| schema.get("items")).collect(), true)
+                self.coerce(
+                    item,
+                    schemas
+                        .iter()
+                        .filter_map(|schema| schema.get("items"))
+                        .collect(),
+                    true,
+                )
             }),
             Value::String(text) if !stays_text && text.trim() == text => {
-                let number = text
-                    .parse()
-                    .ok()
-                    .filter(|_| bounded || wants("integer", Value::is_number) || wants("number", Value::is_number));
-                let boolean = || text.parse().ok().filter(|_| wants("boolean", Value::is_boolean)).map(Value::Bool);
+                let number = text.parse().ok().filter(|_| {
+                    bounded
+                        || wants("integer", Value::is_number)
+                        || wants("number", Value::is_number)
+                });
+                let boolean = || {
+                    text.parse()
+                        .ok()
+                        .filter(|_| wants("boolean", Value::is_boolean))
+                        .map(Value::Bool)
+                };
                 if let Some(typed) = number.map(Value::Number).or_else(boolean) {
                     *value = typed;
                 }
@@ -133,8 +195,17 @@ impl Schema {
         let mut next = 0;
         // The bound ends a cycle of references.
         while let Some(&schema) = schemas.get(next).filter(|_| next < 64) {
-            schemas.extend(schema["$ref"].as_str().and_then(|target| self.source.pointer(target.strip_prefix('#')?)));
-            schemas.extend(["allOf", "anyOf", "oneOf"].iter().filter_map(|key| schema[key].as_array()).flatten());
+            schemas.extend(
+                schema["$ref"]
+                    .as_str()
+                    .and_then(|target| self.source.pointer(target.strip_prefix('#')?)),
+            );
+            schemas.extend(
+                ["allOf", "anyOf", "oneOf"]
+                    .iter()
+                    .filter_map(|key| schema[key].as_array())
+                    .flatten(),
+            );
             next += 1;
         }
         schemas
@@ -147,7 +218,11 @@ impl Schema {
         let short = |text: &str| text[..text.floor_char_boundary(MAX_TEXT)].to_owned();
         let errors: Vec<_> = match (weight(value, 0) <= MAX_EXPLAINED, self.branches) {
             (light, true) if !light || self.recursive => Vec::new(),
-            (true, _) => self.compiled.iter_errors(value).take(MAX_FIELDS * MAX_MESSAGES).collect(),
+            (true, _) => self
+                .compiled
+                .iter_errors(value)
+                .take(MAX_FIELDS * MAX_MESSAGES)
+                .collect(),
             (false, _) => self.compiled.validate(value).err().into_iter().collect(),
         };
         for error in errors {
@@ -158,19 +233,42 @@ impl Schema {
                 .replace('/', ".")
                 .replace("~1", "/")
                 .replace("~0", "~");
-            let inside = |name: &str| if place.is_empty() { name.to_owned() } else { format!("{place}.{name}") };
+            let inside = |name: &str| {
+                if place.is_empty() {
+                    name.to_owned()
+                } else {
+                    format!("{place}.{name}")
+                }
+            };
             let (names, message) = match error.kind() {
-                Kind::Required { property } => {
-                    (vec![inside(property.as_str().unwrap_or_default())], "is required".into())
-                }
-                Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
-                    (unexpected.iter().take(MAX_FIELDS).map(|name| inside(name)).collect(), "is not allowed".into())
-                }
-                _ => (vec![if place.is_empty() { part.into() } else { place.clone() }], error.masked().to_string()),
+                Kind::Required { property } => (
+                    vec![inside(property.as_str().unwrap_or_default())],
+                    "is required".into(),
+                ),
+                Kind::AdditionalProperties { unexpected }
+                | Kind::UnevaluatedProperties { unexpected } => (
+                    unexpected
+                        .iter()
+                        .take(MAX_FIELDS)
+                        .map(|name| inside(name))
+                        .collect(),
+                    "is not allowed".into(),
+                ),
+                _ => (
+                    vec![if place.is_empty() {
+                        part.into()
+                    } else {
+                        place.clone()
+                    }],
+                    error.masked().to_string(),
+                ),
             };
             for name in names.iter().map(|name| short(name)) {
                 if fields.len() < MAX_FIELDS || fields.contains_key(&name) {
-                    let messages = fields.entry(name).or_insert_with(|| json!([])).as_array_mut();
+                    let messages = fields
+                        .entry(name)
+                        .or_insert_with(|| json!([]))
+                        .as_array_mut();
                     messages
                         .filter(|messages| messages.len() < MAX_MESSAGES)
                         .into_iter()
@@ -187,7 +285,10 @@ impl Schema {
 fn weight(value: &Value, path: usize) -> usize {
     let inner = match value {
         Value::Array(items) => items.iter().map(|item| weight(item, path + 4)).sum(),
-        Value::Object(object) => object.iter().map(|(name, item)| weight(item, path + name.len())).sum(),
+        Value::Object(object) => object
+            .iter()
+            .map(|(name, item)| weight(item, path + name.len()))
+            .sum(),
         _ => 0,
     };
     ERROR_SIZE + path + inner
@@ -196,18 +297,26 @@ fn weight(value: &Value, path: usize) -> usize {
 /// Whether a reference leads back to itself. One that is not a plain pointer is taken to.
 fn is_recursive(root: &Value) -> bool {
     fn references(schema: &Value) -> impl Iterator<Item = &str> {
-        within(schema).flat_map(|part| ["$ref", "$dynamicRef", "$recursiveRef"].map(|key| part[key].as_str())).flatten()
+        within(schema)
+            .flat_map(|part| ["$ref", "$dynamicRef", "$recursiveRef"].map(|key| part[key].as_str()))
+            .flatten()
     }
-    references(root).collect::<HashSet<_>>().into_iter().any(|start| {
-        let (mut pending, mut seen) = (vec![start], HashSet::new());
-        while let Some(reference) = pending.pop() {
-            let Some(target) = reference.strip_prefix('#').and_then(|pointer| root.pointer(pointer)) else {
-                return true;
-            };
-            pending.extend(references(target).filter(|next| seen.insert(*next)));
-        }
-        seen.contains(start)
-    })
+    references(root)
+        .collect::<HashSet<_>>()
+        .into_iter()
+        .any(|start| {
+            let (mut pending, mut seen) = (vec![start], HashSet::new());
+            while let Some(reference) = pending.pop() {
+                let Some(target) = reference
+                    .strip_prefix('#')
+                    .and_then(|pointer| root.pointer(pointer))
+                else {
+                    return true;
+                };
+                pending.extend(references(target).filter(|next| seen.insert(*next)));
+            }
+            seen.contains(start)
+        })
 }
 
 /// A value and all that it holds.
@@ -232,10 +341,17 @@ fn lower_names(schema: &mut Value) {
         _ => {}
     }
     if let Some(Value::Object(properties)) = schema.get_mut("properties") {
-        *properties =
-            std::mem::take(properties).into_iter().map(|(name, schema)| (name.to_ascii_lowercase(), schema)).collect();
+        *properties = std::mem::take(properties)
+            .into_iter()
+            .map(|(name, schema)| (name.to_ascii_lowercase(), schema))
+            .collect();
     }
-    for name in schema.get_mut("required").and_then(Value::as_array_mut).into_iter().flatten() {
+    for name in schema
+        .get_mut("required")
+        .and_then(Value::as_array_mut)
+        .into_iter()
+        .flatten()
+    {
         if let Value::String(name) = name {
             name.make_ascii_lowercase();
         }
@@ -245,18 +361,20 @@ fn lower_names(schema: &mut Value) {
 /// Makes each object that names its fields refuse others, unless its schema says what to do with
 /// them. `whole` is false for a schema that is only one part of an object's description.
 fn close(schema: &mut Value, composed: &str, whole: bool) {
-    let Some(object) = schema.as_object_mut() else { return };
+    let Some(object) = schema.as_object_mut() else {
+        return;
+    };
     for (key, child) in object.iter_mut() {
         match (key.as_str(), child) {
-            ("properties", Value::Object(children)) => {
-                children.values_mut().for_each(|child| close(child, composed, true))
-            }
-            ("$defs" | "definitions", Value::Object(children)) => {
-                children.values_mut().for_each(|child| close(child, composed, composed == "additionalProperties"))
-            }
-            ("allOf" | "anyOf" | "oneOf", Value::Array(children)) => {
-                children.iter_mut().for_each(|child| close(child, composed, false))
-            }
+            ("properties", Value::Object(children)) => children
+                .values_mut()
+                .for_each(|child| close(child, composed, true)),
+            ("$defs" | "definitions", Value::Object(children)) => children
+                .values_mut()
+                .for_each(|child| close(child, composed, composed == "additionalProperties")),
+            ("allOf" | "anyOf" | "oneOf", Value::Array(children)) => children
+                .iter_mut()
+                .for_each(|child| close(child, composed, false)),
             ("items" | "additionalProperties", child) => close(child, composed, true),
             _ => {}
         }
@@ -267,6 +385,14 @@ fn close(schema: &mut Value, composed: &str, whole: bool) {
         && !has(&["additionalProperties", "unevaluatedProperties"])
         && (has(&["properties"]) || (is_composed && composed != "additionalProperties"))
     {
-        object.insert(if is_composed { composed } else { "additionalProperties" }.into(), false.into());
+        object.insert(
+            if is_composed {
+                composed
+            } else {
+                "additionalProperties"
+            }
+            .into(),
+            false.into(),
+        );
     }
 }

@@ -38,40 +38,80 @@ pub struct Quota<'a> {
 }
 
 impl<'a> Exchange<'a> {
-    pub(super) async fn throttle(&mut self, phase: Phase, upload: &mut dyn Upload) -> Result<(), Refusal> {
+    pub(super) async fn throttle(
+        &mut self,
+        phase: Phase,
+        upload: &mut dyn Upload,
+    ) -> Result<(), Refusal> {
         let policy = self.policy;
         let cost = policy.keys.cost.map_or(1, Into::into);
-        let limits = if phase == Phase::Unidentified { &policy.early_limits } else { &policy.late_limits };
+        let limits = if phase == Phase::Unidentified {
+            &policy.early_limits
+        } else {
+            &policy.late_limits
+        };
         let (mut key, mut refused) = (Vec::new(), None);
-        for limit in limits.iter().filter(|limit| phase != Phase::Rejected || !limit.counts_by_identity()) {
+        for limit in limits
+            .iter()
+            .filter(|limit| phase != Phase::Rejected || !limit.counts_by_identity())
+        {
             let at = || Some(At::top("limit").key(&limit.name));
             if self.is_exempt(limit) {
-                self.note("limit", Mark::Passed, || (format!("{}: the caller is exempt", limit.name), at()));
+                self.note("limit", Mark::Passed, || {
+                    (format!("{}: the caller is exempt", limit.name), at())
+                });
                 continue;
             }
-            let tier = limit.config.tier.as_ref().and_then(|source| limit.tiers.get(&*self.read(source).one()?));
+            let tier = limit
+                .config
+                .tier
+                .as_ref()
+                .and_then(|source| limit.tiers.get(&*self.read(source).one()?));
             let allowance = tier.unwrap_or(&limit.base);
             if refused.is_some() {
                 // Nothing more is spent, but Retry-After must outlast these limits too.
-                let verdict = self.key(limit, &mut key).ok().and_then(|()| allowance.peek(&key, self.now.steady, cost));
-                self.quotas.extend(verdict.map(|verdict| Quota { limit, allowance, verdict, _slot: None }));
+                let verdict = self
+                    .key(limit, &mut key)
+                    .ok()
+                    .and_then(|()| allowance.peek(&key, self.now.steady, cost));
+                self.quotas.extend(verdict.map(|verdict| Quota {
+                    limit,
+                    allowance,
+                    verdict,
+                    _slot: None,
+                }));
                 continue;
             }
-            let keyed = match self.load_for(&limit.config.by, upload).await.and_then(|()| self.key(limit, &mut key)) {
+            let keyed = match self
+                .load_for(&limit.config.by, upload)
+                .await
+                .and_then(|()| self.key(limit, &mut key))
+            {
                 Err(_) if limit.config.shadow => continue,
                 keyed => keyed,
             };
             keyed?;
             if limit.config.store.is_some() {
                 self.note("limit", Mark::LeftOut, || {
-                    (format!("{}: its store was not asked, so it counts from zero", limit.name), at())
+                    (
+                        format!(
+                            "{}: its store was not asked, so it counts from zero",
+                            limit.name
+                        ),
+                        at(),
+                    )
                 });
             }
             // A body may have been held back, so that many requests of different times arrive at once.
-            let now =
-                if self.body.get().is_some() && self.rehearsal.is_none() { clock::steady() } else { self.now.steady };
+            let now = if self.body.get().is_some() && self.rehearsal.is_none() {
+                clock::steady()
+            } else {
+                self.now.steady
+            };
             let refusal = match limit.spend(allowance, &key, now, cost).await {
-                Outcome::Uncounted(_) if limit.config.on_store_error == Fallback::Allow || limit.config.shadow => {
+                Outcome::Uncounted(_)
+                    if limit.config.on_store_error == Fallback::Allow || limit.config.shadow =>
+                {
                     continue;
                 }
                 Outcome::Uncounted(cause) => {
@@ -81,15 +121,29 @@ impl<'a> Exchange<'a> {
                         .retry_after(Duration::from_secs(1)));
                 }
                 Outcome::Counted(verdict, slot) => {
-                    self.quotas.push(Quota { limit, allowance, verdict, _slot: slot });
-                    let mark = [Mark::Refused, Mark::Shadowed][usize::from(limit.config.shadow)];
-                    self.note("limit", if verdict.allowed { Mark::Passed } else { mark }, || {
-                        (format!("{}: {allowance}, {} left", limit.name, verdict.remaining), at())
+                    self.quotas.push(Quota {
+                        limit,
+                        allowance,
+                        verdict,
+                        _slot: slot,
                     });
+                    let mark = [Mark::Refused, Mark::Shadowed][usize::from(limit.config.shadow)];
+                    self.note(
+                        "limit",
+                        if verdict.allowed { Mark::Passed } else { mark },
+                        || {
+                            (
+                                format!("{}: {allowance}, {} left", limit.name, verdict.remaining),
+                                at(),
+                            )
+                        },
+                    );
                     match allowance.kind {
                         _ if verdict.allowed => continue,
                         Kind::Rate { .. } => Reason::RateExceeded.because("over the rate"),
-                        Kind::Concurrent { .. } => Reason::ConcurrencyExceeded.because("too many requests at once"),
+                        Kind::Concurrent { .. } => {
+                            Reason::ConcurrencyExceeded.because("too many requests at once")
+                        }
                     }
                 }
             };
@@ -101,18 +155,22 @@ impl<'a> Exchange<'a> {
             }
         }
         refused.map_or(Ok(()), |refusal| {
-            Err(refusal.retry_after(self.enforced().map(|quota| quota.verdict.wait).max().unwrap_or_default()))
+            Err(refusal.retry_after(
+                self.enforced()
+                    .map(|quota| quota.verdict.wait)
+                    .max()
+                    .unwrap_or_default(),
+            ))
         })
     }
 
     fn is_exempt(&self, limit: &Limit) -> bool {
-        let listed = |identity: &crate::auth::Identity| {
-            limit
-                .config
-                .exempt_principals
-                .iter()
-                .any(|entry| entry.split_once(':') == Some((&identity.auth, &identity.principal)))
-        };
+        let listed =
+            |identity: &crate::auth::Identity| {
+                limit.config.exempt_principals.iter().any(|entry| {
+                    entry.split_once(':') == Some((&identity.auth, &identity.principal))
+                })
+            };
         limit.config.exempt_ips.holds(self.client.ip) || self.caller.principal().is_some_and(listed)
     }
 
@@ -130,15 +188,24 @@ impl<'a> Exchange<'a> {
             if let (Source::Principal, Some(identity)) = (source, self.caller.principal()) {
                 part(b'a', identity.auth.as_bytes());
             }
-            match (if *source == Source::Ip { Found::Absent } else { self.read(source) }, self.client.ip) {
+            match (
+                if *source == Source::Ip {
+                    Found::Absent
+                } else {
+                    self.read(source)
+                },
+                self.client.ip,
+            ) {
                 (Found::One(value), _) => part(b'v', value.as_bytes()),
                 (Found::Unclear, _) if source.is_sent() => {
-                    return Err(Reason::AmbiguousValue.because(format!("The request has no single value for {source}")));
+                    return Err(Reason::AmbiguousValue
+                        .because(format!("The request has no single value for {source}")));
                 }
                 (_, IpAddr::V4(ip)) => part(b'4', &ip.octets()),
-                (_, IpAddr::V6(ip)) => {
-                    part(b'6', &(ip.to_bits() >> (128 - limit.config.ipv6_prefix.unwrap_or(64))).to_be_bytes())
-                }
+                (_, IpAddr::V6(ip)) => part(
+                    b'6',
+                    &(ip.to_bits() >> (128 - limit.config.ipv6_prefix.unwrap_or(64))).to_be_bytes(),
+                ),
             }
         }
         Ok(())
@@ -146,14 +213,19 @@ impl<'a> Exchange<'a> {
 
     /// Clients are not told of limits in shadow mode.
     pub(super) fn enforced(&self) -> impl Iterator<Item = &Quota<'a>> {
-        self.quotas.iter().filter(|quota| !quota.limit.config.shadow)
+        self.quotas
+            .iter()
+            .filter(|quota| !quota.limit.config.shadow)
     }
 
     pub(super) fn limit_headers(&self, out: &mut impl Fields) {
         let [policy, state, limit, remaining, reset] = &LIMIT_HEADERS;
-        let Some(tightest) =
-            self.enforced().max_by_key(|quota| (quota.verdict.wait, std::cmp::Reverse(quota.verdict.remaining)))
-        else {
+        let Some(tightest) = self.enforced().max_by_key(|quota| {
+            (
+                quota.verdict.wait,
+                std::cmp::Reverse(quota.verdict.remaining),
+            )
+        }) else {
             return;
         };
         let style = self.policy.keys.limit_headers.unwrap_or_default().style;
@@ -166,15 +238,31 @@ impl<'a> Exchange<'a> {
             out.add(policy, &text.as_bytes()[2..]);
             text.clear();
             for quota in self.enforced() {
-                text.extend([", \"", &quota.limit.name, "\";r=", number.format(quota.verdict.remaining)]);
+                text.extend([
+                    ", \"",
+                    &quota.limit.name,
+                    "\";r=",
+                    number.format(quota.verdict.remaining),
+                ]);
                 text.extend([";t=", number.format(whole_seconds(quota.verdict.reset))]);
             }
             out.add(state, &text.as_bytes()[2..]);
         }
         if matches!(style, LimitStyle::XRatelimit | LimitStyle::Both) {
-            out.add(limit, number.format(tightest.allowance.capacity()).as_bytes());
-            out.add(remaining, number.format(tightest.verdict.remaining).as_bytes());
-            out.add(reset, number.format(self.in_reset_unit(tightest.verdict.reset)).as_bytes());
+            out.add(
+                limit,
+                number.format(tightest.allowance.capacity()).as_bytes(),
+            );
+            out.add(
+                remaining,
+                number.format(tightest.verdict.remaining).as_bytes(),
+            );
+            out.add(
+                reset,
+                number
+                    .format(self.in_reset_unit(tightest.verdict.reset))
+                    .as_bytes(),
+            );
         }
     }
 

@@ -28,7 +28,9 @@ impl Validator {
             let closed = config.refuse_unknown && matches!(key, "body" | "query");
             source
                 .as_ref()
-                .map(|source| Schema::compile(loader, &at.key(key), source, closed, key == "headers"))
+                .map(|source| {
+                    Schema::compile(loader, &at.key(key), source, closed, key == "headers")
+                })
                 .transpose()
         };
         let schemas = [
@@ -37,20 +39,33 @@ impl Validator {
             schema("headers", &config.headers)?,
             schema("body", &config.body)?,
         ];
-        Ok(Self { config: config.clone(), schemas })
+        Ok(Self {
+            config: config.clone(),
+            schemas,
+        })
     }
 
     /// The headers that it checks.
     pub fn headers(&self) -> impl Iterator<Item = http::HeaderName> {
-        self.schemas[2].iter().flat_map(|schema| &schema.names).filter_map(|name| name.parse().ok())
+        self.schemas[2]
+            .iter()
+            .flat_map(|schema| &schema.names)
+            .filter_map(|name| name.parse().ok())
     }
 
-    pub async fn check(&self, exchange: &Exchange<'_>, upload: &mut dyn Upload) -> Result<(), Refusal> {
+    pub async fn check(
+        &self,
+        exchange: &Exchange<'_>,
+        upload: &mut dyn Upload,
+    ) -> Result<(), Refusal> {
         let (request, [path, query, headers, body]) = (&exchange.request, &self.schemas);
         let mut fields = Map::new();
         if let Some((schema, route)) = path.as_ref().zip(exchange.route) {
             let pairs = route.pattern.params().filter_map(|name| {
-                let value = route.pattern.param(name, request.path).filter(|value| !value.is_empty())?;
+                let value = route
+                    .pattern
+                    .param(name, request.path)
+                    .filter(|value| !value.is_empty())?;
                 Some((name.into(), percent_decode_str(value).decode_utf8_lossy()))
             });
             schema.check_text(pairs, "path", &mut fields);
@@ -60,23 +75,35 @@ impl Validator {
             schema.check_text(pairs, "query", &mut fields);
         }
         if let Some(schema) = headers {
-            let pairs = request
-                .headers
-                .iter()
-                .map(|(name, value)| (name.as_str().into(), String::from_utf8_lossy(value.as_bytes())));
+            let pairs = request.headers.iter().map(|(name, value)| {
+                (
+                    name.as_str().into(),
+                    String::from_utf8_lossy(value.as_bytes()),
+                )
+            });
             schema.check_text(pairs, "headers", &mut fields);
         }
         // A route that serves GET beside POST has no body to check on the GET.
-        let may_be_empty =
-            self.config.optional_body || matches!(request.method.as_str(), "GET" | "HEAD" | "OPTIONS" | "DELETE");
+        let may_be_empty = self.config.optional_body
+            || matches!(
+                request.method.as_str(),
+                "GET" | "HEAD" | "OPTIONS" | "DELETE"
+            );
         if let Some(schema) = body {
             let body = exchange.body(upload).await?;
             if !(may_be_empty && body.bytes.is_empty()) {
                 let parsed = body.parsed(request.headers)?;
-                let accepted = self.config.types.as_ref().is_none_or(|types| types.contains(&parsed.kind));
-                Reason::UnsupportedBody.unless(accepted, "The body's Content-Type is not accepted here")?;
+                let accepted = self
+                    .config
+                    .types
+                    .as_ref()
+                    .is_none_or(|types| types.contains(&parsed.kind));
+                Reason::UnsupportedBody
+                    .unless(accepted, "The body's Content-Type is not accepted here")?;
                 match parsed.kind {
-                    BodyType::Form => schema.check_text(form_urlencoded::parse(&body.bytes), "body", &mut fields),
+                    BodyType::Form => {
+                        schema.check_text(form_urlencoded::parse(&body.bytes), "body", &mut fields)
+                    }
                     BodyType::Json => schema.check(&parsed.value, "body", &mut fields),
                 }
             }
@@ -88,11 +115,22 @@ impl Validator {
         let is_ours = |step: &str| {
             exchange.rehearsal.is_some()
                 || ["path", "query", "headers", "body"].contains(&step)
-                || self.schemas.iter().flatten().any(|schema| schema.names.contains(step))
+                || self
+                    .schemas
+                    .iter()
+                    .flatten()
+                    .any(|schema| schema.names.contains(step))
         };
-        let shown =
-            fields.keys().map(|name| join(name.split('.').map(|step| if is_ours(step) { step } else { "*" }), "."));
+        let shown = fields.keys().map(|name| {
+            join(
+                name.split('.')
+                    .map(|step| if is_ours(step) { step } else { "*" }),
+                ".",
+            )
+        });
         let detail = format!("these fields fail: {}", join(shown, ", "));
-        Err(Reason::SchemaViolation.because(detail).with_details(json!({ "fields": fields })))
+        Err(Reason::SchemaViolation
+            .because(detail)
+            .with_details(json!({ "fields": fields })))
     }
 }

@@ -51,17 +51,26 @@ impl<'a> Awaited<'a> {
                 Answer::parse(wire, raw.freeze(), to_head).map_err(|Broken| Unanswered::Broken)
             }
             Self::Http2(response) => {
-                let unanswered = |error: h2::Error| match error.reason().filter(|_| error.is_remote()) {
-                    Some(h2::Reason::REFUSED_STREAM) => Unanswered::Declined,
-                    Some(h2::Reason::NO_ERROR) if error.is_go_away() => Unanswered::Declined,
-                    _ => Unanswered::Broken,
-                };
+                let unanswered =
+                    |error: h2::Error| match error.reason().filter(|_| error.is_remote()) {
+                        Some(h2::Reason::REFUSED_STREAM) => Unanswered::Declined,
+                        Some(h2::Reason::NO_ERROR) if error.is_go_away() => Unanswered::Declined,
+                        _ => Unanswered::Broken,
+                    };
                 let (head, body) = response.await.map_err(unanswered)?.into_parts();
                 let length = content_length(&head.headers).map_err(|Broken| Unanswered::Broken)?;
                 let bodiless = is_bodiless(head.status, to_head);
                 Ok(Answer {
-                    length: if body.is_end_stream() && !bodiless { Some(0) } else { length },
-                    body: if body.is_end_stream() || bodiless { Reader::Empty } else { Reader::Http2(body) },
+                    length: if body.is_end_stream() && !bodiless {
+                        Some(0)
+                    } else {
+                        length
+                    },
+                    body: if body.is_end_stream() || bodiless {
+                        Reader::Empty
+                    } else {
+                        Reader::Http2(body)
+                    },
                     status: head.status,
                     headers: head.headers,
                     keeps_for: None,
@@ -75,20 +84,29 @@ impl<'a> Awaited<'a> {
 
 impl<'a> Answer<'a> {
     fn parse(wire: &'a Wire, raw: Bytes, to_head: bool) -> Result<Self, Broken> {
-        let (mut room, mut head) = ([MaybeUninit::uninit(); MAX_HEADERS], httparse::Response::new(&mut []));
+        let (mut room, mut head) = (
+            [MaybeUninit::uninit(); MAX_HEADERS],
+            httparse::Response::new(&mut []),
+        );
         // RFC 9112, section 5, has a proxy mend these two in a response.
         let parsed = httparse::ParserConfig::default()
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .parse_response_with_uninit_headers(&mut head, &raw, &mut room);
-        let code = head.code.filter(|_| parsed == Ok(httparse::Status::Complete(raw.len())));
-        let status = code.and_then(|code| StatusCode::from_u16(code).ok()).ok_or(Broken)?;
+        let code = head
+            .code
+            .filter(|_| parsed == Ok(httparse::Status::Complete(raw.len())));
+        let status = code
+            .and_then(|code| StatusCode::from_u16(code).ok())
+            .ok_or(Broken)?;
 
         let count = head.headers.len();
-        let (mut headers, mut spellings) = (HeaderMap::with_capacity(count), Vec::with_capacity(count));
+        let (mut headers, mut spellings) =
+            (HeaderMap::with_capacity(count), Vec::with_capacity(count));
         for line in &*head.headers {
             let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| Broken)?;
-            let value = HeaderValue::from_maybe_shared(raw.slice_ref(line.value)).or_else(|_| unfold(line.value))?;
+            let value = HeaderValue::from_maybe_shared(raw.slice_ref(line.value))
+                .or_else(|_| unfold(line.value))?;
             if !headers.try_append(name, value).map_err(|_| Broken)? {
                 spellings.push((line.name.as_ptr().addr() - raw.as_ptr().addr()) as u32);
             }
@@ -102,8 +120,13 @@ impl<'a> Answer<'a> {
         Ok(Self {
             status,
             length: framing.length().filter(|_| !status.is_informational()),
-            body: if bodiless { Reader::Empty } else { Reader::Http1(wire, framing) },
-            keeps_for: (sure_of_its_end && persists(&headers, version_11)).then(|| hinted_life(&headers)),
+            body: if bodiless {
+                Reader::Empty
+            } else {
+                Reader::Http1(wire, framing)
+            },
+            keeps_for: (sure_of_its_end && persists(&headers, version_11))
+                .then(|| hinted_life(&headers)),
             headers,
             raw,
             spellings,
@@ -116,8 +139,12 @@ impl<'a> Answer<'a> {
         self.headers.iter().map(move |(name, value)| {
             let plain = name.as_str().as_bytes();
             if !spelling.eq_ignore_ascii_case(plain) {
-                let next = places.next().and_then(|at| self.raw[*at as usize..].get(..plain.len()));
-                spelling = next.filter(|next| next.eq_ignore_ascii_case(plain)).unwrap_or(plain);
+                let next = places
+                    .next()
+                    .and_then(|at| self.raw[*at as usize..].get(..plain.len()));
+                spelling = next
+                    .filter(|next| next.eq_ignore_ascii_case(plain))
+                    .unwrap_or(plain);
             }
             (name, spelling, value)
         })
@@ -129,7 +156,10 @@ fn is_bodiless(status: StatusCode, to_head: bool) -> bool {
 }
 
 fn unfold(value: &[u8]) -> Result<HeaderValue, Broken> {
-    let lines: Vec<_> = value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).collect();
+    let lines: Vec<_> = value
+        .split(|byte| *byte == b'\n')
+        .map(<[u8]>::trim_ascii)
+        .collect();
     HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| Broken)
 }
 
@@ -147,7 +177,16 @@ pub fn persists(headers: &HeaderMap, version_11: bool) -> bool {
 
 /// A little less than `Keep-Alive: timeout=N`, so that no request meets the backend's close halfway.
 fn hinted_life(headers: &HeaderMap) -> Duration {
-    let seconds = tokens(headers, const { HeaderName::from_static("keep-alive") })
-        .find_map(|hint| std::str::from_utf8(hint.strip_prefix(b"timeout=")?).ok()?.parse().ok());
-    seconds.map(Duration::from_secs).map_or(Duration::MAX, |life| life - (life / 2).min(Duration::from_secs(1)))
+    let seconds =
+        tokens(headers, const { HeaderName::from_static("keep-alive") }).find_map(|hint| {
+            std::str::from_utf8(hint.strip_prefix(b"timeout=")?)
+                .ok()?
+                .parse()
+                .ok()
+        });
+    seconds
+        .map(Duration::from_secs)
+        .map_or(Duration::MAX, |life| {
+            life - (life / 2).min(Duration::from_secs(1))
+        })
 }

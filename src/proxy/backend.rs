@@ -73,18 +73,27 @@ impl Link {
     fn is_usable(&self, until: Duration, now: Duration) -> bool {
         match self {
             Self::Http1(wire) => now < until && wire.is_quiet(),
-            Self::Http2(shared) => !shared.retired.get() && (now < until || Rc::strong_count(shared) > 1),
+            Self::Http2(shared) => {
+                !shared.retired.get() && (now < until || Rc::strong_count(shared) > 1)
+            }
         }
     }
 
-    pub async fn connect(upstream: &Upstream, server: &Server, endpoint: &Endpoint) -> io::Result<Self> {
+    pub async fn connect(
+        upstream: &Upstream,
+        server: &Server,
+        endpoint: &Endpoint,
+    ) -> io::Result<Self> {
         let mut transport: Box<dyn Transport> = match &endpoint.address {
             Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
             Address::Tcp(address) => Box::new(socket::prepare(TcpStream::connect(address).await?)?),
         };
         if let Some((config, name)) = &server.tls {
-            transport =
-                Box::new(tokio_rustls::TlsConnector::from(config.clone()).connect(name.clone(), transport).await?);
+            transport = Box::new(
+                tokio_rustls::TlsConnector::from(config.clone())
+                    .connect(name.clone(), transport)
+                    .await?,
+            );
         }
         if !upstream.config.http2 {
             return Ok(Self::Http1(Wire::new(transport).into()));
@@ -96,8 +105,11 @@ impl Link {
             .initial_window_size(256 << 10)
             .initial_connection_window_size((MAX_STREAMS as u32) << 18)
             .max_header_list_size(MAX_HEAD as u32);
-        let (sender, connection) =
-            options.initial_max_send_streams(MAX_STREAMS).handshake(transport).await.map_err(io::Error::other)?;
+        let (sender, connection) = options
+            .initial_max_send_streams(MAX_STREAMS)
+            .handshake(transport)
+            .await
+            .map_err(io::Error::other)?;
         let retired = Rc::new(Cell::new(false));
         let flag = retired.clone();
         tokio::task::spawn_local(async move {

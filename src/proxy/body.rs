@@ -37,10 +37,16 @@ impl Reader<'_> {
     pub async fn next(&mut self) -> Result<Chunk, Broken> {
         Ok(match self {
             Self::Empty => Chunk::End(None),
-            Self::Http1(wire, framing) => framing.next(wire).await?.map_or(Chunk::End(None), Chunk::Data),
+            Self::Http1(wire, framing) => framing
+                .next(wire)
+                .await?
+                .map_or(Chunk::End(None), Chunk::Data),
             Self::Http2(stream) => match stream.data().await.transpose().map_err(|_| Broken)? {
                 Some(data) => {
-                    stream.flow_control().release_capacity(data.len()).map_err(|_| Broken)?;
+                    stream
+                        .flow_control()
+                        .release_capacity(data.len())
+                        .map_err(|_| Broken)?;
                     Chunk::Data(data)
                 }
                 None => Chunk::End(stream.trailers().await.map_err(|_| Broken)?.map(Box::new)),
@@ -63,7 +69,10 @@ impl Writer<'_> {
     /// Ends an HTTP/1 head with the framing of the body that follows.
     pub fn frame(head: &mut Vec<u8>, length: Option<u64>, chunked: bool) {
         match length {
-            Some(length) => head.add(&CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes()),
+            Some(length) => head.add(
+                &CONTENT_LENGTH,
+                itoa::Buffer::new().format(length).as_bytes(),
+            ),
             None if chunked => head.add(&TRANSFER_ENCODING, b"chunked"),
             None => {}
         }
@@ -87,8 +96,14 @@ impl Writer<'_> {
             }
             Self::Http2(stream) => {
                 // While it waits to be sent, a small part would hold on to the whole buffer that it was read into.
-                let data = if data.len() < 1024 { Bytes::copy_from_slice(&data) } else { data };
-                Box::pin(v2::write_body(stream, data, false, None)).await.map_err(|_| Broken)
+                let data = if data.len() < 1024 {
+                    Bytes::copy_from_slice(&data)
+                } else {
+                    data
+                };
+                Box::pin(v2::write_body(stream, data, false, None))
+                    .await
+                    .map_err(|_| Broken)
             }
         }
     }
@@ -96,9 +111,19 @@ impl Writer<'_> {
     /// Trailers go on over HTTP/2 only. HTTP/1 still needs a flush.
     pub fn finish(&mut self, trailers: Option<Box<HeaderMap>>) -> Result<(), Broken> {
         match (self, trailers) {
-            (Self::Http1 { wire, chunked: true }, _) => wire.queue(|out| out.extend_from_slice(b"0\r\n\r\n")),
-            (Self::Http2(stream), Some(trailers)) => stream.send_trailers(*trailers).map_err(|_| Broken)?,
-            (Self::Http2(stream), None) => stream.send_data(Bytes::new(), true).map_err(|_| Broken)?,
+            (
+                Self::Http1 {
+                    wire,
+                    chunked: true,
+                },
+                _,
+            ) => wire.queue(|out| out.extend_from_slice(b"0\r\n\r\n")),
+            (Self::Http2(stream), Some(trailers)) => {
+                stream.send_trailers(*trailers).map_err(|_| Broken)?
+            }
+            (Self::Http2(stream), None) => {
+                stream.send_data(Bytes::new(), true).map_err(|_| Broken)?
+            }
             _ => {}
         }
         Ok(())

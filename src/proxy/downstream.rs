@@ -36,18 +36,31 @@ pub struct Responder<'a> {
 
 impl<'a> Responder<'a> {
     pub fn new(outlet: Outlet<'a>, timer: &'a Timer, keep_alive: bool) -> Self {
-        Self { outlet, timer, keep_alive: keep_alive.into(), body_read: false.into(), expects_continue: false.into() }
+        Self {
+            outlet,
+            timer,
+            keep_alive: keep_alive.into(),
+            body_read: false.into(),
+            expects_continue: false.into(),
+        }
     }
 
     pub fn informational(&self, status: StatusCode, headers: &HeaderMap) {
         match &self.outlet {
-            Outlet::Http1 { wire, version_11: true } => wire.queue(|out| {
+            Outlet::Http1 {
+                wire,
+                version_11: true,
+            } => wire.queue(|out| {
                 status_line(out, status);
                 fields(headers).for_each(|field| out.copy(field));
                 out.extend_from_slice(b"\r\n");
             }),
             Outlet::Http1 { .. } => {}
-            Outlet::Http2(stream) => drop(stream.borrow_mut().send_informational(response(status, headers.clone()))),
+            Outlet::Http2(stream) => drop(
+                stream
+                    .borrow_mut()
+                    .send_informational(response(status, headers.clone())),
+            ),
         }
     }
 
@@ -96,7 +109,11 @@ impl<'a> Responder<'a> {
                     }
                     Writer::frame(out, length, chunked);
                 });
-                Ok(if empty { Writer::Ended } else { Writer::Http1 { wire, chunked } })
+                Ok(if empty {
+                    Writer::Ended
+                } else {
+                    Writer::Http1 { wire, chunked }
+                })
             }
             Outlet::Http2(stream) => {
                 let mut out = HeaderMap::with_capacity(headers.len() + 8);
@@ -106,8 +123,15 @@ impl<'a> Responder<'a> {
                         .into_iter()
                         .chain(length.map(|length| (CONTENT_LENGTH, length.into()))),
                 );
-                let stream = stream.borrow_mut().send_response(response(shown, out), empty).map_err(|_| Broken)?;
-                Ok(if empty { Writer::Ended } else { Writer::Http2(stream) })
+                let stream = stream
+                    .borrow_mut()
+                    .send_response(response(shown, out), empty)
+                    .map_err(|_| Broken)?;
+                Ok(if empty {
+                    Writer::Ended
+                } else {
+                    Writer::Http2(stream)
+                })
             }
         }
     }
@@ -147,7 +171,12 @@ pub struct Incoming<'a> {
 }
 
 impl<'a> Incoming<'a> {
-    pub fn new(reader: Reader<'a>, length: Option<u64>, responder: &'a Responder<'a>, server: &'a Server) -> Self {
+    pub fn new(
+        reader: Reader<'a>,
+        length: Option<u64>,
+        responder: &'a Responder<'a>,
+        server: &'a Server,
+    ) -> Self {
         responder.body_read.set(matches!(reader, Reader::Empty));
         Self {
             reader,
@@ -173,28 +202,42 @@ impl<'a> Incoming<'a> {
 
     /// All that has been read so far, unless some of it has been let go.
     pub fn so_far(&self) -> Option<Bytes> {
-        self.sent
-            .as_ref()
-            .map(|sent| if sent.is_empty() { self.held.clone() } else { [&self.held[..], sent].concat().into() })
+        self.sent.as_ref().map(|sent| {
+            if sent.is_empty() {
+                self.held.clone()
+            } else {
+                [&self.held[..], sent].concat().into()
+            }
+        })
     }
 
     /// Notes a part that goes to a backend, keeping up to `room` bytes in all for another attempt.
     pub fn note_sent(&mut self, part: &[u8], room: usize) {
         self.sent.take_if(|sent| sent.len() + part.len() > room);
-        self.sent.iter_mut().for_each(|sent| sent.extend_from_slice(part));
+        self.sent
+            .iter_mut()
+            .for_each(|sent| sent.extend_from_slice(part));
     }
 
     /// The next part that is not held.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
-        let broken = |Broken| Reason::MalformedRequest.because("The request body is cut short or malformed");
+        let broken =
+            |Broken| Reason::MalformedRequest.because("The request body is cut short or malformed");
         if self.responder.body_read.get() {
             return Ok(None);
         }
         if self.responder.expects_continue.take() {
-            self.responder.informational(StatusCode::CONTINUE, &HeaderMap::new());
+            self.responder
+                .informational(StatusCode::CONTINUE, &HeaderMap::new());
             self.responder.flush().await.map_err(broken)?;
         }
-        match self.reader.next().await.inspect_err(|_| self.broke = true).map_err(broken)? {
+        match self
+            .reader
+            .next()
+            .await
+            .inspect_err(|_| self.broke = true)
+            .map_err(broken)?
+        {
             Chunk::End(trailers) => {
                 self.trailers = trailers;
                 self.responder.body_read.set(true);
@@ -216,17 +259,29 @@ impl<'a> Incoming<'a> {
 
     pub async fn drain(&mut self, patience: Duration) {
         let timer = self.responder.timer;
-        timer.within(patience, Box::pin(async { while let Ok(Some(_)) = self.next().await {} }).as_mut()).await;
+        timer
+            .within(
+                patience,
+                Box::pin(async { while let Ok(Some(_)) = self.next().await {} }).as_mut(),
+            )
+            .await;
     }
 
     async fn gather(&mut self, limit: usize, all: &mut BytesMut) -> Result<(), Refusal> {
         while self.length.unwrap_or(0).max(all.len() as u64) <= limit as u64 {
-            let next = self.responder.timer.within(self.server.body_timeout.0, pin!(self.next())).await;
-            let Some(bytes) = next.ok_or_else(|| Reason::ClientTimeout.because("the request body stalled"))?? else {
+            let next = self
+                .responder
+                .timer
+                .within(self.server.body_timeout.0, pin!(self.next()))
+                .await;
+            let Some(bytes) =
+                next.ok_or_else(|| Reason::ClientTimeout.because("the request body stalled"))??
+            else {
                 return Ok(());
             };
             all.extend_from_slice(&bytes);
-            self.allotment.grow(bytes.len(), self.server.max_buffered.0)?;
+            self.allotment
+                .grow(bytes.len(), self.server.max_buffered.0)?;
         }
         Err(Refusal::too_large(limit))
     }

@@ -46,7 +46,11 @@ impl Framing {
     }
 
     pub fn length(self) -> Option<u64> {
-        if let Self::Sized(length) = self { Some(length) } else { None }
+        if let Self::Sized(length) = self {
+            Some(length)
+        } else {
+            None
+        }
     }
 
     /// The next part of the body, which is never empty. Nothing is lost if this is cancelled.
@@ -57,7 +61,11 @@ impl Framing {
                 Self::Sized(left) | Self::Chunked(Phase::Data(left @ 1..)) => {
                     let bytes = wire.some(*left).await;
                     *left -= bytes.len() as u64;
-                    return if bytes.is_empty() { Err(Broken) } else { Ok(Some(bytes)) };
+                    return if bytes.is_empty() {
+                        Err(Broken)
+                    } else {
+                        Ok(Some(bytes))
+                    };
                 }
                 Self::UntilClose => match wire.some(u64::MAX).await {
                     bytes if !bytes.is_empty() => return Ok(Some(bytes)),
@@ -65,8 +73,16 @@ impl Framing {
                     _ => Self::Broken,
                 },
                 Self::Chunked(phase) => {
-                    let limit = if let Phase::Trailers(room) = phase { *room } else { MAX_SIZE_LINE };
-                    wire.line(limit).await.ok().and_then(|line| phase.after(&line)).unwrap_or(Self::Broken)
+                    let limit = if let Phase::Trailers(room) = phase {
+                        *room
+                    } else {
+                        MAX_SIZE_LINE
+                    };
+                    wire.line(limit)
+                        .await
+                        .ok()
+                        .and_then(|line| phase.after(&line))
+                        .unwrap_or(Self::Broken)
                 }
                 Self::Broken => return Err(Broken),
             }
@@ -78,12 +94,19 @@ impl Phase {
     /// Chunk extensions and trailers are checked, and dropped.
     fn after(self, line: &BytesMut) -> Option<Framing> {
         let text = line.strip_suffix(b"\r\n")?;
-        if text.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') {
+        if text
+            .iter()
+            .any(|byte| byte.is_ascii_control() && *byte != b'\t')
+        {
             return None;
         }
         Some(Framing::Chunked(match self {
             Self::Size => {
-                let (digits, rest) = text.split_at(text.iter().take_while(|byte| byte.is_ascii_hexdigit()).count());
+                let (digits, rest) = text.split_at(
+                    text.iter()
+                        .take_while(|byte| byte.is_ascii_hexdigit())
+                        .count(),
+                );
                 match (number(digits, 16)?, rest.trim_ascii_start()) {
                     (0, [] | [b';', ..]) => Self::Trailers(MAX_TRAILERS),
                     (size, [] | [b';', ..]) => Self::Data(size),
@@ -103,8 +126,13 @@ impl Phase {
 /// A length may be repeated, but not contradicted.
 pub fn content_length(headers: &HeaderMap) -> Result<Option<u64>, Broken> {
     let mut agreed = None;
-    for text in headers.get_all(CONTENT_LENGTH).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b',')) {
-        let length = number(text.trim_ascii(), 10).filter(|length| agreed.is_none_or(|agreed| agreed == *length));
+    for text in headers
+        .get_all(CONTENT_LENGTH)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
+    {
+        let length = number(text.trim_ascii(), 10)
+            .filter(|length| agreed.is_none_or(|agreed| agreed == *length));
         agreed = Some(length.ok_or(Broken)?);
     }
     Ok(agreed)
@@ -112,9 +140,12 @@ pub fn content_length(headers: &HeaderMap) -> Result<Option<u64>, Broken> {
 
 /// One digit or more, and nothing else.
 fn number(digits: &[u8], radix: u32) -> Option<u64> {
-    digits.iter().try_fold(digits.first().map(|_| 0u64)?, |sum, digit| {
-        sum.checked_mul(radix.into())?.checked_add(char::from(*digit).to_digit(radix)?.into())
-    })
+    digits
+        .iter()
+        .try_fold(digits.first().map(|_| 0u64)?, |sum, digit| {
+            sum.checked_mul(radix.into())?
+                .checked_add(char::from(*digit).to_digit(radix)?.into())
+        })
 }
 
 #[cfg(test)]
@@ -133,14 +164,22 @@ mod tests {
         let read = async move {
             let mut parts = [Vec::new(), Vec::new()];
             for part in &mut parts {
-                while let Some(bytes) = framing.next(&wire).await.inspect_err(|_| assert_final(framing, &wire)).ok()? {
+                while let Some(bytes) = framing
+                    .next(&wire)
+                    .await
+                    .inspect_err(|_| assert_final(framing, &wire))
+                    .ok()?
+                {
                     part.extend(bytes);
                 }
                 framing = Framing::UntilClose;
             }
             Some(parts.into())
         };
-        tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async { tokio::join!(write, read).1 })
+        tokio::runtime::Builder::new_current_thread()
+            .build()
+            .unwrap()
+            .block_on(async { tokio::join!(write, read).1 })
     }
 
     fn assert_final(mut framing: Framing, wire: &Wire) {
@@ -150,7 +189,10 @@ mod tests {
     #[test]
     fn chunks_are_held_to_the_grammar() {
         let good = "2;a=\"b\"\r\nab\r\n0A \r\n0123456789\r\n000\r\nX: y\r\n\r\nnext";
-        assert_eq!(read(good.as_bytes(), 7), Some((b"ab0123456789".into(), b"next".into())));
+        assert_eq!(
+            read(good.as_bytes(), 7),
+            Some((b"ab0123456789".into(), b"next".into()))
+        );
         let long = format!("1;{}\r\na\r\n0\r\n\r\n", "x".repeat(MAX_SIZE_LINE));
         let endless = format!("0\r\n{}\r\n", "X: y\r\n".repeat(MAX_TRAILERS / 5));
         for bad in [

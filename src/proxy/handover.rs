@@ -15,8 +15,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
-    recvmsg, sendmsg,
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use tokio::io::AsyncReadExt;
 
@@ -27,8 +27,13 @@ const MAX_SOCKETS: usize = 253;
 
 /// Where this binary was started from. It must be asked before the file is replaced.
 pub fn program() -> PathBuf {
-    let invoked = std::env::args_os().next().map(PathBuf::from).filter(|path| path.components().count() > 1);
-    invoked.or_else(|| std::env::current_exe().ok()).unwrap_or_default()
+    let invoked = std::env::args_os()
+        .next()
+        .map(PathBuf::from)
+        .filter(|path| path.components().count() > 1);
+    invoked
+        .or_else(|| std::env::current_exe().ok())
+        .unwrap_or_default()
 }
 
 pub async fn to_successor(program: &Path, sockets: &[(SocketAddr, TcpListener)]) -> io::Result<()> {
@@ -40,7 +45,12 @@ pub async fn to_successor(program: &Path, sockets: &[(SocketAddr, TcpListener)])
     if !control.push(SendAncillaryMessage::ScmRights(&descriptors)) {
         return Err(io::Error::other("there are too many listeners"));
     }
-    sendmsg(&ours, &[IoSlice::new(addresses.as_bytes())], &mut control, SendFlags::empty())?;
+    sendmsg(
+        &ours,
+        &[IoSlice::new(addresses.as_bytes())],
+        &mut control,
+        SendFlags::empty(),
+    )?;
     ours.set_nonblocking(true)?;
     let mut ours = tokio::net::UnixStream::from_std(ours)?;
     let mut successor = Command::new(program)
@@ -54,7 +64,10 @@ pub async fn to_successor(program: &Path, sockets: &[(SocketAddr, TcpListener)])
     // It is ending by itself, and should get to say why.
     tokio::time::sleep(Duration::from_millis(200)).await;
     let _ = successor.kill();
-    Err(io::Error::other(format!("the new process did not start serving ({})", successor.wait()?)))
+    Err(io::Error::other(format!(
+        "the new process did not start serving ({})",
+        successor.wait()?
+    )))
 }
 
 pub struct Predecessor {
@@ -72,16 +85,29 @@ impl Predecessor {
         let mut text = vec![0; 64 * MAX_SOCKETS];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_SOCKETS))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
-        let length = recvmsg(&channel, &mut [IoSliceMut::new(&mut text)], &mut control, RecvFlags::CMSG_CLOEXEC)?.bytes;
+        let length = recvmsg(
+            &channel,
+            &mut [IoSliceMut::new(&mut text)],
+            &mut control,
+            RecvFlags::CMSG_CLOEXEC,
+        )?
+        .bytes;
         let Some(RecvAncillaryMessage::ScmRights(descriptors)) = control.drain().next() else {
             return Err(io::Error::other("none were sent"));
         };
-        let sockets = String::from_utf8_lossy(&text[..length]).split(' ').map(String::from).zip(descriptors).collect();
+        let sockets = String::from_utf8_lossy(&text[..length])
+            .split(' ')
+            .map(String::from)
+            .zip(descriptors)
+            .collect();
         Ok(Some(Self { channel, sockets }))
     }
 
     pub fn take(&mut self, address: SocketAddr) -> Option<TcpListener> {
-        let index = self.sockets.iter().position(|(known, _)| *known == address.to_string())?;
+        let index = self
+            .sockets
+            .iter()
+            .position(|(known, _)| *known == address.to_string())?;
         Some(self.sockets.remove(index).1.into())
     }
 

@@ -15,7 +15,11 @@ use crate::observe;
 use crate::upstream::{Endpoint, Server, Upstream};
 
 pub fn watch(upstream: &Arc<Upstream>) {
-    if upstream.servers.iter().any(|server| server.lookup.is_some()) {
+    if upstream
+        .servers
+        .iter()
+        .any(|server| server.lookup.is_some())
+    {
         spawn_local(follow_names(Arc::downgrade(upstream)));
     }
     if let Some(health) = upstream.config.health.clone() {
@@ -25,7 +29,10 @@ pub fn watch(upstream: &Arc<Upstream>) {
 
 /// A failed lookup leaves the last good answer in place.
 pub async fn resolve(upstream: &Upstream) {
-    let lookups = upstream.servers.iter().filter_map(|server| Some((server, server.lookup.clone()?)));
+    let lookups = upstream
+        .servers
+        .iter()
+        .filter_map(|server| Some((server, server.lookup.clone()?)));
     join_all(lookups.map(async |(server, name)| {
         match tokio::net::lookup_host(name).await {
             Ok(addresses) => server.move_to(addresses.collect()),
@@ -41,8 +48,15 @@ pub async fn resolve(upstream: &Upstream) {
 
 async fn follow_names(upstream: Weak<Upstream>) {
     let pause = |upstream: Arc<Upstream>| {
-        let unresolved = upstream.servers.iter().any(|server| server.endpoints.load().is_empty());
-        upstream.config.resolve_every.0.min(if unresolved { Duration::from_secs(1) } else { Duration::MAX })
+        let unresolved = upstream
+            .servers
+            .iter()
+            .any(|server| server.endpoints.load().is_empty());
+        upstream.config.resolve_every.0.min(if unresolved {
+            Duration::from_secs(1)
+        } else {
+            Duration::MAX
+        })
     };
     while let Some(pause) = upstream.upgrade().map(pause) {
         sleep(pause).await;
@@ -59,11 +73,21 @@ async fn check_health(upstream: Weak<Upstream>, health: Health) {
         let all: Vec<_> = upstream
             .servers
             .iter()
-            .flat_map(|server| server.endpoints.load().to_vec().into_iter().map(move |endpoint| (server, endpoint)))
+            .flat_map(|server| {
+                server
+                    .endpoints
+                    .load()
+                    .to_vec()
+                    .into_iter()
+                    .map(move |endpoint| (server, endpoint))
+            })
             .collect();
-        let results = join_all(
-            all.iter().map(|(server, endpoint)| timeout(health.timeout.0, probe(&upstream, server, endpoint, &health))),
-        )
+        let results = join_all(all.iter().map(|(server, endpoint)| {
+            timeout(
+                health.timeout.0,
+                probe(&upstream, server, endpoint, &health),
+            )
+        }))
         .await;
         let before = std::mem::take(&mut streaks);
         for ((_, endpoint), result) in all.iter().zip(results) {
@@ -73,8 +97,16 @@ async fn check_health(upstream: Weak<Upstream>, health: Health) {
                 .filter(|(passed, _)| *passed == result.is_ok())
                 .map_or(1, |(_, count)| count.saturating_add(1));
             streaks.insert(endpoint.id, (result.is_ok(), count));
-            if count >= if result.is_ok() { health.rise.get() } else { health.fall.get() } {
-                endpoint.status.report(result.as_ref().copied().map_err(String::as_str));
+            if count
+                >= if result.is_ok() {
+                    health.rise.get()
+                } else {
+                    health.fall.get()
+                }
+            {
+                endpoint
+                    .status
+                    .report(result.as_ref().copied().map_err(String::as_str));
             }
         }
         drop(all);
@@ -83,10 +115,23 @@ async fn check_health(upstream: Weak<Upstream>, health: Health) {
     }
 }
 
-async fn probe(upstream: &Upstream, server: &Server, endpoint: &Endpoint, health: &Health) -> Result<(), String> {
-    let link = Link::connect(upstream, server, endpoint).await.map_err(|error| error.to_string())?;
-    let Some(path) = &health.path else { return Ok(()) };
-    let host = upstream.config.host.as_deref().unwrap_or(server.authority());
+async fn probe(
+    upstream: &Upstream,
+    server: &Server,
+    endpoint: &Endpoint,
+    health: &Health,
+) -> Result<(), String> {
+    let link = Link::connect(upstream, server, endpoint)
+        .await
+        .map_err(|error| error.to_string())?;
+    let Some(path) = &health.path else {
+        return Ok(());
+    };
+    let host = upstream
+        .config
+        .host
+        .as_deref()
+        .unwrap_or(server.authority());
     let mut answer = match &link {
         Link::Http1(wire) => {
             wire.queue(|out| out.extend(format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: portcullis-health\r\nConnection: close\r\n\r\n").bytes()));
@@ -97,7 +142,12 @@ async fn probe(upstream: &Upstream, server: &Server, endpoint: &Endpoint, health
             let request = http::Request::get(format!("{}://{host}{path}", server.scheme()))
                 .body(())
                 .map_err(|error| error.to_string())?;
-            let sent = shared.sender.clone().ready().await.and_then(|mut sender| sender.send_request(request, true));
+            let sent = shared
+                .sender
+                .clone()
+                .ready()
+                .await
+                .and_then(|mut sender| sender.send_request(request, true));
             Awaited::Http2(sent.map_err(|error| error.to_string())?.0)
         }
     };

@@ -35,7 +35,14 @@ pub async fn serve(connection: &Connection, wire: &Wire) -> End {
     // Polled once, it will wake this task, and from then on a flag can be read in its place.
     let mut draining = pin!(unconstrained(connection.process.draining()));
     poll_fn(|cx| Poll::Ready(draining.as_mut().poll(cx).is_ready())).await;
-    let mut idle_timeout = connection.process.gateway.load().config.server.head_timeout.0;
+    let mut idle_timeout = connection
+        .process
+        .gateway
+        .load()
+        .config
+        .server
+        .head_timeout
+        .0;
     let mut first = true;
     loop {
         let mut idle_since = Some(clock::steady());
@@ -50,23 +57,34 @@ pub async fn serve(connection: &Connection, wire: &Wire) -> End {
         }
         let gateway = connection.process.gateway.load_full();
         let server = &gateway.config.server;
-        let head = match timer.within(server.head_timeout.0, pin!(wire.head(server.max_head.0))).await {
-            Some(Ok(head)) if first && !connection.peer.tls && head.starts_with(b"PRI * HTTP/2.0\r\n") => {
+        let head = match timer
+            .within(server.head_timeout.0, pin!(wire.head(server.max_head.0)))
+            .await
+        {
+            Some(Ok(head))
+                if first && !connection.peer.tls && head.starts_with(b"PRI * HTTP/2.0\r\n") =>
+            {
                 wire.put_back(head);
                 return End::Http2;
             }
             Some(Ok(head)) => Ok(head),
             Some(Err(Unfinished::Closed)) => return End::Close,
-            Some(Err(Unfinished::TooLong)) => {
-                Err(Reason::HeadTooLarge.because(format!("The request's head is larger than {}", server.max_head)))
-            }
+            Some(Err(Unfinished::TooLong)) => Err(Reason::HeadTooLarge.because(format!(
+                "The request's head is larger than {}",
+                server.max_head
+            ))),
             None => Err(Reason::ClientTimeout.because("the request's head stalled")),
         };
         // Boxed, so that an idle connection does not hold a request's state.
         let Ok(end) = Box::pin(one_request(connection, &gateway, wire, &timer, head)).await else {
             return End::Abandon;
         };
-        match (timer.within(server.body_timeout.0, pin!(wire.flush())).await, end) {
+        match (
+            timer
+                .within(server.body_timeout.0, pin!(wire.flush()))
+                .await,
+            end,
+        ) {
             (Some(Ok(())), None) => wire.rest(),
             (Some(Ok(())), Some(end)) => return end,
             _ => return End::Abandon,
@@ -83,18 +101,36 @@ async fn one_request(
     timer: &Timer,
     bytes: Result<BytesMut, Refusal>,
 ) -> Result<Option<End>, Broken> {
-    let mut arrival = Arrival { head: blank_head(), fault: None, length: Some(0), body: Reader::Empty };
+    let mut arrival = Arrival {
+        head: blank_head(),
+        fault: None,
+        length: Some(0),
+        body: Reader::Empty,
+    };
     match bytes.and_then(|bytes| parse(bytes, &mut arrival.head)) {
         Ok(Framing::Sized(0)) => {}
-        Ok(framing) => (arrival.length, arrival.body) = (framing.length(), Reader::Http1(wire, framing)),
+        Ok(framing) => {
+            (arrival.length, arrival.body) = (framing.length(), Reader::Http1(wire, framing))
+        }
         Err(fault) => arrival.fault = Some(fault),
     }
-    let (version_11, unread) = (arrival.head.version == Version::HTTP_11, arrival.fault.is_some());
-    let responder =
-        Responder::new(Outlet::Http1 { wire, version_11 }, timer, persists(&arrival.head.headers, version_11));
+    let (version_11, unread) = (
+        arrival.head.version == Version::HTTP_11,
+        arrival.fault.is_some(),
+    );
+    let responder = Responder::new(
+        Outlet::Http1 { wire, version_11 },
+        timer,
+        persists(&arrival.head.headers, version_11),
+    );
     request::serve(connection, gateway, &mut arrival, &responder).await?;
-    Ok((!responder.keep_alive.get())
-        .then(|| if unread || !responder.body_read.get() { End::Linger } else { End::Close }))
+    Ok((!responder.keep_alive.get()).then(|| {
+        if unread || !responder.body_read.get() {
+            End::Linger
+        } else {
+            End::Close
+        }
+    }))
 }
 
 /// Has Pingora parse a whole head into `head`, which stays blank if it is refused.
@@ -114,15 +150,23 @@ fn parse(bytes: BytesMut, head: &mut RequestHeader) -> Result<Framing, Refusal> 
     PARSER.with_borrow_mut(|session| {
         session.set_pipelined_prefix(escape_target(bytes));
         let parsed = pin!(unconstrained(session.read_request())).now_or_never();
-        malformed.unless(matches!(parsed, Some(Ok(Some(read))) if read >= length), "The request is not valid HTTP")?;
+        malformed.unless(
+            matches!(parsed, Some(Ok(Some(read))) if read >= length),
+            "The request is not valid HTTP",
+        )?;
         let framing = Framing::stated(&session.req_header().headers)
             .map_err(|Broken| malformed.because("The only transfer coding accepted is chunked"))?;
         if let Some(Framing::Chunked(_)) = framing {
             // Pingora drops the length where there are both, so the raw head has to be asked.
-            let has_length =
-                |line: &[u8]| line.get(..15).is_some_and(|name| name.eq_ignore_ascii_case(b"content-length:"));
+            let has_length = |line: &[u8]| {
+                line.get(..15)
+                    .is_some_and(|name| name.eq_ignore_ascii_case(b"content-length:"))
+            };
             malformed.unless(
-                !session.get_headers_raw_bytes().split(|byte| *byte == b'\n').any(has_length),
+                !session
+                    .get_headers_raw_bytes()
+                    .split(|byte| *byte == b'\n')
+                    .any(has_length),
                 "The request has both Transfer-Encoding and Content-Length",
             )?;
         }
@@ -143,7 +187,9 @@ fn escape_target(head: BytesMut) -> BytesMut {
     for byte in line {
         in_query |= *byte == b'?';
         match is_forbidden(byte) && !(in_query && *byte == b'`') {
-            true => escaped.extend_from_slice(percent_encoding::percent_encode_byte(*byte).as_bytes()),
+            true => {
+                escaped.extend_from_slice(percent_encoding::percent_encode_byte(*byte).as_bytes())
+            }
             false => escaped.extend_from_slice(&[*byte]),
         }
     }

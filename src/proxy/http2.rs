@@ -67,38 +67,65 @@ pub async fn serve(connection: &Rc<Connection>, wire: &Wire) {
         if !closing && (close || connection.over_capacity) {
             closing = true;
             streams.graceful_shutdown();
-            check.as_mut().reset(tokio::time::Instant::now() + std::time::Duration::from_secs(1));
+            check
+                .as_mut()
+                .reset(tokio::time::Instant::now() + std::time::Duration::from_secs(1));
         }
     }
 }
 
-async fn one_request(connection: &Connection, request: http::Request<h2::RecvStream>, response: SendResponse<Bytes>) {
+async fn one_request(
+    connection: &Connection,
+    request: http::Request<h2::RecvStream>,
+    response: SendResponse<Bytes>,
+) {
     let gateway = connection.process.gateway.load_full();
     let (head, body) = request.into_parts();
     let head = RequestHeader::from(head);
     let size = head.raw_path().len()
-        + head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>();
+        + head
+            .headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len() + 4)
+            .sum::<usize>();
     let fault = Reason::HeadTooLarge
         .unless(
             size <= gateway.config.server.max_head.0 && head.headers.len() <= MAX_HEADERS,
             "The request's head is too large, or has more than 256 headers",
         )
         .and_then(|()| {
-            Reason::MalformedRequest
-                .unless(authority::validate_request_authority(&head).is_ok(), "Host and :authority do not agree")
+            Reason::MalformedRequest.unless(
+                authority::validate_request_authority(&head).is_ok(),
+                "Host and :authority do not agree",
+            )
         })
         .and_then(|()| {
-            Reason::MalformedRequest
-                .unless(!head.raw_path().iter().any(|byte| *byte <= b' '), "The URL has a space or a control character")
+            Reason::MalformedRequest.unless(
+                !head.raw_path().iter().any(|byte| *byte <= b' '),
+                "The URL has a space or a control character",
+            )
         });
     let stated = content_length(&head.headers);
-    let fault = fault.and_then(|()| Reason::MalformedRequest.unless(stated.is_ok(), "The Content-Length is not valid"));
-    let (length, body) =
-        if body.is_end_stream() { (Some(0), Reader::Empty) } else { (stated.unwrap_or_default(), Reader::Http2(body)) };
+    let fault = fault.and_then(|()| {
+        Reason::MalformedRequest.unless(stated.is_ok(), "The Content-Length is not valid")
+    });
+    let (length, body) = if body.is_end_stream() {
+        (Some(0), Reader::Empty)
+    } else {
+        (stated.unwrap_or_default(), Reader::Http2(body))
+    };
     let (timer, stream) = (Timer::default(), RefCell::new(response));
     let responder = Responder::new(Outlet::Http2(&stream), &timer, true);
-    let mut arrival = Arrival { head, fault: fault.err(), length, body };
-    if request::serve(connection, &gateway, &mut arrival, &responder).await.is_err() {
+    let mut arrival = Arrival {
+        head,
+        fault: fault.err(),
+        length,
+        body,
+    };
+    if request::serve(connection, &gateway, &mut arrival, &responder)
+        .await
+        .is_err()
+    {
         stream.borrow_mut().send_reset(h2::Reason::INTERNAL_ERROR);
     }
 }

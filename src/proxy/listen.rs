@@ -35,7 +35,9 @@ struct Worker {
 }
 
 pub fn runtime() -> io::Result<LocalRuntime> {
-    Builder::new_current_thread().enable_all().build_local(Default::default())
+    Builder::new_current_thread()
+        .enable_all()
+        .build_local(Default::default())
 }
 
 /// `[::]` takes IPv4 too, unless `only_v6`.
@@ -60,7 +62,9 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 if !std::mem::replace(&mut reported, true) {
-                    observe::error("cannot accept connections").text("detail", &error.to_string()).send();
+                    observe::error("cannot accept connections")
+                        .text("detail", &error.to_string())
+                        .send();
                 }
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
@@ -69,44 +73,58 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
 }
 
 /// Starts the request threads. The first also accepts, and deals each connection to the least busy.
-pub fn start(process: &Arc<Process>, threads: usize, listeners: Vec<std::net::TcpListener>) -> io::Result<()> {
+pub fn start(
+    process: &Arc<Process>,
+    threads: usize,
+    listeners: Vec<std::net::TcpListener>,
+) -> io::Result<()> {
     let (workers, inboxes): (Vec<_>, Vec<_>) = (0..threads)
         .map(|_| unbounded_channel())
-        .map(|(inbox, mail)| (Worker { inbox, load: Arc::default() }, mail))
+        .map(|(inbox, mail)| {
+            (
+                Worker {
+                    inbox,
+                    load: Arc::default(),
+                },
+                mail,
+            )
+        })
         .unzip();
     let mut dealing = Some((workers, listeners));
     let (report, started) = std::sync::mpsc::channel();
     for (index, mut mail) in inboxes.into_iter().enumerate() {
         let (process, dealing, report) = (process.clone(), dealing.take(), report.clone());
-        std::thread::Builder::new().name(format!("request-{index}")).spawn(move || {
-            let outcome = runtime().and_then(|runtime| {
-                runtime.block_on(async {
-                    if let Some((workers, listeners)) = dealing {
-                        let workers: Rc<[Worker]> = workers.into();
-                        for (index, listener) in listeners.into_iter().enumerate() {
-                            spawn_local(deal(
-                                process.clone(),
-                                TcpListener::from_std(listener)?,
-                                index,
-                                workers.clone(),
-                            ));
+        std::thread::Builder::new()
+            .name(format!("request-{index}"))
+            .spawn(move || {
+                let outcome = runtime().and_then(|runtime| {
+                    runtime.block_on(async {
+                        if let Some((workers, listeners)) = dealing {
+                            let workers: Rc<[Worker]> = workers.into();
+                            for (index, listener) in listeners.into_iter().enumerate() {
+                                spawn_local(deal(
+                                    process.clone(),
+                                    TcpListener::from_std(listener)?,
+                                    index,
+                                    workers.clone(),
+                                ));
+                            }
                         }
-                    }
-                    let _ = report.send(Ok(()));
-                    spawn_local(async move {
-                        while let Some(accepted) = mail.recv().await {
-                            spawn_local(connection::serve(process.clone(), accepted));
+                        let _ = report.send(Ok(()));
+                        spawn_local(async move {
+                            while let Some(accepted) = mail.recv().await {
+                                spawn_local(connection::serve(process.clone(), accepted));
+                            }
+                        });
+                        loop {
+                            tokio::time::sleep(Duration::from_secs(1)).await;
+                            backend::tend_pool();
+                            return_free_memory();
                         }
-                    });
-                    loop {
-                        tokio::time::sleep(Duration::from_secs(1)).await;
-                        backend::tend_pool();
-                        return_free_memory();
-                    }
-                })
-            });
-            let _ = report.send(outcome);
-        })?;
+                    })
+                });
+                let _ = report.send(outcome);
+            })?;
     }
     started.iter().take(threads).collect()
 }
@@ -128,8 +146,10 @@ async fn deal(process: Arc<Process>, listener: TcpListener, index: usize, worker
             accepted = accept(&listener) => accepted,
         };
         METRICS.accepted.inc();
-        let (open, most) =
-            (Counted::new(&METRICS.connections), process.gateway.load().config.server.max_connections.get());
+        let (open, most) = (
+            Counted::new(&METRICS.connections),
+            process.gateway.load().config.server.max_connections.get(),
+        );
         let worker = workers
             .iter()
             .min_by_key(|worker| Arc::strong_count(&worker.load))

@@ -109,47 +109,93 @@ pub fn serve(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
 }
 
 async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), Fault> {
-    let kinds = [SignalKind::hangup(), SignalKind::terminate(), SignalKind::interrupt(), SignalKind::user_defined2()];
-    let [hangup, terminate, interrupt, upgrade] = kinds.map(|kind| signal(kind).map_err(Fault::new));
-    let (mut hangup, mut terminate, mut interrupt, mut upgrade) = (hangup?, terminate?, interrupt?, upgrade?);
+    let kinds = [
+        SignalKind::hangup(),
+        SignalKind::terminate(),
+        SignalKind::interrupt(),
+        SignalKind::user_defined2(),
+    ];
+    let [hangup, terminate, interrupt, upgrade] =
+        kinds.map(|kind| signal(kind).map_err(Fault::new));
+    let (mut hangup, mut terminate, mut interrupt, mut upgrade) =
+        (hangup?, terminate?, interrupt?, upgrade?);
     let program = handover::program();
     let mut files = Files::default();
-    let gateway = Arc::new(Gateway::reload(config, Purpose::Serve, &mut files, &Kept::new())?);
+    let gateway = Arc::new(Gateway::reload(
+        config,
+        Purpose::Serve,
+        &mut files,
+        &Kept::new(),
+    )?);
     raise_file_limit();
 
-    let mut predecessor = Predecessor::meet().map_err(|error| format!("cannot take over the sockets: {error}"))?;
+    let mut predecessor =
+        Predecessor::meet().map_err(|error| format!("cannot take over the sockets: {error}"))?;
     let listening = Listening::all(&gateway);
-    let places = listening
-        .iter()
-        .enumerate()
-        .map(|(index, listener)| (listener.address, At::top("listener").key(index).key("address")));
+    let places = listening.iter().enumerate().map(|(index, listener)| {
+        (
+            listener.address,
+            At::top("listener").key(index).key("address"),
+        )
+    });
     let mut sockets = Vec::new();
-    for (address, at) in places.chain([(gateway.config.server.admin, At::top("server").key("admin"))]) {
-        let only_v6 = listening.iter().any(|other| other.address.is_ipv4() && other.address.port() == address.port());
-        let socket =
-            predecessor.as_mut().and_then(|old| old.take(address)).map_or_else(|| listen::bind(address, only_v6), Ok);
+    for (address, at) in
+        places.chain([(gateway.config.server.admin, At::top("server").key("admin"))])
+    {
+        let only_v6 = listening
+            .iter()
+            .any(|other| other.address.is_ipv4() && other.address.port() == address.port());
+        let socket = predecessor
+            .as_mut()
+            .and_then(|old| old.take(address))
+            .map_or_else(|| listen::bind(address, only_v6), Ok);
         sockets.push((
             address,
-            socket.map_err(|error| gateway.document.fault(&at, format!("cannot listen on {address}: {error}")))?,
+            socket.map_err(|error| {
+                gateway
+                    .document
+                    .fault(&at, format!("cannot listen on {address}: {error}"))
+            })?,
         ));
     }
-    let bound: Vec<_> =
-        sockets.iter().map(|(_, socket)| socket.local_addr()).collect::<Result<_, _>>().map_err(Fault::new)?;
-    let mut copies: Vec<_> =
-        sockets.iter().map(|(_, socket)| socket.try_clone()).collect::<Result<_, _>>().map_err(Fault::new)?;
-    let admin_socket = tokio::net::TcpListener::from_std(copies.swap_remove(listening.len())).map_err(Fault::new)?;
+    let bound: Vec<_> = sockets
+        .iter()
+        .map(|(_, socket)| socket.local_addr())
+        .collect::<Result<_, _>>()
+        .map_err(Fault::new)?;
+    let mut copies: Vec<_> = sockets
+        .iter()
+        .map(|(_, socket)| socket.try_clone())
+        .collect::<Result<_, _>>()
+        .map_err(Fault::new)?;
+    let admin_socket = tokio::net::TcpListener::from_std(copies.swap_remove(listening.len()))
+        .map_err(Fault::new)?;
 
     observe::start().map_err(Fault::new)?;
     super::reload::open_audit(&gateway)?;
     // The panic's own message may quote a request, so only its place is logged.
     std::panic::set_hook(Box::new(|panic| {
-        observe::error("panic").text("detail", &panic.location().map(ToString::to_string).unwrap_or_default()).send()
+        observe::error("panic")
+            .text(
+                "detail",
+                &panic
+                    .location()
+                    .map(ToString::to_string)
+                    .unwrap_or_default(),
+            )
+            .send()
     }));
     METRICS.config_current.set(1);
     start_tasks(&gateway, &Kept::new()).await;
     let process = Arc::new(Process::new(gateway.clone()));
-    let threads = gateway.config.server.threads.or(std::thread::available_parallelism().ok()).map_or(1, Into::into);
-    listen::start(&process, threads, copies).map_err(|error| format!("cannot start the request threads: {error}"))?;
+    let threads = gateway
+        .config
+        .server
+        .threads
+        .or(std::thread::available_parallelism().ok())
+        .map_or(1, Into::into);
+    listen::start(&process, threads, copies)
+        .map_err(|error| format!("cannot start the request threads: {error}"))?;
     let admin = tokio::spawn(admin::serve(admin_socket, process.clone()));
     let asked = Arc::new(Notify::new());
     tokio::task::spawn_local(Reloader::new(process.clone(), files).run(asked.clone()));
@@ -158,7 +204,14 @@ async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
     for (listener, address) in listening.iter().zip(&bound) {
         observe::info("listening")
             .text("address", &address.to_string())
-            .text("scheme", if listener.tls.is_some() { "https" } else { "http" })
+            .text(
+                "scheme",
+                if listener.tls.is_some() {
+                    "https"
+                } else {
+                    "http"
+                },
+            )
             .send();
     }
     observe::info("started")
@@ -204,7 +257,9 @@ async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
         _ = timeout(server.drain_timeout.0, drained) => {}
         _ = interrupt.recv() => {}
     }
-    observe::info("stopped").number("unfinished", METRICS.in_flight.get() as u64).send();
+    observe::info("stopped")
+        .number("unfinished", METRICS.in_flight.get() as u64)
+        .send();
     Ok(())
 }
 
@@ -212,5 +267,11 @@ async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
 fn raise_file_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
 }

@@ -39,23 +39,39 @@ pub struct Reloader {
 impl Reloader {
     pub fn new(process: Arc<Process>, files: Files) -> Self {
         let fixed = fixed(&process.gateway.load());
-        Self { process, watched: files.stamps.clone(), good: files, fixed }
+        Self {
+            process,
+            watched: files.stamps.clone(),
+            good: files,
+            fixed,
+        }
     }
 
     pub async fn run(mut self, asked: Arc<Notify>) {
         let (mut last_look, mut swept) = (self.watched.clone(), clock::steady());
         loop {
             let signalled = timeout(LOOK_EVERY, asked.notified()).await.is_ok();
-            let look: BTreeMap<_, _> = self.watched.keys().map(|path| (path.clone(), Stamp::of(path))).collect();
+            let look: BTreeMap<_, _> = self
+                .watched
+                .keys()
+                .map(|path| (path.clone(), Stamp::of(path)))
+                .collect();
             if signalled
-                || (look != self.watched && look == last_look && self.process.gateway.load().config.server.watch)
+                || (look != self.watched
+                    && look == last_look
+                    && self.process.gateway.load().config.server.watch)
             {
                 self.reload(if signalled { "signal" } else { "file" }).await;
             }
             last_look = look;
             if clock::steady() >= swept + SWEEP_EVERY {
                 swept = clock::steady();
-                self.process.gateway.load().limits.values().for_each(|limit| limit.sweep(swept));
+                self.process
+                    .gateway
+                    .load()
+                    .limits
+                    .values()
+                    .for_each(|limit| limit.sweep(swept));
             }
         }
     }
@@ -63,21 +79,25 @@ impl Reloader {
     async fn reload(&mut self, trigger: &str) {
         let (old, good) = (self.process.gateway.load_full(), self.good.clone());
         let previous = old.clone();
-        let Ok(Attempt { loaded, mut fault, stamps }) =
-            spawn_blocking(move || attempt(&previous.document.path, &good, &previous.kept)).await
+        let Ok(Attempt {
+            loaded,
+            mut fault,
+            stamps,
+        }) = spawn_blocking(move || attempt(&previous.document.path, &good, &previous.kept)).await
         else {
             return;
         };
-        self.watched
-            .iter_mut()
-            .for_each(|(path, stamp)| *stamp = stamps.get(path).copied().unwrap_or_else(|| Stamp::of(path)));
+        self.watched.iter_mut().for_each(|(path, stamp)| {
+            *stamp = stamps.get(path).copied().unwrap_or_else(|| Stamp::of(path))
+        });
         self.watched.extend(stamps);
         let audit = open_audit(loaded.as_ref().map_or(&old, |(gateway, _)| gateway));
         match (loaded, audit) {
             (_, Err(audit)) => fault = fault.or(Some(audit)),
             (Some((gateway, files)), Ok(())) => {
                 if fault.is_none() {
-                    self.watched.retain(|path, _| files.stamps.contains_key(path));
+                    self.watched
+                        .retain(|path, _| files.stamps.contains_key(path));
                 }
                 self.good = files;
                 self.install(gateway, &old).await;
@@ -85,19 +105,35 @@ impl Reloader {
             (None, Ok(())) => {}
         }
         METRICS.config_current.set(fault.is_none().into());
-        METRICS.reloads.with_label_values(&[if fault.is_none() { "success" } else { "failure" }]).inc();
+        METRICS
+            .reloads
+            .with_label_values(&[if fault.is_none() {
+                "success"
+            } else {
+                "failure"
+            }])
+            .inc();
         match fault {
             None => observe::info("reloaded").text("trigger", trigger).send(),
-            Some(fault) => {
-                observe::error("reload failed").text("trigger", trigger).text("detail", &fault.to_string()).send()
-            }
+            Some(fault) => observe::error("reload failed")
+                .text("trigger", trigger)
+                .text("detail", &fault.to_string())
+                .send(),
         }
     }
 
     async fn install(&self, gateway: Gateway, old: &Gateway) {
-        for ((key, _), _) in self.fixed.iter().zip(fixed(&gateway)).filter(|(was, is)| **was != *is) {
+        for ((key, _), _) in self
+            .fixed
+            .iter()
+            .zip(fixed(&gateway))
+            .filter(|(was, is)| **was != *is)
+        {
             observe::warn("restart needed")
-                .text("detail", &format!("a change of {key} takes effect after a restart or an upgrade"))
+                .text(
+                    "detail",
+                    &format!("a change of {key} takes effect after a restart or an upgrade"),
+                )
                 .send();
         }
         start_tasks(&gateway, &old.kept).await;
@@ -109,14 +145,20 @@ impl Reloader {
                 .position(|listener| listener.address == bound.address)
                 .map_or_else(|| bound.clone(), |index| fresh.remove(index))
         };
-        self.process.listeners.store(Arc::new(self.process.listeners.load().iter().map(renew).collect()));
+        self.process.listeners.store(Arc::new(
+            self.process.listeners.load().iter().map(renew).collect(),
+        ));
         self.process.gateway.store(Arc::new(gateway));
     }
 }
 
 fn fixed(gateway: &Gateway) -> [(&'static str, String); 3] {
     let config = &gateway.config;
-    let mut addresses: Vec<_> = config.listener.iter().map(|listener| listener.address).collect();
+    let mut addresses: Vec<_> = config
+        .listener
+        .iter()
+        .map(|listener| listener.address)
+        .collect();
     addresses.sort();
     [
         ("server.admin", config.server.admin.to_string()),
@@ -136,25 +178,50 @@ struct Attempt {
 fn attempt(path: &Path, good: &Files, kept: &Kept) -> Attempt {
     let mut files = Files::default();
     let fault = match Gateway::reload(path, Purpose::Serve, &mut files, kept) {
-        Ok(gateway) => return Attempt { stamps: files.stamps.clone(), loaded: Some((gateway, files)), fault: None },
+        Ok(gateway) => {
+            return Attempt {
+                stamps: files.stamps.clone(),
+                loaded: Some((gateway, files)),
+                fault: None,
+            };
+        }
         Err(fault) => fault,
     };
-    let mut stamps: BTreeMap<_, _> = good.stamps.keys().map(|path| (path.clone(), Stamp::of(path))).collect();
+    let mut stamps: BTreeMap<_, _> = good
+        .stamps
+        .keys()
+        .map(|path| (path.clone(), Stamp::of(path)))
+        .collect();
     stamps.extend(files.stamps);
     let mut loaded: Option<(Gateway, Files)> = None;
     for changed in good.changed() {
-        let mut files = loaded.as_ref().map_or(good, |(_, files)| files).without(&changed);
+        let mut files = loaded
+            .as_ref()
+            .map_or(good, |(_, files)| files)
+            .without(&changed);
         if let Ok(gateway) = Gateway::reload(path, Purpose::Serve, &mut files, kept) {
             loaded = Some((gateway, files));
         }
     }
-    Attempt { loaded, fault: Some(fault), stamps }
+    Attempt {
+        loaded,
+        fault: Some(fault),
+        stamps,
+    }
 }
 
 pub fn open_audit(gateway: &Gateway) -> Result<(), Fault> {
-    let path = gateway.config.log.audit.as_ref().map(|file| gateway.document.path.with_file_name("").join(file));
+    let path = gateway
+        .config
+        .log
+        .audit
+        .as_ref()
+        .map(|file| gateway.document.path.with_file_name("").join(file));
     observe::set_audit_file(path.as_deref()).map_err(|error| {
-        gateway.document.fault(&At::top("log").key("audit"), format!("cannot open the audit file: {error}"))
+        gateway.document.fault(
+            &At::top("log").key("audit"),
+            format!("cannot open the audit file: {error}"),
+        )
     })
 }
 
@@ -169,12 +236,20 @@ pub async fn start_tasks(gateway: &Gateway, previous: &Kept) {
             .filter_map(|(_, value)| value.clone().downcast().ok())
             .collect()
     }
-    let (stores, key_sets, upstreams) =
-        (new::<Store>(gateway, previous), new::<KeySet>(gateway, previous), new::<Upstream>(gateway, previous));
-    stores.iter().for_each(|store| drop(spawn_local(Store::supervise(Arc::downgrade(store)))));
-    key_sets.iter().for_each(|set| drop(spawn_local(KeySet::supervise(Arc::downgrade(set)))));
+    let (stores, key_sets, upstreams) = (
+        new::<Store>(gateway, previous),
+        new::<KeySet>(gateway, previous),
+        new::<Upstream>(gateway, previous),
+    );
+    stores
+        .iter()
+        .for_each(|store| drop(spawn_local(Store::supervise(Arc::downgrade(store)))));
+    key_sets
+        .iter()
+        .for_each(|set| drop(spawn_local(KeySet::supervise(Arc::downgrade(set)))));
     let first_answers = async {
-        futures_util::future::join_all(upstreams.iter().map(|upstream| health::resolve(upstream))).await;
+        futures_util::future::join_all(upstreams.iter().map(|upstream| health::resolve(upstream)))
+            .await;
         while !stores
             .iter()
             .map(|store| &store.status)

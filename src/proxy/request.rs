@@ -53,7 +53,11 @@ pub async fn serve(
         .uri
         .authority()
         .map(|authority| authority.as_str())
-        .or_else(|| head.headers.get(HOST).map(|host| host.to_str().unwrap_or("?")));
+        .or_else(|| {
+            head.headers
+                .get(HOST)
+                .map(|host| host.to_str().unwrap_or("?"))
+        });
     let (path, query) = (head.uri.path(), head.uri.query());
     let request = Request {
         method: &head.method,
@@ -64,22 +68,37 @@ pub async fn serve(
         length: arrival.length,
         peer: &connection.peer,
     };
-    let fault = arrival.fault.take().or_else(|| check(head, authority).err()).or_else(|| {
-        let full = connection.over_capacity || in_flight.exceeds(server.max_requests.get());
-        full.then(|| {
-            Reason::Overloaded
-                .because("server.max_connections or server.max_requests is reached")
-                .retry_after(std::time::Duration::from_secs(1))
-        })
-    });
+    let fault = arrival
+        .fault
+        .take()
+        .or_else(|| check(head, authority).err())
+        .or_else(|| {
+            let full = connection.over_capacity || in_flight.exceeds(server.max_requests.get());
+            full.then(|| {
+                Reason::Overloaded
+                    .because("server.max_connections or server.max_requests is reached")
+                    .retry_after(std::time::Duration::from_secs(1))
+            })
+        });
     let expects = head.version != Version::HTTP_10
-        && head.headers.get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+        && head
+            .headers
+            .get(EXPECT)
+            .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
     responder.expects_continue.set(expects);
 
     let mut exchange = Exchange::new(gateway, request, now);
-    let mut incoming =
-        Incoming::new(std::mem::replace(&mut arrival.body, Reader::Empty), arrival.length, responder, server);
-    let mut ending = Ending { status: CLIENT_LEFT, refusal: fault, forwarded: false };
+    let mut incoming = Incoming::new(
+        std::mem::replace(&mut arrival.body, Reader::Empty),
+        arrival.length,
+        responder,
+        server,
+    );
+    let mut ending = Ending {
+        status: CLIENT_LEFT,
+        refusal: fault,
+        forwarded: false,
+    };
     let mut own_reply = None;
     let outcome = if ending.refusal.is_some() {
         responder.keep_alive.set(false);
@@ -90,20 +109,34 @@ pub async fn serve(
                 Decision::Refuse(refusal) => ending.refusal = Some(refusal),
                 Decision::Answer(reply) => own_reply = Some(reply),
                 Decision::Forward(admitted) => {
-                    return relay::relay(&exchange, &admitted, head, &mut incoming, responder, &mut ending)
-                        .await
-                        .map(|reply| own_reply = reply);
+                    return relay::relay(
+                        &exchange,
+                        &admitted,
+                        head,
+                        &mut incoming,
+                        responder,
+                        &mut ending,
+                    )
+                    .await
+                    .map(|reply| own_reply = reply);
                 }
             }
             Ok(())
         });
-        AssertUnwindSafe(work).catch_unwind().await.map_or(Err(None), |done| done.map_err(Some))
+        AssertUnwindSafe(work)
+            .catch_unwind()
+            .await
+            .map_or(Err(None), |done| done.map_err(Some))
     };
     let outcome = match outcome {
         Err(None) => {
             ending.refusal = Some(Reason::Panic.because("the request's handling panicked"));
             responder.keep_alive.set(false);
-            if ending.status == CLIENT_LEFT { Ok(()) } else { Err(Broken) }
+            if ending.status == CLIENT_LEFT {
+                Ok(())
+            } else {
+                Err(Broken)
+            }
         }
         // A body that broke off because its client left is nobody's fault.
         _ if incoming.broke && responder.gone().now_or_never().is_some() => {
@@ -113,7 +146,11 @@ pub async fn serve(
         outcome => outcome.map_err(|_| Broken),
     };
     let reply = own_reply.or_else(|| {
-        ending.refusal.as_ref().filter(|_| outcome.is_ok()).map(|refusal| exchange.refusal_reply(refusal).into())
+        ending
+            .refusal
+            .as_ref()
+            .filter(|_| outcome.is_ok())
+            .map(|refusal| exchange.refusal_reply(refusal).into())
     });
     let outcome = match reply {
         Some(reply) => {
@@ -123,7 +160,8 @@ pub async fn serve(
         None => outcome,
     };
     observe::record(&exchange, &ending, clock::steady() - now.steady);
-    if outcome.is_ok() && !responder.body_read.get() && matches!(responder.outlet, Outlet::Http2(_)) {
+    if outcome.is_ok() && !responder.body_read.get() && matches!(responder.outlet, Outlet::Http2(_))
+    {
         // Some clients take the reset of a stream that they are still sending on for the loss of its response.
         drop((exchange, in_flight));
         responder.expects_continue.set(false);
@@ -135,11 +173,18 @@ pub async fn serve(
 /// What neither parser refuses, and we do.
 fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
     let malformed = Reason::MalformedRequest;
-    Reason::UrlTooLong.unless(head.raw_path().len() <= MAX_URL, "The URL is longer than 16 KiB")?;
+    Reason::UrlTooLong.unless(
+        head.raw_path().len() <= MAX_URL,
+        "The URL is longer than 16 KiB",
+    )?;
     malformed.unless(head.method != Method::CONNECT, "CONNECT is not supported")?;
     // Some backends read a method in any case, and routes do not.
     malformed.unless(
-        !head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()),
+        !head
+            .method
+            .as_str()
+            .bytes()
+            .any(|byte| byte.is_ascii_lowercase()),
         "The method must be in upper case",
     )?;
     malformed.unless(
@@ -148,11 +193,16 @@ fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
     )?;
     let target = head.raw_path();
     let absolute = || {
-        ["http://", "https://"]
-            .iter()
-            .any(|scheme| target.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes())))
+        ["http://", "https://"].iter().any(|scheme| {
+            target
+                .get(..scheme.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
+        })
     };
-    malformed.unless(target.starts_with(b"/") || absolute(), "The path must start with a slash")?;
+    malformed.unless(
+        target.starts_with(b"/") || absolute(),
+        "The path must start with a slash",
+    )?;
     malformed.unless(head.raw_path_is_utf8(), "The URL is not UTF-8")
 }
 
@@ -173,6 +223,10 @@ async fn answer(
         reply.body.is_empty(),
     )?;
     let patience = exchange.gateway.config.server.body_timeout.0;
-    responder.timer.within(patience, pin!(writer.send(reply.body.clone()))).await.unwrap_or(Err(Broken))?;
+    responder
+        .timer
+        .within(patience, pin!(writer.send(reply.body.clone())))
+        .await
+        .unwrap_or(Err(Broken))?;
     writer.finish(None)
 }

@@ -28,8 +28,19 @@ impl dyn Transport {
     fn socket(&self) -> Option<&TcpStream> {
         let any: &dyn Any = self;
         any.downcast_ref()
-            .or_else(|| Some(any.downcast_ref::<server::TlsStream<TcpStream>>()?.get_ref().0))
-            .or_else(|| any.downcast_ref::<client::TlsStream<Box<dyn Transport>>>()?.get_ref().0.socket())
+            .or_else(|| {
+                Some(
+                    any.downcast_ref::<server::TlsStream<TcpStream>>()?
+                        .get_ref()
+                        .0,
+                )
+            })
+            .or_else(|| {
+                any.downcast_ref::<client::TlsStream<Box<dyn Transport>>>()?
+                    .get_ref()
+                    .0
+                    .socket()
+            })
     }
 
     pub fn reset_on_close(&self, resets: bool) {
@@ -43,7 +54,10 @@ impl dyn Transport {
         // With the mark at one byte, a socket is writable only when nothing is left unsent.
         self.socket().is_none_or(|socket| {
             SockRef::from(socket).set_tcp_notsent_lowat(1).is_err()
-                || poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&Timespec::default())) != Ok(0)
+                || poll(
+                    &mut [PollFd::new(socket, PollFlags::OUT)],
+                    Some(&Timespec::default()),
+                ) != Ok(0)
         })
     }
 }

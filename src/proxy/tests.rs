@@ -14,7 +14,11 @@ use crate::policy::Peer;
 struct Panicking;
 
 impl AsyncRead for Panicking {
-    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, _: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        _: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         panic!("in the middle of a request")
     }
 }
@@ -25,13 +29,20 @@ fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
         "[limit.one]\nby = 'ip'\nconcurrent = 1\n[[route]]\nmatch = '/'\nauth = 'none'\nlimits = 'one'\nvalidate.body.type = 'object'",
     );
     let process = Process::new(gateway.into()).into();
-    let connection = Connection { process, peer: Peer::new([192, 0, 2, 1].into(), false, None), over_capacity: false };
+    let connection = Connection {
+        process,
+        peer: Peer::new([192, 0, 2, 1].into(), false, None),
+        over_capacity: false,
+    };
     let answer = async |body: &str| {
-        let head =
-            "POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 2";
+        let head = "POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 2";
         let (mut client, output) = tokio::io::duplex(4096);
         let input = Cursor::new(format!("{head}\r\n\r\n{body}")).chain(Panicking);
-        http1::serve(&connection, &Wire::new(Box::new(tokio::io::join(input, output)))).await;
+        http1::serve(
+            &connection,
+            &Wire::new(Box::new(tokio::io::join(input, output))),
+        )
+        .await;
         let mut text = String::new();
         client.read_to_string(&mut text).await.unwrap();
         text
@@ -39,7 +50,9 @@ fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
     listen::runtime().unwrap().block_on(async {
         let text = answer("[").await;
         assert!(
-            text.starts_with("HTTP/1.1 500") && text.contains("\"internal_error\"") && !text.contains("middle"),
+            text.starts_with("HTTP/1.1 500")
+                && text.contains("\"internal_error\"")
+                && !text.contains("middle"),
             "{text}"
         );
         assert!(answer("[]").await.starts_with("HTTP/1.1 422"));

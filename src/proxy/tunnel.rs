@@ -19,17 +19,31 @@ const GRACE: Duration = Duration::from_secs(5);
 pub async fn run(exchange: &Exchange<'_>, timer: &Timer, client: &Wire, backend: &Wire) {
     let silence = exchange.gateway.config.server.stream_timeout.0;
     let expiry = async {
-        match exchange.caller.expires().filter(|_| exchange.policy.keys.websocket_outlives_token != Some(true)) {
-            Some(time) => sleep(Duration::from_secs_f64((time - Now::read().seconds()).clamp(0.0, 3e7))).await,
+        match exchange
+            .caller
+            .expires()
+            .filter(|_| exchange.policy.keys.websocket_outlives_token != Some(true))
+        {
+            Some(time) => {
+                sleep(Duration::from_secs_f64(
+                    (time - Now::read().seconds()).clamp(0.0, 3e7),
+                ))
+                .await
+            }
             None => pending().await,
         }
     };
     let both = async {
-        let (up, down) = (pin!(pipe(client, backend, timer, silence)), pin!(pipe(backend, client, timer, silence)));
+        let (up, down) = (
+            pin!(pipe(client, backend, timer, silence)),
+            pin!(pipe(backend, client, timer, silence)),
+        );
         let (Either::Left(((), other)) | Either::Right(((), other))) = select(up, down).await;
         let _ = timeout(GRACE, other).await;
     };
-    timer.within(silence, pin!(select(pin!(both), pin!(expiry)))).await;
+    timer
+        .within(silence, pin!(select(pin!(both), pin!(expiry))))
+        .await;
 }
 
 /// Ends when `from` has, and all that it sent is on its way. What `to` no longer takes is dropped.

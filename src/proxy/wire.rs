@@ -56,14 +56,23 @@ impl Wire {
     /// Waits until there is something to read. `false` at the end of the stream.
     fn poll_input(&self, cx: &mut Context<'_>) -> Poll<bool> {
         let mut inner = self.0.borrow_mut();
-        if inner.input.is_empty() { inner.poll_more(cx) } else { Poll::Ready(true) }
+        if inner.input.is_empty() {
+            inner.poll_more(cx)
+        } else {
+            Poll::Ready(true)
+        }
     }
 
     /// Waits for the first byte of a message, past any blank lines. `false` at the end of the stream.
     pub fn poll_message(&self, cx: &mut Context<'_>) -> Poll<bool> {
         while ready!(self.poll_input(cx)) {
             let input = &mut self.0.borrow_mut().input;
-            input.advance(input.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count());
+            input.advance(
+                input
+                    .iter()
+                    .take_while(|byte| matches!(byte, b'\r' | b'\n'))
+                    .count(),
+            );
             if !input.is_empty() {
                 return Poll::Ready(true);
             }
@@ -75,7 +84,9 @@ impl Wire {
     /// already knows whether the socket has anything to say.
     pub fn is_quiet(&self) -> bool {
         // A task that has used up its turn is told to wait, which would pass for silence.
-        unconstrained(poll_fn(|cx| self.poll_input(cx))).now_or_never().is_none()
+        unconstrained(poll_fn(|cx| self.poll_input(cx)))
+            .now_or_never()
+            .is_none()
     }
 
     /// Whether the stream's end was the peer's own doing, and no fault.
@@ -85,7 +96,14 @@ impl Wire {
 
     /// Resolves when the peer closes, unless it has sent its next request.
     pub async fn closed(&self) {
-        poll_fn(|cx| if self.poll_message(cx) == Poll::Ready(false) { Poll::Ready(()) } else { Poll::Pending }).await;
+        poll_fn(|cx| {
+            if self.poll_message(cx) == Poll::Ready(false) {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
     }
 
     /// A whole head, with the blank line that ends it.
@@ -103,7 +121,8 @@ impl Wire {
 
     /// A whole line, with its end.
     pub async fn line(&self, limit: usize) -> Result<BytesMut, Unfinished> {
-        self.until(limit, |input| Some(memchr::memchr(b'\n', input)? + 1)).await
+        self.until(limit, |input| Some(memchr::memchr(b'\n', input)? + 1))
+            .await
     }
 
     /// Takes all up to where `end` finds a mark of at most three bytes. Each byte is scanned once,
@@ -118,7 +137,9 @@ impl Wire {
             let mut inner = self.0.borrow_mut();
             loop {
                 match end(&inner.input[scanned..]).map(|end| scanned + end) {
-                    end if end.unwrap_or(inner.input.len()) > limit => return Poll::Ready(Err(Unfinished::TooLong)),
+                    end if end.unwrap_or(inner.input.len()) > limit => {
+                        return Poll::Ready(Err(Unfinished::TooLong));
+                    }
                     Some(end) => return Poll::Ready(Ok(inner.input.split_to(end))),
                     None => scanned = inner.input.len().saturating_sub(2),
                 }
@@ -134,7 +155,11 @@ impl Wire {
         poll_fn(move |cx| {
             ready!(self.poll_input(cx));
             let input = &mut self.0.borrow_mut().input;
-            Poll::Ready(input.split_to(most.min(input.len() as u64) as usize).freeze())
+            Poll::Ready(
+                input
+                    .split_to(most.min(input.len() as u64) as usize)
+                    .freeze(),
+            )
         })
     }
 
@@ -183,7 +208,9 @@ impl Wire {
             while !inner.output.is_empty() {
                 ready!(inner.poll_write(cx, &[]))?;
             }
-            Pin::new(&mut inner.transport).poll_flush(cx).map(|flushed| flushed.inspect_err(|_| inner.failed = true))
+            Pin::new(&mut inner.transport)
+                .poll_flush(cx)
+                .map(|flushed| flushed.inspect_err(|_| inner.failed = true))
         })
     }
 
@@ -267,18 +294,30 @@ fn put_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
 // For HTTP/2, which does its own buffering.
 
 impl AsyncRead for &Wire {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let inner = &mut *self.0.borrow_mut();
         if inner.input.is_empty() {
             return Pin::new(&mut inner.transport).poll_read(cx, buffer);
         }
-        buffer.put_slice(&inner.input.split_to(inner.input.len().min(buffer.remaining())));
+        buffer.put_slice(
+            &inner
+                .input
+                .split_to(inner.input.len().min(buffer.remaining())),
+        );
         Poll::Ready(Ok(()))
     }
 }
 
 impl AsyncWrite for &Wire {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0.borrow_mut().transport).poll_write(cx, bytes)
     }
 

@@ -22,31 +22,60 @@ pub struct Change {
 
 pub fn between(old: &Gateway, new: &Gateway) -> BTreeSet<Change> {
     let mut changes = BTreeSet::new();
-    let mut note = |subject: &str, widens, text| changes.extend([Change { subject: subject.into(), widens, text }]);
+    let mut note = |subject: &str, widens, text| {
+        changes.extend([Change {
+            subject: subject.into(),
+            widens,
+            text,
+        }])
+    };
     let mut compared = HashSet::new();
-    for (host, method, path) in witnesses(&old.routes.iter().chain(&new.routes).collect::<Vec<_>>()) {
-        let [before, after] = [old, new].map(|gateway| gateway.find(&host, &method, &path).ok().flatten());
+    for (host, method, path) in witnesses(&old.routes.iter().chain(&new.routes).collect::<Vec<_>>())
+    {
+        let [before, after] =
+            [old, new].map(|gateway| gateway.find(&host, &method, &path).ok().flatten());
         if !compared.insert([before, after].map(|route| route.map(std::ptr::from_ref))) {
             continue;
         }
         let example = format!("{method} {}", path.replace(OTHER, "…"));
         match (before, after) {
             (None, None) => {}
-            (None, Some(route)) => {
-                note(&route.name, true, format!("is added: {example} was refused, and now {}", who(route)))
-            }
-            (Some(route), None) => note(&route.name, false, format!("is removed: {example} is now refused")),
+            (None, Some(route)) => note(
+                &route.name,
+                true,
+                format!("is added: {example} was refused, and now {}", who(route)),
+            ),
+            (Some(route), None) => note(
+                &route.name,
+                false,
+                format!("is removed: {example} is now refused"),
+            ),
             (Some(before), Some(after)) => {
                 if before.name != after.name {
-                    note(&after.name, false, format!("captures requests of \"{}\", such as {example}", before.name));
+                    note(
+                        &after.name,
+                        false,
+                        format!(
+                            "captures requests of \"{}\", such as {example}",
+                            before.name
+                        ),
+                    );
                 }
-                compare_routes(before, after).into_iter().for_each(|(widens, text)| note(&after.name, widens, text));
+                compare_routes(before, after)
+                    .into_iter()
+                    .for_each(|(widens, text)| note(&after.name, widens, text));
             }
         }
     }
     for (name, after) in &new.authenticators {
-        let changes = old.authenticators.get(name).map(|before| credentials::compare(before, after));
-        changes.into_iter().flatten().for_each(|(widens, text)| note(&format!("auth.{name}"), widens, text));
+        let changes = old
+            .authenticators
+            .get(name)
+            .map(|before| credentials::compare(before, after));
+        changes
+            .into_iter()
+            .flatten()
+            .for_each(|(widens, text)| note(&format!("auth.{name}"), widens, text));
     }
     let roles: BTreeSet<_> = [old, new]
         .into_iter()
@@ -59,26 +88,43 @@ pub fn between(old: &Gateway, new: &Gateway) -> BTreeSet<Change> {
         .values()
         .chain(new.config.role.values())
         .flat_map(|role| role.methods.as_deref().unwrap_or_default());
-    let methods: Vec<Method> = named.map(|verb| verb.0.clone()).chain([Method::HEAD, Method::CONNECT]).collect();
-    for (held, wanted) in roles.iter().flat_map(|held| roles.iter().map(move |wanted| (held, wanted))) {
+    let methods: Vec<Method> = named
+        .map(|verb| verb.0.clone())
+        .chain([Method::HEAD, Method::CONNECT])
+        .collect();
+    for (held, wanted) in roles
+        .iter()
+        .flat_map(|held| roles.iter().map(move |wanted| (held, wanted)))
+    {
         for (widens, from, to) in [(true, old, new), (false, new, old)] {
-            if methods
-                .iter()
-                .any(|method| to.roles.grants(held, wanted, method) && !from.roles.grants(held, wanted, method))
-            {
+            if methods.iter().any(|method| {
+                to.roles.grants(held, wanted, method) && !from.roles.grants(held, wanted, method)
+            }) {
                 note(
                     &format!("role.{held}"),
                     widens,
-                    format!("counts as `{wanted}` for {} methods", if widens { "more" } else { "fewer" }),
+                    format!(
+                        "counts as `{wanted}` for {} methods",
+                        if widens { "more" } else { "fewer" }
+                    ),
                 );
             }
         }
     }
     if old.config.server.trusted_proxies != new.config.server.trusted_proxies {
-        note("server", true, "`trusted_proxies` changes, and with it whose address is believed".into());
+        note(
+            "server",
+            true,
+            "`trusted_proxies` changes, and with it whose address is believed".into(),
+        );
     }
     if old.config.store != new.config.store {
-        note("store", true, "a store's settings change, and with them which limits and revocations are found".into());
+        note(
+            "store",
+            true,
+            "a store's settings change, and with them which limits and revocations are found"
+                .into(),
+        );
     }
     changes
 }
@@ -95,7 +141,8 @@ fn list<T>(key: &Option<Many<T>>) -> &[T] {
 }
 
 fn covered(part: &[Net], whole: &[Net]) -> bool {
-    part.iter().all(|net| whole.iter().any(|other| other.0.contains(&net.0)))
+    part.iter()
+        .all(|net| whole.iter().any(|other| other.0.contains(&net.0)))
 }
 
 fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
@@ -103,8 +150,15 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     let (a, b) = (&old.keys, &new.keys);
     // A caller who used to need nothing cannot gain from any rule.
     let was_public = old.authenticators.is_empty() || old.is_shadow();
-    let any_of = |old: &[String], new: &[String]| old.is_empty() || (!new.is_empty() && subset(new, old));
-    let shown = |names: &[String]| if names.is_empty() { "none".into() } else { join(names, ", ") };
+    let any_of =
+        |old: &[String], new: &[String]| old.is_empty() || (!new.is_empty() && subset(new, old));
+    let shown = |names: &[String]| {
+        if names.is_empty() {
+            "none".into()
+        } else {
+            join(names, ", ")
+        }
+    };
     let lists = |what, old, new| format!("{what}: {} → {}", shown(list(old)), shown(list(new)));
     let rules = [a, b].map(|keys| keys.tenant_match.as_ref().and_then(Form::table));
     let mut changes = Vec::new();
@@ -116,20 +170,33 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
                 // but that caller could always have sent only the other.
                 let known = |way: &Vec<&str>| {
                     old_ways.iter().any(|old| {
-                        subset(old, way) && (old.last() == way.last() || (old.is_empty() && is_open(before)))
+                        subset(old, way)
+                            && (old.last() == way.last() || (old.is_empty() && is_open(before)))
                     })
                 };
                 // Beside "none", a listed authenticator is what refuses its own bad credentials.
                 let unchecked = is_open(after)
-                    && old_ways.iter().flatten().any(|name| !new_ways.iter().flatten().any(|kept| kept == name));
+                    && old_ways
+                        .iter()
+                        .flatten()
+                        .any(|name| !new_ways.iter().flatten().any(|kept| kept == name));
                 (
                     was_public || (new_ways.iter().all(known) && !unchecked),
                     format!("auth: {} → {}", join(&a.auth, ""), join(&b.auth, "")),
                 )
             }
-            "roles" => (any_of(list(&a.roles), list(&b.roles)), lists("roles", &a.roles, &b.roles)),
-            "tenants" => (any_of(list(&a.tenants), list(&b.tenants)), lists("tenants", &a.tenants, &b.tenants)),
-            "scopes" => (subset(list(&a.scopes), list(&b.scopes)), lists("scopes", &a.scopes, &b.scopes)),
+            "roles" => (
+                any_of(list(&a.roles), list(&b.roles)),
+                lists("roles", &a.roles, &b.roles),
+            ),
+            "tenants" => (
+                any_of(list(&a.tenants), list(&b.tenants)),
+                lists("tenants", &a.tenants, &b.tenants),
+            ),
+            "scopes" => (
+                subset(list(&a.scopes), list(&b.scopes)),
+                lists("scopes", &a.scopes, &b.scopes),
+            ),
             "tenant_match" => match rules {
                 [Some(old), Some(new)] => (
                     old.value == new.value
@@ -137,24 +204,38 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
                         && new.optional <= old.optional,
                     "the tenant check changes".into(),
                 ),
-                [old, _] => {
-                    (old.is_none(), format!("the tenant check is {}", if old.is_none() { "added" } else { "dropped" }))
-                }
+                [old, _] => (
+                    old.is_none(),
+                    format!(
+                        "the tenant check is {}",
+                        if old.is_none() { "added" } else { "dropped" }
+                    ),
+                ),
             },
             "shadow" => (
                 !new.is_shadow(),
-                format!("{} shadow mode, and {}", if new.is_shadow() { "enters" } else { "is not in" }, who(after)),
+                format!(
+                    "{} shadow mode, and {}",
+                    if new.is_shadow() {
+                        "enters"
+                    } else {
+                        "is not in"
+                    },
+                    who(after)
+                ),
             ),
             // Compared below, as loaded.
             "limits" | "cors" | "validate" => continue,
             _ => {
                 let narrower = match key {
-                    "allow_ips" => {
-                        a.allow_ips.as_ref().is_none_or(|old| b.allow_ips.as_ref().is_some_and(|new| covered(new, old)))
-                    }
+                    "allow_ips" => a.allow_ips.as_ref().is_none_or(|old| {
+                        b.allow_ips.as_ref().is_some_and(|new| covered(new, old))
+                    }),
                     "deny_ips" => covered(list(&a.deny_ips), list(&b.deny_ips)),
                     "cost" => b.cost.map_or(1, u32::from) >= a.cost.map_or(1, u32::from),
-                    "max_body" => b.max_body.is_some_and(|new| new.0 <= a.max_body.map_or(1 << 20, |old| old.0)),
+                    "max_body" => b
+                        .max_body
+                        .is_some_and(|new| new.0 <= a.max_body.map_or(1 << 20, |old| old.0)),
                     "csrf" => old.csrf.is_none(),
                     "https_redirect" => matches!(a.https_redirect, None | Some(Form::Short(false))),
                     "encoded_slashes" => b.encoded_slashes != Some(true),
@@ -163,19 +244,38 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
                     "upstream" => matches!(a.upstream, Some(Form::Short(_))),
                     _ => true,
                 };
-                (narrower, format!("`{key}` {}", if narrower { "changes" } else { "is loosened or replaced" }))
+                (
+                    narrower,
+                    format!(
+                        "`{key}` {}",
+                        if narrower {
+                            "changes"
+                        } else {
+                            "is loosened or replaced"
+                        }
+                    ),
+                )
             }
         };
         changes.push((!narrower, text));
     }
-    let reads_path =
-        rules[0].is_some() || a.validate.as_ref().and_then(Form::table).is_some_and(|rules| rules.path.is_some());
+    let reads_path = rules[0].is_some()
+        || a.validate
+            .as_ref()
+            .and_then(Form::table)
+            .is_some_and(|rules| rules.path.is_some());
     let places = |route: &Route| {
         route
             .pattern
             .params()
             .map(|name| {
-                (name.to_owned(), route.pattern.param(name, "/0/1/2/3/4/5/6/7/8/9/10/11/12/13/14/15").map(String::from))
+                (
+                    name.to_owned(),
+                    route
+                        .pattern
+                        .param(name, "/0/1/2/3/4/5/6/7/8/9/10/11/12/13/14/15")
+                        .map(String::from),
+                )
             })
             .collect::<Vec<_>>()
     };
@@ -200,10 +300,17 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
         keys.cors
             .as_ref()
             .and_then(Form::table)
-            .map(|cors| (cors.refuse_unlisted, Some((cors.credentials, &cors.methods, &cors.headers, &cors.expose))))
+            .map(|cors| {
+                (
+                    cors.refuse_unlisted,
+                    Some((cors.credentials, &cors.methods, &cors.headers, &cors.expose)),
+                )
+            })
             .unwrap_or_default()
     }) {
-        [(true, _), (false, _)] => changes.push((true, "unlisted origins are no longer refused".into())),
+        [(true, _), (false, _)] => {
+            changes.push((true, "unlisted origins are no longer refused".into()))
+        }
         [(_, Some(old)), (_, Some(new))] if old != new => {
             changes.push((true, "what listed origins may do changes".into()))
         }
@@ -212,7 +319,10 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     let [old_schemas, new_schemas] = [old, new].map(|policy| {
         policy.validator.as_ref().map(|rules| {
             (
-                rules.schemas.each_ref().map(|schema| schema.as_ref().map(|schema| &schema.source)),
+                rules
+                    .schemas
+                    .each_ref()
+                    .map(|schema| schema.as_ref().map(|schema| &schema.source)),
                 &rules.config.types,
                 rules.config.optional_body,
             )
@@ -221,25 +331,52 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     if old_schemas != new_schemas {
         changes.push((
             old_schemas.is_some(),
-            format!("validation is {}", if old_schemas.is_none() { "added" } else { "dropped or changed" }),
+            format!(
+                "validation is {}",
+                if old_schemas.is_none() {
+                    "added"
+                } else {
+                    "dropped or changed"
+                }
+            ),
         ));
     }
-    let [old_limits, new_limits] =
-        [old, new].map(|policy| policy.early_limits.iter().chain(&policy.late_limits).collect::<Vec<_>>());
+    let [old_limits, new_limits] = [old, new].map(|policy| {
+        policy
+            .early_limits
+            .iter()
+            .chain(&policy.late_limits)
+            .collect::<Vec<_>>()
+    });
     for limit in &old_limits {
         match new_limits.iter().find(|other| other.name == limit.name) {
-            None => changes.push((!limit.config.shadow, format!("the limit {} ({limit}) is dropped", limit.name))),
+            None => changes.push((
+                !limit.config.shadow,
+                format!("the limit {} ({limit}) is dropped", limit.name),
+            )),
             Some(other) if other.config == limit.config => {}
-            Some(other) if is_as_strict(other, limit) => {
-                changes.push((false, format!("the limit {} is tightened: {limit} → {other}", limit.name)))
-            }
-            Some(other) => {
-                changes.push((true, format!("the limit {} is loosened or replaced: {limit} → {other}", limit.name)))
-            }
+            Some(other) if is_as_strict(other, limit) => changes.push((
+                false,
+                format!("the limit {} is tightened: {limit} → {other}", limit.name),
+            )),
+            Some(other) => changes.push((
+                true,
+                format!(
+                    "the limit {} is loosened or replaced: {limit} → {other}",
+                    limit.name
+                ),
+            )),
         }
     }
-    let added = new_limits.iter().filter(|limit| old_limits.iter().all(|other| other.name != limit.name));
-    changes.extend(added.map(|limit| (false, format!("the limit {} ({limit}) is added", limit.name))));
+    let added = new_limits
+        .iter()
+        .filter(|limit| old_limits.iter().all(|other| other.name != limit.name));
+    changes.extend(added.map(|limit| {
+        (
+            false,
+            format!("the limit {} ({limit}) is added", limit.name),
+        )
+    }));
     changes
 }
 
@@ -263,6 +400,10 @@ fn is_as_strict(new: &Limit, old: &Limit) -> bool {
             && covered(&b.exempt_ips, &a.exempt_ips)
             && subset(&b.exempt_principals, &a.exempt_principals)
             && within(&new.base, &old.base)
-            && tiers
-                .all(|tier| within(new.tiers.get(tier).unwrap_or(&new.base), old.tiers.get(tier).unwrap_or(&old.base))))
+            && tiers.all(|tier| {
+                within(
+                    new.tiers.get(tier).unwrap_or(&new.base),
+                    old.tiers.get(tier).unwrap_or(&old.base),
+                )
+            }))
 }

@@ -16,7 +16,11 @@ pub fn ways(rule: Option<&AuthRule>) -> Vec<Vec<&str>> {
         Some(AuthRule::All(rules)) => rules.iter().fold(vec![Vec::new()], |before, rule| {
             before
                 .iter()
-                .flat_map(|start| ways(Some(rule)).into_iter().map(move |end| [&start[..], &end].concat()))
+                .flat_map(|start| {
+                    ways(Some(rule))
+                        .into_iter()
+                        .map(move |end| [&start[..], &end].concat())
+                })
                 .collect()
         }),
     }
@@ -25,24 +29,34 @@ pub fn ways(rule: Option<&AuthRule>) -> Vec<Vec<&str>> {
 /// Each change in words, with whether it widens access.
 pub fn compare(old: &Authenticator, new: &Authenticator) -> Vec<(bool, String)> {
     let mut changes = Vec::new();
-    let mut only_in = |ours: &[(&str, String)], theirs: &[(&str, String)], widens: bool, verb: &str| {
-        let theirs: HashSet<_> = theirs.iter().collect();
-        changes.extend(
-            ours.iter()
-                .filter(|entry| !theirs.contains(entry))
-                .map(|(kind, value)| (widens, format!("{verb} {kind} {value}"))),
-        );
-    };
+    let mut only_in =
+        |ours: &[(&str, String)], theirs: &[(&str, String)], widens: bool, verb: &str| {
+            let theirs: HashSet<_> = theirs.iter().collect();
+            changes.extend(
+                ours.iter()
+                    .filter(|entry| !theirs.contains(entry))
+                    .map(|(kind, value)| (widens, format!("{verb} {kind} {value}"))),
+            );
+        };
     only_in(&new.trust, &old.trust, true, "now trusts the");
     only_in(&old.trust, &new.trust, false, "no longer trusts the");
     only_in(&old.distrust, &new.distrust, true, "lifts the revoked");
     only_in(&new.distrust, &old.distrust, false, "adds the revoked");
 
     // Where material is missing, or the settings are what decides, the settings are compared.
-    let loaded = |kind: &str| [old, new].iter().all(|auth| auth.trust.iter().any(|(known, _)| *known == kind));
+    let loaded = |kind: &str| {
+        [old, new]
+            .iter()
+            .all(|auth| auth.trust.iter().any(|(known, _)| *known == kind))
+    };
     let keys_loaded = |jwt: &Jwt| {
-        let named =
-            jwt.secret.len() + jwt.public_key.len() + jwt.tenant_keys.values().map(|files| files.len()).sum::<usize>();
+        let named = jwt.secret.len()
+            + jwt.public_key.len()
+            + jwt
+                .tenant_keys
+                .values()
+                .map(|files| files.len())
+                .sum::<usize>();
         loaded("key") && new.trust.iter().filter(|(kind, _)| *kind == "key").count() >= named
     };
     macro_rules! settings {

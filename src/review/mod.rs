@@ -27,16 +27,28 @@ fn witnesses(routes: &[&Route]) -> Vec<(String, Method, String)> {
         .collect();
     let mut all = Vec::new();
     for host in hosts {
-        let serves =
-            |pattern: &String| pattern.strip_prefix('*').map_or(*pattern == host, |suffix| host.ends_with(suffix));
-        let served: Vec<_> =
-            routes.iter().copied().filter(|route| route.hosts.is_empty() || route.hosts.iter().any(serves)).collect();
+        let serves = |pattern: &String| {
+            pattern
+                .strip_prefix('*')
+                .map_or(*pattern == host, |suffix| host.ends_with(suffix))
+        };
+        let served: Vec<_> = routes
+            .iter()
+            .copied()
+            .filter(|route| route.hosts.is_empty() || route.hosts.iter().any(serves))
+            .collect();
         explore(&served, 0, "", &mut |path, alive| {
-            let named = alive.iter().flat_map(|route| &route.pattern.methods).map(|verb| verb.0.as_str());
-            let methods: BTreeSet<_> =
-                named.chain(["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OTHER"]).collect();
+            let named = alive
+                .iter()
+                .flat_map(|route| &route.pattern.methods)
+                .map(|verb| verb.0.as_str());
+            let methods: BTreeSet<_> = named
+                .chain(["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OTHER"])
+                .collect();
             all.extend(
-                methods.into_iter().filter_map(|method| Some((host.clone(), method.parse().ok()?, path.to_owned()))),
+                methods.into_iter().filter_map(|method| {
+                    Some((host.clone(), method.parse().ok()?, path.to_owned()))
+                }),
             );
         });
     }
@@ -50,15 +62,26 @@ fn explore(alive: &[&Route], depth: usize, path: &str, visit: &mut impl FnMut(&s
     for route in alive {
         let segments = &route.pattern.segments;
         match (segments.get(depth), segments.last()) {
-            (Some(Segment::Literal(literal)), _) => by_literal.entry(literal).or_default().push(route),
+            (Some(Segment::Literal(literal)), _) => {
+                by_literal.entry(literal).or_default().push(route)
+            }
             (Some(_), _) | (None, Some(Segment::Rest(_))) => wild.push(*route),
             (None, _) => {}
         }
     }
     for (literal, routes) in by_literal {
-        explore(&[&routes[..], &wild].concat(), depth + 1, &format!("{path}/{literal}"), visit);
+        explore(
+            &[&routes[..], &wild].concat(),
+            depth + 1,
+            &format!("{path}/{literal}"),
+            visit,
+        );
     }
-    if !wild.is_empty() && alive.iter().any(|route| route.pattern.segments.len() >= depth) {
+    if !wild.is_empty()
+        && alive
+            .iter()
+            .any(|route| route.pattern.segments.len() >= depth)
+    {
         explore(&wild, depth + 1, &format!("{path}/{OTHER}"), visit);
     }
 }
@@ -69,6 +92,13 @@ pub fn is_open(route: &Route) -> bool {
     let demands = [&keys.roles, &keys.scopes, &keys.tenants]
         .iter()
         .any(|list| list.as_ref().is_some_and(|list| !list.is_empty()))
-        || keys.tenant_match.as_ref().is_some_and(|rule| rule.table().is_some());
-    route.policy.is_shadow() || (!demands && credentials::ways(keys.auth.as_ref()).iter().any(Vec::is_empty))
+        || keys
+            .tenant_match
+            .as_ref()
+            .is_some_and(|rule| rule.table().is_some());
+    route.policy.is_shadow()
+        || (!demands
+            && credentials::ways(keys.auth.as_ref())
+                .iter()
+                .any(Vec::is_empty))
 }

@@ -12,7 +12,9 @@ use serde::Serialize;
 use crate::auth::ClientChain;
 use crate::clock::Now;
 use crate::config::Fault;
-use crate::policy::{Decision, Exchange, Gateway, Mark, Peer, Rehearsal, Reply, Request, StandIn, nominated};
+use crate::policy::{
+    Decision, Exchange, Gateway, Mark, Peer, Rehearsal, Reply, Request, StandIn, nominated,
+};
 
 pub struct Trial {
     pub method: String,
@@ -52,22 +54,32 @@ pub struct Verdict {
 
 impl Trial {
     pub fn run(&self, gateway: &Gateway, now: Now) -> Result<Report, Fault> {
-        let method: Method =
-            self.method.to_uppercase().parse().map_err(|_| format!("{:?} is not a method", self.method))?;
-        let uri: Uri = self
-            .url
+        let method: Method = self
+            .method
+            .to_uppercase()
             .parse()
-            .map_err(|_| Fault::new("the URL is not valid").mend("write it as \"https://host/path\" or \"/path\""))?;
+            .map_err(|_| format!("{:?} is not a method", self.method))?;
+        let uri: Uri = self.url.parse().map_err(|_| {
+            Fault::new("the URL is not valid")
+                .mend("write it as \"https://host/path\" or \"/path\"")
+        })?;
         let mut headers = HeaderMap::new();
         for (name, value) in &self.headers {
-            let field =
-                name.trim().parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok());
+            let field = name
+                .trim()
+                .parse::<HeaderName>()
+                .ok()
+                .zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok());
             let (name, value) = field.ok_or_else(|| format!("the header {name:?} is not valid"))?;
             headers.try_append(name, value).map_err(Fault::new)?;
         }
-        nominated(&headers).iter().for_each(|name| drop(headers.remove(name)));
-        if let Some(stand_in) =
-            self.stand_ins.iter().find(|stand_in| !gateway.authenticators.contains_key(&stand_in.auth))
+        nominated(&headers)
+            .iter()
+            .for_each(|name| drop(headers.remove(name)));
+        if let Some(stand_in) = self
+            .stand_ins
+            .iter()
+            .find(|stand_in| !gateway.authenticators.contains_key(&stand_in.auth))
         {
             return Err(crate::config::unknown(
                 "authenticator",
@@ -95,10 +107,16 @@ impl Trial {
             length: Some(self.body.len() as u64),
             peer: &peer,
         };
-        let rehearsal = Rehearsal { stand_ins: self.stand_ins.clone(), ..Rehearsal::default() };
+        let rehearsal = Rehearsal {
+            stand_ins: self.stand_ins.clone(),
+            ..Rehearsal::default()
+        };
         let mut exchange = Exchange::new(gateway, request, now);
         exchange.rehearsal = Some(&rehearsal);
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().map_err(Fault::new)?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build()
+            .map_err(Fault::new)?;
         let decision = runtime.block_on(exchange.decide(&mut self.body.clone()));
 
         let mut report = Report {
@@ -106,12 +124,23 @@ impl Trial {
             tenant: exchange.tenant().map(Into::into),
             ..Report::default()
         };
-        for other in gateway.candidates(&authority.split(':').next().unwrap_or_default().to_lowercase(), uri.path()) {
+        for other in gateway.candidates(
+            &authority
+                .split(':')
+                .next()
+                .unwrap_or_default()
+                .to_lowercase(),
+            uri.path(),
+        ) {
             if Some(&other.name) != report.route.as_ref() {
                 report.passed_over.push(format!(
                     "\"{}\" {}",
                     other.name,
-                    if other.pattern.covers(&method) { "is less specific" } else { "is for other methods" }
+                    if other.pattern.covers(&method) {
+                        "is less specific"
+                    } else {
+                        "is for other methods"
+                    }
                 ));
             }
         }
@@ -120,14 +149,21 @@ impl Trial {
             Decision::Forward(admitted) => {
                 report.upstream = Some(admitted.upstream().name.clone());
                 report.first_line = format!("{method} {}", exchange.forwarded_target(&admitted));
-                report.headers.push(("host".into(), exchange.forwarded_host(&admitted).into()));
+                report
+                    .headers
+                    .push(("host".into(), exchange.forwarded_host(&admitted).into()));
                 exchange.forwarded_headers(&admitted, crate::policy::fields(&headers), &mut out);
                 report.body = String::from_utf8_lossy(&self.body).into();
             }
             Decision::Answer(reply) => report.answer(&exchange, &reply, &mut out),
             Decision::Refuse(refusal) => {
                 report.reason = Some(refusal.reason.name());
-                report.code = Some(exchange.word(&refusal).code_in(exchange.policy.errors.format).into());
+                report.code = Some(
+                    exchange
+                        .word(&refusal)
+                        .code_in(exchange.policy.errors.format)
+                        .into(),
+                );
                 report.answer(&exchange, &exchange.refusal_reply(&refusal), &mut out);
             }
         }
@@ -138,12 +174,21 @@ impl Trial {
                 .keys
                 .request_headers
                 .as_ref()
-                .is_some_and(|edits| edits.set.iter().any(|(set, value)| set.0 == name && value.table().is_some()))
+                .is_some_and(|edits| {
+                    edits
+                        .set
+                        .iter()
+                        .any(|(set, value)| set.0 == name && value.table().is_some())
+                })
         };
         report.headers.extend(out.iter().map(|(name, value)| {
             (
                 name.to_string(),
-                if configured(name) { "…".into() } else { String::from_utf8_lossy(value.as_bytes()).into() },
+                if configured(name) {
+                    "…".into()
+                } else {
+                    String::from_utf8_lossy(value.as_bytes()).into()
+                },
             )
         }));
         for step in rehearsal.steps.take() {
@@ -167,9 +212,16 @@ impl Trial {
 
 impl Report {
     fn answer(&mut self, exchange: &Exchange, reply: &Reply, out: &mut HeaderMap) {
-        exchange.response_headers(reply.status, &reply.headers, crate::policy::fields(&reply.headers), out);
+        exchange.response_headers(
+            reply.status,
+            &reply.headers,
+            crate::policy::fields(&reply.headers),
+            out,
+        );
         self.status = Some(reply.status.as_u16());
-        self.first_line = exchange.sent_status(reply.status, &reply.headers).to_string();
+        self.first_line = exchange
+            .sent_status(reply.status, &reply.headers)
+            .to_string();
         self.body = String::from_utf8_lossy(&reply.body).into();
     }
 }
@@ -177,7 +229,12 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (bold, dim) = (Style::new().bold(), Style::new().dimmed());
-        let width = self.steps.iter().map(|step| step.stage.len()).max().unwrap_or(0);
+        let width = self
+            .steps
+            .iter()
+            .map(|step| step.stage.len())
+            .max()
+            .unwrap_or(0);
         for step in &self.steps {
             let colour = match step.result {
                 "passed" => AnsiColor::Green.on_default(),
@@ -185,7 +242,10 @@ impl fmt::Display for Report {
                 "note" => dim,
                 _ => AnsiColor::Yellow.on_default(),
             };
-            let line = step.line.map(|line| format!("  {dim}(line {line}){dim:#}")).unwrap_or_default();
+            let line = step
+                .line
+                .map(|line| format!("  {dim}(line {line}){dim:#}"))
+                .unwrap_or_default();
             writeln!(
                 f,
                 "{colour}{:8}{colour:#}  {bold}{:width$}{bold:#}  {}{line}",
@@ -195,9 +255,20 @@ impl fmt::Display for Report {
                 writeln!(f, "{:8}  {:width$}  {dim}{other}{dim:#}", "", "")?;
             }
         }
-        let who = self.upstream.as_ref().map_or("The client gets".into(), |name| format!("The upstream {name} gets"));
+        let who = self
+            .upstream
+            .as_ref()
+            .map_or("The client gets".into(), |name| {
+                format!("The upstream {name} gets")
+            });
         write!(f, "\n{bold}{who}{bold:#}\n  {}", self.first_line)?;
-        self.headers.iter().try_for_each(|(name, value)| write!(f, "\n  {dim}{name}:{dim:#} {value}"))?;
-        if self.body.is_empty() { Ok(()) } else { write!(f, "\n\n  {}", self.body) }
+        self.headers
+            .iter()
+            .try_for_each(|(name, value)| write!(f, "\n  {dim}{name}:{dim:#} {value}"))?;
+        if self.body.is_empty() {
+            Ok(())
+        } else {
+            write!(f, "\n\n  {}", self.body)
+        }
     }
 }

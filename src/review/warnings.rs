@@ -40,7 +40,10 @@ struct Review<'g> {
 }
 
 pub fn find(gateway: &Gateway) -> Result<Warnings, Fault> {
-    let mut review = Review { gateway, found: Warnings::new() };
+    let mut review = Review {
+        gateway,
+        found: Warnings::new(),
+    };
     review.routes();
     review.authenticators();
     review.server();
@@ -48,9 +51,14 @@ pub fn find(gateway: &Gateway) -> Result<Warnings, Fault> {
     for entry in gateway.config.check.acknowledge.iter() {
         let kind = entry.split(':').next().unwrap_or(entry);
         if !KINDS.contains(&kind) {
-            return Err(gateway.document.fault(&At::top("check").key("acknowledge"), unknown("warning", kind, KINDS)));
+            return Err(gateway.document.fault(
+                &At::top("check").key("acknowledge"),
+                unknown("warning", kind, KINDS),
+            ));
         }
-        review.found.retain(|id, _| id != entry && id.split(':').next() != Some(entry));
+        review
+            .found
+            .retain(|id, _| id != entry && id.split(':').next() != Some(entry));
     }
     Ok(review.found)
 }
@@ -67,16 +75,25 @@ impl Review<'_> {
         // Only a public route that is broader than a protected one can catch what that one misses.
         if gateway.routes.iter().any(is_open) {
             let narrow = |route: &&Route| is_open(route) || !route.pattern.methods.is_empty();
-            for (host, method, path) in witnesses(&gateway.routes.iter().filter(narrow).collect::<Vec<_>>()) {
-                let Some(open) = gateway.find(&host, &method, &path).ok().flatten().filter(|route| is_open(route))
+            for (host, method, path) in
+                witnesses(&gateway.routes.iter().filter(narrow).collect::<Vec<_>>())
+            {
+                let Some(open) = gateway
+                    .find(&host, &method, &path)
+                    .ok()
+                    .flatten()
+                    .filter(|route| is_open(route))
                 else {
                     continue;
                 };
-                let ahead =
-                    gateway.candidates(&host, &path).into_iter().take_while(|route| !std::ptr::eq(*route, open));
+                let ahead = gateway
+                    .candidates(&host, &path)
+                    .into_iter()
+                    .take_while(|route| !std::ptr::eq(*route, open));
                 for route in ahead.filter(|route| {
                     !is_open(route)
-                        && (open.pattern.methods.is_empty() || route.pattern.segments != open.pattern.segments)
+                        && (open.pattern.methods.is_empty()
+                            || route.pattern.segments != open.pattern.segments)
                 }) {
                     let message = format!(
                         "{method} on the path of \"{}\" falls to the public route \"{}\"",
@@ -103,7 +120,10 @@ impl Review<'_> {
                     "remove `shadow` once the log shows no wrongful refusal",
                 );
             }
-            for (key, list) in [("roles", &policy.keys.roles), ("tenants", &policy.keys.tenants)] {
+            for (key, list) in [
+                ("roles", &policy.keys.roles),
+                ("tenants", &policy.keys.tenants),
+            ] {
                 if list.as_ref().is_some_and(|list| list.is_empty()) && !policy.overrides(key) {
                     self.warn(
                         "empty-list",
@@ -114,10 +134,12 @@ impl Review<'_> {
                     );
                 }
             }
-            let by_ip =
-                policy.early_limits.iter().any(|limit| !limit.config.shadow && limit.config.by.contains(&Source::Ip));
-            let changes_state =
-                route.pattern.methods.is_empty() || route.pattern.methods.iter().any(|verb| !verb.0.is_safe());
+            let by_ip = policy
+                .early_limits
+                .iter()
+                .any(|limit| !limit.config.shadow && limit.config.by.contains(&Source::Ip));
+            let changes_state = route.pattern.methods.is_empty()
+                || route.pattern.methods.iter().any(|verb| !verb.0.is_safe());
             for auth in &policy.authenticators {
                 if matches!(auth.config, Auth::Nip98(_)) && !by_ip {
                     self.warn(
@@ -130,7 +152,10 @@ impl Review<'_> {
                 }
                 if changes_state
                     && policy.csrf.is_none()
-                    && auth.sources().iter().any(|source| matches!(source, Source::Cookie(_)))
+                    && auth
+                        .sources()
+                        .iter()
+                        .any(|source| matches!(source, Source::Cookie(_)))
                 {
                     self.warn(
                         "cookie-no-csrf",
@@ -174,7 +199,13 @@ impl Review<'_> {
                         "use your CA's CRL, or list this issuer in `intermediates`",
                     ),
                 };
-                self.warn(kind, name, &at.key(key), format!("auth.{name} {message}"), mend);
+                self.warn(
+                    kind,
+                    name,
+                    &at.key(key),
+                    format!("auth.{name} {message}"),
+                    mend,
+                );
             }
             match &auth.config {
                 Auth::Jwt(jwt) => {
@@ -187,7 +218,9 @@ impl Review<'_> {
                             "use { env = \"NAME\" } or { file = \"path\" }",
                         );
                     }
-                    if !jwt.tenant_keys.is_empty() && (!jwt.grant.is_empty() || !jwt.roles.is_empty()) {
+                    if !jwt.tenant_keys.is_empty()
+                        && (!jwt.grant.is_empty() || !jwt.roles.is_empty())
+                    {
                         self.warn(
                             "tenant-signed-roles",
                             name,
@@ -206,7 +239,9 @@ impl Review<'_> {
                         );
                     }
                 }
-                Auth::Nip98(nip98) if nip98.mode == Nip98Mode::Reusable && nip98.max_age.is_none() => {
+                Auth::Nip98(nip98)
+                    if nip98.mode == Nip98Mode::Reusable && nip98.max_age.is_none() =>
+                {
                     self.warn(
                         "nip98-no-max-age",
                         name,
@@ -215,7 +250,14 @@ impl Review<'_> {
                         "set `max_age`",
                     );
                 }
-                Auth::Mtls(_) if !self.gateway.config.listener.iter().any(|listener| listener.request_client_cert) => {
+                Auth::Mtls(_)
+                    if !self
+                        .gateway
+                        .config
+                        .listener
+                        .iter()
+                        .any(|listener| listener.request_client_cert) =>
+                {
                     self.warn(
                         "no-client-cert",
                         name,
@@ -231,7 +273,11 @@ impl Review<'_> {
 
     fn server(&mut self) {
         let (server, at) = (&self.gateway.config.server, At::top("server"));
-        if server.trusted_proxies.iter().any(|net| net.0.prefix_len() < 7) {
+        if server
+            .trusted_proxies
+            .iter()
+            .any(|net| net.0.prefix_len() < 7)
+        {
             self.warn(
                 "trusts-every-proxy",
                 "server",
@@ -257,31 +303,73 @@ impl Review<'_> {
                 } else {
                     format!("expires in {}", roughly(left))
                 };
-                self.warn("certificate-expiry", &file, at, format!("a certificate in {file} {when}"), "renew it");
+                self.warn(
+                    "certificate-expiry",
+                    &file,
+                    at,
+                    format!("a certificate in {file} {when}"),
+                    "renew it",
+                );
             }
         }
     }
 
     fn unused(&mut self) {
         let (gateway, config) = (self.gateway, &self.gateway.config);
-        let mut used: HashSet<(&str, &str)> = gateway.policies_used.iter().map(|name| ("policy", &**name)).collect();
-        for policy in gateway.routes.iter().map(|route| &route.policy).chain([&gateway.defaults]) {
-            used.extend(policy.authenticators.iter().map(|auth| ("auth", &*auth.name)));
-            used.extend(policy.keys.limits.as_deref().unwrap_or_default().iter().map(|name| ("limit", &**name)));
+        let mut used: HashSet<(&str, &str)> = gateway
+            .policies_used
+            .iter()
+            .map(|name| ("policy", &**name))
+            .collect();
+        for policy in gateway
+            .routes
+            .iter()
+            .map(|route| &route.policy)
+            .chain([&gateway.defaults])
+        {
+            used.extend(
+                policy
+                    .authenticators
+                    .iter()
+                    .map(|auth| ("auth", &*auth.name)),
+            );
+            used.extend(
+                policy
+                    .keys
+                    .limits
+                    .as_deref()
+                    .unwrap_or_default()
+                    .iter()
+                    .map(|name| ("limit", &**name)),
+            );
             match &policy.keys.upstream {
                 Some(Form::Short(name)) => used.extend([("upstream", &**name)]),
-                Some(Form::Table(table)) => {
-                    used.extend(table.by_tenant.values().chain(&table.default).map(|name| ("upstream", &**name)))
-                }
+                Some(Form::Table(table)) => used.extend(
+                    table
+                        .by_tenant
+                        .values()
+                        .chain(&table.default)
+                        .map(|name| ("upstream", &**name)),
+                ),
                 None => {}
             }
         }
         let of_auth = config.auth.values().flat_map(|auth| match auth {
             Auth::Jwt(jwt) => [
                 jwt.revocation.as_ref().map(|rule| &rule.store),
-                jwt.single_use.as_ref().and_then(Form::table).map(|rule| &rule.store),
+                jwt.single_use
+                    .as_ref()
+                    .and_then(Form::table)
+                    .map(|rule| &rule.store),
             ],
-            Auth::Nip98(nip98) => [None, nip98.single_use.as_ref().and_then(Form::table).map(|rule| &rule.store)],
+            Auth::Nip98(nip98) => [
+                None,
+                nip98
+                    .single_use
+                    .as_ref()
+                    .and_then(Form::table)
+                    .map(|rule| &rule.store),
+            ],
             _ => [None, None],
         });
         used.extend(
@@ -299,7 +387,10 @@ impl Review<'_> {
             ("upstream", config.upstream.keys().collect()),
         ];
         for (kind, names) in sections {
-            for name in names.into_iter().filter(|name| !used.contains(&(kind, name))) {
+            for name in names
+                .into_iter()
+                .filter(|name| !used.contains(&(kind, name)))
+            {
                 self.warn(
                     "unused",
                     &format!("{kind}.{name}"),

@@ -11,7 +11,10 @@ const ORIGIN: &str = "Origin: https://app.example.test";
 #[test]
 fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
     let page = Backend::answering(|request| {
-        let api = format!("http://localhost:{}", request.uri().query().unwrap_or_default());
+        let api = format!(
+            "http://localhost:{}",
+            request.uri().query().unwrap_or_default()
+        );
         let html = format!(
             "<iframe name=sink></iframe><form method=post target=sink action={api}/form></form><script>
             document.forms[0].submit();
@@ -22,7 +25,10 @@ fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
             (async () => document.title = [await ask(), await ask()].join())();
             </script>"
         );
-        http::Response::builder().header("content-type", "text/html").body(html.into()).unwrap()
+        http::Response::builder()
+            .header("content-type", "text/html")
+            .body(html.into())
+            .unwrap()
     });
     let (gateway, backend) = Gateway::start(&format!(
         "{JWT_AUTH}[limit.once]\nby = \"ip\"\nrate = \"1/h\"\n[[route]]\nmatch = \"POST /form\"\nauth = \"none\"\ncsrf = \"browser\"\n\
@@ -35,23 +41,49 @@ fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
     chromium
         .args(["90", "chromium"])
         .args(flags.split(' '))
-        .args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-    chromium.arg("--host-resolver-rules=MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
-    chromium.arg(format!("--user-data-dir={}", gateway.site.path("profile").display()));
-    let output =
-        chromium.arg(format!("{}/?{}", page.url, gateway.addresses[0].rsplit(':').next().unwrap())).output().unwrap();
+        .args(
+            rustix::process::geteuid()
+                .is_root()
+                .then_some("--no-sandbox"),
+        );
+    chromium
+        .arg("--host-resolver-rules=MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
+    chromium.arg(format!(
+        "--user-data-dir={}",
+        gateway.site.path("profile").display()
+    ));
+    let output = chromium
+        .arg(format!(
+            "{}/?{}",
+            page.url,
+            gateway.addresses[0].rsplit(':').next().unwrap()
+        ))
+        .output()
+        .unwrap();
     let dom = String::from_utf8_lossy(&output.stdout);
-    assert!(dom.contains("<title>unauthorized:false,rate_limited:true</title>"), "{dom}");
-    assert_eq!(gateway.logged(|line| line["path"] == "/form")["reason"], "csrf");
+    assert!(
+        dom.contains("<title>unauthorized:false,rate_limited:true</title>"),
+        "{dom}"
+    );
+    assert_eq!(
+        gateway.logged(|line| line["path"] == "/form")["reason"],
+        "csrf"
+    );
     assert!(backend.seen().is_empty());
 }
 
 #[test]
 fn plain_http_is_redirected_with_its_method_and_only_https_carries_hsts() {
-    let (site, backend) = (Site::new(), Backend::answering(|_| respond(200, &[("x-frame-options", "SAMEORIGIN")], "")));
+    let (site, backend) = (
+        Site::new(),
+        Backend::answering(|_| respond(200, &[("x-frame-options", "SAMEORIGIN")], "")),
+    );
     Ca::new(&site, "ca").issue(&site, "server", |_| {});
     let guards = "https_redirect = { port = 8443 }\nhsts = 'max-age=60'\nsecurity_headers = true";
-    let gateway = site.start(&backend.url, &format!("{TLS}[[listener]]\naddress = '127.0.0.1:0'{OPEN}{guards}"));
+    let gateway = site.start(
+        &backend.url,
+        &format!("{TLS}[[listener]]\naddress = '127.0.0.1:0'{OPEN}{guards}"),
+    );
     let plain = site.curl(&[
         "-d",
         "x",
@@ -61,14 +93,28 @@ fn plain_http_is_redirected_with_its_method_and_only_https_carries_hsts() {
         "X-Forwarded-Proto: https",
         &format!("http://{}/p?q=1", gateway.addresses[1]),
     ]);
-    let seen = json!([plain.status, plain.header("location"), plain.header("strict-transport-security")]);
+    let seen = json!([
+        plain.status,
+        plain.header("location"),
+        plain.header("strict-transport-security")
+    ]);
     assert_eq!(seen, json!([308, "https://a.test:8443/p?q=1", null]));
     assert!(backend.seen().is_empty());
     let secure = gateway.https("/", None, &[]);
     assert_eq!(
-        ["strict-transport-security", "x-content-type-options", "x-frame-options", "content-security-policy"]
-            .map(|name| secure.header(name).unwrap()),
-        ["max-age=60", "nosniff", "SAMEORIGIN", "frame-ancestors 'none'"]
+        [
+            "strict-transport-security",
+            "x-content-type-options",
+            "x-frame-options",
+            "content-security-policy"
+        ]
+        .map(|name| secure.header(name).unwrap()),
+        [
+            "max-age=60",
+            "nosniff",
+            "SAMEORIGIN",
+            "frame-ancestors 'none'"
+        ]
     );
 }
 
@@ -76,7 +122,14 @@ fn plain_http_is_redirected_with_its_method_and_only_https_carries_hsts() {
 fn an_allowed_origin_can_read_every_error_and_gets_one_set_of_headers() {
     let (_held, dead) = refusing();
     let backend = Backend::answering(|_| {
-        respond(200, &[("access-control-allow-origin", "*"), ("access-control-max-age", "1")], "")
+        respond(
+            200,
+            &[
+                ("access-control-allow-origin", "*"),
+                ("access-control-max-age", "1"),
+            ],
+            "",
+        )
     });
     let gateway = Site::new().start(&backend.url, &format!(
         "route = [{{ match = '/200' }}, {{ match = '/401', auth = 'users' }}, {{ match = '/413', max_body = '1B' }},
@@ -94,10 +147,20 @@ fn an_allowed_origin_can_read_every_error_and_gets_one_set_of_headers() {
             json!([status, ["https://app.example.test", "true", null], "Origin"])
         );
         let exposed = reply.header("access-control-expose-headers").unwrap();
-        assert!(["x-total", "x-request-id", "retry-after"].iter().all(|name| exposed.contains(name)));
+        assert!(
+            ["x-total", "x-request-id", "retry-after"]
+                .iter()
+                .all(|name| exposed.contains(name))
+        );
     }
     let foreign = gateway.get("/200", &["Origin: https://other.test"]);
-    assert_eq!((foreign.status, foreign.header("access-control-allow-origin")), (200, None));
+    assert_eq!(
+        (
+            foreign.status,
+            foreign.header("access-control-allow-origin")
+        ),
+        (200, None)
+    );
 }
 
 #[test]
@@ -106,14 +169,28 @@ fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_ro
         "{JWT_AUTH}[[route]]\nmatch = 'POST /'\nauth = 'users'\ncors = {{ origins = ['https://*.example.test', 'http://localhost:3000'], max_age = '1h' }}"
     ));
     let preflight = |origin: &str| {
-        let asking = ["Access-Control-Request-Method: POST", "Access-Control-Request-Headers: x-a,x-b"];
-        gateway.send("OPTIONS /", &[asking[0], asking[1], &format!("Origin: {origin}")], "")
+        let asking = [
+            "Access-Control-Request-Method: POST",
+            "Access-Control-Request-Headers: x-a,x-b",
+        ];
+        gateway.send(
+            "OPTIONS /",
+            &[asking[0], asking[1], &format!("Origin: {origin}")],
+            "",
+        )
     };
-    for origin in ["https://app.example.test", "https://a.b.example.test", "http://localhost:3000"] {
+    for origin in [
+        "https://app.example.test",
+        "https://a.b.example.test",
+        "http://localhost:3000",
+    ] {
         let reply = preflight(origin);
         let seen = ["allow-origin", "allow-methods", "allow-headers", "max-age"]
             .map(|name| reply.header(&format!("access-control-{name}")));
-        assert_eq!(json!([reply.status, seen]), json!([204, [origin, "POST", "x-a, x-b", "3600"]]));
+        assert_eq!(
+            json!([reply.status, seen]),
+            json!([204, [origin, "POST", "x-a, x-b", "3600"]])
+        );
     }
     for origin in [
         "https://app.example.test.other.test",
@@ -126,7 +203,11 @@ fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_ro
         "http://localhost:30000",
     ] {
         let reply = preflight(origin);
-        assert_eq!((reply.status, reply.header("access-control-allow-origin")), (403, None), "{origin}");
+        assert_eq!(
+            (reply.status, reply.header("access-control-allow-origin")),
+            (403, None),
+            "{origin}"
+        );
     }
     assert_eq!(gateway.send("OPTIONS /", &[ORIGIN], "").status, 405);
     assert!(backend.seen().is_empty());
@@ -135,29 +216,57 @@ fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_ro
 #[test]
 fn any_origin_with_credentials_is_a_config_fault() {
     let site = Site::new();
-    site.configure("http://127.0.0.1:1", &format!("{OPEN}cors = {{ origins = '*', credentials = true }}"));
+    site.configure(
+        "http://127.0.0.1:1",
+        &format!("{OPEN}cors = {{ origins = '*', credentials = true }}"),
+    );
     let (status, output) = site.cli(&["check"]);
-    assert!(status == 1 && output.contains("would let any site act as a signed-in user"), "{output}");
+    assert!(
+        status == 1 && output.contains("would let any site act as a signed-in user"),
+        "{output}"
+    );
 }
 
 #[test]
 fn the_csrf_modes_differ_on_a_missing_origin_and_both_guard_websockets() {
-    let routes =
-        ["browser", "origin"].map(|mode| format!("[[route]]\nmatch = '/{mode}'\nauth = 'none'\ncsrf = '{mode}'\n"));
+    let routes = ["browser", "origin"]
+        .map(|mode| format!("[[route]]\nmatch = '/{mode}'\nauth = 'none'\ncsrf = '{mode}'\n"));
     let (gateway, _backend) = Gateway::start(&routes.concat());
     for (method, headers, statuses) in [
         ("POST", &[][..], [200, 403]),
         ("POST", &[ORIGIN], [200, 200]),
         ("POST", &[ORIGIN, "Sec-Fetch-Site: same-site"], [403, 200]),
         ("DELETE", &["Origin: null"], [403, 403]),
-        ("POST", &["Origin: https://app.example.test:8443"], [403, 403]),
+        (
+            "POST",
+            &["Origin: https://app.example.test:8443"],
+            [403, 403],
+        ),
         ("POST", &[ORIGIN, "Origin: https://other.test"], [403, 403]),
         ("GET", &["Origin: https://other.test"], [200, 200]),
-        ("GET", &["Origin: https://other.test", "Upgrade: websocket", "Connection: Upgrade"], [403, 403]),
+        (
+            "GET",
+            &[
+                "Origin: https://other.test",
+                "Upgrade: websocket",
+                "Connection: Upgrade",
+            ],
+            [403, 403],
+        ),
     ] {
         let send = |mode| {
-            gateway.send(&format!("{method} /{mode}"), &[headers, &["Host: app.example.test:443"]].concat(), "").status
+            gateway
+                .send(
+                    &format!("{method} /{mode}"),
+                    &[headers, &["Host: app.example.test:443"]].concat(),
+                    "",
+                )
+                .status
         };
-        assert_eq!(["browser", "origin"].map(send), statuses, "{method} {headers:?}");
+        assert_eq!(
+            ["browser", "origin"].map(send),
+            statuses,
+            "{method} {headers:?}"
+        );
     }
 }

@@ -35,8 +35,14 @@ fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
         cost = 2
     "#
     ));
-    let get = |path: &str, sub: &str, plan: &str| gateway.get(path, &[&bearer(json!({ "sub": sub, "plan": plan }))]);
-    let admitted = |path, sub, plan| (0..8).filter(|_| get(path, sub, plan).status == 200).count();
+    let get = |path: &str, sub: &str, plan: &str| {
+        gateway.get(path, &[&bearer(json!({ "sub": sub, "plan": plan }))])
+    };
+    let admitted = |path, sub, plan| {
+        (0..8)
+            .filter(|_| get(path, sub, plan).status == 200)
+            .count()
+    };
     assert_eq!(
         [
             admitted("/", "a", "free"),
@@ -49,11 +55,26 @@ fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
     );
     let refused = get("/", "a", "free");
     assert_eq!(
-        ["ratelimit-policy", "x-ratelimit-limit", "x-ratelimit-remaining"].map(|name| refused.header(name).unwrap()),
+        [
+            "ratelimit-policy",
+            "x-ratelimit-limit",
+            "x-ratelimit-remaining"
+        ]
+        .map(|name| refused.header(name).unwrap()),
         ["\"user\";q=2;w=3600", "2", "0"]
     );
-    assert!(refused.header("x-ratelimit-reset").unwrap().parse::<u64>().unwrap() > now() + 3600);
-    assert_eq!(gateway.metric("rate_limited_total", &["trial", "shadow"]), 32.0);
+    assert!(
+        refused
+            .header("x-ratelimit-reset")
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            > now() + 3600
+    );
+    assert_eq!(
+        gateway.metric("rate_limited_total", &["trial", "shadow"]),
+        32.0
+    );
 }
 
 #[test]
@@ -61,21 +82,43 @@ fn retry_after_outlasts_every_limit_on_the_route() {
     let (gateway, _backend) = Gateway::start(&format!(
         "[limit.a]\nby = \"ip\"\nrate = \"1/min\"\n[limit.b]\nby = \"header:k\"\nrate = \"1/h\"{OPEN}limits = [\"a\", \"b\"]"
     ));
-    assert_eq!(gateway.get("/", &[]).header("ratelimit").unwrap(), "\"a\";r=0;t=60, \"b\";r=0;t=3600");
-    assert!(gateway.get("/", &[]).header("retry-after").unwrap().parse::<u32>().unwrap() > 3500);
+    assert_eq!(
+        gateway.get("/", &[]).header("ratelimit").unwrap(),
+        "\"a\";r=0;t=60, \"b\";r=0;t=3600"
+    );
+    assert!(
+        gateway
+            .get("/", &[])
+            .header("retry-after")
+            .unwrap()
+            .parse::<u32>()
+            .unwrap()
+            > 3500
+    );
 }
 
 #[test]
 fn a_concurrency_slot_is_freed_when_its_client_leaves() {
-    let (gateway, _backend) =
-        Gateway::start(&format!("[limit.one]\nby = \"ip\"\nconcurrent = 1{OPEN}limits = \"one\""));
+    let (gateway, _backend) = Gateway::start(&format!(
+        "[limit.one]\nby = \"ip\"\nconcurrent = 1{OPEN}limits = \"one\""
+    ));
     let mut slow = connect(&gateway.addresses[0]);
     slow.get_mut()
-        .write_all(b"POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 9\r\n\r\n")
+        .write_all(
+            b"POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 9\r\n\r\n",
+        )
         .unwrap();
-    assert_eq!([read_reply(&mut slow, false).status, gateway.get("/", &[]).status], [100, 429]);
+    assert_eq!(
+        [
+            read_reply(&mut slow, false).status,
+            gateway.get("/", &[]).status
+        ],
+        [100, 429]
+    );
     drop(slow);
-    eventually("the slot", || (gateway.get("/", &[]).status == 200).then_some(()));
+    eventually("the slot", || {
+        (gateway.get("/", &[]).status == 200).then_some(())
+    });
 }
 
 fn shared(store: &str, more: &str) -> (Gateway, Backend) {
@@ -86,15 +129,27 @@ fn shared(store: &str, more: &str) -> (Gateway, Backend) {
 
 /// Two gateways, at once, admit exactly each user's budget.
 fn assert_one_budget(store: &str, users: std::ops::Range<u8>) -> [(Gateway, Backend); 2] {
-    let pair = [(); 2].map(|()| shared(&format!("{store}\ntimeout = \"5s\""), "on_store_error = \"deny\""));
+    let pair = [(); 2].map(|()| {
+        shared(
+            &format!("{store}\ntimeout = \"5s\""),
+            "on_store_error = \"deny\"",
+        )
+    });
     for (gateway, _) in &pair {
         eventually("the store", || {
-            (gateway.get("/", &[&format!("user: {}", fastrand::u64(..))]).status == 200).then_some(())
+            (gateway
+                .get("/", &[&format!("user: {}", fastrand::u64(..))])
+                .status
+                == 200)
+                .then_some(())
         });
     }
     for user in users {
-        let spend =
-            |gateway: &Gateway| (0..8).filter(|_| gateway.get("/", &[&format!("user: u{user}")]).status == 200).count();
+        let spend = |gateway: &Gateway| {
+            (0..8)
+                .filter(|_| gateway.get("/", &[&format!("user: u{user}")]).status == 200)
+                .count()
+        };
         let admitted: usize = std::thread::scope(|scope| {
             [0, 1, 0, 1]
                 .map(|index| {
@@ -112,8 +167,12 @@ fn assert_one_budget(store: &str, users: std::ops::Range<u8>) -> [(Gateway, Back
 
 #[test]
 fn a_cluster_shards_the_budgets() {
-    let nodes =
-        [(); 3].map(|()| Redis::start_on(free_port(), &format!("cluster-enabled yes\ncluster-port {}", free_port())));
+    let nodes = [(); 3].map(|()| {
+        Redis::start_on(
+            free_port(),
+            &format!("cluster-enabled yes\ncluster-port {}", free_port()),
+        )
+    });
     let mut create = Command::new("redis-cli");
     create
         .args(["--cluster", "create"])
@@ -121,10 +180,23 @@ fn a_cluster_shards_the_budgets() {
         .arg("--cluster-yes");
     assert!(create.stdout(Stdio::null()).status().unwrap().success());
     eventually("the cluster", || {
-        nodes.iter().all(|node| node.command::<String>(&["CLUSTER", "INFO"]).contains("state:ok")).then_some(())
+        nodes
+            .iter()
+            .all(|node| {
+                node.command::<String>(&["CLUSTER", "INFO"])
+                    .contains("state:ok")
+            })
+            .then_some(())
     });
-    assert_one_budget(&format!("url = \"{}\"\ncluster = true", nodes[0].url()), 0..12);
-    assert!(nodes.iter().all(|node| node.command::<u32>(&["DBSIZE"]) > 0));
+    assert_one_budget(
+        &format!("url = \"{}\"\ncluster = true", nodes[0].url()),
+        0..12,
+    );
+    assert!(
+        nodes
+            .iter()
+            .all(|node| node.command::<u32>(&["DBSIZE"]) > 0)
+    );
 }
 
 #[test]
@@ -132,23 +204,40 @@ fn a_budget_outlives_a_sentinel_failover() {
     let master = Redis::start_on(free_port(), "repl-diskless-sync-delay 0");
     let replica = Redis::start_on(free_port(), &format!("replicaof 127.0.0.1 {}", master.port));
     eventually("replication", || {
-        master.command::<String>(&["INFO", "replication"]).contains("state=online").then_some(())
+        master
+            .command::<String>(&["INFO", "replication"])
+            .contains("state=online")
+            .then_some(())
     });
     let sentinel = Redis::start_on(
         free_port(),
-        &format!("sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000", master.port),
+        &format!(
+            "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000",
+            master.port
+        ),
     );
-    let pair = assert_one_budget(&format!("url = \"{}\"\nsentinel = \"main\"", sentinel.url()), 0..1);
+    let pair = assert_one_budget(
+        &format!("url = \"{}\"\nsentinel = \"main\"", sentinel.url()),
+        0..1,
+    );
     eventually("the copy", || {
         (replica.command::<u32>(&["DBSIZE"]) == master.command::<u32>(&["DBSIZE"])).then_some(())
     });
     drop(master);
-    eventually("the failover", || (pair[0].0.get("/", &["user: new"]).status == 200).then_some(()));
+    eventually("the failover", || {
+        (pair[0].0.get("/", &["user: new"]).status == 200).then_some(())
+    });
     assert_eq!(
-        shared(&format!("url = \"{}\"\nsentinel = \"main\"\ntimeout = \"5s\"", sentinel.url()), "")
-            .0
-            .get("/", &["user: u0"])
-            .status,
+        shared(
+            &format!(
+                "url = \"{}\"\nsentinel = \"main\"\ntimeout = \"5s\"",
+                sentinel.url()
+            ),
+            ""
+        )
+        .0
+        .get("/", &["user: u0"])
+        .status,
         429
     );
 }
@@ -164,18 +253,28 @@ fn a_store_may_need_tls_and_a_password() {
             "requirepass hunter2\ntls-port {port}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no"
         ),
     );
-    let pair =
-        assert_one_budget(&format!("url = \"rediss://127.0.0.1:{port}\"\npassword = \"hunter2\"\nca = {ca:?}"), 0..1);
+    let pair = assert_one_budget(
+        &format!("url = \"rediss://127.0.0.1:{port}\"\npassword = \"hunter2\"\nca = {ca:?}"),
+        0..1,
+    );
     assert!(!pair[0].0.output().contains("hunter2"));
 }
 
 #[test]
 fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_reach_it() {
     let port = free_port();
-    let (gateway, _backend) = shared(&format!("url = \"redis://127.0.0.1:{port}\"\ntimeout = \"500ms\""), "");
+    let (gateway, _backend) = shared(
+        &format!("url = \"redis://127.0.0.1:{port}\"\ntimeout = \"500ms\""),
+        "",
+    );
     let await_state = |up: f64| {
         eventually("the store's state", || {
-            assert_eq!(gateway.get("/", &[&format!("user: {}", fastrand::u64(..))]).status, 200);
+            assert_eq!(
+                gateway
+                    .get("/", &[&format!("user: {}", fastrand::u64(..))])
+                    .status,
+                200
+            );
             (gateway.metric("store_up", &[]) == up).then_some(())
         })
     };
@@ -186,35 +285,59 @@ fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_r
     await_state(0.0);
     redis.process.signal("CONT");
     await_state(1.0);
-    let flood = || (0..15).filter(|_| gateway.get("/", &["user: flood"]).status == 200).count();
+    let flood = || {
+        (0..15)
+            .filter(|_| gateway.get("/", &["user: flood"]).status == 200)
+            .count()
+    };
     assert_eq!(flood(), 10);
     redis.command::<()>(&["CONFIG", "RESETSTAT"]);
     assert_eq!(flood(), 0);
-    assert!(!redis.command::<String>(&["INFO", "commandstats"]).contains("evalsha"));
+    assert!(
+        !redis
+            .command::<String>(&["INFO", "commandstats"])
+            .contains("evalsha")
+    );
 }
 
 #[test]
 fn buckets_count_the_true_client_and_say_how_long_to_wait() {
-    let limit = format!("[limit.ip]\nby = \"ip\"\nrate = \"1/h\"\nburst = 2\n[defaults]\nlimits = \"ip\"{OPEN}");
+    let limit = format!(
+        "[limit.ip]\nby = \"ip\"\nrate = \"1/h\"\nburst = 2\n[defaults]\nlimits = \"ip\"{OPEN}"
+    );
     let (direct, backend) = Gateway::start(&limit);
-    let from = |gateway: &Gateway, addresses: &str| gateway.get("/", &[&format!("X-Forwarded-For: {addresses}")]);
+    let from = |gateway: &Gateway, addresses: &str| {
+        gateway.get("/", &[&format!("X-Forwarded-For: {addresses}")])
+    };
     let replies = ["192.0.2.1", "192.0.2.2", "192.0.2.3"].map(|address| from(&direct, address));
     assert_eq!(backend.header("x-forwarded-for").unwrap(), "127.0.0.1");
-    assert_eq!(replies[0].header("ratelimit-policy").unwrap(), "\"ip\";q=1;w=3600");
+    assert_eq!(
+        replies[0].header("ratelimit-policy").unwrap(),
+        "\"ip\";q=1;w=3600"
+    );
     assert_eq!(replies[0].header("ratelimit").unwrap(), "\"ip\";r=1;t=3600");
     let wait: u64 = replies[2].header("retry-after").unwrap().parse().unwrap();
     let id = replies[2].header("x-request-id");
     let error = json!({ "code": "rate_limited", "message": "Too many requests", "details": { "retry_after_seconds": wait }, "request_id": id });
     assert!((3500..=3600).contains(&wait));
-    assert_eq!((replies[2].status, replies[2].json()), (429, json!({ "error": error })));
+    assert_eq!(
+        (replies[2].status, replies[2].json()),
+        (429, json!({ "error": error }))
+    );
 
-    let (behind, backend) = Gateway::start(&format!("[server]\ntrusted_proxies = \"127.0.0.1\"\n{limit}"));
-    for addresses in ["192.0.2.1, 198.51.100.7", "192.0.2.1\r\nX-Forwarded-For: 198.51.100.7, 127.0.0.1"] {
+    let (behind, backend) = Gateway::start(&format!(
+        "[server]\ntrusted_proxies = \"127.0.0.1\"\n{limit}"
+    ));
+    for addresses in [
+        "192.0.2.1, 198.51.100.7",
+        "192.0.2.1\r\nX-Forwarded-For: 198.51.100.7, 127.0.0.1",
+    ] {
         assert_eq!(from(&behind, addresses).status, 200);
         assert_eq!(backend.header("x-forwarded-for").unwrap(), "198.51.100.7");
     }
     assert_eq!(
-        ["2001:db8::1", "2001:db8::2", "2001:db8::3", "2001:db8:1::1"].map(|address| from(&behind, address).status),
+        ["2001:db8::1", "2001:db8::2", "2001:db8::3", "2001:db8:1::1"]
+            .map(|address| from(&behind, address).status),
         [200, 200, 429, 200]
     );
 }
@@ -229,10 +352,18 @@ fn two_gateways_share_one_budget_and_outlast_their_store() {
     let gateways = [Gateway::start(&config), Gateway::start(&config)];
     std::thread::scope(|scope| {
         for (gateway, _) in gateways.iter().cycle().take(6) {
-            scope.spawn(|| assert!((0..15).all(|_| matches!(gateway.get("/", &["user: a"]).status, 200 | 429))));
+            scope.spawn(|| {
+                assert!((0..15).all(|_| matches!(gateway.get("/", &["user: a"]).status, 200 | 429)))
+            });
         }
     });
-    assert_eq!(gateways.iter().map(|(_, backend)| backend.seen().len()).sum::<usize>(), 25);
+    assert_eq!(
+        gateways
+            .iter()
+            .map(|(_, backend)| backend.seen().len())
+            .sum::<usize>(),
+        25
+    );
     let keys: Vec<String> = redis.command(&["KEYS", "portcullis:v1:limit:l:*"]);
     assert!(keys.len() == 1 && redis.command::<i64>(&["TTL", &keys[0]]) > 0);
     let (port, gateway) = (redis.port, &gateways[0].0);
@@ -240,17 +371,23 @@ fn two_gateways_share_one_budget_and_outlast_their_store() {
     assert_eq!(gateway.get("/", &["user: b"]).status, 200);
     gateway.logged(|line| line["message"] == "store is down");
     let _redis = Redis::start_on(port, "");
-    eventually("recovery", || (gateway.metric("store_up", &[]) == 1.0).then_some(()));
+    eventually("recovery", || {
+        (gateway.metric("store_up", &[]) == 1.0).then_some(())
+    });
 }
 
 #[test]
 fn retry_after_is_rounded_up_and_waiting_that_long_succeeds() {
     for (period, seconds) in [("200ms", 1), ("1200ms", 2)] {
-        let (gateway, _backend) =
-            Gateway::start(&format!("[limit.ip]\nby = 'ip'\nrate = '1/{period}'{OPEN}limits = 'ip'"));
+        let (gateway, _backend) = Gateway::start(&format!(
+            "[limit.ip]\nby = 'ip'\nrate = '1/{period}'{OPEN}limits = 'ip'"
+        ));
         // On its simulated clock, the second request comes at the very same time as the first.
         let expect = format!("{{ headers = {{ Retry-After = '{seconds}' }} }}");
-        gateway.site.write("t.toml", format!("[[test]]\nname = ''\nrequest = 'GET /'\nrepeat = 2\nexpect = {expect}"));
+        gateway.site.write(
+            "t.toml",
+            format!("[[test]]\nname = ''\nrequest = 'GET /'\nrepeat = 2\nexpect = {expect}"),
+        );
         succeed(&mut gateway.site.command(&["test", "t.toml"]));
         let wait = eventually("a 429", || gateway.get("/", &[]).header("retry-after"));
         std::thread::sleep(std::time::Duration::from_secs(wait.parse().unwrap()));
@@ -261,25 +398,39 @@ fn retry_after_is_rounded_up_and_waiting_that_long_succeeds() {
 #[test]
 fn a_named_limit_is_one_bucket_on_two_routes_unless_it_counts_by_route() {
     let redis = Redis::start();
-    for (settings, statuses) in
-        [("by = 'ip'", [200, 429]), ("by = 'ip'\nstore = 's'", [200, 429]), ("by = ['ip', 'route']", [200, 200])]
-    {
+    for (settings, statuses) in [
+        ("by = 'ip'", [200, 429]),
+        ("by = 'ip'\nstore = 's'", [200, 429]),
+        ("by = ['ip', 'route']", [200, 200]),
+    ] {
         let (gateway, _backend) = Gateway::start(&format!(
             "route = [{{ match = '/a' }}, {{ match = '/b' }}]\n[defaults]\nauth = 'none'\nlimits = 'l'
             [store.s]\nurl = '{}'\ntimeout = '5s'\n[limit.l]\nrate = '1/h'\non_store_error = 'deny'\n{settings}",
             redis.url()
         ));
-        assert_eq!(["/a", "/b"].map(|path| gateway.get(path, &[]).status), statuses, "{settings}");
+        assert_eq!(
+            ["/a", "/b"].map(|path| gateway.get(path, &[]).status),
+            statuses,
+            "{settings}"
+        );
     }
 }
 
 #[test]
 fn without_its_store_a_limit_counts_locally_allows_or_denies() {
     let (_held, url) = refusing();
-    for (choice, statuses) in [("local", [200, 429]), ("allow", [200, 200]), ("deny", [503, 503])] {
-        let (gateway, _backend) =
-            shared(&format!("url = '{}'", url.replace("http", "redis")), &format!("on_store_error = '{choice}'"));
-        let all: Vec<_> = (0..11).map(|_| gateway.get("/", &["user: a"]).status).collect();
+    for (choice, statuses) in [
+        ("local", [200, 429]),
+        ("allow", [200, 200]),
+        ("deny", [503, 503]),
+    ] {
+        let (gateway, _backend) = shared(
+            &format!("url = '{}'", url.replace("http", "redis")),
+            &format!("on_store_error = '{choice}'"),
+        );
+        let all: Vec<_> = (0..11)
+            .map(|_| gateway.get("/", &["user: a"]).status)
+            .collect();
         assert_eq!(all[9..], statuses, "{choice}");
     }
 }
@@ -289,8 +440,18 @@ fn addresses_can_be_exempt_or_grouped_by_a_wider_prefix() {
     let (gateway, _backend) = Gateway::start(&format!(
         "[server]\ntrusted_proxies = '127.0.0.1'\n[limit.l]\nby = 'ip'\nrate = '1/h'\nipv6_prefix = 48\nexempt_ips = '192.0.2.0/24'{OPEN}limits = 'l'"
     ));
-    let from = |address| gateway.get("/", &[&format!("X-Forwarded-For: {address}")]).status;
-    let addresses =
-        ["192.0.2.1", "::ffff:192.0.2.1", "192.0.2.1:80", "2001:db8:0:1::1", "[2001:db8:0:2::1]:80", "2001:db8:1::1"];
+    let from = |address| {
+        gateway
+            .get("/", &[&format!("X-Forwarded-For: {address}")])
+            .status
+    };
+    let addresses = [
+        "192.0.2.1",
+        "::ffff:192.0.2.1",
+        "192.0.2.1:80",
+        "2001:db8:0:1::1",
+        "[2001:db8:0:2::1]:80",
+        "2001:db8:1::1",
+    ];
     assert_eq!(addresses.map(from), [200, 200, 200, 200, 429, 200]);
 }

@@ -9,19 +9,31 @@ fn the_demos_printed_lines_work() {
     let (site, port) = (Site::new(), free_port().to_string());
     site.write(
         "gateway.toml",
-        std::fs::read_to_string(repo("gateway.toml")).unwrap().replace("8443", &port).replace(":9480", ":0"),
+        std::fs::read_to_string(repo("gateway.toml"))
+            .unwrap()
+            .replace("8443", &port)
+            .replace(":9480", ":0"),
     );
     let gateway = site.launch(&mut site.command(&["demo"]));
-    let output = eventually("the curl lines", || Some(gateway.output()).filter(|output| output.contains("/nodes/me")));
+    let output = eventually("the curl lines", || {
+        Some(gateway.output()).filter(|output| output.contains("/nodes/me"))
+    });
     let run = |line: &str| {
         let output = Command::new("sh")
-            .args(["-c", &format!("{line} -s --noproxy '*' -m 30 -o /dev/null -w '%{{http_code}}'")])
+            .args([
+                "-c",
+                &format!("{line} -s --noproxy '*' -m 30 -o /dev/null -w '%{{http_code}}'"),
+            ])
             .current_dir(site.path(""))
             .output();
         String::from_utf8(output.unwrap().stdout).unwrap()
     };
     assert_eq!(
-        output.lines().filter(|line| line.starts_with("curl ")).map(run).collect::<Vec<_>>(),
+        output
+            .lines()
+            .filter(|line| line.starts_with("curl "))
+            .map(run)
+            .collect::<Vec<_>>(),
         ["200", "401", "200", "200", "200", "200"]
     );
     assert_eq!(site.cli(&["check", "--strict"]).0, 0);
@@ -31,39 +43,90 @@ fn the_demos_printed_lines_work() {
 fn init_overwrites_nothing_and_its_keys_and_tokens_work() {
     let site = Site::new();
     assert_eq!(
-        [site.cli(&["init"]).0, site.cli(&["check", "--strict"]).0, site.cli(&["init"]).0, site.cli(&["nonsense"]).0],
+        [
+            site.cli(&["init"]).0,
+            site.cli(&["check", "--strict"]).0,
+            site.cli(&["init"]).0,
+            site.cli(&["nonsense"]).0
+        ],
         [0, 0, 1, 2]
     );
     site.write(".portcullis/keys.toml", "# Ours.\n");
     let site = &site;
-    let creators: [&[&str]; 3] =
-        [&["key", "create", "a"], &["key", "create", "b", "--argon2"], &["key", "create", "c", "--expires", "1d"]];
+    let creators: [&[&str]; 3] = [
+        &["key", "create", "a"],
+        &["key", "create", "b", "--argon2"],
+        &["key", "create", "c", "--expires", "1d"],
+    ];
     let keys = std::thread::scope(|scope| {
-        creators.map(|words| scope.spawn(move || site.cli(words).1)).map(|creator| creator.join().unwrap())
+        creators
+            .map(|words| scope.spawn(move || site.cli(words).1))
+            .map(|creator| creator.join().unwrap())
     });
-    let admits =
-        |header: String| site.cli(&["explain", "GET", "/x", "-H", header.trim()]).1.contains("The upstream api gets");
-    assert!(admits(format!("Authorization: Bearer {}", site.cli(&["token", "jwt"]).1)));
+    let admits = |header: String| {
+        site.cli(&["explain", "GET", "/x", "-H", header.trim()])
+            .1
+            .contains("The upstream api gets")
+    };
+    assert!(admits(format!(
+        "Authorization: Bearer {}",
+        site.cli(&["token", "jwt"]).1
+    )));
     assert!(!admits(format!("X-API-Key: {}0", keys[1].trim())));
     assert_eq!(site.cli(&["key", "revoke", "a"]).0, 0);
-    assert_eq!(keys.map(|key| admits(format!("X-API-Key: {key}"))), [false, true, true]);
+    assert_eq!(
+        keys.map(|key| admits(format!("X-API-Key: {key}"))),
+        [false, true, true]
+    );
     assert_eq!(site.cli(&["key", "list"]).1.lines().count(), 3);
-    assert!(std::fs::read_to_string(site.path(".portcullis/keys.toml")).unwrap().starts_with("# Ours."));
+    assert!(
+        std::fs::read_to_string(site.path(".portcullis/keys.toml"))
+            .unwrap()
+            .starts_with("# Ours.")
+    );
 }
 
 #[test]
 fn a_config_fault_shows_its_line_and_its_mend_but_no_secret() {
     let site = Site::new();
     for (config, line, expected) in [
-        ("[[route]]\nmatch = \"/\"\nscope = [\"a\"]", 3, "did you mean `scopes`?"),
+        (
+            "[[route]]\nmatch = \"/\"\nscope = [\"a\"]",
+            3,
+            "did you mean `scopes`?",
+        ),
         ("[[route]]\nmatch = \"/\"", 1, "write auth = \"none\""),
-        ("[[route]]\nmatch = \"GTE /\"\nauth = \"none\"", 2, "unknown method `GTE`"),
+        (
+            "[[route]]\nmatch = \"GTE /\"\nauth = \"none\"",
+            2,
+            "unknown method `GTE`",
+        ),
         ("[defaults]\nerrors = \"flat\"", 3, "expected a table"),
-        ("[headers]\ntenant = \"Content-Length\"", 1, "part of HTTP itself"),
-        ("[log]\naudit = \"nowhere/audit.jsonl\"", 2, "folder does not exist"),
-        ("[limit.a]\nby = \"ip\"\nrate = \"fast\"", 3, "is not a rate"),
-        ("[auth.a]\ntype = \"jwt\"\nsecrte = \"hunter2\"", 3, "did you mean `secret`?"),
-        ("[auth.a]\ntype = \"jwt\"\nalgorithms = \"RS256\"\npublic_key = \"no.pem\"", 4, "cannot read no.pem"),
+        (
+            "[headers]\ntenant = \"Content-Length\"",
+            1,
+            "part of HTTP itself",
+        ),
+        (
+            "[log]\naudit = \"nowhere/audit.jsonl\"",
+            2,
+            "folder does not exist",
+        ),
+        (
+            "[limit.a]\nby = \"ip\"\nrate = \"fast\"",
+            3,
+            "is not a rate",
+        ),
+        (
+            "[auth.a]\ntype = \"jwt\"\nsecrte = \"hunter2\"",
+            3,
+            "did you mean `secret`?",
+        ),
+        (
+            "[auth.a]\ntype = \"jwt\"\nalgorithms = \"RS256\"\npublic_key = \"no.pem\"",
+            4,
+            "cannot read no.pem",
+        ),
     ] {
         site.configure("http://127.0.0.1:1", config);
         let (status, output) = site.cli(&["check"]);
@@ -79,13 +142,21 @@ fn a_config_fault_shows_its_line_and_its_mend_but_no_secret() {
 
 #[test]
 fn a_taken_port_ends_run_at_once_and_does_not_trouble_check() {
-    let (site, taken) = (Site::new(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let (site, taken) = (
+        Site::new(),
+        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+    );
     let address = taken.local_addr().unwrap();
-    for config in [format!("[[listener]]\naddress = '{address}'"), format!("[server]\nadmin = '{address}'")] {
+    for config in [
+        format!("[[listener]]\naddress = '{address}'"),
+        format!("[server]\nadmin = '{address}'"),
+    ] {
         site.configure("http://127.0.0.1:1", &format!("{config}{OPEN}"));
         let (status, output) = site.cli(&["run"]);
         assert!(
-            status == 1 && output.contains(&format!("cannot listen on {address}")) && output.contains("gateway.toml:2"),
+            status == 1
+                && output.contains(&format!("cannot listen on {address}"))
+                && output.contains("gateway.toml:2"),
             "{output}"
         );
         assert_eq!(site.cli(&["check"]).0, 0);

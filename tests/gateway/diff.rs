@@ -54,35 +54,80 @@ fn diff(site: &Site, old: &str, new: &str) -> (i32, String) {
 fn each_widening_is_named_and_its_reverse_passes() {
     let site = Site::new();
     let edits = [
-        ("auth = \"users\"", "auth = [\"users\", \"keys\"]", "auth: users → users or keys"),
+        (
+            "auth = \"users\"",
+            "auth = [\"users\", \"keys\"]",
+            "auth: users → users or keys",
+        ),
         ("[\"admin\", \"owner\"]", "[]", "roles: admin, owner → none"),
         ("[\"write\"]", "[]", "scopes: write → none"),
-        ("{ value = \"path:tenant\" }", "false", "the tenant check is dropped"),
+        (
+            "{ value = \"path:tenant\" }",
+            "false",
+            "the tenant check is dropped",
+        ),
         ("10/min", "20/min", "the limit slow is loosened"),
         ("[\"slow\"]", "[]", "is dropped"),
-        ("one.example\"", "one.example\", \"https://two.example\"", "now trusts the issuer https://two.example"),
-        ("app.example\"", "app.example\", \"https://new.example\"", "now trusts the origin https://new.example"),
-        ("first-secret\"", "first-secret\", { env = \"UNSET_SECOND_SECRET\" }", "`secret`"),
-        ("auth = \"users\"", "auth = \"users\"\nshadow = true", "open to anyone"),
-        ("[limit.slow]", "[[route]]\nmatch = '/new'\nauth = 'none'\n[limit.slow]", "is added"),
+        (
+            "one.example\"",
+            "one.example\", \"https://two.example\"",
+            "now trusts the issuer https://two.example",
+        ),
+        (
+            "app.example\"",
+            "app.example\", \"https://new.example\"",
+            "now trusts the origin https://new.example",
+        ),
+        (
+            "first-secret\"",
+            "first-secret\", { env = \"UNSET_SECOND_SECRET\" }",
+            "`secret`",
+        ),
+        (
+            "auth = \"users\"",
+            "auth = \"users\"\nshadow = true",
+            "open to anyone",
+        ),
+        (
+            "[limit.slow]",
+            "[[route]]\nmatch = '/new'\nauth = 'none'\n[limit.slow]",
+            "is added",
+        ),
     ];
     for (from, to, said) in edits {
         let wider = GUARDED.replace(from, to);
         let (status, output) = diff(&site, GUARDED, &wider);
-        assert!(status == 1 && output.contains(said) && !output.contains("first-secret"), "{to}: {output}");
+        assert!(
+            status == 1 && output.contains(said) && !output.contains("first-secret"),
+            "{to}: {output}"
+        );
         let (status, output) = diff(&site, &wider, GUARDED);
         assert_eq!(status, 0, "the reverse of {to}: {output}");
     }
-    assert_eq!(diff(&site, GUARDED, GUARDED), (0, "Nothing changes for callers.\n".into()));
+    assert_eq!(
+        diff(&site, GUARDED, GUARDED),
+        (0, "Nothing changes for callers.\n".into())
+    );
 }
 
 #[test]
 fn indirect_widenings_are_seen() {
-    let capturing = format!("{GUARDED}[[route]]\nmatch = 'GET /t/{{tenant}}/export'\nauth = 'none'");
+    let capturing =
+        format!("{GUARDED}[[route]]\nmatch = 'GET /t/{{tenant}}/export'\nauth = 'none'");
     let (status, output) = diff(&Site::new(), GUARDED, &capturing);
-    assert!(status == 1 && output.contains("captures requests of \"/t/{tenant}/{*rest}\""), "{output}");
-    for (from, to) in [("[\"keys\", \"none\"]", "\"none\""), ("refuse_unknown = true", "refuse_unknown = false")] {
-        assert_eq!(diff(&Site::new(), GUARDED, &GUARDED.replace(from, to)).0, 1, "{to}");
+    assert!(
+        status == 1 && output.contains("captures requests of \"/t/{tenant}/{*rest}\""),
+        "{output}"
+    );
+    for (from, to) in [
+        ("[\"keys\", \"none\"]", "\"none\""),
+        ("refuse_unknown = true", "refuse_unknown = false"),
+    ] {
+        assert_eq!(
+            diff(&Site::new(), GUARDED, &GUARDED.replace(from, to)).0,
+            1,
+            "{to}"
+        );
     }
 }
 
@@ -95,10 +140,34 @@ const LINES: [&[&str]; 7] = [
         "match = 'POST /{t}/{*rest}'",
         "match = '/{x}/{t}'",
     ],
-    &["auth = 'users'", "auth = 'keys'", "auth = ['users', 'keys']", "auth = ['users', 'none']", "auth = 'none'"],
-    &["", "", "roles = 'admin'", "roles = ['admin', 'member']", "scopes = 'write'", "tenants = 'acme'"],
-    &["", "", "tenant_match = { value = 'path:t' }", "tenant_match = { value = 'path:t', except_roles = 'admin' }"],
-    &["", "limits = 'one'", "limits = 'two'", "deny_ips = '192.0.2.0/24'", "allow_ips = '10.0.0.0/8'"],
+    &[
+        "auth = 'users'",
+        "auth = 'keys'",
+        "auth = ['users', 'keys']",
+        "auth = ['users', 'none']",
+        "auth = 'none'",
+    ],
+    &[
+        "",
+        "",
+        "roles = 'admin'",
+        "roles = ['admin', 'member']",
+        "scopes = 'write'",
+        "tenants = 'acme'",
+    ],
+    &[
+        "",
+        "",
+        "tenant_match = { value = 'path:t' }",
+        "tenant_match = { value = 'path:t', except_roles = 'admin' }",
+    ],
+    &[
+        "",
+        "limits = 'one'",
+        "limits = 'two'",
+        "deny_ips = '192.0.2.0/24'",
+        "allow_ips = '10.0.0.0/8'",
+    ],
     &["", "", "host = 'api.example'", "host = '*.example'"],
     &["", "", "", "shadow = true"],
 ];
@@ -115,24 +184,44 @@ type Routes = [[usize; LINES.len()]; 2];
 
 /// The config, and whether it admits each request; `None` if it does not load.
 fn admissions(site: &Site, routes: &Routes) -> Option<(String, Vec<bool>)> {
-    let mut config =
-        String::from("secret = 's'\n[limit]\none = { by = 'ip', rate = '1/h' }\ntwo = { by = 'ip', rate = '2/h' }\n");
+    let mut config = String::from(
+        "secret = 's'\n[limit]\none = { by = 'ip', rate = '1/h' }\ntwo = { by = 'ip', rate = '2/h' }\n",
+    );
     for route in routes {
         config += "[[route]]\n";
-        config.extend(route.iter().zip(LINES).flat_map(|(choice, line)| [line[*choice], "\n"]));
+        config.extend(
+            route
+                .iter()
+                .zip(LINES)
+                .flat_map(|(choice, line)| [line[*choice], "\n"]),
+        );
     }
     site.write("gateway.toml", format!("{SHARED}{config}"));
-    let report: Value = serde_json::from_str(&site.cli(&["test", "tests.toml", "--json"]).1).ok()?;
-    Some((config, report["tests"].as_array()?.iter().map(|test| test["report"]["upstream"] == "api").collect()))
+    let report: Value =
+        serde_json::from_str(&site.cli(&["test", "tests.toml", "--json"]).1).ok()?;
+    Some((
+        config,
+        report["tests"]
+            .as_array()?
+            .iter()
+            .map(|test| test["report"]["upstream"] == "api")
+            .collect(),
+    ))
 }
 
 #[test]
 fn whatever_the_pipeline_newly_admits_is_reported_as_a_widening() {
     let (site, mut random) = (Site::new(), fastrand::Rng::with_seed(1));
-    let requests =
-        ["GET https://api.example/a/acme", "POST https://www.example/a/acme", "GET /a/other", "POST /acme/acme"];
+    let requests = [
+        "GET https://api.example/a/acme",
+        "POST https://www.example/a/acme",
+        "GET /a/other",
+        "POST /acme/acme",
+    ];
     let tests = requests.iter().flat_map(|request| {
-        CALLERS.map(|caller| format!("[[test]]\nname = ''\nrequest = '{request}'\n{caller}\nexpect.status = 200\n"))
+        CALLERS.map(|caller| {
+            format!("[[test]]\nname = ''\nrequest = '{request}'\n{caller}\nexpect.status = 200\n")
+        })
     });
     site.write("tests.toml", tests.collect::<String>());
 
@@ -142,21 +231,33 @@ fn whatever_the_pipeline_newly_admits_is_reported_as_a_widening() {
     for _ in 0..150 {
         let (mut next, line) = (routes, random.usize(..LINES.len()));
         next[random.usize(..2)][line] = random.usize(..LINES[line].len());
-        let Some(found) = (next != routes).then(|| admissions(&site, &next)).flatten() else { continue };
+        let Some(found) = (next != routes).then(|| admissions(&site, &next)).flatten() else {
+            continue;
+        };
         for ((old, before), (new, after)) in [(&known, &found), (&found, &known)] {
-            if before.iter().zip(after).any(|(before, after)| *after && !before) {
+            if before
+                .iter()
+                .zip(after)
+                .any(|(before, after)| *after && !before)
+            {
                 widenings += 1;
                 assert_eq!(diff(&site, old, new).0, 1, "OLD\n{old}\nNEW\n{new}");
             }
         }
         (routes, known) = (next, found);
     }
-    assert!(widenings >= 20, "only {widenings} steps admitted anything new");
+    assert!(
+        widenings >= 20,
+        "only {widenings} steps admitted anything new"
+    );
 }
 
 #[test]
 fn edits_of_the_shipped_config_fail_when_access_widens_and_only_then() {
-    let (site, old) = (Site::new(), std::fs::read_to_string(repo("gateway.toml")).unwrap());
+    let (site, old) = (
+        Site::new(),
+        std::fs::read_to_string(repo("gateway.toml")).unwrap(),
+    );
     site.write("old.toml", &old);
     for (from, to, widens) in [
         ("auth = \"nodes\"", "auth = [\"nodes\", \"none\"]", 1),
@@ -166,11 +267,18 @@ fn edits_of_the_shipped_config_fail_when_access_widens_and_only_then() {
         ("tenant_match = {", "# {", 1),
         ("60/min", "600/min", 1),
         ("60/min", "6/min", 0),
-        ("issuer = \"portcullis-demo\"", "issuer = [\"portcullis-demo\", \"other\"]", 1),
+        (
+            "issuer = \"portcullis-demo\"",
+            "issuer = [\"portcullis-demo\", \"other\"]",
+            1,
+        ),
         ("[\"users\", \"keys\"]", "\"users\"", 0),
     ] {
         site.write("new.toml", old.replace(from, to));
         let (status, output) = site.cli(&["diff", "old.toml", "new.toml"]);
-        assert!(status == widens && output.contains("Access"), "{to}: {output}");
+        assert!(
+            status == widens && output.contains("Access"),
+            "{to}: {output}"
+        );
     }
 }

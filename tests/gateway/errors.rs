@@ -10,30 +10,49 @@ use crate::harness::*;
 #[test]
 fn backend_errors_of_any_framing_become_one_envelope_on_a_connection_that_serves_on() {
     let backend = Backend::answering(|request| {
-        let response =
-            http::Response::builder().header("set-cookie", "a=b").header("retry-after", "7").header("etag", "old");
+        let response = http::Response::builder()
+            .header("set-cookie", "a=b")
+            .header("retry-after", "7")
+            .header("etag", "old");
         match request.uri().path() {
             "/422" => {
-                let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-                gzip.write_all(br#"{"error":"Taken","code":"name-taken"}"#).unwrap();
-                response.status(422).header("content-encoding", "gzip").body(gzip.finish().unwrap())
+                let mut gzip =
+                    flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+                gzip.write_all(br#"{"error":"Taken","code":"name-taken"}"#)
+                    .unwrap();
+                response
+                    .status(422)
+                    .header("content-encoding", "gzip")
+                    .body(gzip.finish().unwrap())
             }
             "/404" => response.status(404).body(Vec::new()),
-            _ => response.status(500).header("transfer-encoding", "chunked").body(vec![b'x'; 2 << 20]),
+            _ => response
+                .status(500)
+                .header("transfer-encoding", "chunked")
+                .body(vec![b'x'; 2 << 20]),
         }
         .unwrap()
     });
     let gateway = Site::new().start(&backend.url, OPEN);
     let mut stream = connect(&gateway.addresses[0]);
-    for (status, code, message) in
-        [(500, "internal_error", "Internal error"), (422, "name-taken", "Taken"), (404, "not_found", "Not found")]
-    {
-        write!(stream.get_mut(), "GET /{status} HTTP/1.1\r\nHost: a\r\n\r\n").unwrap();
+    for (status, code, message) in [
+        (500, "internal_error", "Internal error"),
+        (422, "name-taken", "Taken"),
+        (404, "not_found", "Not found"),
+    ] {
+        write!(
+            stream.get_mut(),
+            "GET /{status} HTTP/1.1\r\nHost: a\r\n\r\n"
+        )
+        .unwrap();
         let reply = read_reply(&mut stream, false);
-        let error =
-            json!({ "code": code, "message": message, "details": {}, "request_id": reply.header("x-request-id") });
-        assert_eq!((reply.status, reply.json()), (status, json!({ "error": error })));
-        let kept = ["set-cookie", "retry-after", "etag", "content-encoding"].map(|name| reply.header(name));
+        let error = json!({ "code": code, "message": message, "details": {}, "request_id": reply.header("x-request-id") });
+        assert_eq!(
+            (reply.status, reply.json()),
+            (status, json!({ "error": error }))
+        );
+        let kept = ["set-cookie", "retry-after", "etag", "content-encoding"]
+            .map(|name| reply.header(name));
         assert_eq!(kept, [Some("a=b".into()), Some("7".into()), None, None]);
     }
 }
@@ -46,22 +65,37 @@ fn fastapis_own_errors_come_out_in_the_envelope() {
             .arg(repo("tests/clients/framework_errors.py"))
             .arg(port.to_string()),
     );
-    eventually("FastAPI", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
+    eventually("FastAPI", || {
+        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
+    });
     let gateway = Site::new().start(&format!("http://127.0.0.1:{port}"), OPEN);
     let error = |path| gateway.get(path, &["Accept-Encoding: gzip"]).json()["error"].clone();
     assert_eq!(error("/pets/1")["message"], "No such pet");
     assert_eq!(error("/pets/x")["code"], "validation_failed");
-    assert!(error("/pets/x")["details"]["fields"]["number"][0].as_str().unwrap().contains("integer"));
-    assert_eq!((&error("/pets/0")["message"], &error("/pets/0")["details"]), (&json!("Internal error"), &json!({})));
+    assert!(
+        error("/pets/x")["details"]["fields"]["number"][0]
+            .as_str()
+            .unwrap()
+            .contains("integer")
+    );
+    assert_eq!(
+        (&error("/pets/0")["message"], &error("/pets/0")["details"]),
+        (&json!("Internal error"), &json!({}))
+    );
 }
 
 #[test]
 fn expresss_own_errors_come_out_in_each_routes_format() {
     let port = free_port();
     let _app = Process::start(
-        Command::new("node").arg(repo("tests/clients/express_errors.mjs")).arg(port.to_string()).stderr(Stdio::null()),
+        Command::new("node")
+            .arg(repo("tests/clients/express_errors.mjs"))
+            .arg(port.to_string())
+            .stderr(Stdio::null()),
     );
-    eventually("Express", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
+    eventually("Express", || {
+        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
+    });
     let route = |format| {
         format!(
             "[[route]]\nmatch = \"/{format}/{{*rest}}\"\nauth = \"none\"\nstrip_prefix = \"/{format}\"\nerrors = {{ format = \"{format}\" }}\n"
@@ -69,27 +103,52 @@ fn expresss_own_errors_come_out_in_each_routes_format() {
     };
     let gateway = Site::new().start(
         &format!("http://127.0.0.1:{port}"),
-        &["flat", "status", "success", "stack", "problem", "html"].map(route).concat(),
+        &["flat", "status", "success", "stack", "problem", "html"]
+            .map(route)
+            .concat(),
     );
     for (path, body) in [
-        ("/flat/nothing", json!({ "error": "Cannot GET /nothing", "code": "not-found" })),
-        ("/status/taken", json!({ "error": "name-taken", "message": "It is taken", "status": 409 })),
+        (
+            "/flat/nothing",
+            json!({ "error": "Cannot GET /nothing", "code": "not-found" }),
+        ),
+        (
+            "/status/taken",
+            json!({ "error": "name-taken", "message": "It is taken", "status": 409 }),
+        ),
         (
             "/success/crash",
             json!({ "success": false, "error": { "code": "INTERNAL_ERROR", "message": "Internal error" } }),
         ),
-        ("/stack/taken", json!({ "code": "name-taken", "message": "It is taken", "details": {} })),
+        (
+            "/stack/taken",
+            json!({ "code": "name-taken", "message": "It is taken", "details": {} }),
+        ),
     ] {
         assert_eq!(gateway.get(path, &[]).json(), body);
     }
-    assert_eq!(gateway.get("/problem/taken", &[]).header("content-type").unwrap(), "application/problem+json");
-    assert!(gateway.get("/html/taken", &[]).text().contains("<p>It is taken</p>"));
+    assert_eq!(
+        gateway
+            .get("/problem/taken", &[])
+            .header("content-type")
+            .unwrap(),
+        "application/problem+json"
+    );
+    assert!(
+        gateway
+            .get("/html/taken", &[])
+            .text()
+            .contains("<p>It is taken</p>")
+    );
 }
 
 #[test]
 fn the_gateways_own_refusal_comes_in_each_of_the_seven_formats() {
-    let formats = ["standard", "problem", "flat", "status", "success", "stack", "html"];
-    let routes = formats.map(|format| format!("[[route]]\nmatch = '/{format}'\nerrors.format = '{format}'\n"));
+    let formats = [
+        "standard", "problem", "flat", "status", "success", "stack", "html",
+    ];
+    let routes = formats
+        .map(|format| format!("[[route]]\nmatch = '/{format}'\nerrors.format = '{format}'\n"));
     let (gateway, _backend) = Gateway::start(&format!(
         "[limit.l]\nby = 'ip'\nrate = '1/week'\n[defaults]\nauth = 'none'\nlimits = 'l'\nerror_codes.rate_limited.message = 'Wait <a bit>'\n{}",
         routes.concat()
@@ -97,9 +156,19 @@ fn the_gateways_own_refusal_comes_in_each_of_the_seven_formats() {
     gateway.get("/standard", &[]);
     for format in formats {
         let reply = gateway.get(&format!("/{format}"), &[]);
-        let (wait, id) = (reply.header("retry-after").unwrap().parse::<u64>().unwrap(), reply.header("x-request-id"));
-        let (code, message, details) = ("rate_limited", "Wait <a bit>", json!({ "retry_after_seconds": wait }));
-        assert_eq!((reply.status, reply.header("x-stack-known-error")), (429, None));
+        let (wait, id) = (
+            reply.header("retry-after").unwrap().parse::<u64>().unwrap(),
+            reply.header("x-request-id"),
+        );
+        let (code, message, details) = (
+            "rate_limited",
+            "Wait <a bit>",
+            json!({ "retry_after_seconds": wait }),
+        );
+        assert_eq!(
+            (reply.status, reply.header("x-stack-known-error")),
+            (429, None)
+        );
         let expected = match format {
             "standard" => {
                 json!({ "error": { "code": code, "message": message, "details": details, "request_id": id } })
@@ -129,26 +198,46 @@ fn a_backends_status_and_headers_survive_and_pass_leaves_its_body_alone() {
         ("grpc-status", "5"),
     ];
     let backend = Backend::answering(move |request| {
-        respond(request.uri().query().unwrap().parse().unwrap(), &headers, "<b>no</b>")
+        respond(
+            request.uri().query().unwrap().parse().unwrap(),
+            &headers,
+            "<b>no</b>",
+        )
     });
-    let gateway = Site::new()
-        .start(&backend.url, &format!("[[route]]\nmatch = '/raw'\nauth = 'none'\nerrors.upstream = 'pass'{OPEN}"));
+    let gateway = Site::new().start(
+        &backend.url,
+        &format!("[[route]]\nmatch = '/raw'\nauth = 'none'\nerrors.upstream = 'pass'{OPEN}"),
+    );
     for status in [401, 503] {
-        let [rewritten, raw] = ["/", "/raw"].map(|path| gateway.get(&format!("{path}?{status}"), &[]));
-        assert_eq!((rewritten.status, raw.status, &*raw.text()), (status, status, "<b>no</b>"));
+        let [rewritten, raw] =
+            ["/", "/raw"].map(|path| gateway.get(&format!("{path}?{status}"), &[]));
+        assert_eq!(
+            (rewritten.status, raw.status, &*raw.text()),
+            (status, status, "<b>no</b>")
+        );
         assert!(rewritten.json()["error"]["code"].is_string());
-        assert!(headers.iter().all(|(name, value)| rewritten.header(name).as_deref() == Some(value)));
+        assert!(
+            headers
+                .iter()
+                .all(|(name, value)| rewritten.header(name).as_deref() == Some(value))
+        );
     }
 }
 
 #[test]
 fn an_error_whose_body_never_ends_still_gets_its_envelope() {
     let (gateway, puppet) = Puppet::behind("");
-    for (start, code) in [("Content-Length: 99\r\n\r\n{\"code\":", "conflict"), ("\r\n{\"code\":\"taken\"}", "taken")] {
+    for (start, code) in [
+        ("Content-Length: 99\r\n\r\n{\"code\":", "conflict"),
+        ("\r\n{\"code\":\"taken\"}", "taken"),
+    ] {
         let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
         backend.send(format!("HTTP/1.1 409 Conflict\r\n{start}"));
         let _stalled = (code == "conflict").then_some(backend);
         let reply = client.reply();
-        assert_eq!(json!([reply.status, reply.json()["error"]["code"]]), json!([409, code]));
+        assert_eq!(
+            json!([reply.status, reply.json()["error"]["code"]]),
+            json!([409, code])
+        );
     }
 }

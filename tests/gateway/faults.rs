@@ -10,7 +10,9 @@ use crate::harness::*;
 fn configure(site: &Site, backend: &Backend, config: &str) {
     site.configure(
         &backend.url,
-        &format!("{config}\n[log]\naccess = false{JWT_AUTH}[[route]]\nmatch = '/healthy'\nauth = 'users'"),
+        &format!(
+            "{config}\n[log]\naccess = false{JWT_AUTH}[[route]]\nmatch = '/healthy'\nauth = 'users'"
+        ),
     );
 }
 
@@ -25,10 +27,16 @@ fn start(config: &str) -> (Gateway, Backend) {
 fn under_load(gateway: &Gateway, probe: impl Fn() + Sync, fault: impl FnOnce(&dyn Fn())) {
     let login = bearer(json!({ "sub": "ann", "exp": 4_000_000_000u64 }));
     let healthy = || {
-        assert_eq!([&*login, &login[..login.len() - 4]].map(|line| gateway.get("/healthy", &[line]).status), [200, 401])
+        assert_eq!(
+            [&*login, &login[..login.len() - 4]]
+                .map(|line| gateway.get("/healthy", &[line]).status),
+            [200, 401]
+        )
     };
-    let (jobs, done): ([&(dyn Fn() + Sync); 5], _) =
-        ([&healthy, &healthy, &probe, &probe, &probe], AtomicBool::new(false));
+    let (jobs, done): ([&(dyn Fn() + Sync); 5], _) = (
+        [&healthy, &healthy, &probe, &probe, &probe],
+        AtomicBool::new(false),
+    );
     let turns = [(); 5].map(|()| AtomicUsize::new(0));
     std::thread::scope(|scope| {
         for (job, turns) in jobs.into_iter().zip(&turns) {
@@ -43,19 +51,27 @@ fn under_load(gateway: &Gateway, probe: impl Fn() + Sync, fault: impl FnOnce(&dy
         }
         let several_turns = || {
             turns.iter().for_each(|turns| turns.store(0, Relaxed));
-            eventually("the load", || turns.iter().all(|turns| turns.load(Relaxed) >= 5).then_some(()));
+            eventually("the load", || {
+                turns
+                    .iter()
+                    .all(|turns| turns.load(Relaxed) >= 5)
+                    .then_some(())
+            });
         };
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             several_turns();
             let before = gateway.memory("RssAnon");
             fault(&several_turns);
-            eventually("the memory to return", || (gateway.memory("RssAnon") < before + (8 << 10)).then_some(()));
+            eventually("the memory to return", || {
+                (gateway.memory("RssAnon") < before + (8 << 10)).then_some(())
+            });
         }));
         done.store(true, Relaxed);
         outcome.unwrap();
     });
     eventually("every request to end", || {
-        (gateway.metric("connections", &[]) + gateway.metric("requests_in_flight", &[]) == 0.0).then_some(())
+        (gateway.metric("connections", &[]) + gateway.metric("requests_in_flight", &[]) == 0.0)
+            .then_some(())
     });
 }
 
@@ -76,9 +92,18 @@ fn a_backend_that_hangs_babbles_or_stops_halfway() {
         "[upstream.sick]\nservers = '{url}'\ntimeout = '200ms'\n[[route]]\nmatch = '/'\nauth = 'none'\nupstream = 'sick'"
     ));
     let probe = || {
-        let seen = Wire::open(&gateway, "GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n").rest();
-        let refused = ["bad_gateway", "gateway_timeout"].iter().any(|code| seen.contains(code));
-        assert!(refused || seen.ends_with("\r\n\r\nok") || seen.trim_end().ends_with("ha"), "{seen}");
+        let seen = Wire::open(
+            &gateway,
+            "GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n",
+        )
+        .rest();
+        let refused = ["bad_gateway", "gateway_timeout"]
+            .iter()
+            .any(|code| seen.contains(code));
+        assert!(
+            refused || seen.ends_with("\r\n\r\nok") || seen.trim_end().ends_with("ha"),
+            "{seen}"
+        );
     };
     under_load(&gateway, probe, |several_turns| {
         for mode in [1, 2, 3, 4, 0] {
@@ -86,7 +111,9 @@ fn a_backend_that_hangs_babbles_or_stops_halfway() {
             several_turns();
         }
     });
-    eventually("recovery", || (gateway.get("/", &[]).status == 200).then_some(()));
+    eventually("recovery", || {
+        (gateway.get("/", &[]).status == 200).then_some(())
+    });
 }
 
 #[test]
@@ -105,7 +132,10 @@ fn a_backend_that_is_killed() {
             several_turns();
         },
     );
-    assert_eq!(gateway.metric("upstream_servers", &["pair", "ejected"]), 1.0);
+    assert_eq!(
+        gateway.metric("upstream_servers", &["pair", "ejected"]),
+        1.0
+    );
 }
 
 #[test]
@@ -122,13 +152,17 @@ fn a_key_set_server_that_goes_down() {
         let tokens = [(&signer, "a"), (&stranger, "a"), (&stranger, "b")]
             .map(|(signer, kid)| signer.jwt_by(Some(kid), json!({ "sub": fastrand::u32(..) })));
         assert_eq!(
-            tokens.map(|token| gateway.get("/", &[&format!("Authorization: Bearer {token}")]).status),
+            tokens.map(|token| gateway
+                .get("/", &[&format!("Authorization: Bearer {token}")])
+                .status),
             [200, 401, 401]
         );
     };
     under_load(&gateway, probe, |several_turns| {
         drop(provider);
-        eventually("the outage", || (gateway.metric("key_set_up", &[]) == 0.0).then_some(()));
+        eventually("the outage", || {
+            (gateway.metric("key_set_up", &[]) == 0.0).then_some(())
+        });
         several_turns();
     });
 }
@@ -162,19 +196,28 @@ fn a_log_disk_that_is_full() {
     let (site, backend) = (Site::new(), Backend::start());
     configure(&site, &backend, OPEN);
     let config = std::fs::read_to_string(site.path("gateway.toml")).unwrap();
-    site.write("gateway.toml", config.replace("access = false", "access = false\naudit = '/dev/full'"));
+    site.write(
+        "gateway.toml",
+        config.replace("access = false", "access = false\naudit = '/dev/full'"),
+    );
     let gateway = site.launch(&mut site.command(&["run"]));
     under_load(
         &gateway,
         || assert_eq!(gateway.send("POST /", &[], "x").status, 200),
         |several_turns| {
-            assert_eq!(gateway.logged(|line| line["message"] == "log is down")["name"], "audit");
+            assert_eq!(
+                gateway.logged(|line| line["message"] == "log is down")["name"],
+                "audit"
+            );
             several_turns();
         },
     );
     gateway.process.signal("TERM");
     eventually("the loss to be told", || {
-        gateway.output().contains("lines could not be written to the audit log").then_some(())
+        gateway
+            .output()
+            .contains("lines could not be written to the audit log")
+            .then_some(())
     });
 }
 
@@ -200,18 +243,36 @@ fn a_clock_that_steps_forward_and_back() {
     command
         .env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
         .env("FAKETIME_TIMESTAMP_FILE", site.path("clock"));
-    let gateway = site.launch(command.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]));
+    let gateway = site.launch(command.envs([
+        ("FAKETIME_NO_CACHE", "1"),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+    ]));
     let login = |seconds: u64| bearer(json!({ "sub": "ann", "exp": now() + seconds }));
     let (used, cached) = (login(600), login(601));
     assert_eq!(
-        [gateway.get("/", &[&used]), gateway.get("/healthy", &[&cached]), gateway.get("/limited", &[])]
-            .map(|reply| reply.status),
+        [
+            gateway.get("/", &[&used]),
+            gateway.get("/healthy", &[&cached]),
+            gateway.get("/limited", &[])
+        ]
+        .map(|reply| reply.status),
         [200; 3]
     );
-    let probe = || assert_eq!([gateway.get("/limited", &[]).status, gateway.get("/", &[&used]).status], [429, 401]);
+    let probe = || {
+        assert_eq!(
+            [
+                gateway.get("/limited", &[]).status,
+                gateway.get("/", &[&used]).status
+            ],
+            [429, 401]
+        )
+    };
     under_load(&gateway, probe, |several_turns| {
         step("+2d");
-        assert_eq!(gateway.reason(&gateway.get("/healthy", &[&cached])), "expired");
+        assert_eq!(
+            gateway.reason(&gateway.get("/healthy", &[&cached])),
+            "expired"
+        );
         // This use clears away the record of the first token, which has expired.
         assert_eq!(gateway.get("/", &[&login(999_999)]).status, 200);
         for offset in ["+2d", "-2d", "+0"] {
@@ -226,21 +287,44 @@ fn a_clock_that_steps_forward_and_back() {
 fn thousands_of_slow_clients() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
-    let (gateway, backend) =
-        start(&format!("[server]\nhead_timeout = '3s'\nbody_timeout = '3s'{OPEN}validate.body = {{}}"));
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )
+    .unwrap();
+    let (gateway, backend) = start(&format!(
+        "[server]\nhead_timeout = '3s'\nbody_timeout = '3s'{OPEN}validate.body = {{}}"
+    ));
     under_load(
         &gateway,
         || (),
         |several_turns| {
-            let starts =
-                ["GET / HTTP/1.1\r\nHost: a\r\nSlow: ", "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 99999\r\n\r\n"];
+            let starts = [
+                "GET / HTTP/1.1\r\nHost: a\r\nSlow: ",
+                "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 99999\r\n\r\n",
+            ];
             let slow: Vec<_> = (0..3000)
-                .map(|index| Wire::open(&gateway, format!("{}{}", starts[index % 2], "x".repeat(3000))))
+                .map(|index| {
+                    Wire::open(
+                        &gateway,
+                        format!("{}{}", starts[index % 2], "x".repeat(3000)),
+                    )
+                })
                 .collect();
             several_turns();
-            assert!(slow.into_iter().all(|mut client| client.reply().status == 408));
+            assert!(
+                slow.into_iter()
+                    .all(|mut client| client.reply().status == 408)
+            );
         },
     );
-    assert!(backend.seen().iter().all(|request| request.uri() == "/healthy"));
+    assert!(
+        backend
+            .seen()
+            .iter()
+            .all(|request| request.uri() == "/healthy")
+    );
 }

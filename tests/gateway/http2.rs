@@ -8,7 +8,11 @@ use crate::harness::*;
 /// An HTTP/2 client with no TLS, and the first listener's URL.
 fn http2(gateway: &Gateway) -> (reqwest::blocking::Client, String) {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let client = reqwest::blocking::Client::builder().no_proxy().http2_prior_knowledge().build().unwrap();
+    let client = reqwest::blocking::Client::builder()
+        .no_proxy()
+        .http2_prior_knowledge()
+        .build()
+        .unwrap();
     (client, format!("http://{}/", gateway.addresses[0]))
 }
 
@@ -38,15 +42,22 @@ fn over_http2_a_cut_response_is_an_error_and_a_dropped_one_is_cancelled() {
 
 #[test]
 fn over_http2_a_refused_head_request_has_no_body_and_a_stalled_upload_is_408() {
-    let (gateway, _backend) =
-        Gateway::start("[server]\nbody_timeout = '300ms'\n[[route]]\nmatch = 'POST /'\nauth = 'none'");
+    let (gateway, _backend) = Gateway::start(
+        "[server]\nbody_timeout = '300ms'\n[[route]]\nmatch = 'POST /'\nauth = 'none'",
+    );
     let (client, url) = http2(&gateway);
     let refused = client.head(&url).send().unwrap();
-    assert_eq!((refused.status().as_u16(), refused.text().unwrap()), (405, String::new()));
+    assert_eq!(
+        (refused.status().as_u16(), refused.text().unwrap()),
+        (405, String::new())
+    );
 
     let status = block_on(async {
         let request = http::Request::post(url).body(()).unwrap();
-        let (response, _stalled) = http2_sender(&gateway).await.send_request(request, false).unwrap();
+        let (response, _stalled) = http2_sender(&gateway)
+            .await
+            .send_request(request, false)
+            .unwrap();
         response.await.unwrap().status()
     });
     assert_eq!(status, 408);
@@ -57,11 +68,20 @@ fn a_burst_of_tiny_frames_is_one_body() {
     let (gateway, backend) = Gateway::start(OPEN);
     let status = block_on(async {
         let request = Request::post("http://localhost/").body(()).unwrap();
-        let (response, mut body) = http2_sender(&gateway).await.send_request(request, false).unwrap();
-        (0..3000).for_each(|left| body.send_data(Bytes::from_static(b"twenty bytes of data"), left == 2999).unwrap());
+        let (response, mut body) = http2_sender(&gateway)
+            .await
+            .send_request(request, false)
+            .unwrap();
+        (0..3000).for_each(|left| {
+            body.send_data(Bytes::from_static(b"twenty bytes of data"), left == 2999)
+                .unwrap()
+        });
         response.await.unwrap().status()
     });
-    assert_eq!((status.as_u16(), backend.last().body().len()), (200, 60_000));
+    assert_eq!(
+        (status.as_u16(), backend.last().body().len()),
+        (200, 60_000)
+    );
 }
 
 fn head(status: u16) -> Response<()> {
@@ -71,14 +91,21 @@ fn head(status: u16) -> Response<()> {
 #[test]
 fn a_head_only_error_gets_an_envelope_and_data_after_a_204_goes_nowhere() {
     let upstream = http2_backend(|_, path, response| {
-        let mut body = response.send_response(head(path[1..].parse().unwrap()), path == "/503").unwrap();
-        let _ = body.send_data(Bytes::from_static(b"HTTP/1.1 418 Forged\r\nContent-Length: 0\r\n\r\n"), true);
+        let mut body = response
+            .send_response(head(path[1..].parse().unwrap()), path == "/503")
+            .unwrap();
+        let _ = body.send_data(
+            Bytes::from_static(b"HTTP/1.1 418 Forged\r\nContent-Length: 0\r\n\r\n"),
+            true,
+        );
         Then::Stay
     });
     let gateway = Site::new().start("", &format!("{upstream}{OPEN}"));
     let mut client = Wire::open(&gateway, "");
     for status in [503, 204, 304, 503] {
-        let reply = client.send(GET.replacen('/', &format!("/{status}"), 1)).reply();
+        let reply = client
+            .send(GET.replacen('/', &format!("/{status}"), 1))
+            .reply();
         assert_eq!(reply.status, status);
         assert!(status != 503 || reply.json()["error"]["code"] == "service_unavailable");
     }
@@ -101,13 +128,22 @@ fn a_post_that_a_backend_declined_is_sent_again_and_a_silent_connection_is_retir
     });
     let gateway = Site::new().start("", &format!("{upstream}timeout = '1s'{OPEN}"));
     assert_eq!(
-        ["POST /", "GET /silent", "GET /silent"].map(|request| gateway.send(request, &[], &request[..4]).status),
+        ["POST /", "GET /silent", "GET /silent"]
+            .map(|request| gateway.send(request, &[], &request[..4]).status),
         [200, 504, 200]
     );
     let mut open = Wire::open(&gateway, GET.replacen('/', "/leaving", 1));
     open.head();
-    assert_eq!([(); 3].map(|()| gateway.send("POST /", &[], "").status), [200; 3]);
-    assert_eq!(gateway.get("/", &[&format!("Host: a{}", ".".repeat(55_000))]).status, 400);
+    assert_eq!(
+        [(); 3].map(|()| gateway.send("POST /", &[], "").status),
+        [200; 3]
+    );
+    assert_eq!(
+        gateway
+            .get("/", &[&format!("Host: a{}", ".".repeat(55_000))])
+            .status,
+        400
+    );
 }
 
 #[test]

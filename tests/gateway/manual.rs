@@ -5,25 +5,45 @@ use crate::harness::*;
 #[test]
 fn every_config_block_loads() {
     let (site, mut loaded) = (Site::new(), 0);
-    for page in std::fs::read_dir(repo("docs")).unwrap().map(|entry| entry.unwrap().path()).chain([repo("README.md")]) {
+    for page in std::fs::read_dir(repo("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .chain([repo("README.md")])
+    {
         let text = std::fs::read_to_string(&page).unwrap();
-        for block in text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap()) {
+        for block in text
+            .split("```toml\n")
+            .skip(1)
+            .map(|rest| rest.split("```").next().unwrap())
+        {
             site.write("block.toml", block);
             let (config, command) = match block.lines().next().unwrap() {
-                "[[key]]" => ("[auth.a]\ntype = \"api_key\"\nfile = \"block.toml\"".into(), ["check", "--json"]),
+                "[[key]]" => (
+                    "[auth.a]\ntype = \"api_key\"\nfile = \"block.toml\"".into(),
+                    ["check", "--json"],
+                ),
                 "[revoked]" => (
-                    format!("{JWT_AUTH}revocation = {{ file = \"block.toml\", token = \"{{jti}}\" }}"),
+                    format!(
+                        "{JWT_AUTH}revocation = {{ file = \"block.toml\", token = \"{{jti}}\" }}"
+                    ),
                     ["check", "--json"],
                 ),
                 "[[test]]" => (
-                    format!("{JWT_AUTH}[[route]]\nmatch = \"/{{*rest}}\"\nauth = \"users\"\nroles = \"admin\""),
+                    format!(
+                        "{JWT_AUTH}[[route]]\nmatch = \"/{{*rest}}\"\nauth = \"users\"\nroles = \"admin\""
+                    ),
                     ["test", "block.toml"],
                 ),
                 _ => (block.to_owned(), ["explain", "GET"]),
             };
             site.configure("http://127.0.0.1:1", &config);
-            let (status, output) =
-                site.cli(&[&command[..], if command[0] == "explain" { &["/"] } else { &[] }].concat());
+            let (status, output) = site.cli(
+                &[
+                    &command[..],
+                    if command[0] == "explain" { &["/"] } else { &[] },
+                ]
+                .concat(),
+            );
             assert_eq!(status, 0, "{}: {output}", page.display());
             loaded += 1;
         }
@@ -34,7 +54,10 @@ fn every_config_block_loads() {
 #[test]
 fn every_config_key_is_in_the_manual() {
     fn keys(schema: &serde_json::Value) -> Vec<&String> {
-        let own = schema["properties"].as_object().into_iter().flat_map(|properties| properties.keys());
+        let own = schema["properties"]
+            .as_object()
+            .into_iter()
+            .flat_map(|properties| properties.keys());
         let inner = schema
             .as_object()
             .into_iter()
@@ -42,8 +65,9 @@ fn every_config_key_is_in_the_manual() {
             .chain(schema.as_array().into_iter().flatten());
         own.chain(inner.flat_map(keys)).collect()
     }
-    let pages =
-        std::fs::read_dir(repo("docs")).unwrap().map(|page| std::fs::read_to_string(page.unwrap().path()).unwrap());
+    let pages = std::fs::read_dir(repo("docs"))
+        .unwrap()
+        .map(|page| std::fs::read_to_string(page.unwrap().path()).unwrap());
     let manual: String = pages.collect();
     let code: Vec<_> = manual
         .split('`')
@@ -54,7 +78,10 @@ fn every_config_key_is_in_the_manual() {
     let schema = serde_json::from_str(&Site::new().cli(&["schema"]).1).unwrap();
     let (all, missing) = (
         keys(&schema).len(),
-        keys(&schema).into_iter().filter(|key| !code.contains(&key.as_str())).collect::<Vec<_>>(),
+        keys(&schema)
+            .into_iter()
+            .filter(|key| !code.contains(&key.as_str()))
+            .collect::<Vec<_>>(),
     );
     assert!(all > 150 && missing.is_empty(), "{missing:?}");
 }

@@ -24,7 +24,10 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
         backend.url
     );
     let gateway = site.start(&backend.url, &config);
-    assert_eq!(["/", "/", "/", "/private"].map(|path| gateway.get(path, &[]).status), [200, 200, 429, 401]);
+    assert_eq!(
+        ["/", "/", "/", "/private"].map(|path| gateway.get(path, &[]).status),
+        [200, 200, 429, 401]
+    );
     let counts = [
         ("requests_total", 4.0),
         ("request_duration_seconds_count", 4.0),
@@ -41,26 +44,49 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
     let text = gateway.admin("/metrics").text();
     site.write("metrics", &text);
     assert_eq!(
-        succeed(Command::new("promtool").args(["check", "metrics"]).stdin(File::open(site.path("metrics")).unwrap())),
+        succeed(
+            Command::new("promtool")
+                .args(["check", "metrics"])
+                .stdin(File::open(site.path("metrics")).unwrap())
+        ),
         ""
     );
     let used = deployed("alerts.yaml") + &deployed("dashboard.json");
-    for name in regex::Regex::new(r"portcullis_\w+").unwrap().find_iter(&used) {
-        assert!(text.lines().any(|line| line.split(['{', ' ']).next() == Some(name.as_str())), "{}", name.as_str());
+    for name in regex::Regex::new(r"portcullis_\w+")
+        .unwrap()
+        .find_iter(&used)
+    {
+        assert!(
+            text.lines()
+                .any(|line| line.split(['{', ' ']).next() == Some(name.as_str())),
+            "{}",
+            name.as_str()
+        );
     }
 
     site.write("alerts.yaml", deployed("alerts.yaml"));
     site.write(
         "prometheus.yml",
-        deployed("prometheus.yaml").replace("gateway:9480", &gateway.admin).replace("15s", "1s"),
+        deployed("prometheus.yaml")
+            .replace("gateway:9480", &gateway.admin)
+            .replace("15s", "1s"),
     );
     let address = format!("127.0.0.1:{}", free_port());
     let mut command = Command::new("prometheus");
-    command.args(["--config.file=prometheus.yml", "--storage.tsdb.path=data", "--web.listen-address", &address]);
+    command.args([
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=data",
+        "--web.listen-address",
+        &address,
+    ]);
     let _prometheus = Process::start(command.current_dir(site.path("")).stderr(Stdio::null()));
     eventually("Prometheus", || std::net::TcpStream::connect(&address).ok());
     let query = |query: &str| {
-        site.curl(&["--data-urlencode", &format!("query={query}"), &format!("http://{address}/api/v1/query")])
+        site.curl(&[
+            "--data-urlencode",
+            &format!("query={query}"),
+            &format!("http://{address}/api/v1/query"),
+        ])
     };
     eventually("a scrape", || {
         let reply = query("sum(portcullis_requests_total)");
@@ -68,20 +94,32 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
     });
     let dashboard: Value = serde_json::from_str(&deployed("dashboard.json")).unwrap();
     for panel in dashboard["panels"].as_array().unwrap() {
-        let reply = query(&panel["targets"][0]["expr"].as_str().unwrap().replace("$__rate_interval", "1m"));
+        let reply = query(
+            &panel["targets"][0]["expr"]
+                .as_str()
+                .unwrap()
+                .replace("$__rate_interval", "1m"),
+        );
         assert_eq!(reply.json()["status"], "success", "{panel}");
     }
 }
 
 #[test]
 fn random_hosts_paths_and_methods_add_no_series() {
-    let (gateway, _backend) = Gateway::start("[log]\naccess = false\n[[route]]\nmatch = '/known/{id}'\nauth = 'none'");
+    let (gateway, _backend) =
+        Gateway::start("[log]\naccess = false\n[[route]]\nmatch = '/known/{id}'\nauth = 'none'");
     let series_after = |rounds: std::ops::Range<u32>| {
         for round in rounds.clone() {
             let folder = ["known", "unknown"][round as usize % 2];
-            gateway.send(&format!("M{round} /{folder}/{round}"), &[&format!("Host: h{round}.test")], "");
+            gateway.send(
+                &format!("M{round} /{folder}/{round}"),
+                &[&format!("Host: h{round}.test")],
+                "",
+            );
         }
-        eventually("the count", || (gateway.metric("requests_total", &[]) == f64::from(rounds.end)).then_some(()));
+        eventually("the count", || {
+            (gateway.metric("requests_total", &[]) == f64::from(rounds.end)).then_some(())
+        });
         gateway.admin("/metrics").text().lines().count()
     };
     assert_eq!(series_after(0..10), series_after(10..1010));
@@ -93,41 +131,80 @@ fn traceparent_passes_and_is_logged_without_secrets() {
     let parent = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
     gateway.get(
         "/a?key=hunter2",
-        &[&format!("traceparent: {parent}"), "Cookie: id=hunter2", "Authorization: Bearer hunter2"],
+        &[
+            &format!("traceparent: {parent}"),
+            "Cookie: id=hunter2",
+            "Authorization: Bearer hunter2",
+        ],
     );
     assert_eq!(backend.header("traceparent").unwrap(), parent);
     let line = gateway.logged(|line| line["channel"] == "api");
-    assert_eq!([&line["trace_id"], &line["path"], &line["ip"]], [&parent[3..35], "/a", "127.0.0.1"]);
+    assert_eq!(
+        [&line["trace_id"], &line["path"], &line["ip"]],
+        [&parent[3..35], "/a", "127.0.0.1"]
+    );
     assert!(!gateway.output().contains("hunter2"));
 }
 
 #[test]
 fn the_alert_rules_pass_their_tests() {
-    succeed(Command::new("promtool").args(["test", "rules"]).arg(repo("deploy/alerts.test.yaml")));
+    succeed(
+        Command::new("promtool")
+            .args(["test", "rules"])
+            .arg(repo("deploy/alerts.test.yaml")),
+    );
 }
 
 #[test]
 fn the_container_config_serves() {
     let (site, backend, redis) = (Site::new(), Backend::start(), Redis::start());
-    let config = deployed("gateway.toml").replace("0.0.0.0:9480", "127.0.0.1:0").replace("0.0.0.0:8080", "127.0.0.1:0");
+    let config = deployed("gateway.toml")
+        .replace("0.0.0.0:9480", "127.0.0.1:0")
+        .replace("0.0.0.0:8080", "127.0.0.1:0");
     site.write("gateway.toml", config);
-    let environment = [("BACKEND_URL", &*backend.url), ("REDIS_URL", &redis.url()), ("JWT_SECRET", SECRET)];
+    let environment = [
+        ("BACKEND_URL", &*backend.url),
+        ("REDIS_URL", &redis.url()),
+        ("JWT_SECRET", SECRET),
+    ];
     let gateway = site.launch(site.command(&["run"]).envs(environment));
-    assert_eq!(["/health", "/a"].map(|path| gateway.get(path, &[]).status), [200, 401]);
+    assert_eq!(
+        ["/health", "/a"].map(|path| gateway.get(path, &[]).status),
+        [200, 401]
+    );
     let token = jwt(json!({ "sub": "ann", "iss": "https://id.example.com", "aud": "api" }));
-    assert_eq!(gateway.get("/a", &[&format!("Authorization: Bearer {token}")]).text(), "ok");
+    assert_eq!(
+        gateway
+            .get("/a", &[&format!("Authorization: Bearer {token}")])
+            .text(),
+        "ok"
+    );
 }
 
 #[test]
 fn the_deb_holds_a_binary_that_serves_and_a_valid_unit() {
     let (site, backend) = (Site::new(), Backend::start());
-    let built =
-        succeed(Command::new(repo("deploy/build-deb")).arg(env!("CARGO_BIN_EXE_portcullis")).arg(site.path("")));
-    succeed(Command::new("dpkg-deb").args(["-x", built.lines().next().unwrap()]).arg(site.path("root")));
+    let built = succeed(
+        Command::new(repo("deploy/build-deb"))
+            .arg(env!("CARGO_BIN_EXE_portcullis"))
+            .arg(site.path("")),
+    );
+    succeed(
+        Command::new("dpkg-deb")
+            .args(["-x", built.lines().next().unwrap()])
+            .arg(site.path("root")),
+    );
     let binary = site.path("root/usr/bin/portcullis");
     let unit = read_to_string(site.path("root/lib/systemd/system/portcullis.service")).unwrap();
-    site.write("portcullis.service", unit.replace("/usr/bin/portcullis", binary.to_str().unwrap()));
-    let remarks = succeed(Command::new("systemd-analyze").arg("verify").arg(site.path("portcullis.service")));
+    site.write(
+        "portcullis.service",
+        unit.replace("/usr/bin/portcullis", binary.to_str().unwrap()),
+    );
+    let remarks = succeed(
+        Command::new("systemd-analyze")
+            .arg("verify")
+            .arg(site.path("portcullis.service")),
+    );
     assert!(!remarks.contains("portcullis"), "{remarks}");
 
     site.configure(&backend.url, OPEN);

@@ -49,11 +49,19 @@ fn segments(path: &str, habits: u8) -> Vec<String> {
     }
     let mut segments = Vec::new();
     for segment in path.split_terminator('/').skip(1) {
-        match if has(4) { segment.split(';').next().unwrap() } else { segment } {
+        match if has(4) {
+            segment.split(';').next().unwrap()
+        } else {
+            segment
+        } {
             "" if has(5) => {}
             "." if has(6) => {}
             ".." if has(6) => drop(segments.pop()),
-            segment => segments.push(if has(7) { segment.trim_end_matches(['.', ' ']) } else { segment }),
+            segment => segments.push(if has(7) {
+                segment.trim_end_matches(['.', ' '])
+            } else {
+                segment
+            }),
         }
     }
     segments.into_iter().map(Into::into).collect()
@@ -80,7 +88,10 @@ fn no_backend_reads_an_admitted_path_as_a_protected_one() {
             }
         }
     });
-    assert!(backend.seen().len() > 100, "ordinary paths are among the cases");
+    assert!(
+        backend.seen().len() > 100,
+        "ordinary paths are among the cases"
+    );
 }
 
 #[test]
@@ -102,7 +113,11 @@ fn no_client_header_reaches_the_backend_as_an_owned_one() {
 fn no_altered_token_passes() {
     let (gateway, backend) = guarded("");
     let token = jwt(json!({ "sub": "ann", "tenant": "acme" }));
-    let status = |token: &str| gateway.get("/admin", &[&format!("Authorization: Bearer {token}")]).status;
+    let status = |token: &str| {
+        gateway
+            .get("/admin", &[&format!("Authorization: Bearer {token}")])
+            .status
+    };
     assert_eq!(status(&token), 200, "the true token is now cached");
     proptest!(seeded(500), |(at in 0..token.len(), cut in 0..3usize, insert in "[!-~]{0,2}")| {
         let altered = format!("{}{insert}{}", &token[..at], &token[(at + cut).min(token.len())..]);
@@ -115,17 +130,29 @@ fn no_altered_token_passes() {
 #[test]
 fn no_altered_key_or_event_passes_as_someone_else() {
     let (site, backend, signer) = (Site::new(), Backend::start(), Nostr::new());
-    site.write("keys.toml", key_entry("ann", "acme_key_1") + &key_entry("bob", "acme_key_of_bob"));
+    site.write(
+        "keys.toml",
+        key_entry("ann", "acme_key_1") + &key_entry("bob", "acme_key_of_bob"),
+    );
     let gateway = site.start(
         &backend.url,
         "[auth.keys]\ntype = 'api_key'\nfile = 'keys.toml'\n[auth.nostr]\ntype = 'nip98'\nmode = 'reusable'\norigins = 'https://a.test'
         [[route]]\nmatch = '/'\nauth = ['keys', 'nostr']",
     );
-    let event = signer.event(27235, 0, &[["u", "https://a.test"]]).to_string();
-    let as_event: fn(&str) -> String =
-        |text| format!("Authorization: Nostr {}", base64::Engine::encode(&base64::prelude::BASE64_STANDARD, text));
+    let event = signer
+        .event(27235, 0, &[["u", "https://a.test"]])
+        .to_string();
+    let as_event: fn(&str) -> String = |text| {
+        format!(
+            "Authorization: Nostr {}",
+            base64::Engine::encode(&base64::prelude::BASE64_STANDARD, text)
+        )
+    };
     let as_key: fn(&str) -> String = |text| format!("X-API-Key: {text}");
-    for (text, line, principal) in [(&*event, as_event, signer.pubkey()), ("acme_key_1", as_key, "ann".into())] {
+    for (text, line, principal) in [
+        (&*event, as_event, signer.pubkey()),
+        ("acme_key_1", as_key, "ann".into()),
+    ] {
         assert_eq!(gateway.get("/", &[&line(text)]).status, 200);
         proptest!(seeded(300), |(at in 0..text.len(), cut in 0..3usize, insert in "[!-~]{0,2}")| {
             let altered = format!("{}{insert}{}", &text[..at], &text[(at + cut).min(text.len())..]);
@@ -184,6 +211,15 @@ fn a_body_that_broke_while_a_shadow_check_read_it_never_looks_complete() {
         "[limit.trial]\nby = \"body:/user\"\nrate = \"1/s\"\nshadow = true\n\
          [[route]]\nmatch = \"/\"\nauth = \"none\"\nlimits = \"trial\"",
     );
-    assert_eq!(gateway.send("POST /", &["Transfer-Encoding: chunked"], "3\r\nabc\r\nzz\r\n").status, 400);
+    assert_eq!(
+        gateway
+            .send(
+                "POST /",
+                &["Transfer-Encoding: chunked"],
+                "3\r\nabc\r\nzz\r\n"
+            )
+            .status,
+        400
+    );
     assert!(backend.seen().is_empty());
 }

@@ -8,7 +8,10 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::harness::*;
 
 fn exit_code(gateway: &mut Gateway) -> Option<i32> {
-    eventually("the process to end", || gateway.process.0.try_wait().unwrap()).code()
+    eventually("the process to end", || {
+        gateway.process.0.try_wait().unwrap()
+    })
+    .code()
 }
 
 /// The process that an upgrade started, which ends with the test.
@@ -17,7 +20,8 @@ struct Successor(Pid);
 impl Successor {
     fn of(gateway: &Gateway) -> Self {
         gateway.process.signal("USR2");
-        let line = gateway.logged(|line| line["message"] == "started" && line["pid"] != gateway.process.0.id());
+        let line = gateway
+            .logged(|line| line["message"] == "started" && line["pid"] != gateway.process.0.id());
         Self(Pid::from_raw(line["pid"].as_i64().unwrap() as i32).unwrap())
     }
 }
@@ -32,10 +36,15 @@ impl Drop for Successor {
 fn a_reload_reaches_open_connections_keeps_limits_and_refuses_a_bad_file() {
     let base = "[server]\nwatch = false\n[limit.two]\nby = 'ip'\nrate = '2/hour'\n[[route]]\nmatch = '/limited'\nauth = 'none'\nlimits = 'two'";
     let (gateway, backend) = Gateway::start(base);
-    assert_eq!([(); 2].map(|()| gateway.get("/limited", &[]).status), [200, 200]);
+    assert_eq!(
+        [(); 2].map(|()| gateway.get("/limited", &[]).status),
+        [200, 200]
+    );
     let mut open = Wire::open(&gateway, GET);
     assert_eq!(open.reply().status, 404);
-    gateway.site.configure(&backend.url, &format!("{base}{OPEN}"));
+    gateway
+        .site
+        .configure(&backend.url, &format!("{base}{OPEN}"));
     assert!(gateway.reload());
     assert_eq!(open.send(GET).reply().status, 200);
     assert_eq!(gateway.get("/limited", &[]).status, 429);
@@ -43,22 +52,35 @@ fn a_reload_reaches_open_connections_keeps_limits_and_refuses_a_bad_file() {
     gateway.site.write("gateway.toml", "[[route");
     assert!(!gateway.reload());
     assert_eq!(gateway.get("/", &[]).status, 200);
-    assert_eq!(["success", "failure"].map(|result| gateway.metric("reloads_total", &[result])), [1.0, 1.0]);
+    assert_eq!(
+        ["success", "failure"].map(|result| gateway.metric("reloads_total", &[result])),
+        [1.0, 1.0]
+    );
     assert_eq!(gateway.metric("config_current", &[]), 0.0);
 }
 
 #[test]
 fn a_change_that_needs_a_restart_is_named() {
     let (gateway, backend) = Gateway::start(&format!("[server]\nthreads = 1{OPEN}"));
-    gateway.site.configure(&backend.url, &format!("[server]\nthreads = 2{OPEN}"));
+    gateway
+        .site
+        .configure(&backend.url, &format!("[server]\nthreads = 2{OPEN}"));
     let line = gateway.logged(|line| line["message"] == "restart needed");
-    assert!(line["detail"].as_str().unwrap().contains("threads"), "{line}");
+    assert!(
+        line["detail"].as_str().unwrap().contains("threads"),
+        "{line}"
+    );
 }
 
 #[test]
 fn a_changed_key_file_takes_effect_without_a_signal() {
     let (site, backend) = (Site::new(), Backend::start());
-    let enrol = |key| site.write("keys.toml", format!("[[key]]\nid = 'ci'\nhash = 'sha256:{}'", sha256_hex(key)));
+    let enrol = |key| {
+        site.write(
+            "keys.toml",
+            format!("[[key]]\nid = 'ci'\nhash = 'sha256:{}'", sha256_hex(key)),
+        )
+    };
     enrol("old");
     let gateway = site.start(
         &backend.url,
@@ -66,7 +88,9 @@ fn a_changed_key_file_takes_effect_without_a_signal() {
     );
     assert_eq!(gateway.get("/", &["X-API-Key: old"]).status, 200);
     enrol("new");
-    eventually("the new key", || (gateway.get("/", &["X-API-Key: new"]).status == 200).then_some(()));
+    eventually("the new key", || {
+        (gateway.get("/", &["X-API-Key: new"]).status == 200).then_some(())
+    });
     assert_eq!(gateway.get("/", &["X-API-Key: old"]).status, 401);
 }
 
@@ -75,20 +99,32 @@ fn certificates_follow_symlink_swaps_and_rewrites_but_not_a_mismatched_key() {
     let (site, backend) = (Site::new(), Backend::start());
     let ca = Ca::new(&site, "ca");
     let install = |name: &str, folder: &str, kind: &str| {
-        site.write(&format!("{folder}/server.{kind}"), std::fs::read(site.path(&format!("{name}.{kind}"))).unwrap());
+        site.write(
+            &format!("{folder}/server.{kind}"),
+            std::fs::read(site.path(&format!("{name}.{kind}"))).unwrap(),
+        );
     };
     for name in ["first", "second", "third"] {
         ca.issue(&site, name, |_| {});
-        ["pem", "key"].into_iter().for_each(|kind| install(name, name, kind));
+        ["pem", "key"]
+            .into_iter()
+            .for_each(|kind| install(name, name, kind));
     }
-    for (target, link) in
-        [("first", "..data"), ("..data/server.pem", "server.pem"), ("..data/server.key", "server.key")]
-    {
+    for (target, link) in [
+        ("first", "..data"),
+        ("..data/server.pem", "server.pem"),
+        ("..data/server.key", "server.key"),
+    ] {
         symlink(target, site.path(link)).unwrap();
     }
     let gateway = site.start(&backend.url, &format!("{TLS}{OPEN}"));
-    let serves =
-        |name| eventually(name, || handshake(&gateway, &[]).contains(&format!("subject=CN={name}")).then_some(()));
+    let serves = |name| {
+        eventually(name, || {
+            handshake(&gateway, &[])
+                .contains(&format!("subject=CN={name}"))
+                .then_some(())
+        })
+    };
     serves("first");
     symlink("second", site.path("..next")).unwrap();
     std::fs::rename(site.path("..next"), site.path("..data")).unwrap();
@@ -103,13 +139,16 @@ fn certificates_follow_symlink_swaps_and_rewrites_but_not_a_mismatched_key() {
 #[test]
 fn open_streams_outlive_a_reload_and_an_upgrade() {
     let (mut gateway, puppet) = Puppet::behind("");
-    let mut open = [(UPGRADE, SWITCHED, "frame"), (GET, CHUNKED, "2\r\nok\r\n0\r\n\r\n"), (GET, "", OK)].map(
-        |(request, early, late)| {
-            let (client, mut backend, _) = puppet.relay(&gateway, request);
-            backend.send(early);
-            (client, backend, late)
-        },
-    );
+    let mut open = [
+        (UPGRADE, SWITCHED, "frame"),
+        (GET, CHUNKED, "2\r\nok\r\n0\r\n\r\n"),
+        (GET, "", OK),
+    ]
+    .map(|(request, early, late)| {
+        let (client, mut backend, _) = puppet.relay(&gateway, request);
+        backend.send(early);
+        (client, backend, late)
+    });
     let other = Backend::start();
     gateway.site.configure(&other.url, OPEN);
     assert!(gateway.reload());
@@ -119,7 +158,10 @@ fn open_streams_outlive_a_reload_and_an_upgrade() {
         backend.send(late);
     }
     open[0].0.until("frame").unwrap();
-    assert_eq!([1, 2].map(|index| open[index].0.reply().text()), ["ok", "ok"]);
+    assert_eq!(
+        [1, 2].map(|index| open[index].0.reply().text()),
+        ["ok", "ok"]
+    );
     drop(open);
     assert_eq!(exit_code(&mut gateway), Some(0));
 }
@@ -131,7 +173,9 @@ fn sigterm_fails_readiness_and_exits_when_the_last_request_ends() {
     let _idle = Wire::open(&gateway, "");
     let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
     gateway.process.signal("TERM");
-    eventually("readiness to fail", || (gateway.admin("/readyz").status == 503).then_some(()));
+    eventually("readiness to fail", || {
+        (gateway.admin("/readyz").status == 503).then_some(())
+    });
     assert_eq!(gateway.admin("/healthz").status, 200);
     backend.send(OK);
     assert_eq!(client.reply().text(), "ok");
@@ -143,10 +187,13 @@ fn sigterm_fails_readiness_and_exits_when_the_last_request_ends() {
 fn drain_delay_goes_on_accepting_and_drain_timeout_ends_the_wait() {
     let (gateway, _backend) = Gateway::start(&format!("[server]\ndrain_delay = '5min'{OPEN}"));
     gateway.process.signal("TERM");
-    eventually("readiness to fail", || (gateway.admin("/readyz").status == 503).then_some(()));
+    eventually("readiness to fail", || {
+        (gateway.admin("/readyz").status == 503).then_some(())
+    });
     assert_eq!(gateway.get("/", &[]).status, 200);
 
-    let (mut gateway, puppet) = Puppet::behind("[server]\ndrain_timeout = '200ms'\n[defaults]\ntimeout = '5min'");
+    let (mut gateway, puppet) =
+        Puppet::behind("[server]\ndrain_timeout = '200ms'\n[defaults]\ntimeout = '5min'");
     let _stuck = puppet.relay(&gateway, GET);
     gateway.process.signal("TERM");
     assert_eq!(exit_code(&mut gateway), Some(0));
@@ -158,12 +205,20 @@ fn a_failed_upgrade_leaves_the_old_process_serving() {
     gateway.site.write("gateway.toml", "[[route");
     gateway.process.signal("USR2");
     gateway.logged(|line| line["message"] == "upgrade failed");
-    assert_eq!((gateway.get("/", &[]).status, gateway.admin("/readyz").status), (200, 200));
+    assert_eq!(
+        (
+            gateway.get("/", &[]).status,
+            gateway.admin("/readyz").status
+        ),
+        (200, 200)
+    );
 }
 
 #[test]
 fn twenty_reloads_and_an_upgrade_under_load_lose_no_request() {
-    let config = |round| format!("[server]\nwatch = false\n[log]\naccess = false{OPEN}name = 'round-{round}'");
+    let config = |round| {
+        format!("[server]\nwatch = false\n[log]\naccess = false{OPEN}name = 'round-{round}'")
+    };
     let (mut gateway, backend) = Gateway::start(&config(0));
     let stop = std::sync::Arc::new(AtomicBool::new(false));
     let clients = [true, true, false, false].map(|keep_alive| {
@@ -171,10 +226,15 @@ fn twenty_reloads_and_an_upgrade_under_load_lose_no_request() {
         std::thread::spawn(move || {
             let (mut served, mut open) = (0, None);
             while !stop.load(Relaxed) {
-                let mut wire = open.take().unwrap_or_else(|| Wire(crate::harness::connect(&address)));
-                let reply = wire.send("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi").reply();
+                let mut wire = open
+                    .take()
+                    .unwrap_or_else(|| Wire(crate::harness::connect(&address)));
+                let reply = wire
+                    .send("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi")
+                    .reply();
                 assert_eq!(reply.text(), "ok");
-                open = (keep_alive && reply.header("connection").as_deref() != Some("close")).then_some(wire);
+                open = (keep_alive && reply.header("connection").as_deref() != Some("close"))
+                    .then_some(wire);
                 served += 1;
                 std::thread::sleep(std::time::Duration::from_millis(1));
             }
@@ -187,24 +247,43 @@ fn twenty_reloads_and_an_upgrade_under_load_lose_no_request() {
     }
     let _successor = Successor::of(&gateway);
     assert_eq!(exit_code(&mut gateway), Some(0));
-    eventually("the successor to serve", || (gateway.metric("requests_total", &[]) > 50.0).then_some(()));
+    eventually("the successor to serve", || {
+        (gateway.metric("requests_total", &[]) > 50.0).then_some(())
+    });
     stop.store(true, Relaxed);
-    assert_eq!(clients.map(|client| client.join().unwrap()).iter().sum::<usize>(), backend.seen().len());
+    assert_eq!(
+        clients
+            .map(|client| client.join().unwrap())
+            .iter()
+            .sum::<usize>(),
+        backend.seen().len()
+    );
 }
 
 #[test]
 fn systemd_is_told_of_readiness_and_of_the_new_main_process() {
     let (site, backend) = (Site::new(), Backend::start());
     let manager = std::os::unix::net::UnixDatagram::bind(site.path("notify")).unwrap();
-    manager.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+    manager
+        .set_read_timeout(Some(std::time::Duration::from_secs(30)))
+        .unwrap();
     let notice = || {
         let mut bytes = [0; 256];
         let length = manager.recv(&mut bytes).unwrap();
         String::from_utf8_lossy(&bytes[..length]).into_owned()
     };
     site.configure(&backend.url, OPEN);
-    let gateway = site.launch(site.command(&["run"]).env("NOTIFY_SOCKET", site.path("notify")));
-    assert_eq!(notice(), format!("MAINPID={}\nREADY=1\n", gateway.process.0.id()));
+    let gateway = site.launch(
+        site.command(&["run"])
+            .env("NOTIFY_SOCKET", site.path("notify")),
+    );
+    assert_eq!(
+        notice(),
+        format!("MAINPID={}\nREADY=1\n", gateway.process.0.id())
+    );
     let successor = Successor::of(&gateway);
-    assert_eq!(notice(), format!("MAINPID={}\nREADY=1\n", successor.0.as_raw_nonzero()));
+    assert_eq!(
+        notice(),
+        format!("MAINPID={}\nREADY=1\n", successor.0.as_raw_nonzero())
+    );
 }

@@ -34,9 +34,16 @@ fn report(site: &Site, arguments: &[&str]) -> Value {
 
 fn warnings(site: &Site) -> Vec<String> {
     let report = report(site, &["check"]);
-    let all = report["warnings"].as_array().unwrap_or_else(|| panic!("{report}"));
-    assert!(all.iter().all(|found| found["warning"]["line"].is_u64() && found["warning"]["mend"].is_string()));
-    all.iter().map(|found| found["id"].as_str().unwrap().into()).collect()
+    let all = report["warnings"]
+        .as_array()
+        .unwrap_or_else(|| panic!("{report}"));
+    assert!(
+        all.iter()
+            .all(|found| found["warning"]["line"].is_u64() && found["warning"]["mend"].is_string())
+    );
+    all.iter()
+        .map(|found| found["id"].as_str().unwrap().into())
+        .collect()
 }
 
 #[test]
@@ -44,9 +51,25 @@ fn check_prints_each_routes_effective_policy() {
     let site = site(&format!("{JWT_AUTH}{POSTS}"));
     let (status, output) = site.cli(&["check"]);
     assert_eq!(status, 0, "{output}");
-    let row = output.lines().find(|line| line.starts_with("/t/{tenant}/posts")).unwrap();
-    assert!(["users", "role member", "tenant = path:tenant", "slow 2", "api"].iter().all(|cell| row.contains(cell)));
-    assert!(!output.contains('\x1b') && !output.contains("a-test-secret"), "{output}");
+    let row = output
+        .lines()
+        .find(|line| line.starts_with("/t/{tenant}/posts"))
+        .unwrap();
+    assert!(
+        [
+            "users",
+            "role member",
+            "tenant = path:tenant",
+            "slow 2",
+            "api"
+        ]
+        .iter()
+        .all(|cell| row.contains(cell))
+    );
+    assert!(
+        !output.contains('\x1b') && !output.contains("a-test-secret"),
+        "{output}"
+    );
 }
 
 #[test]
@@ -100,7 +123,9 @@ match = "/{*rest}"
 auth = "none"
 "#,
     );
-    Ca::new(&site, "ca").issue(&site, "old", |params| params.not_after = rcgen::date_time_ymd(2020, 1, 1));
+    Ca::new(&site, "ca").issue(&site, "old", |params| {
+        params.not_after = rcgen::date_time_ymd(2020, 1, 1)
+    });
     site.write("crl.pem", Ca::new(&site, "other").revoke(1));
     site.write("a.pem", Signer::new("EdDSA").pem());
     let expected = [
@@ -132,70 +157,143 @@ fn strict_check_fails_until_warnings_are_acknowledged() {
     let partly = with(r#"["inline-secret", "no-audience:others"]"#);
     assert_eq!(warnings(&partly), ["no-audience:users"]);
     assert_eq!(partly.cli(&["check", "--strict"]).0, 1);
-    assert_eq!(with(r#"["inline-secret", "no-audience:users"]"#).cli(&["check", "--strict"]).0, 0);
+    assert_eq!(
+        with(r#"["inline-secret", "no-audience:users"]"#)
+            .cli(&["check", "--strict"])
+            .0,
+        0
+    );
     let (status, output) = with(r#""no-audiense""#).cli(&["check"]);
-    assert!(status == 1 && output.contains("did you mean `no-audience`"), "{output}");
+    assert!(
+        status == 1 && output.contains("did you mean `no-audience`"),
+        "{output}"
+    );
 }
 
 #[test]
 fn explain_gives_the_precise_reason_and_its_line() {
     let site = site(&format!("{JWT_AUTH}{POSTS}"));
-    let token = jwt(json!({ "sub": "ann", "tenant": "acme", "role": "member", "exp": 1_800_000_000 }));
+    let token =
+        jwt(json!({ "sub": "ann", "tenant": "acme", "role": "member", "exp": 1_800_000_000 }));
     let header = format!("Authorization: Bearer {token}");
-    let at = |time| report(&site, &["explain", "GET", "/t/acme/posts", "-H", &header, "--at", time]);
+    let at = |time| {
+        report(
+            &site,
+            &[
+                "explain",
+                "GET",
+                "/t/acme/posts",
+                "-H",
+                &header,
+                "--at",
+                time,
+            ],
+        )
+    };
 
     let late = at("2027-01-15T08:04:00Z");
-    assert_eq!((&late["status"], &late["reason"]), (&json!(401), &json!("expired")));
-    let step = late["steps"].as_array().unwrap().iter().find(|step| step["result"] == "refused").unwrap();
-    assert!(step["text"].as_str().unwrap().contains("4 min ago"), "{step}");
+    assert_eq!(
+        (&late["status"], &late["reason"]),
+        (&json!(401), &json!("expired"))
+    );
+    let step = late["steps"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|step| step["result"] == "refused")
+        .unwrap();
+    assert!(
+        step["text"].as_str().unwrap().contains("4 min ago"),
+        "{step}"
+    );
     let config = std::fs::read_to_string(site.path("gateway.toml")).unwrap();
-    assert_eq!(config.lines().nth(step["line"].as_u64().unwrap() as usize - 1), Some("auth = \"users\""));
+    assert_eq!(
+        config
+            .lines()
+            .nth(step["line"].as_u64().unwrap() as usize - 1),
+        Some("auth = \"users\"")
+    );
 
     let early = at("2027-01-15T07:00:00Z");
     assert_eq!(early["upstream"], "api");
-    assert!(early["headers"].as_array().unwrap().contains(&json!(["x-tenant-id", "acme"])));
-    assert_eq!(early["passed_over"], json!(["\"/{*rest}\" is less specific"]));
+    assert!(
+        early["headers"]
+            .as_array()
+            .unwrap()
+            .contains(&json!(["x-tenant-id", "acme"]))
+    );
+    assert_eq!(
+        early["passed_over"],
+        json!(["\"/{*rest}\" is less specific"])
+    );
 }
 
 #[test]
 fn explain_verifies_a_client_certificate() {
-    let site = site("[auth.nodes]\ntype = 'mtls'\nca = 'ca.pem'\n[[route]]\nmatch = '/'\nauth = 'nodes'");
+    let site =
+        site("[auth.nodes]\ntype = 'mtls'\nca = 'ca.pem'\n[[route]]\nmatch = '/'\nauth = 'nodes'");
     Ca::new(&site, "ca").issue(&site, "node", |_| {});
     Ca::new(&site, "other").issue(&site, "stranger", |_| {});
     let with = |file| report(&site, &["explain", "GET", "/", "--cert", file]);
-    assert!(with("node.pem")["headers"].as_array().unwrap().contains(&json!(["x-principal-id", "node"])));
+    assert!(
+        with("node.pem")["headers"]
+            .as_array()
+            .unwrap()
+            .contains(&json!(["x-principal-id", "node"]))
+    );
     assert_eq!(with("stranger.pem")["reason"], "untrusted_certificate");
 }
 
 #[test]
 fn explain_names_a_check_that_needs_the_network() {
     let revocation = "revocation = { store = 'shared', user = 'revoke:{sub}' }";
-    let rest = "[store.shared]\nurl = { env = 'UNSET_STORE_URL' }\n[[route]]\nmatch = '/'\nauth = 'users'";
+    let rest =
+        "[store.shared]\nurl = { env = 'UNSET_STORE_URL' }\n[[route]]\nmatch = '/'\nauth = 'users'";
     let site = site(&format!("{JWT_AUTH}{revocation}\n{rest}"));
     let (status, output) = site.cli(&["explain", "GET", "/", "--as", r#"users={"sub":"ann"}"#]);
-    assert!(status == 0 && output.contains("left out") && output.contains("The upstream api gets"), "{output}");
+    assert!(
+        status == 0 && output.contains("left out") && output.contains("The upstream api gets"),
+        "{output}"
+    );
 }
 
 #[test]
 fn policy_tests_need_no_secret_and_simulate_the_clock() {
-    let auth = "[auth.users]\ntype = 'jwt'\nalgorithms = 'HS256'\nsecret = { env = 'UNSET_JWT_SECRET' }";
+    let auth =
+        "[auth.users]\ntype = 'jwt'\nalgorithms = 'HS256'\nsecret = { env = 'UNSET_JWT_SECRET' }";
     let site = site(&format!("{auth}{POSTS}"));
     let test = |name: &str, rest: &str| {
-        let caller = "{ auth = 'users', claims = { sub = 'ann', tenant = 'acme', role = 'member' } }";
+        let caller =
+            "{ auth = 'users', claims = { sub = 'ann', tenant = 'acme', role = 'member' } }";
         format!("[[test]]\nname = '{name}'\nrequest = 'GET /t/acme/posts'\nas = {caller}\n{rest}\n")
     };
     let passing = test("burst", "repeat = 3\nexpect = { status = 429 }")
-        + &test("paced", "repeat = 9\nevery = '30s'\nexpect = { upstream = 'api', tenant = 'acme' }");
+        + &test(
+            "paced",
+            "repeat = 9\nevery = '30s'\nexpect = { upstream = 'api', tenant = 'acme' }",
+        );
     site.write("tests.toml", &passing);
     let (status, output) = site.cli(&["test", "tests.toml"]);
-    assert!(status == 0 && output.contains("No test covers:\n  /{*rest}"), "{output}");
+    assert!(
+        status == 0 && output.contains("No test covers:\n  /{*rest}"),
+        "{output}"
+    );
     assert_eq!(site.cli(&["check"]).0, 1);
 
-    site.write("tests.toml", passing + &test("a <wrong> one", "expect = { status = 403 }"));
+    site.write(
+        "tests.toml",
+        passing + &test("a <wrong> one", "expect = { status = 403 }"),
+    );
     let (status, output) = site.cli(&["test", "tests.toml", "--junit", "report.xml"]);
-    assert!(status == 1 && output.contains("the caller has a listed role"), "{output}");
+    assert!(
+        status == 1 && output.contains("the caller has a listed role"),
+        "{output}"
+    );
     let junit = std::fs::read_to_string(site.path("report.xml")).unwrap();
-    assert!(junit.contains(r#"tests="3" failures="1""#) && junit.contains("a &lt;wrong&gt; one"), "{junit}");
+    assert!(
+        junit.contains(r#"tests="3" failures="1""#) && junit.contains("a &lt;wrong&gt; one"),
+        "{junit}"
+    );
 
     site.write("tests.toml", test("empty", "expect = {}"));
     assert_eq!(site.cli(&["test", "tests.toml"]).0, 1);
@@ -203,8 +301,11 @@ fn policy_tests_need_no_secret_and_simulate_the_clock() {
 
 #[test]
 fn the_schema_takes_the_shipped_config_and_refuses_a_misspelt_key() {
-    let schema = jsonschema::validator_for(&serde_json::from_str(&Site::new().cli(&["schema"]).1).unwrap()).unwrap();
-    let mut config: Value = toml::from_str(&std::fs::read_to_string(repo("gateway.toml")).unwrap()).unwrap();
+    let schema =
+        jsonschema::validator_for(&serde_json::from_str(&Site::new().cli(&["schema"]).1).unwrap())
+            .unwrap();
+    let mut config: Value =
+        toml::from_str(&std::fs::read_to_string(repo("gateway.toml")).unwrap()).unwrap();
     schema.validate(&config).unwrap();
     config["auth"]["users"]["audiense"] = "api".into();
     assert!(!schema.is_valid(&config));
@@ -215,7 +316,13 @@ fn a_shadow_route_forwards_what_it_would_refuse_with_no_identity() {
     let (gateway, backend) = Gateway::start(&format!(
         "{JWT_AUTH}[[route]]\nmatch = \"/\"\nauth = \"users\"\nroles = \"admin\"\nshadow = true"
     ));
-    assert_eq!(gateway.get("/", &[&bearer(json!({ "sub": "ann" }))]).status, 200);
+    assert_eq!(
+        gateway.get("/", &[&bearer(json!({ "sub": "ann" }))]).status,
+        200
+    );
     assert_eq!(backend.header("x-principal-id"), None);
-    assert_eq!(gateway.logged(|line| line["message"] == "would refuse")["reason"], "missing_role");
+    assert_eq!(
+        gateway.logged(|line| line["message"] == "would refuse")["reason"],
+        "missing_role"
+    );
 }

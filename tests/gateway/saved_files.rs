@@ -23,7 +23,11 @@ fn savings(text: &str) -> Vec<Vec<u8>> {
 }
 
 fn openssl(site: &Site, arguments: &str) {
-    succeed(Command::new("openssl").args(arguments.split(' ')).current_dir(site.path("")));
+    succeed(
+        Command::new("openssl")
+            .args(arguments.split(' '))
+            .current_dir(site.path("")),
+    );
 }
 
 #[test]
@@ -43,46 +47,74 @@ fn every_kind_of_file_reads_the_same_however_it_was_saved() {
     };
     let tests = [
         test("%C3%A9", &bearer(json!({ "sub": "ann" })), "status = 200"),
-        test("%C3%A9", &signer.bearer(json!({ "sub": "ann" })), "status = 200"),
+        test(
+            "%C3%A9",
+            &signer.bearer(json!({ "sub": "ann" })),
+            "status = 200",
+        ),
         test("%C3%A9", "X-API-Key: key", "tenant = 'café'"),
-        test("%C3%A9", &bearer(json!({ "sub": "ann", "jti": "é" })), "reason = 'revoked'"),
+        test(
+            "%C3%A9",
+            &bearer(json!({ "sub": "ann", "jti": "é" })),
+            "reason = 'revoked'",
+        ),
         test("e", "X-API-Key: key", "status = 422"),
     ];
     let files = [
-        ("gateway.toml", std::fs::read_to_string(site.path("gateway.toml")).unwrap()),
+        (
+            "gateway.toml",
+            std::fs::read_to_string(site.path("gateway.toml")).unwrap(),
+        ),
         ("secret", format!("{SECRET}\n")),
         ("public.pem", signer.pem()),
         ("keys.toml", key_entry("ann", "key") + "tenant = 'café'\n"),
         ("revoked.toml", "[revoked]\n'é' = true\n".into()),
-        ("schema.json", "{\n\"properties\": { \"q\": { \"const\": \"é\" } }\n}\n".into()),
+        (
+            "schema.json",
+            "{\n\"properties\": { \"q\": { \"const\": \"é\" } }\n}\n".into(),
+        ),
         ("tests.toml", tests.concat()),
     ];
     for way in 0..savings("").len() {
-        files.iter().for_each(|(name, text)| site.write(name, &savings(text)[way]));
+        files
+            .iter()
+            .for_each(|(name, text)| site.write(name, &savings(text)[way]));
         let (status, output) = site.cli(&["test", "tests.toml"]);
-        assert!(status == 0 && output.contains("Passed: 5."), "{way}: {output}");
+        assert!(
+            status == 0 && output.contains("Passed: 5."),
+            "{way}: {output}"
+        );
     }
     site.write("keys.toml", b"[[key]]\nid = 'caf\xe9'");
-    assert!(site.cli(&["check"]).1.contains("keys.toml: line 2 is not UTF-8"));
+    assert!(
+        site.cli(&["check"])
+            .1
+            .contains("keys.toml: line 2 is not UTF-8")
+    );
 }
 
 #[test]
 fn a_private_key_may_be_pkcs1_sec1_or_pkcs8_in_any_wrapping() {
     let (site, backend) = (Site::new(), Backend::start());
-    for (kind, old_label) in
-        [("rsa:2048", "RSA PRIVATE KEY"), ("ec -pkeyopt ec_paramgen_curve:P-256", "EC PRIVATE KEY")]
-    {
+    for (kind, old_label) in [
+        ("rsa:2048", "RSA PRIVATE KEY"),
+        ("ec -pkeyopt ec_paramgen_curve:P-256", "EC PRIVATE KEY"),
+    ] {
         openssl(
             &site,
             &format!(
                 "req -x509 -newkey {kind} -nodes -subj /CN=a -addext subjectAltName=IP:127.0.0.1 -keyout pkcs8 -out ca.pem"
             ),
         );
-        for form in ["-traditional -out old", "-outform DER -out der", "-aes128 -passout pass:test -out locked"] {
+        for form in [
+            "-traditional -out old",
+            "-outform DER -out der",
+            "-aes128 -passout pass:test -out locked",
+        ] {
             openssl(&site, &format!("pkey -in pkcs8 {form}"));
         }
-        let [certificate, pkcs8, old] =
-            ["ca.pem", "pkcs8", "old"].map(|name| std::fs::read_to_string(site.path(name)).unwrap());
+        let [certificate, pkcs8, old] = ["ca.pem", "pkcs8", "old"]
+            .map(|name| std::fs::read_to_string(site.path(name)).unwrap());
         assert!(old.contains(old_label));
         let bundle = format!(
             "Bag Attributes\r\n  friendlyName: a\r\n{}subject=CN = a\n{certificate}\nthe end",
@@ -90,19 +122,41 @@ fn a_private_key_may_be_pkcs1_sec1_or_pkcs8_in_any_wrapping() {
         );
         let indented = format!("  {}", pkcs8.replace('\n', "\n  "));
         site.write("server.pem", &bundle);
-        for key in [bundle.into(), indented.into(), savings(&old).remove(0), std::fs::read(site.path("der")).unwrap()] {
+        for key in [
+            bundle.into(),
+            indented.into(),
+            savings(&old).remove(0),
+            std::fs::read(site.path("der")).unwrap(),
+        ] {
             site.write("server.key", key);
-            assert_eq!(site.start(&backend.url, &format!("{TLS}{OPEN}")).https("/", None, &[]).status, 200);
+            assert_eq!(
+                site.start(&backend.url, &format!("{TLS}{OPEN}"))
+                    .https("/", None, &[])
+                    .status,
+                200
+            );
         }
         for (key, cause) in [
-            (std::fs::read_to_string(site.path("locked")).unwrap(), "the key is encrypted"),
-            (certificate, "expected a PRIVATE KEY block, found CERTIFICATE"),
+            (
+                std::fs::read_to_string(site.path("locked")).unwrap(),
+                "the key is encrypted",
+            ),
+            (
+                certificate,
+                "expected a PRIVATE KEY block, found CERTIFICATE",
+            ),
             (pkcs8[..100].into(), "cut short"),
-            (Signer::new("ES256").1.serialize_pem(), "is not the key of the first certificate"),
+            (
+                Signer::new("ES256").1.serialize_pem(),
+                "is not the key of the first certificate",
+            ),
         ] {
             site.write("server.key", key);
             let (status, output) = site.cli(&["check"]);
-            assert!(status == 1 && output.contains(cause) && !output.contains(&pkcs8[30..80]), "{cause}: {output}");
+            assert!(
+                status == 1 && output.contains(cause) && !output.contains(&pkcs8[30..80]),
+                "{cause}: {output}"
+            );
         }
     }
 }
@@ -115,16 +169,23 @@ fn a_public_key_may_be_spki_pkcs1_a_jwk_or_a_certificate_but_not_a_private_key()
     site.write("jwk", signer.jwk(json!({})).to_string());
     openssl(&site, "rsa -in private -RSAPublicKey_out -out pkcs1");
     openssl(&site, "rsa -in private -pubout -outform DER -out der");
-    openssl(&site, "req -x509 -key private -subj /CN=a -text -out certificate");
+    openssl(
+        &site,
+        "req -x509 -key private -subj /CN=a -text -out certificate",
+    );
     site.write("curve", Signer::new("ES256").pem());
     let login = signer.bearer(json!({ "sub": "ann" }));
-    let passes = ["spki", "pkcs1", "der", "jwk", "certificate"].map(|file| (file, "The upstream api gets"));
-    for (file, said) in
-        passes.into_iter().chain([("private", "found PRIVATE KEY"), ("curve", "no key in it can verify RS256")])
-    {
+    let passes =
+        ["spki", "pkcs1", "der", "jwk", "certificate"].map(|file| (file, "The upstream api gets"));
+    for (file, said) in passes.into_iter().chain([
+        ("private", "found PRIVATE KEY"),
+        ("curve", "no key in it can verify RS256"),
+    ]) {
         site.configure(
             NOWHERE,
-            &format!("[auth.users]\ntype = 'jwt'\nalgorithms = 'RS256'\npublic_key = '{file}'{GUARDED}"),
+            &format!(
+                "[auth.users]\ntype = 'jwt'\nalgorithms = 'RS256'\npublic_key = '{file}'{GUARDED}"
+            ),
         );
         let (_, output) = site.cli(&["explain", "GET", "/", "-H", &login]);
         assert!(output.contains(said), "{file}: {output}");
@@ -137,7 +198,9 @@ fn rates_and_origins_read_as_people_type_them() {
     let explain = |rate: &str, origin: &str| {
         site.configure(
             NOWHERE,
-            &format!("[limit.l]\nby = 'ip'\nrate = '{rate}'{OPEN}limits = 'l'\ncors.origins = '{origin}'"),
+            &format!(
+                "[limit.l]\nby = 'ip'\nrate = '{rate}'{OPEN}limits = 'l'\ncors.origins = '{origin}'"
+            ),
         );
         site.cli(&[
             "explain",
@@ -150,11 +213,15 @@ fn rates_and_origins_read_as_people_type_them() {
         ])
         .1 + &site.cli(&["check"]).1
     };
-    for (rate, origin, read) in
-        [("100/S", "https://app.test/", "l 100/s"), ("10 per 15 minutes", "HTTPS://App.test:443", "l 10/15min")]
-    {
+    for (rate, origin, read) in [
+        ("100/S", "https://app.test/", "l 100/s"),
+        ("10 per 15 minutes", "HTTPS://App.test:443", "l 10/15min"),
+    ] {
         let output = explain(rate, origin);
-        assert!(output.contains(read) && output.contains("204 No Content"), "{output}");
+        assert!(
+            output.contains(read) && output.contains("204 No Content"),
+            "{output}"
+        );
     }
     for (rate, origin, cause) in [
         ("1,000/s", "https://app.test", "without separators"),

@@ -14,20 +14,47 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
         ("GET / HTTP/1.1\r\n\r\n".into(), 400),
         (GET.replace("GET", "G\"T"), 400),
         ("GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n".into(), 400),
-        ("CONNECT example.test:443 HTTP/1.1\r\nHost: example.test:443\r\n\r\n".into(), 400),
+        (
+            "CONNECT example.test:443 HTTP/1.1\r\nHost: example.test:443\r\n\r\n".into(),
+            400,
+        ),
         (post("Bad Name: 1\r\n\r\n"), 400),
-        (post("Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n"), 400),
-        (post("Content-Length: 1\r\nContent-Length: 2\r\n\r\nab"), 400),
+        (
+            post("Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n"),
+            400,
+        ),
+        (
+            post("Content-Length: 1\r\nContent-Length: 2\r\n\r\nab"),
+            400,
+        ),
         (post("Content-Length: +2\r\n\r\nab"), 400),
-        (post("Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n"), 400),
+        (
+            post("Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n"),
+            400,
+        ),
         (post("Transfer-Encoding: identity\r\n\r\n"), 400),
         (post("Transfer-Encoding: chunked\r\n\r\nzz\r\n"), 400),
         (post("Transfer-Encoding: chunked,\r\n\r\n0\r\n\r\n"), 400),
-        (post("Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n\r\n\r\n"), 400),
-        (post("Transfer-Encoding: chunked\r\n\r\n1;a\nb\r\na\r\n0\r\n\r\n"), 400),
+        (
+            post("Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n\r\n\r\n"),
+            400,
+        ),
+        (
+            post("Transfer-Encoding: chunked\r\n\r\n1;a\nb\r\na\r\n0\r\n\r\n"),
+            400,
+        ),
         (post("Folded: a\r\n b\r\n\r\n"), 400),
-        ("POST / HTTP/1.0\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(), 400),
-        (format!("GET / HTTP/1.1\r\nHost: a\r\nBig: {}\r\n\r\n", "x".repeat(70_000)), 431),
+        (
+            "POST / HTTP/1.0\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n".into(),
+            400,
+        ),
+        (
+            format!(
+                "GET / HTTP/1.1\r\nHost: a\r\nBig: {}\r\n\r\n",
+                "x".repeat(70_000)
+            ),
+            431,
+        ),
         (format!("GET / HTTP/1.1\r\nHost: a\r\n{many}\r\n"), 431),
     ];
     for (request, status) in cases {
@@ -35,11 +62,17 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
         let mut client = Wire::open(&gateway, format!("{request}{GET}"));
         let reply = client.reply();
         assert_eq!(reply.status, status);
-        assert_eq!(reply.json()["error"]["request_id"], reply.header("x-request-id").unwrap());
+        assert_eq!(
+            reply.json()["error"]["request_id"],
+            reply.header("x-request-id").unwrap()
+        );
         assert_ne!(gateway.reason(&reply), "admitted");
         assert_eq!(client.rest(), "");
     }
-    assert_eq!(gateway.get(&format!("/{}", "x".repeat(17_000)), &[]).status, 414);
+    assert_eq!(
+        gateway.get(&format!("/{}", "x".repeat(17_000)), &[]).status,
+        414
+    );
     assert!(backend.seen().is_empty());
 }
 
@@ -47,13 +80,20 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
 fn hop_by_hop_headers_go_in_both_directions_and_the_target_is_origin_form() {
     let (gateway, puppet) = Puppet::behind("");
     let hop = "Connection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\nProxy-Connection: x\r\nX-Kept: 1\r\n";
-    let (mut client, mut backend, head) =
-        puppet.relay(&gateway, &format!("GET http://a.test/p?q HTTP/1.1\r\nHost: a.test\r\n{hop}\r\n"));
+    let (mut client, mut backend, head) = puppet.relay(
+        &gateway,
+        &format!("GET http://a.test/p?q HTTP/1.1\r\nHost: a.test\r\n{hop}\r\n"),
+    );
     assert!(head.starts_with("get /p?q http/1.1\r\n"), "{head}");
     backend.send(format!("HTTP/1.1 200 OK\r\n{hop}Content-Length: 0\r\n\r\n"));
     for head in [head, client.head()] {
         assert!(head.contains("x-kept: 1"), "{head}");
-        assert!(!["x-hop", "timeout=5", "proxy-connection"].iter().any(|word| head.contains(word)), "{head}");
+        assert!(
+            !["x-hop", "timeout=5", "proxy-connection"]
+                .iter()
+                .any(|word| head.contains(word)),
+            "{head}"
+        );
     }
 }
 
@@ -62,29 +102,50 @@ fn bodiless_responses_leave_both_connections_usable() {
     let (gateway, puppet) = Puppet::behind("");
     let (mut client, mut backend, _) = puppet.relay(&gateway, &GET.replace("GET", "HEAD"));
     backend.send("HTTP/1.1 200 OK\r\nContent-Length: 500\r\n\r\n");
-    assert_eq!(read_reply(&mut client.0, true).header("content-length").unwrap(), "500");
+    assert_eq!(
+        read_reply(&mut client.0, true)
+            .header("content-length")
+            .unwrap(),
+        "500"
+    );
     for status in [204, 304] {
         client.send(GET);
         backend.head();
         backend.send(format!("HTTP/1.1 {status} X\r\n\r\n"));
         let reply = client.reply();
-        assert_eq!((reply.status, reply.header("transfer-encoding")), (status, None));
+        assert_eq!(
+            (reply.status, reply.header("transfer-encoding")),
+            (status, None)
+        );
     }
     client.send(GET);
     backend.head();
-    backend.send(format!("HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n{OK}"));
-    assert_eq!(std::iter::repeat_with(|| client.reply()).find(|reply| reply.status != 103).unwrap().text(), "ok");
+    backend.send(format!(
+        "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n{OK}"
+    ));
+    assert_eq!(
+        std::iter::repeat_with(|| client.reply())
+            .find(|reply| reply.status != 103)
+            .unwrap()
+            .text(),
+        "ok"
+    );
 }
 
 #[test]
 fn pipelined_requests_are_answered_in_order() {
-    let backend =
-        Backend::answering(|request| http::Response::new([request.uri().path().as_bytes(), request.body()].concat()));
+    let backend = Backend::answering(|request| {
+        http::Response::new([request.uri().path().as_bytes(), request.body()].concat())
+    });
     let gateway = Site::new().start(&backend.url, OPEN);
     let sized = "POST /1 HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nab";
-    let chunked = "POST /2 HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\ncd\r\n0\r\n\r\n";
+    let chunked =
+        "POST /2 HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\ncd\r\n0\r\n\r\n";
     let mut client = Wire::open(&gateway, [sized, GET, chunked, GET].concat());
-    assert_eq!([(); 4].map(|()| client.reply().text()), ["/1ab", "/", "/2cd", "/"]);
+    assert_eq!(
+        [(); 4].map(|()| client.reply().text()),
+        ["/1ab", "/", "/2cd", "/"]
+    );
 }
 
 #[test]
@@ -125,8 +186,10 @@ fn a_body_cut_short_never_looks_complete() {
 #[test]
 fn a_backend_may_answer_before_the_upload_ends_and_that_connection_is_not_reused() {
     let (gateway, puppet) = Puppet::behind("");
-    let (mut client, mut backend, _) =
-        puppet.relay(&gateway, "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9999\r\n\r\npart");
+    let (mut client, mut backend, _) = puppet.relay(
+        &gateway,
+        "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9999\r\n\r\npart",
+    );
     backend.send("HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n");
     assert_eq!(client.reply().status, 413);
     drop(client);
@@ -138,7 +201,10 @@ fn other_upgrades_are_dropped_and_an_unasked_101_opens_no_tunnel() {
     let (gateway, puppet) = Puppet::behind("");
     let request = "POST / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AA\r\n\r\n";
     let (mut client, mut backend, head) = puppet.relay(&gateway, request);
-    assert!(!head.contains("upgrade") && !head.contains("http2-settings"), "{head}");
+    assert!(
+        !head.contains("upgrade") && !head.contains("http2-settings"),
+        "{head}"
+    );
     backend.send(SWITCHED);
     assert_eq!(client.reply().status, 502);
 }
@@ -153,11 +219,20 @@ fn a_dead_backend_is_502_and_a_slow_one_504() {
     for (url, timeout, status, code, reason) in [
         (dead, "30s", 502, "bad_gateway", "upstream_unreachable"),
         (garbled, "30s", 502, "bad_gateway", "upstream_failed"),
-        (slow.url(), "200ms", 504, "gateway_timeout", "upstream_timeout"),
+        (
+            slow.url(),
+            "200ms",
+            504,
+            "gateway_timeout",
+            "upstream_timeout",
+        ),
     ] {
         let gateway = Site::new().start(&url, &format!("{OPEN}timeout = '{timeout}'"));
         let reply = gateway.get("/", &[]);
-        assert_eq!((reply.status, reply.json()["error"]["code"].as_str()), (status, Some(code)));
+        assert_eq!(
+            (reply.status, reply.json()["error"]["code"].as_str()),
+            (status, Some(code))
+        );
         assert_eq!(gateway.reason(&reply), reason);
         assert!(!reply.text().contains("127.0.0.1"));
     }
@@ -165,7 +240,9 @@ fn a_dead_backend_is_502_and_a_slow_one_504() {
 
 #[test]
 fn a_trickled_head_meets_its_deadline_and_idle_connections_close() {
-    let (gateway, _backend) = Gateway::start(&format!("[server]\nhead_timeout = '300ms'\nidle_timeout = '1s'{OPEN}"));
+    let (gateway, _backend) = Gateway::start(&format!(
+        "[server]\nhead_timeout = '300ms'\nidle_timeout = '1s'{OPEN}"
+    ));
     let mut idle = Wire::open(&gateway, GET);
     assert_eq!(idle.reply().status, 200);
     let mut slow = Wire::open(&gateway, "GET / HTTP/1.1\r\nHost: a\r\nSlow: ");
@@ -175,7 +252,11 @@ fn a_trickled_head_meets_its_deadline_and_idle_connections_close() {
     }
     assert_eq!(slow.send("\r\n\r\n").reply().status, 408);
     assert_eq!(idle.rest(), "");
-    Wire::open(&gateway, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").rest();
+    Wire::open(
+        &gateway,
+        "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0",
+    )
+    .rest();
 }
 
 #[test]
@@ -184,7 +265,11 @@ fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
         let (gateway, puppet) = Puppet::behind(&format!("[server]\n{cap} = 1"));
         let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
         let refused = gateway.get("/", &[]);
-        assert_eq!((refused.status, gateway.reason(&refused).as_str()), (503, "overloaded"), "{cap}");
+        assert_eq!(
+            (refused.status, gateway.reason(&refused).as_str()),
+            (503, "overloaded"),
+            "{cap}"
+        );
         backend.send(OK);
         assert_eq!(client.reply().status, 200);
         drop((client, backend));
@@ -192,7 +277,9 @@ fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
             wire.head();
             wire.send(OK);
         });
-        eventually("room", || (gateway.get("/", &[]).status == 200).then_some(()));
+        eventually("room", || {
+            (gateway.get("/", &[]).status == 200).then_some(())
+        });
     }
 }
 
@@ -203,9 +290,13 @@ fn running_out_of_file_descriptors_is_survived() {
     let gateway = site.launch(&mut site.capped(&["-n 64"], "run"));
     let crowd: Vec<_> = (0..90).map(|_| Wire::open(&gateway, "")).collect();
     let descriptors = format!("/proc/{}/fd", gateway.process.0.id());
-    eventually("exhaustion", || (std::fs::read_dir(&descriptors).unwrap().count() >= 64).then_some(()));
+    eventually("exhaustion", || {
+        (std::fs::read_dir(&descriptors).unwrap().count() >= 64).then_some(())
+    });
     drop(crowd);
-    eventually("recovery", || (gateway.get("/", &[]).status == 200).then_some(()));
+    eventually("recovery", || {
+        (gateway.get("/", &[]).status == 200).then_some(())
+    });
 }
 
 #[test]
@@ -220,7 +311,12 @@ fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
     let local = &b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"[..];
     let (gateway, backend) = Gateway::start(&config("127.0.0.1/32"));
     for (header, client) in [(v1, "192.0.2.1"), (v2, "192.0.2.2"), (local, "127.0.0.1")] {
-        assert_eq!(Wire::open(&gateway, [header, GET.as_bytes()].concat()).reply().status, 200);
+        assert_eq!(
+            Wire::open(&gateway, [header, GET.as_bytes()].concat())
+                .reply()
+                .status,
+            200
+        );
         assert_eq!(backend.header("x-forwarded-for").unwrap(), client);
     }
     assert_eq!(Wire::open(&gateway, GET).rest(), "");
@@ -256,7 +352,12 @@ fn a_backends_headers_keep_their_spelling_and_old_forms_are_mended() {
     let head = std::iter::repeat_with(|| client.until("\r\n\r\n").unwrap())
         .find(|head| head.starts_with("HTTP/1.1 200"))
         .unwrap();
-    for lines in ["Set-Cookie: a\r\nSet-Cookie: c", "ETag: b", "X-OLD: d e", "content-length: 0"] {
+    for lines in [
+        "Set-Cookie: a\r\nSet-Cookie: c",
+        "ETag: b",
+        "X-OLD: d e",
+        "content-length: 0",
+    ] {
         assert!(head.contains(&format!("\r\n{lines}\r\n")), "{head}");
     }
 }
@@ -267,15 +368,23 @@ fn close_outweighs_keep_alive_and_a_stray_line_end_starts_no_request() {
     let mut client = Wire::open(&gateway, format!("{GET}\r\n"));
     assert_eq!(client.reply().status, 200);
     std::thread::sleep(Duration::from_millis(600));
-    assert_eq!(client.send("GET / HTTP/1.1\r\nHost: a\r\nConnection: keep-alive, close\r\n\r\n").reply().status, 200);
+    assert_eq!(
+        client
+            .send("GET / HTTP/1.1\r\nHost: a\r\nConnection: keep-alive, close\r\n\r\n")
+            .reply()
+            .status,
+        200
+    );
     assert_eq!(client.rest(), "");
 }
 
 #[test]
 fn a_response_with_no_length_that_is_cut_never_ends_cleanly() {
     let (gateway, puppet) = Puppet::behind("");
-    let (mut client, mut backend, _) =
-        puppet.relay(&gateway, "PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 999999999\r\n\r\n");
+    let (mut client, mut backend, _) = puppet.relay(
+        &gateway,
+        "PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 999999999\r\n\r\n",
+    );
     backend.send("HTTP/1.1 200 OK\r\n\r\npart");
     client.until("part").unwrap();
     client.fill();
@@ -287,5 +396,10 @@ fn a_response_with_no_length_that_is_cut_never_ends_cleanly() {
     backend.send(format!("{CHUNKED}4\r\npart\r\n"));
     client.until("part").unwrap();
     drop(gateway);
-    assert_eq!(std::io::Read::read(&mut client.0, &mut [0]).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+    assert_eq!(
+        std::io::Read::read(&mut client.0, &mut [0])
+            .unwrap_err()
+            .kind(),
+        std::io::ErrorKind::ConnectionReset
+    );
 }

@@ -22,7 +22,10 @@ fn heads_urls_and_credentials_pass_up_to_their_limits_and_no_further() {
             wire.send(OK);
         }
     });
-    let gateway = start(&url, &format!("{JWT_AUTH}[[route]]\nmatch = '/me'\nauth = 'users'{OPEN}"));
+    let gateway = start(
+        &url,
+        &format!("{JWT_AUTH}[[route]]\nmatch = '/me'\nauth = 'users'{OPEN}"),
+    );
     let padded = |bytes: usize| vec![format!("Pad: {}", "x".repeat(bytes))];
     let numbered = |count: usize| (0..count).map(|index| format!("h{index}: v")).collect();
     let login = |bytes: usize| vec![bearer(json!({ "sub": "ann", "pad": "x".repeat(bytes) }))];
@@ -42,14 +45,31 @@ fn heads_urls_and_credentials_pass_up_to_their_limits_and_no_further() {
             let lines = headers.iter().flat_map(|line| ["-H", line]);
             // curl will not send an HTTP/2 head of 64 KiB.
             if version == "--http1.1" || headers.concat().len() < 60_000 {
-                let reply = gateway.site.curl(&lines.chain([version, &url]).collect::<Vec<_>>());
-                assert_eq!(reply.status, status, "{version} {target:.20} {:.20?}", headers.first());
+                let reply = gateway
+                    .site
+                    .curl(&lines.chain([version, &url]).collect::<Vec<_>>());
+                assert_eq!(
+                    reply.status,
+                    status,
+                    "{version} {target:.20} {:.20?}",
+                    headers.first()
+                );
             }
         }
     }
     let status = block_on(async {
-        let request = http::Request::get("http://localhost/").header("pad", "x".repeat(66_000)).body(()).unwrap();
-        http2_sender(&gateway).await.send_request(request, true).unwrap().0.await.unwrap().status()
+        let request = http::Request::get("http://localhost/")
+            .header("pad", "x".repeat(66_000))
+            .body(())
+            .unwrap();
+        http2_sender(&gateway)
+            .await
+            .send_request(request, true)
+            .unwrap()
+            .0
+            .await
+            .unwrap()
+            .status()
     });
     assert_eq!(status, 431);
     let mut endless = Wire::open(&gateway, "GET / HTTP/1.1\r\nPad: ");
@@ -59,8 +79,11 @@ fn heads_urls_and_credentials_pass_up_to_their_limits_and_no_further() {
 #[test]
 fn bodies_of_any_shape_are_checked_or_refused_in_bounded_room() {
     let backend = Backend::start();
-    let [and, or] = ["and", "or"]
-        .map(|op| format!("{{ type = 'object', properties = {{ op.const = '{op}', args.items.'$ref' = '#' }} }}"));
+    let [and, or] = ["and", "or"].map(|op| {
+        format!(
+            "{{ type = 'object', properties = {{ op.const = '{op}', args.items.'$ref' = '#' }} }}"
+        )
+    });
     let item = "{ required = ['a', 'b', 'c', 'd', 'e'] }";
     let gateway = start(&backend.url, &format!(
         "route = [{{ match = '/any', validate.body = {{}} }}, {{ match = '/items', validate.body.items = {item} }},
@@ -80,20 +103,46 @@ fn bodies_of_any_shape_are_checked_or_refused_in_bounded_room() {
         ("/any", JSON, " ".repeat(2 << 20), 413),
         ("/items", JSON, empties.clone(), 422),
         ("/either", JSON, empties, 422),
-        ("/unique", JSON, json!((0..100_000).collect::<Vec<_>>()).to_string(), 200),
+        (
+            "/unique",
+            JSON,
+            json!((0..100_000).collect::<Vec<_>>()).to_string(),
+            200,
+        ),
         ("/form", FORM, fields(|index| format!("a[k{index}]")), 200),
         ("/form", FORM, format!("a{}=1", "[b]".repeat(300_000)), 200),
-        ("/lists", JSON, json!({ "k".repeat(500_000): vec![0; 4000] }).to_string(), 422),
-        ("/tree", JSON, r#"{"op":"and","args":["#.repeat(60) + "1" + &"]}".repeat(60), 422),
-        ("/tree", JSON, r#"{"args":["#.repeat(60) + "1" + &r#"],"op":"or"}"#.repeat(60), 422),
+        (
+            "/lists",
+            JSON,
+            json!({ "k".repeat(500_000): vec![0; 4000] }).to_string(),
+            422,
+        ),
+        (
+            "/tree",
+            JSON,
+            r#"{"op":"and","args":["#.repeat(60) + "1" + &"]}".repeat(60),
+            422,
+        ),
+        (
+            "/tree",
+            JSON,
+            r#"{"args":["#.repeat(60) + "1" + &r#"],"op":"or"}"#.repeat(60),
+            422,
+        ),
         ("/stream", JSON, " ".repeat((1 << 20) + 1), 413),
     ] {
-        assert_eq!(gateway.send(&format!("POST {path}"), &[kind], &body).status, status, "{path} {body:.20}");
+        assert_eq!(
+            gateway.send(&format!("POST {path}"), &[kind], &body).status,
+            status,
+            "{path} {body:.20}"
+        );
     }
     for path in ["/any", "/stream"] {
         let mut client = Wire::open(
             &gateway,
-            format!("POST {path} HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nffffffffff\r\n"),
+            format!(
+                "POST {path} HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nffffffffff\r\n"
+            ),
         );
         assert_eq!(client.send(vec![b' '; 2 << 20]).reply().status, 413);
     }
@@ -106,7 +155,10 @@ fn a_backends_head_and_its_errors_unpacked_size_are_bounded() {
     let answer = |head: String, body: &[u8]| {
         let (mut client, mut backend, _) = puppet.relay(&gateway, &GET.replace("GET", "POST"));
         backend
-            .send(format!("HTTP/1.1 {head}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n", body.len()))
+            .send(format!(
+                "HTTP/1.1 {head}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n",
+                body.len()
+            ))
             .send(body);
         client.reply()
     };
@@ -125,7 +177,11 @@ fn a_backends_head_and_its_errors_unpacked_size_are_bounded() {
     let (error, megabyte) = (br#"{"code":"taken"}"#, vec![b' '; 1_000_000]);
     for (coding, start, filler) in [
         ("gzip", gzip(error), gzip(&megabyte)),
-        ("zstd", zstd::encode_all(&error[..], 1).unwrap(), zstd::encode_all(&megabyte[..], 1).unwrap()),
+        (
+            "zstd",
+            zstd::encode_all(&error[..], 1).unwrap(),
+            zstd::encode_all(&megabyte[..], 1).unwrap(),
+        ),
     ] {
         for (megabytes, code) in [(1, "taken"), (900, "conflict")] {
             let reply = answer(
@@ -140,24 +196,46 @@ fn a_backends_head_and_its_errors_unpacked_size_are_bounded() {
 #[test]
 fn a_large_config_loads_and_an_endless_or_bottomless_one_is_refused() {
     let site = Site::new();
-    let routes: String =
-        (0..3000).map(|index| format!("[[route]]\nmatch = '/r{index}/{{id}}'\nauth = 'none'\n")).collect();
+    let routes: String = (0..3000)
+        .map(|index| format!("[[route]]\nmatch = '/r{index}/{{id}}'\nauth = 'none'\n"))
+        .collect();
     site.write("deep.json", "{\"not\":".repeat(100_000));
     site.write("loop.json", r##"{"$ref":"#"}"##);
     for (config, status, said) in [
         (routes, 0, "/r2999/{id}"),
         (format!("a = {}", "[".repeat(100_000)), 1, "gateway.toml:1"),
-        (format!("{OPEN}validate.body = 'deep.json'"), 1, "recursion limit"),
-        ("[auth.a]\ntype = 'api_key'\nfile = '/dev/zero'".into(), 1, "larger than 64MiB"),
+        (
+            format!("{OPEN}validate.body = 'deep.json'"),
+            1,
+            "recursion limit",
+        ),
+        (
+            "[auth.a]\ntype = 'api_key'\nfile = '/dev/zero'".into(),
+            1,
+            "larger than 64MiB",
+        ),
     ] {
         site.configure("http://127.0.0.1:1", &config);
         let output = site.capped(&CAPS, "check").output().unwrap();
         let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        assert!(output.status.code() == Some(status) && text.contains(said), "{said}: {text:.500}");
+        assert!(
+            output.status.code() == Some(status) && text.contains(said),
+            "{said}: {text:.500}"
+        );
     }
-    site.configure("http://127.0.0.1:1", &format!("{OPEN}validate.query = 'loop.json'"));
+    site.configure(
+        "http://127.0.0.1:1",
+        &format!("{OPEN}validate.query = 'loop.json'"),
+    );
     assert!(
-        matches!(site.capped(&CAPS, "explain GET /?a=1").output().unwrap().status.code(), Some(0 | 1)),
+        matches!(
+            site.capped(&CAPS, "explain GET /?a=1")
+                .output()
+                .unwrap()
+                .status
+                .code(),
+            Some(0 | 1)
+        ),
         "a schema that is only itself"
     );
 }

@@ -10,7 +10,10 @@ use crate::harness::*;
 
 fn python(script: &str) -> Command {
     let mut command = Command::new("timeout");
-    command.arg("90").arg(repo(".tools/venv/bin/python")).arg(repo("tests/clients").join(script));
+    command
+        .arg("90")
+        .arg(repo(".tools/venv/bin/python"))
+        .arg(repo("tests/clients").join(script));
     command
 }
 
@@ -18,8 +21,14 @@ fn python(script: &str) -> Command {
 fn serve(script: &str) -> (Process, String) {
     let port = free_port();
     let mut command = Command::new(repo(".tools/venv/bin/python"));
-    let process = Process::start(command.arg(repo("tests/clients").join(script)).args(["serve", &port.to_string()]));
-    eventually(script, || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
+    let process = Process::start(
+        command
+            .arg(repo("tests/clients").join(script))
+            .args(["serve", &port.to_string()]),
+    );
+    eventually(script, || {
+        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
+    });
     (process, format!("http://127.0.0.1:{port}"))
 }
 
@@ -31,7 +40,9 @@ fn first_line(output: &str) -> Value {
 fn events_arrive_one_by_one_and_a_client_that_leaves_cancels_the_stream() {
     let (gateway, puppet) = Puppet::behind("");
     let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
-    backend.send("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n");
+    backend.send(
+        "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n",
+    );
     assert!(client.head().contains("text/event-stream"));
     for index in 0..3 {
         backend.send(format!("9\r\ndata: {index}\n\n\r\n"));
@@ -49,7 +60,11 @@ fn a_client_that_leaves_before_the_head_cancels_the_request() {
         let (client, mut backend, head) = puppet.relay(&gateway, &request);
         drop(client);
         assert!("ab".starts_with(&backend.rest()));
-        let line = gateway.logged(|line| line["request_id"].as_str().is_some_and(|id| head.contains(id)));
+        let line = gateway.logged(|line| {
+            line["request_id"]
+                .as_str()
+                .is_some_and(|id| head.contains(id))
+        });
         assert_eq!(json!([line["status"], line["reason"]]), json!([499, null]));
     }
 }
@@ -99,8 +114,10 @@ fn a_steady_upload_outlasts_every_timeout_and_a_stalled_one_is_408() {
 fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
     const SIZE: u64 = 1 << 30;
     let (gateway, puppet) = Puppet::behind("");
-    let (mut client, mut backend, _) =
-        puppet.relay(&gateway, &format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {SIZE}\r\n\r\n"));
+    let (mut client, mut backend, _) = puppet.relay(
+        &gateway,
+        &format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {SIZE}\r\n\r\n"),
+    );
     let peak_kib = || gateway.memory("VmHWM");
     let before = peak_kib();
     let mut upload = client.0.get_ref().try_clone().unwrap();
@@ -119,17 +136,26 @@ fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
             std::io::copy(&mut (&mut backend.0).take(SIZE), &mut echo).unwrap();
         });
         client.head();
-        assert_eq!(std::io::copy(&mut (&mut client.0).take(SIZE), &mut std::io::sink()).unwrap(), SIZE);
+        assert_eq!(
+            std::io::copy(&mut (&mut client.0).take(SIZE), &mut std::io::sink()).unwrap(),
+            SIZE
+        );
     });
-    assert!(peak_kib() < before + (32 << 10), "from {before} to {} KiB", peak_kib());
+    assert!(
+        peak_kib() < before + (32 << 10),
+        "from {before} to {} KiB",
+        peak_kib()
+    );
 }
 
 #[test]
 fn curl_gets_ranges_and_large_bodies_intact_over_both_versions() {
     let backend = Backend::answering(|request| match request.headers().get("range") {
-        Some(_) => {
-            http::Response::builder().status(206).header("content-range", "bytes 2-4/10").body("234".into()).unwrap()
-        }
+        Some(_) => http::Response::builder()
+            .status(206)
+            .header("content-range", "bytes 2-4/10")
+            .body("234".into())
+            .unwrap(),
         None => http::Response::new(request.body().to_vec()),
     });
     let gateway = Site::new().start(&backend.url, OPEN);
@@ -139,10 +165,21 @@ fn curl_gets_ranges_and_large_bodies_intact_over_both_versions() {
     for version in ["--http1.1", "--http2-prior-knowledge"] {
         let part = gateway.site.curl(&[version, "-r", "2-4", &url]);
         assert_eq!(
-            (part.status, part.text(), part.header("content-range").unwrap()),
+            (
+                part.status,
+                part.text(),
+                part.header("content-range").unwrap()
+            ),
             (206, "234".into(), "bytes 2-4/10".into())
         );
-        assert!(gateway.site.curl(&[version, "--data-binary", "@body", &url]).body == body, "{version}");
+        assert!(
+            gateway
+                .site
+                .curl(&[version, "--data-binary", "@body", &url])
+                .body
+                == body,
+            "{version}"
+        );
     }
 }
 
@@ -161,10 +198,12 @@ fn real_websockets_echo_by_the_hundred_and_close_when_their_token_expires() {
     let lasting = "[[route]]\nmatch = '/lasting'\nauth = 'users'\nwebsocket_outlives_token = true";
     let gateway = Site::new().start(&url, &format!("{JWT_AUTH}{GUARDED}{lasting}"));
     let mut client = python("websocket_peer.py");
-    let tokens = [jwt(json!({ "sub": "ann" })), jwt(json!({ "sub": "ann", "exp": now() + 6 }))];
+    let tokens = [
+        jwt(json!({ "sub": "ann" })),
+        jwt(json!({ "sub": "ann", "exp": now() + 6 })),
+    ];
     let output = succeed(client.args(["call", &gateway.addresses[0]]).args(tokens));
-    let expected =
-        json!({ "echoed": 200, "greeting": "ann", "anonymous": 401, "expiring": "closed", "lasting": "still here" });
+    let expected = json!({ "echoed": 200, "greeting": "ann", "anonymous": 401, "expiring": "closed", "lasting": "still here" });
     assert_eq!(first_line(&output), expected);
 }
 
@@ -179,10 +218,15 @@ fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() 
         [[route]]\nmatch = '/test.Echo/Limited'\nauth = 'users'\nlimits = 'once'"
     );
     let gateway = site.start(&url, &config);
-    for (address, user, ca) in
-        [(&gateway.addresses[0], "ann", None), (&gateway.addresses[1], "bob", Some(site.path("ca.pem")))]
-    {
-        let output = succeed(python("grpc_peer.py").args(["call", address, &jwt(json!({ "sub": user }))]).args(ca));
+    for (address, user, ca) in [
+        (&gateway.addresses[0], "ann", None),
+        (&gateway.addresses[1], "bob", Some(site.path("ca.pem"))),
+    ] {
+        let output = succeed(
+            python("grpc_peer.py")
+                .args(["call", address, &jwt(json!({ "sub": user }))])
+                .args(ca),
+        );
         let expected = json!({
             "large": true, "trailer": user, "chat": ["0", "1", "2"], "failure": ["NOT_FOUND", "no such thing"],
             "anonymous": "UNAUTHENTICATED", "limited": ["OK", "RESOURCE_EXHAUSTED"],
@@ -193,16 +237,27 @@ fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() 
 
 #[test]
 fn a_stall_is_laid_at_the_door_of_the_side_that_stopped() {
-    let (gateway, puppet) = Puppet::behind("[server]\nbody_timeout = '500ms'\n[defaults]\ntimeout = '2s'");
-    for framing in ["Content-Length: 999999999\r\n\r\n", "Transfer-Encoding: chunked\r\n\r\nfffffff\r\n"] {
+    let (gateway, puppet) =
+        Puppet::behind("[server]\nbody_timeout = '500ms'\n[defaults]\ntimeout = '2s'");
+    for framing in [
+        "Content-Length: 999999999\r\n\r\n",
+        "Transfer-Encoding: chunked\r\n\r\nfffffff\r\n",
+    ] {
         let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
         backend.send(format!("HTTP/1.1 200 OK\r\n{framing}")).fill();
         let head = client.head();
-        let line = gateway.logged(|line| line["request_id"].as_str().is_some_and(|id| head.contains(id)));
+        let line = gateway.logged(|line| {
+            line["request_id"]
+                .as_str()
+                .is_some_and(|id| head.contains(id))
+        });
         assert_eq!(line["detail"], "the client stopped reading");
     }
-    let upload =
-        |kind| format!("POST / HTTP/1.1\r\nHost: a\r\nContent-Type: {kind}\r\nContent-Length: 999999999\r\n\r\n");
+    let upload = |kind| {
+        format!(
+            "POST / HTTP/1.1\r\nHost: a\r\nContent-Type: {kind}\r\nContent-Length: 999999999\r\n\r\n"
+        )
+    };
     let (mut client, _deaf, _) = puppet.relay(&gateway, &upload("text/plain"));
     client.fill();
     assert_eq!(client.reply().status, 504);
@@ -215,14 +270,23 @@ fn a_slow_reader_gets_the_whole_tail_though_it_sends_a_late_byte() {
     const SIZE: usize = 2 << 20;
     let (gateway, puppet) = Puppet::behind("");
     let closing = GET.replace("\r\n\r\n", "\r\nConnection: close\r\n\r\n");
-    for (request, response) in
-        [(&*closing, &*format!("HTTP/1.1 200 OK\r\nContent-Length: {SIZE}\r\n\r\n")), (UPGRADE, SWITCHED)]
-    {
+    for (request, response) in [
+        (
+            &*closing,
+            &*format!("HTTP/1.1 200 OK\r\nContent-Length: {SIZE}\r\n\r\n"),
+        ),
+        (UPGRADE, SWITCHED),
+    ] {
         let (mut client, mut backend, _) = puppet.relay(&gateway, request);
         backend.send(response);
         client.head();
         std::thread::spawn(move || {
-            backend.send(vec![b'x'; SIZE]).0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+            backend
+                .send(vec![b'x'; SIZE])
+                .0
+                .get_ref()
+                .shutdown(std::net::Shutdown::Write)
+                .unwrap();
             backend.rest()
         });
         for _ in 0..SIZE >> 15 {

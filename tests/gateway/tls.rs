@@ -11,7 +11,10 @@ fn secure(config: &str) -> (Gateway, Backend) {
             params.subject_alt_names = vec![rcgen::SanType::DnsName(name.try_into().unwrap())]
         });
     }
-    (site.start(&backend.url, &format!("{config}{OPEN}")), backend)
+    (
+        site.start(&backend.url, &format!("{config}{OPEN}")),
+        backend,
+    )
 }
 
 #[test]
@@ -19,9 +22,31 @@ fn both_versions_are_served_over_tls_with_the_host_and_cookies_carried_across() 
     let (gateway, backend) = secure(TLS);
     let url = format!("https://{}/a?b=c", gateway.addresses[0]);
     for (flag, version) in [("--http1.1", "1.1"), ("--http2", "2")] {
-        let cookies = ["-H", "Cookie: a=1", "-H", "Cookie: b=2", "-H", "Cookie: c=3"];
-        let arguments = [flag, "--cacert", "ca.pem", "-w", " %{http_version}", "-d", "hello", &url];
-        assert_eq!(gateway.site.curl(&[&cookies[..], &arguments].concat()).text(), format!("ok {version}"));
+        let cookies = [
+            "-H",
+            "Cookie: a=1",
+            "-H",
+            "Cookie: b=2",
+            "-H",
+            "Cookie: c=3",
+        ];
+        let arguments = [
+            flag,
+            "--cacert",
+            "ca.pem",
+            "-w",
+            " %{http_version}",
+            "-d",
+            "hello",
+            &url,
+        ];
+        assert_eq!(
+            gateway
+                .site
+                .curl(&[&cookies[..], &arguments].concat())
+                .text(),
+            format!("ok {version}")
+        );
         assert_eq!(backend.last().uri(), "/a?b=c");
         assert_eq!(backend.last().body(), "hello");
         assert_eq!(backend.header("host").unwrap(), gateway.addresses[0]);
@@ -32,13 +57,22 @@ fn both_versions_are_served_over_tls_with_the_host_and_cookies_carried_across() 
 
 #[test]
 fn sni_takes_the_exact_name_then_a_wildcard_then_the_first() {
-    let pairs = ["server", "wild", "exact"].map(|name| format!("{{ cert = '{name}.pem', key = '{name}.key' }}"));
-    let (gateway, _backend) =
-        secure(&format!("[[listener]]\naddress = '127.0.0.1:0'\ncertificates = [{}]", pairs.join(",")));
-    for (name, subject) in [("API.example.test", "exact"), ("www.example.test", "wild"), ("a.b.example.test", "server")]
-    {
+    let pairs = ["server", "wild", "exact"]
+        .map(|name| format!("{{ cert = '{name}.pem', key = '{name}.key' }}"));
+    let (gateway, _backend) = secure(&format!(
+        "[[listener]]\naddress = '127.0.0.1:0'\ncertificates = [{}]",
+        pairs.join(",")
+    ));
+    for (name, subject) in [
+        ("API.example.test", "exact"),
+        ("www.example.test", "wild"),
+        ("a.b.example.test", "server"),
+    ] {
         let output = handshake(&gateway, &["-servername", name]);
-        assert!(output.contains(&format!("subject=CN={subject}")), "{name}: {output}");
+        assert!(
+            output.contains(&format!("subject=CN={subject}")),
+            "{name}: {output}"
+        );
     }
 }
 
@@ -48,7 +82,10 @@ fn sessions_resume_in_both_tls_versions() {
     for version in ["-tls1_2", "-tls1_3"] {
         assert!(handshake(&gateway, &[version, "-sess_out", "session"]).contains("New, TLS"));
         let again = handshake(&gateway, &[version, "-sess_in", "session"]);
-        assert!(again.contains("Reused, TLS") && again.contains("HTTP/1.1 200"), "{again}");
+        assert!(
+            again.contains("Reused, TLS") && again.contains("HTTP/1.1 200"),
+            "{again}"
+        );
     }
 }
 
@@ -57,7 +94,9 @@ fn min_tls_refuses_the_older_version() {
     let (gateway, _backend) = secure(&format!("{TLS}min_tls = '1.3'"));
     assert!(handshake(&gateway, &["-tls1_3"]).contains("HTTP/1.1 200"));
     assert!(!handshake(&gateway, &["-tls1_2"]).contains("HTTP/1.1 200"));
-    eventually("the count", || (gateway.metric("handshake_failures_total", &[]) == 1.0).then_some(()));
+    eventually("the count", || {
+        (gateway.metric("handshake_failures_total", &[]) == 1.0).then_some(())
+    });
 }
 
 #[test]
@@ -69,18 +108,28 @@ fn a_silent_handshake_is_closed() {
 #[test]
 fn a_client_gets_the_quick_key_exchange_that_it_opens_with_and_p384_if_it_has_no_other() {
     let (gateway, _backend) = secure(TLS);
-    for (groups, chosen) in
-        [("X25519:P-256:P-384", "X25519"), ("P-256:P-384", "ECDH, prime256v1"), ("P-384", "ECDH, secp384r1")]
-    {
+    for (groups, chosen) in [
+        ("X25519:P-256:P-384", "X25519"),
+        ("P-256:P-384", "ECDH, prime256v1"),
+        ("P-384", "ECDH, secp384r1"),
+    ] {
         let output = handshake(&gateway, &["-groups", groups]);
-        assert!(output.contains(&format!("Temp Key: {chosen}")) && output.contains("HTTP/1.1 200"), "{output}");
+        assert!(
+            output.contains(&format!("Temp Key: {chosen}")) && output.contains("HTTP/1.1 200"),
+            "{output}"
+        );
     }
 }
 
 #[test]
 fn a_proxy_header_may_come_before_the_handshake() {
-    let (gateway, backend) = secure(&format!("[server]\ntrusted_proxies = '127.0.0.0/8'{TLS}proxy_protocol = true"));
-    assert_eq!(gateway.https("/", None, &["--haproxy-protocol"]).status, 200);
+    let (gateway, backend) = secure(&format!(
+        "[server]\ntrusted_proxies = '127.0.0.0/8'{TLS}proxy_protocol = true"
+    ));
+    assert_eq!(
+        gateway.https("/", None, &["--haproxy-protocol"]).status,
+        200
+    );
     assert_eq!(backend.header("x-forwarded-proto").unwrap(), "https");
 }
 
@@ -94,6 +143,18 @@ fn a_cut_response_is_an_error_even_for_an_http_1_0_client() {
     });
     let gateway = site.start(&url, &format!("{TLS}{OPEN}"));
     let mut curl = std::process::Command::new("curl");
-    curl.args(["-sk", "--http1.0", "--noproxy", "*", "-m", "30", &format!("https://{}/", gateway.addresses[0])]);
-    assert_eq!(curl.output().unwrap().status.code(), Some(56), "a failure in receiving");
+    curl.args([
+        "-sk",
+        "--http1.0",
+        "--noproxy",
+        "*",
+        "-m",
+        "30",
+        &format!("https://{}/", gateway.addresses[0]),
+    ]);
+    assert_eq!(
+        curl.output().unwrap().status.code(),
+        Some(56),
+        "a failure in receiving"
+    );
 }

@@ -20,13 +20,18 @@ fn start(upstream: &str) -> Gateway {
 }
 
 fn await_servers(gateway: &Gateway, state: &str, count: f64) {
-    eventually(state, || (gateway.metric("upstream_servers", &[state]) == count).then_some(()));
+    eventually(state, || {
+        (gateway.metric("upstream_servers", &[state]) == count).then_some(())
+    });
 }
 
 #[test]
 fn round_robin_follows_the_weights() {
     let (a, b) = (named("a"), named("b"));
-    let gateway = start(&format!("servers = [{{ url = '{}', weight = 3 }}, '{}']", a.url, b.url));
+    let gateway = start(&format!(
+        "servers = [{{ url = '{}', weight = 3 }}, '{}']",
+        a.url, b.url
+    ));
     (0..20).for_each(|_| assert_eq!(gateway.get("/", &[]).status, 200));
     assert_eq!((a.seen().len(), b.seen().len()), (15, 5));
 }
@@ -34,21 +39,49 @@ fn round_robin_follows_the_weights() {
 #[test]
 fn losing_a_hashed_server_moves_only_its_keys() {
     let [a, b, c] = ["a", "b", "c"].map(named);
-    let gateway = start(&format!("servers = {:?}\nhash = 'query:user'", [&a.url, &b.url, &c.url]));
-    let homes =
-        |gateway: &Gateway| (0..60).map(|user| gateway.get(&format!("/?user={user}"), &[]).text()).collect::<Vec<_>>();
+    let gateway = start(&format!(
+        "servers = {:?}\nhash = 'query:user'",
+        [&a.url, &b.url, &c.url]
+    ));
+    let homes = |gateway: &Gateway| {
+        (0..60)
+            .map(|user| gateway.get(&format!("/?user={user}"), &[]).text())
+            .collect::<Vec<_>>()
+    };
     let before = homes(&gateway);
-    assert!([&a, &b, &c].iter().all(|backend| !backend.seen().is_empty()));
-    let after = homes(&start(&format!("servers = {:?}\nhash = 'query:user'", [&b.url, &a.url])));
-    assert!(before.iter().zip(&after).all(|(before, after)| before == after || before == "c"), "{before:?} {after:?}");
+    assert!(
+        [&a, &b, &c]
+            .iter()
+            .all(|backend| !backend.seen().is_empty())
+    );
+    let after = homes(&start(&format!(
+        "servers = {:?}\nhash = 'query:user'",
+        [&b.url, &a.url]
+    )));
+    assert!(
+        before
+            .iter()
+            .zip(&after)
+            .all(|(before, after)| before == after || before == "c"),
+        "{before:?} {after:?}"
+    );
 }
 
 #[test]
 fn a_post_that_was_never_sent_moves_on_and_the_dead_server_is_ejected() {
     let ((_held, dead), live) = (refusing(), Backend::start());
-    let gateway = start(&format!("servers = ['{dead}', '{}']\neject_after = 2\neject_for = '1h'", live.url));
+    let gateway = start(&format!(
+        "servers = ['{dead}', '{}']\neject_after = 2\neject_for = '1h'",
+        live.url
+    ));
     (0..10).for_each(|_| assert_eq!(gateway.send("POST /", &[], "once").status, 200));
-    assert_eq!(live.seen().iter().filter(|request| request.body() == "once").count(), 10);
+    assert_eq!(
+        live.seen()
+            .iter()
+            .filter(|request| request.body() == "once")
+            .count(),
+        10
+    );
     assert_eq!(gateway.metric("upstream_failures_total", &[]), 2.0);
     await_servers(&gateway, "ejected", 1.0);
 }
@@ -59,13 +92,22 @@ fn health_checks_take_a_server_out_and_bring_it_back() {
     let state = well.clone();
     let backend = Backend::answering(move |request| {
         let sick = request.uri() == "/health" && !state.load(Relaxed);
-        Response::builder().status(if sick { 500 } else { 200 }).body(Vec::new()).unwrap()
+        Response::builder()
+            .status(if sick { 500 } else { 200 })
+            .body(Vec::new())
+            .unwrap()
     });
-    let gateway = start(&format!("servers = '{}'\nhealth = {{ path = '/health', interval = '50ms' }}", backend.url));
+    let gateway = start(&format!(
+        "servers = '{}'\nhealth = {{ path = '/health', interval = '50ms' }}",
+        backend.url
+    ));
     well.store(false, Relaxed);
     await_servers(&gateway, "down", 1.0);
     let reply = gateway.get("/", &[]);
-    assert_eq!((reply.status, gateway.reason(&reply).as_str()), (503, "upstream_unhealthy"));
+    assert_eq!(
+        (reply.status, gateway.reason(&reply).as_str()),
+        (503, "upstream_unhealthy")
+    );
     well.store(true, Relaxed);
     await_servers(&gateway, "healthy", 1.0);
     assert_eq!(gateway.get("/", &[]).status, 200);
@@ -108,7 +150,11 @@ fn a_connection_closed_while_idle_is_not_reused() {
     for _ in 0..5 {
         backend.send(OK);
         assert_eq!(client.reply().status, 200);
-        backend.0.get_ref().shutdown(std::net::Shutdown::Both).unwrap();
+        backend
+            .0
+            .get_ref()
+            .shutdown(std::net::Shutdown::Both)
+            .unwrap();
         client.send(POST);
         backend = puppet.accept();
         backend.head();
@@ -121,7 +167,9 @@ fn a_unix_socket_serves() {
     let listener = std::os::unix::net::UnixListener::bind(site.path("api.sock")).unwrap();
     std::thread::spawn(move || {
         let (mut socket, _) = listener.accept().unwrap();
-        BufReader::new(&socket).lines().find(|line| line.as_ref().unwrap().is_empty());
+        BufReader::new(&socket)
+            .lines()
+            .find(|line| line.as_ref().unwrap().is_empty());
         socket.write_all(OK.as_bytes()).unwrap();
     });
     assert_eq!(site.start("unix:api.sock", OPEN).get("/", &[]).text(), "ok");
@@ -142,15 +190,26 @@ fn tls_backends_are_verified_and_shown_a_client_certificate() {
         ("two", format!("{trusting}\nhttp2 = true"), 200),
         ("anonymous", "ca = 'ca.pem'".into(), 401),
         ("stranger", "ca = 'other.pem'".into(), 502),
-        ("misnamed", "ca = 'ca.pem'\nserver_name = 'other.test'".into(), 502),
+        (
+            "misnamed",
+            "ca = 'ca.pem'\nserver_name = 'other.test'".into(),
+            502,
+        ),
     ];
     let sections = cases.iter().map(|(name, keys, _)| {
         let route = format!("[[route]]\nmatch = '/{name}'\nauth = 'none'\nupstream = '{name}'\n");
-        format!("[upstream.{name}]\nservers = 'https://{}'\n{keys}\n{route}", inner.addresses[0])
+        format!(
+            "[upstream.{name}]\nservers = 'https://{}'\n{keys}\n{route}",
+            inner.addresses[0]
+        )
     });
     let outer = site.start(&backend.url, &sections.collect::<Vec<_>>().concat());
     for (name, _, status) in cases {
-        assert_eq!(outer.send(&format!("POST /{name}"), &[], "hello").status, status, "{name}");
+        assert_eq!(
+            outer.send(&format!("POST /{name}"), &[], "hello").status,
+            status,
+            "{name}"
+        );
     }
     assert_eq!(backend.last().body(), "hello");
     assert_eq!(backend.header("x-principal-id").unwrap(), "edge");
@@ -159,7 +218,12 @@ fn tls_backends_are_verified_and_shown_a_client_certificate() {
 
 #[test]
 fn the_prefix_the_host_and_headers_are_rewritten() {
-    let backend = Backend::answering(|_| Response::builder().header("x-powered-by", "x").body(Vec::new()).unwrap());
+    let backend = Backend::answering(|_| {
+        Response::builder()
+            .header("x-powered-by", "x")
+            .body(Vec::new())
+            .unwrap()
+    });
     let config = format!(
         "[upstream.api]\nservers = '{}'\nhost = 'inner.test'
         [[route]]\nmatch = '/v1/{{*rest}}'\nauth = 'none'\nstrip_prefix = '/v1'
@@ -167,11 +231,17 @@ fn the_prefix_the_host_and_headers_are_rewritten() {
         response_headers = {{ set = {{ x-served = 'yes' }}, remove = 'x-powered-by' }}",
         backend.url
     );
-    let reply = Site::new().start("", &config).get("/v1/a?b", &["X-Debug: 1", "X-Edge: no"]);
+    let reply = Site::new()
+        .start("", &config)
+        .get("/v1/a?b", &["X-Debug: 1", "X-Edge: no"]);
     assert_eq!(backend.last().uri(), "/a?b");
-    let seen = ["host", "x-forwarded-host", "x-edge", "x-debug"].map(|name| backend.header(name).unwrap_or_default());
+    let seen = ["host", "x-forwarded-host", "x-edge", "x-debug"]
+        .map(|name| backend.header(name).unwrap_or_default());
     assert_eq!(seen, ["inner.test", "localhost", "yes", ""]);
-    assert_eq!((reply.header("x-served"), reply.header("x-powered-by")), (Some("yes".into()), None));
+    assert_eq!(
+        (reply.header("x-served"), reply.header("x-powered-by")),
+        (Some("yes".into()), None)
+    );
 }
 
 #[test]
@@ -183,7 +253,11 @@ fn the_tenant_chooses_the_upstream() {
         own.url
     );
     let gateway = Site::new().start(&shared.url, &config);
-    let served = |org| gateway.get("/", &[&bearer(json!({ "sub": "u", "org": org }))]).text();
+    let served = |org| {
+        gateway
+            .get("/", &[&bearer(json!({ "sub": "u", "org": org }))])
+            .text()
+    };
     assert_eq!(["acme", "other"].map(served), ["own", "shared"]);
 }
 
@@ -197,14 +271,21 @@ fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
     let second = std::net::TcpListener::bind(("127.0.0.2", port)).unwrap();
     std::thread::spawn(move || {
         for mut socket in second.incoming().flatten() {
-            BufReader::new(&socket).lines().find(|line| line.as_ref().unwrap().is_empty());
+            BufReader::new(&socket)
+                .lines()
+                .find(|line| line.as_ref().unwrap().is_empty());
             socket.write_all(b"HTTP/1.0 200 OK\r\n\r\nmoved").unwrap();
         }
     });
     site.write("hosts", format!("127.0.0.1 {name}\n"));
-    site.configure("", &format!("[upstream.api]\nservers = 'http://{name}:{port}'\nresolve_every = '100ms'{OPEN}"));
+    site.configure(
+        "",
+        &format!("[upstream.api]\nservers = 'http://{name}:{port}'\nresolve_every = '100ms'{OPEN}"),
+    );
     let gateway = site.launch(
-        site.command(&["run"]).env("LD_PRELOAD", "libnss_wrapper.so").env("NSS_WRAPPER_HOSTS", site.path("hosts")),
+        site.command(&["run"])
+            .env("LD_PRELOAD", "libnss_wrapper.so")
+            .env("NSS_WRAPPER_HOSTS", site.path("hosts")),
     );
     assert_eq!(gateway.get("/", &[]).text(), "ok");
     // The file counts as changed only when its time differs by a whole second, so it is written until then.
@@ -221,7 +302,10 @@ fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
     follow("127.0.0.2", "moved");
     eventually("a failed lookup", || {
         publish("127.0.0.1 localhost\n".into());
-        gateway.output().contains("name lookup failed").then_some(())
+        gateway
+            .output()
+            .contains("name lookup failed")
+            .then_some(())
     });
     assert_eq!(gateway.get("/", &[]).text(), "moved");
     follow("127.0.0.1", "ok");
@@ -231,7 +315,10 @@ fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
 fn a_connection_is_not_reused_near_the_end_of_the_life_that_the_backend_gave_it() {
     let (gateway, puppet) = Puppet::behind("");
     let (mut client, mut backend, _) = puppet.relay(&gateway, POST);
-    backend.send(OK.replace("\r\nContent", "\r\nKeep-Alive: timeout=1, max=100\r\nContent"));
+    backend.send(OK.replace(
+        "\r\nContent",
+        "\r\nKeep-Alive: timeout=1, max=100\r\nContent",
+    ));
     client.reply();
     std::thread::sleep(std::time::Duration::from_millis(600));
     client.send(POST);
@@ -241,8 +328,14 @@ fn a_connection_is_not_reused_near_the_end_of_the_life_that_the_backend_gave_it(
 #[test]
 fn a_server_that_never_shakes_hands_meets_the_connect_timeout() {
     let silent = Puppet::new();
-    let gateway = start(&format!("servers = '{}'\nconnect_timeout = '200ms'", silent.url().replace("http", "https")));
-    assert_eq!(gateway.reason(&gateway.get("/", &[])), "upstream_unreachable");
+    let gateway = start(&format!(
+        "servers = '{}'\nconnect_timeout = '200ms'",
+        silent.url().replace("http", "https")
+    ));
+    assert_eq!(
+        gateway.reason(&gateway.get("/", &[])),
+        "upstream_unreachable"
+    );
 }
 
 #[test]

@@ -6,11 +6,14 @@ use serde_json::json;
 
 use crate::harness::*;
 
-const NUMBERED: &str = "body = { required = ['n'], properties = { n = { type = 'integer' }, pad = {} } }";
+const NUMBERED: &str =
+    "body = { required = ['n'], properties = { n = { type = 'integer' }, pad = {} } }";
 
 /// `validate` holds the keys of `[route.validate]`.
 fn checking(validate: &str) -> (Gateway, Backend) {
-    Gateway::start(&format!("[[route]]\nmatch = '/{{*id}}'\nauth = 'none'\n[route.validate]\n{validate}\n"))
+    Gateway::start(&format!(
+        "[[route]]\nmatch = '/{{*id}}'\nauth = 'none'\n[route.validate]\n{validate}\n"
+    ))
 }
 
 #[test]
@@ -20,7 +23,11 @@ fn a_body_that_a_backend_could_read_otherwise_is_refused() {
     gzip.write_all(br#"{"n":1}"#).unwrap();
     let (gzip, good) = (gzip.finish().unwrap(), &br#"{"n":1}"#[..]);
     for (headers, body, status) in [
-        (&["Content-Type: Application/JSON; charset=utf-8"][..], &b"{"[..], 400),
+        (
+            &["Content-Type: Application/JSON; charset=utf-8"][..],
+            &b"{"[..],
+            400,
+        ),
         (&[JSON], br#"{"n":1} {"n":"x"}"#, 400),
         (&[JSON], br#"{"n":1,"n":2}"#, 400),
         (&[JSON], br#"{"n":1,"\u006e":2}"#, 400),
@@ -30,15 +37,33 @@ fn a_body_that_a_backend_could_read_otherwise_is_refused() {
         (&["Content-Type: application/json, text/plain"], good, 400),
         (&[], good, 415),
         (&["Content-Type: text/plain"], good, 415),
-        (&["Content-Type: application/json; charset=utf-16"], good, 415),
+        (
+            &["Content-Type: application/json; charset=utf-16"],
+            good,
+            415,
+        ),
         (&[JSON, "Content-Encoding: gzip"], &gzip, 415),
         (&[JSON], br#"{"n":"1"}"#, 422),
     ] {
-        assert_eq!(gateway.send("POST /", headers, body).status, status, "{headers:?} {}", body.escape_ascii());
+        assert_eq!(
+            gateway.send("POST /", headers, body).status,
+            status,
+            "{headers:?} {}",
+            body.escape_ascii()
+        );
     }
     assert!(backend.seen().is_empty());
     let odd = "{ \"n\" : 12345678901234567890,\n\"pad\": [1.0, \"\\u00e9\"] }";
-    assert_eq!(gateway.send("POST /", &["Content-Type: application/merge-patch+json"], odd).status, 200);
+    assert_eq!(
+        gateway
+            .send(
+                "POST /",
+                &["Content-Type: application/merge-patch+json"],
+                odd
+            )
+            .status,
+        200
+    );
     assert_eq!(backend.last().body(), odd);
 }
 
@@ -46,7 +71,11 @@ fn a_body_that_a_backend_could_read_otherwise_is_refused() {
 fn checked_bodies_arrive_byte_for_byte_in_every_framing_and_refused_ones_never() {
     let (gateway, backend) = checking(NUMBERED);
     let url = format!("http://{}/", gateway.addresses[0]);
-    for framing in [&["--http1.1"][..], &["-H", "Transfer-Encoding: chunked"], &["--http2-prior-knowledge"]] {
+    for framing in [
+        &["--http1.1"][..],
+        &["-H", "Transfer-Encoding: chunked"],
+        &["--http2-prior-knowledge"],
+    ] {
         for (size, name, status) in [
             (65_535, "n", 200),
             (65_537, "n", 200),
@@ -54,13 +83,23 @@ fn checked_bodies_arrive_byte_for_byte_in_every_framing_and_refused_ones_never()
             (900_000, "m", 422),
             ((1 << 20) + 1, "n", 413),
         ] {
-            let pad: String = (0..size - 16).map(|index| char::from(b'a' + (index % 23) as u8)).collect();
-            let (body, before) = (format!("{{\"{name}\":1,\"pad\":\"{pad}\"}}"), backend.seen().len());
+            let pad: String = (0..size - 16)
+                .map(|index| char::from(b'a' + (index % 23) as u8))
+                .collect();
+            let (body, before) = (
+                format!("{{\"{name}\":1,\"pad\":\"{pad}\"}}"),
+                backend.seen().len(),
+            );
             assert_eq!(body.len(), size);
             gateway.site.write("body", &body);
-            let reply = gateway.site.curl(&[framing, &["-H", JSON, "--data-binary", "@body", &url]].concat());
+            let reply = gateway
+                .site
+                .curl(&[framing, &["-H", JSON, "--data-binary", "@body", &url]].concat());
             assert_eq!(reply.status, status, "{framing:?} {size}");
-            let arrived: Vec<_> = backend.seen()[before..].iter().map(|request| request.body() == &body).collect();
+            let arrived: Vec<_> = backend.seen()[before..]
+                .iter()
+                .map(|request| request.body() == &body)
+                .collect();
             assert_eq!(arrived, if status == 200 { &[true][..] } else { &[] });
         }
     }
@@ -84,13 +123,33 @@ fn text_is_read_as_the_schemas_types_in_the_query_the_path_and_headers() {
         page = { type = 'object', properties.size = { type = 'integer', maximum = 9 } }"##,
     );
     for (target, header, fields) in [
-        ("/7?on=true&size=2&name=123&ids=1&tree=1&other[]=x", "X-Ver: 2", ""),
+        (
+            "/7?on=true&size=2&name=123&ids=1&tree=1&other[]=x",
+            "X-Ver: 2",
+            "",
+        ),
         ("/7?ids[]=1&ids[]=2&page[size]=9", "X_Ver: x", ""),
-        ("/7?ids[0]=1&ids[1]=x&page[size]=10", "A: b", "ids.1 page.size"),
-        ("/x?on=yes&size=3&name=long", "X-Ver: x", "id name on size x-ver"),
+        (
+            "/7?ids[0]=1&ids[1]=x&page[size]=10",
+            "A: b",
+            "ids.1 page.size",
+        ),
+        (
+            "/x?on=yes&size=3&name=long",
+            "X-Ver: x",
+            "id name on size x-ver",
+        ),
         ("/1%FF?name=a&name=b", "A: b", "id name"),
-        ("/7?name[]=a&on[]=true&size[a]=1&most=10", "A: b", "most name on size"),
-        ("/7?ids[3]=1&rows[][a]=1&rows[][b]=1&rows[][a]=2&rows[][b]=2&page[0]=1&most=9", "A: b", ""),
+        (
+            "/7?name[]=a&on[]=true&size[a]=1&most=10",
+            "A: b",
+            "most name on size",
+        ),
+        (
+            "/7?ids[3]=1&rows[][a]=1&rows[][b]=1&rows[][a]=2&rows[][b]=2&page[0]=1&most=9",
+            "A: b",
+            "",
+        ),
         ("/7?rows[][a]=1&rows[][b]=1&rows[][a]=2", "A: b", "rows.1.b"),
     ] {
         let reply = gateway.get(target, &[header]);
@@ -100,7 +159,11 @@ fn text_is_read_as_the_schemas_types_in_the_query_the_path_and_headers() {
             "{target}"
         );
     }
-    assert_eq!(backend.header("x_ver"), None, "a look-alike of a checked header is dropped");
+    assert_eq!(
+        backend.header("x_ver"),
+        None,
+        "a look-alike of a checked header is dropped"
+    );
 }
 
 #[test]
@@ -109,12 +172,25 @@ fn failing_fields_are_named_up_to_a_bound_and_no_value_is_echoed_or_logged() {
         "refuse_unknown = true\nstatus = 400\nbody.required = ['name']
         body.properties = { name = {}, pin = { pattern = '^[0-9]+$' }, user.properties.age.minimum = 0, list.items.type = 'string' }",
     );
-    let reply =
-        gateway.send("POST /", &[JSON], json!({ "pin": "hunter2", "user": { "age": -77, "extra": 1 } }).to_string());
-    assert_eq!((reply.status, &*reply.failing_fields()), (400, "name pin user.age user.extra"));
-    assert!(!reply.json()["error"]["details"].to_string().contains("-77") && !reply.text().contains("hunter2"));
+    let reply = gateway.send(
+        "POST /",
+        &[JSON],
+        json!({ "pin": "hunter2", "user": { "age": -77, "extra": 1 } }).to_string(),
+    );
+    assert_eq!(
+        (reply.status, &*reply.failing_fields()),
+        (400, "name pin user.age user.extra")
+    );
+    assert!(
+        !reply.json()["error"]["details"].to_string().contains("-77")
+            && !reply.text().contains("hunter2")
+    );
     for (count, named) in [(500, 50), (50_000, 1)] {
-        let reply = gateway.send("POST /", &[JSON], json!({ "name": 1, "list": vec![0; count] }).to_string());
+        let reply = gateway.send(
+            "POST /",
+            &[JSON],
+            json!({ "name": 1, "list": vec![0; count] }).to_string(),
+        );
         assert_eq!(reply.failing_fields().split(' ').count(), named);
     }
     let mistyped = gateway.send("POST /", &[FORM], r#"{"password":"hunter2"}"#);
@@ -124,10 +200,16 @@ fn failing_fields_are_named_up_to_a_bound_and_no_value_is_echoed_or_logged() {
 
 #[test]
 fn a_body_is_demanded_unless_it_is_optional_and_types_narrow_it() {
-    let (gateway, _backend) = checking(&format!("{NUMBERED}\noptional_body = true\ntypes = 'form'"));
+    let (gateway, _backend) =
+        checking(&format!("{NUMBERED}\noptional_body = true\ntypes = 'form'"));
     let send = |headers: &[&str], body| gateway.send("POST /", headers, body).status;
     assert_eq!(
-        [send(&[], ""), send(&[FORM], "n=1"), send(&[FORM], "n=x"), send(&[JSON], r#"{"n":1}"#)],
+        [
+            send(&[], ""),
+            send(&[FORM], "n=1"),
+            send(&[FORM], "n=x"),
+            send(&[JSON], r#"{"n":1}"#)
+        ],
         [200, 200, 422, 415]
     );
 }
@@ -135,9 +217,15 @@ fn a_body_is_demanded_unless_it_is_optional_and_types_narrow_it() {
 #[test]
 fn a_schema_fetches_nothing() {
     let (site, outside) = (Site::new(), Backend::answering(|_| respond(200, &[], "{}")));
-    site.configure(&outside.url, &format!("{OPEN}validate.body.'$ref' = '{}/schema.json'", outside.url));
+    site.configure(
+        &outside.url,
+        &format!("{OPEN}validate.body.'$ref' = '{}/schema.json'", outside.url),
+    );
     let (status, output) = site.cli(&["check"]);
-    assert!(status == 1 && output.contains("not a usable JSON Schema") && outside.seen().is_empty(), "{output}");
+    assert!(
+        status == 1 && output.contains("not a usable JSON Schema") && outside.seen().is_empty(),
+        "{output}"
+    );
 }
 
 #[test]
@@ -146,7 +234,10 @@ fn buffered_bodies_share_one_cap_and_give_their_room_back() {
     let body = json!({ "n": 1, "pad": "x".repeat(60_000) }).to_string();
     let status = || gateway.send("POST /", &[JSON], &body).status;
     let holder = eventually("the cap", || {
-        let holder = Wire::open(&gateway, format!("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 99999\r\n\r\n{body}"));
+        let holder = Wire::open(
+            &gateway,
+            format!("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 99999\r\n\r\n{body}"),
+        );
         (status() == 503).then_some(holder)
     });
     drop(holder);

@@ -20,21 +20,35 @@ const MAX_INFORMATIONAL: usize = 16;
 pub const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Relay<'_> {
-    pub(super) async fn download(&self, awaited: &mut Awaited<'_>, endpoint: &Endpoint) -> Result<Finished, Stop> {
-        let (exchange, to_head, started) = (self.exchange, self.head.method == Method::HEAD, clock::steady());
+    pub(super) async fn download(
+        &self,
+        awaited: &mut Awaited<'_>,
+        endpoint: &Endpoint,
+    ) -> Result<Finished, Stop> {
+        let (exchange, to_head, started) = (
+            self.exchange,
+            self.head.method == Method::HEAD,
+            clock::steady(),
+        );
         let left = |Broken| Stop::ClientLeft;
         let mut informational = 0;
         let mut answer = loop {
-            let answer = awaited.next(to_head).await.map_err(|unanswered| match unanswered {
-                Unanswered::Broken => failed("the backend closed the connection, or sent no valid head"),
-                Unanswered::Declined => {
-                    Stop::Declined(Reason::UpstreamFailed.because("the backend declined the request"))
-                }
-            })?;
+            let answer = awaited
+                .next(to_head)
+                .await
+                .map_err(|unanswered| match unanswered {
+                    Unanswered::Broken => {
+                        failed("the backend closed the connection, or sent no valid head")
+                    }
+                    Unanswered::Declined => Stop::Declined(
+                        Reason::UpstreamFailed.because("the backend declined the request"),
+                    ),
+                })?;
             informational += 1;
             match answer.status.as_u16() {
                 101 if self.upgrades()
-                    && tokens(&answer.headers, UPGRADE).any(|token| token.eq_ignore_ascii_case(b"websocket")) =>
+                    && tokens(&answer.headers, UPGRADE)
+                        .any(|token| token.eq_ignore_ascii_case(b"websocket")) =>
                 {
                     break answer;
                 }
@@ -42,7 +56,9 @@ impl Relay<'_> {
                 200.. => break answer,
                 102.. if informational <= MAX_INFORMATIONAL => {
                     let fields = answer.fields().filter(|(name, ..)| exchange.returns(name));
-                    let headers = fields.map(|(name, _, value)| (name.clone(), value.clone())).collect();
+                    let headers = fields
+                        .map(|(name, _, value)| (name.clone(), value.clone()))
+                        .collect();
                     self.responder.informational(answer.status, &headers);
                 }
                 // The gateway sends its own 100.
@@ -50,24 +66,43 @@ impl Relay<'_> {
             }
             self.responder.flush().await.map_err(left)?;
         };
-        let (status, answered) = (exchange.true_status(answer.status, &answer.headers), clock::steady());
+        let (status, answered) = (
+            exchange.true_status(answer.status, &answer.headers),
+            clock::steady(),
+        );
         self.status.set(Some(status));
         self.upstream.note_success(endpoint);
-        self.upstream.latency.observe((answered - started).as_secs_f64());
-        let reusable_until = answer.keeps_for.map(|life| answered + life.min(self.upstream.config.idle_timeout.0));
+        self.upstream
+            .latency
+            .observe((answered - started).as_secs_f64());
+        let reusable_until = answer
+            .keeps_for
+            .map(|life| answered + life.min(self.upstream.config.idle_timeout.0));
         if exchange.rewrites(status) {
             let (reply, whole) = Box::pin(self.rewrite(&mut answer, status)).await;
-            return Ok(Finished { rewritten: Some(reply), reusable_until: reusable_until.filter(|_| whole) });
+            return Ok(Finished {
+                rewritten: Some(reply),
+                reusable_until: reusable_until.filter(|_| whole),
+            });
         }
 
         self.responding.set(true);
-        let sent = (&answer.headers, answer.fields().filter(|(name, ..)| exchange.returns(name)));
+        let sent = (
+            &answer.headers,
+            answer.fields().filter(|(name, ..)| exchange.returns(name)),
+        );
         let empty = matches!(answer.body, Reader::Empty);
-        let mut writer = self.responder.head(exchange, status, sent, answer.length, empty).map_err(left)?;
+        let mut writer = self
+            .responder
+            .head(exchange, status, sent, answer.length, empty)
+            .map_err(left)?;
         loop {
             self.wait(&self.download_awaits, Side::Client);
             let flushed = || self.wait(&self.download_awaits, Side::Backend);
-            let chunk = writer.while_flushing(pin!(answer.body.next()), flushed).await.ok_or(Stop::ClientLeft)?;
+            let chunk = writer
+                .while_flushing(pin!(answer.body.next()), flushed)
+                .await
+                .ok_or(Stop::ClientLeft)?;
             self.wait(&self.download_awaits, Side::Client);
             match chunk {
                 Ok(Chunk::Data(data)) => writer.send(data).await.map_err(left)?,
@@ -78,7 +113,10 @@ impl Relay<'_> {
                 }
             }
         }
-        Ok(Finished { rewritten: None, reusable_until })
+        Ok(Finished {
+            rewritten: None,
+            reusable_until,
+        })
     }
 
     /// The error in the route's format, and whether the backend's own was read to its end.
@@ -89,15 +127,24 @@ impl Relay<'_> {
             loop {
                 match answer.body.next().await.ok()? {
                     Chunk::End(_) => return Some(body),
-                    Chunk::Data(data) if body.len() + data.len() <= MAX_ERROR_BODY => body.extend_from_slice(&data),
+                    Chunk::Data(data) if body.len() + data.len() <= MAX_ERROR_BODY => {
+                        body.extend_from_slice(&data)
+                    }
                     Chunk::Data(_) => return None,
                 }
             }
         };
         let patience = ERROR_BODY_TIMEOUT.min(self.upstream.config.timeout.0);
         let body = tokio::time::timeout(patience, read).await.ok().flatten();
-        nominated(&answer.headers).iter().for_each(|name| drop(answer.headers.remove(name)));
-        (self.exchange.rewritten(status, &answer.headers, body.as_deref()).into(), body.is_some())
+        nominated(&answer.headers)
+            .iter()
+            .for_each(|name| drop(answer.headers.remove(name)));
+        (
+            self.exchange
+                .rewritten(status, &answer.headers, body.as_deref())
+                .into(),
+            body.is_some(),
+        )
     }
 }
 

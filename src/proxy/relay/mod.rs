@@ -95,7 +95,11 @@ pub async fn relay(
         Err(Stop::ClientLeft) => Err(Broken),
         Err(Stop::Refused(refusal) | Stop::Failed(refusal) | Stop::Declined(refusal)) => {
             ending.refusal = Some(refusal);
-            if relay.responding.get() { Err(Broken) } else { Ok(None) }
+            if relay.responding.get() {
+                Err(Broken)
+            } else {
+                Ok(None)
+            }
         }
     }
 }
@@ -103,15 +107,19 @@ pub async fn relay(
 impl Relay<'_> {
     async fn attempts(&self, incoming: &mut Incoming<'_>) -> Result<Option<Box<Reply>>, Stop> {
         let (upstream, exchange, now) = (self.upstream, self.exchange, self.exchange.now.steady);
-        let key = upstream
-            .config
-            .hash
-            .as_ref()
-            .map(|source| exchange.read(source).one().unwrap_or((*exchange.client.text).into()));
+        let key = upstream.config.hash.as_ref().map(|source| {
+            exchange
+                .read(source)
+                .one()
+                .unwrap_or((*exchange.client.text).into())
+        });
         let mut tried = Vec::new();
         loop {
             let Some((server, endpoint)) = upstream.pick(key.as_deref(), &tried, now) else {
-                let unresolved = upstream.servers.iter().all(|server| server.endpoints.load().is_empty());
+                let unresolved = upstream
+                    .servers
+                    .iter()
+                    .all(|server| server.endpoints.load().is_empty());
                 let refusal = if unresolved {
                     Reason::UpstreamUnreachable.because("no server's name resolves")
                 } else {
@@ -120,7 +128,11 @@ impl Relay<'_> {
                 return Err(Stop::Failed(refusal));
             };
             // A retry takes a new connection, since the pooled ones may all be as stale as the last.
-            let pooled = if tried.is_empty() { Link::pooled(upstream, &endpoint, now) } else { None };
+            let pooled = if tried.is_empty() {
+                Link::pooled(upstream, &endpoint, now)
+            } else {
+                None
+            };
             let reused = pooled.is_some();
             let link = match pooled {
                 Some(link) => Ok(link),
@@ -132,15 +144,19 @@ impl Relay<'_> {
             };
             let (repeatable, refusal) = match outcome {
                 Err(Stop::Declined(refusal)) => (true, refusal),
-                Err(Stop::Failed(refusal)) if self.status.get().is_none() => {
-                    (self.head.method.is_safe() && refusal.reason != Reason::UpstreamTimeout, refusal)
-                }
+                Err(Stop::Failed(refusal)) if self.status.get().is_none() => (
+                    self.head.method.is_safe() && refusal.reason != Reason::UpstreamTimeout,
+                    refusal,
+                ),
                 outcome => return outcome,
             };
             if !reused || refusal.reason == Reason::UpstreamTimeout {
                 upstream.note_failure(&endpoint);
             }
-            if !repeatable || !incoming.can_be_sent_again() || tried.len() >= upstream.config.retries.into() {
+            if !repeatable
+                || !incoming.can_be_sent_again()
+                || tried.len() >= upstream.config.retries.into()
+            {
                 return Err(Stop::Failed(refusal));
             }
             tried.push(endpoint.id);
@@ -150,13 +166,21 @@ impl Relay<'_> {
     async fn connect(&self, server: &Server, endpoint: &Endpoint) -> Result<Link, Refusal> {
         let config = &self.upstream.config;
         let link = pin!(Link::connect(self.upstream, server, endpoint));
-        let link = self.responder.timer.within(config.connect_timeout.0, link).await;
-        let link = link.ok_or_else(|| "no answer".to_owned()).and_then(|link| link.map_err(|error| error.to_string()));
+        let link = self
+            .responder
+            .timer
+            .within(config.connect_timeout.0, link)
+            .await;
+        let link = link
+            .ok_or_else(|| "no answer".to_owned())
+            .and_then(|link| link.map_err(|error| error.to_string()));
         let link = link.map_err(|cause| {
-            Reason::UpstreamUnreachable.because(format!("cannot connect to {}: {cause}", endpoint.address))
+            Reason::UpstreamUnreachable
+                .because(format!("cannot connect to {}: {cause}", endpoint.address))
         })?;
         if matches!(link, Link::Http2(_)) {
-            link.clone().release(endpoint, self.exchange.now.steady + config.idle_timeout.0);
+            link.clone()
+                .release(endpoint, self.exchange.now.steady + config.idle_timeout.0);
         }
         Ok(link)
     }
@@ -178,7 +202,11 @@ impl Relay<'_> {
                     Poll::Ready(stop) => Poll::Ready(Err(stop)),
                     Poll::Pending => download.as_mut().poll(cx),
                 });
-                let outcome = self.responder.timer.within(self.patience(), pin!(both)).await;
+                let outcome = self
+                    .responder
+                    .timer
+                    .within(self.patience(), pin!(both))
+                    .await;
                 outcome.unwrap_or_else(|| Err(self.timed_out()))
             }
             Err(stop) => Err(stop),
@@ -188,17 +216,27 @@ impl Relay<'_> {
             Stop::Declined(_) => link.retire(),
             Stop::Failed(refusal) if refusal.reason == Reason::UpstreamTimeout => link.retire(),
             Stop::ClientLeft
-                if self.status.get().is_none() && clock::steady() > self.exchange.now.steady + SUSPICIOUS =>
+                if self.status.get().is_none()
+                    && clock::steady() > self.exchange.now.steady + SUSPICIOUS =>
             {
                 link.retire()
             }
             _ => {}
         })?;
-        if let (Some(StatusCode::SWITCHING_PROTOCOLS), Link::Http1(backend), Outlet::Http1 { wire, .. }) =
-            (self.status.get(), &link, self.responder.outlet)
+        if let (
+            Some(StatusCode::SWITCHING_PROTOCOLS),
+            Link::Http1(backend),
+            Outlet::Http1 { wire, .. },
+        ) = (self.status.get(), &link, self.responder.outlet)
         {
             self.responder.keep_alive.set(false);
-            Box::pin(super::tunnel::run(self.exchange, self.responder.timer, wire, backend)).await;
+            Box::pin(super::tunnel::run(
+                self.exchange,
+                self.responder.timer,
+                wire,
+                backend,
+            ))
+            .await;
         } else if let Some(until) = finished.reusable_until.filter(|_| self.uploaded.get()) {
             link.release(endpoint, until);
         }
@@ -206,7 +244,13 @@ impl Relay<'_> {
     }
 
     fn upgrades(&self) -> bool {
-        matches!(self.responder.outlet, Outlet::Http1 { version_11: true, .. }) && self.exchange.request.is_websocket()
+        matches!(
+            self.responder.outlet,
+            Outlet::Http1 {
+                version_11: true,
+                ..
+            }
+        ) && self.exchange.request.is_websocket()
     }
 
     /// Says what a direction waits for now, and moves the deadline. Every wait is for the next sign of
@@ -223,11 +267,20 @@ impl Relay<'_> {
             (Some(_), _) if self.responding.get() => server.stream_timeout.0,
             (Some(_), _) => 2 * download::ERROR_BODY_TIMEOUT,
             // A gRPC client may think between the messages of a stream.
-            (None, Side::Client) if self.upstream.config.http2 && self.exchange.request.is_grpc() => {
+            (None, Side::Client)
+                if self.upstream.config.http2 && self.exchange.request.is_grpc() =>
+            {
                 server.stream_timeout.0
             }
             (None, Side::Client) => server.body_timeout.0,
-            (None, Side::Backend) => self.exchange.policy.keys.timeout.unwrap_or(self.upstream.config.timeout).0,
+            (None, Side::Backend) => {
+                self.exchange
+                    .policy
+                    .keys
+                    .timeout
+                    .unwrap_or(self.upstream.config.timeout)
+                    .0
+            }
         }
     }
 
@@ -239,7 +292,9 @@ impl Relay<'_> {
             }
             (Some(_), _) => Stop::Failed(backend.because("the response stopped moving")),
             (None, Side::Client) => Stop::Refused(client.because("the request body stalled")),
-            (None, Side::Backend) => Stop::Failed(backend.because("the backend did not answer in time")),
+            (None, Side::Backend) => {
+                Stop::Failed(backend.because("the backend did not answer in time"))
+            }
         }
     }
 }

@@ -27,14 +27,18 @@ impl Relay<'_> {
     ) -> Result<(Writer<'l>, Awaited<'l>), Stop> {
         let (exchange, head) = (self.exchange, self.head);
         let target = exchange.forwarded_target(self.admitted);
-        let host =
-            Some(exchange.forwarded_host(self.admitted)).filter(|host| !host.is_empty()).unwrap_or(server.authority());
+        let host = Some(exchange.forwarded_host(self.admitted))
+            .filter(|host| !host.is_empty())
+            .unwrap_or(server.authority());
         // Pingora keeps the client's spellings in the headers' own order.
         let mut spellings = head.case_header_iter().map(|(name, _)| name.as_slice());
-        let sent = head
-            .headers
-            .iter()
-            .map(|(name, value)| (name, spellings.next().unwrap_or(name.as_str().as_bytes()), value));
+        let sent = head.headers.iter().map(|(name, value)| {
+            (
+                name,
+                spellings.next().unwrap_or(name.as_str().as_bytes()),
+                value,
+            )
+        });
         let states_length = !bodiless
             || matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
             || head.headers.contains_key(CONTENT_LENGTH);
@@ -58,9 +62,13 @@ impl Relay<'_> {
             }
             Link::Http2(shared) => {
                 let uri = format!("{}://{host}{target}", server.scheme());
-                let request = http::Request::builder().method(&head.method).uri(uri).body(());
-                let mut request =
-                    request.map_err(|_| Stop::Refused(Reason::MalformedRequest.because("The URL is not valid")))?;
+                let request = http::Request::builder()
+                    .method(&head.method)
+                    .uri(uri)
+                    .body(());
+                let mut request = request.map_err(|_| {
+                    Stop::Refused(Reason::MalformedRequest.because("The URL is not valid"))
+                })?;
                 let out = request.headers_mut();
                 exchange.forwarded_headers(self.admitted, sent, out);
                 out.extend(length.map(|length| (CONTENT_LENGTH, HeaderValue::from(length))));
@@ -68,17 +76,38 @@ impl Relay<'_> {
                     out.add(&TE, b"trailers");
                 }
                 // A new handle is always ready: the stream itself waits if the connection has no room.
-                let (response, stream) = shared.sender.clone().send_request(request, bodiless).map_err(|_| {
-                    Stop::Declined(Reason::UpstreamFailed.because("the backend did not take the request"))
-                })?;
-                Ok((if bodiless { Writer::Ended } else { Writer::Http2(stream) }, Awaited::Http2(response)))
+                let (response, stream) = shared
+                    .sender
+                    .clone()
+                    .send_request(request, bodiless)
+                    .map_err(|_| {
+                        Stop::Declined(
+                            Reason::UpstreamFailed.because("the backend did not take the request"),
+                        )
+                    })?;
+                Ok((
+                    if bodiless {
+                        Writer::Ended
+                    } else {
+                        Writer::Http2(stream)
+                    },
+                    Awaited::Http2(response),
+                ))
             }
         }
     }
 
     /// Sends the body, then watches for the client to leave.
-    pub(super) async fn upload(&self, incoming: &mut Incoming<'_>, writer: &mut Writer<'_>) -> Stop {
-        let sent = if incoming.is_empty() { Ok(true) } else { Box::pin(self.send_body(incoming, writer)).await };
+    pub(super) async fn upload(
+        &self,
+        incoming: &mut Incoming<'_>,
+        writer: &mut Writer<'_>,
+    ) -> Stop {
+        let sent = if incoming.is_empty() {
+            Ok(true)
+        } else {
+            Box::pin(self.send_body(incoming, writer)).await
+        };
         match sent {
             Err(refusal) => return Stop::Refused(refusal),
             // A backend may answer and stop reading. Its answer, or the lack of one, decides.
@@ -93,10 +122,23 @@ impl Relay<'_> {
     }
 
     /// Whether the backend took all of it.
-    async fn send_body(&self, incoming: &mut Incoming<'_>, writer: &mut Writer<'_>) -> Result<bool, Refusal> {
-        let limit = self.exchange.policy.keys.max_body.map_or(usize::MAX, |size| size.0);
+    async fn send_body(
+        &self,
+        incoming: &mut Incoming<'_>,
+        writer: &mut Writer<'_>,
+    ) -> Result<bool, Refusal> {
+        let limit = self
+            .exchange
+            .policy
+            .keys
+            .max_body
+            .map_or(usize::MAX, |size| size.0);
         let (mut next, mut total) = (incoming.so_far(), 0usize);
-        let room = if self.upstream.config.http2 { MAX_REPEATED } else { 0 };
+        let room = if self.upstream.config.http2 {
+            MAX_REPEATED
+        } else {
+            0
+        };
         while let Some(bytes) = next {
             total = total.saturating_add(bytes.len());
             if total > limit {
@@ -119,6 +161,8 @@ impl Relay<'_> {
                 .collect::<HeaderMap>()
                 .into()
         };
-        Ok(writer.finish(incoming.trailers.as_deref().map(passing)).is_ok())
+        Ok(writer
+            .finish(incoming.trailers.as_deref().map(passing))
+            .is_ok())
     }
 }

@@ -14,14 +14,27 @@ fn api_keys_are_found_in_postgresql_by_the_operators_query() {
     ));
     let check = |key: &str| gateway.verdict(&format!("X-API-Key: {key}"));
     assert_eq!(
-        ["acme_one_wrong", "acme_one_secret", "acme_two_secret", "' OR 1=1 --"].map(check),
+        [
+            "acme_one_wrong",
+            "acme_one_secret",
+            "acme_two_secret",
+            "' OR 1=1 --"
+        ]
+        .map(check),
         ["unknown_key", "admitted", "expired", "unknown_key"]
     );
     assert_eq!(backend.header("x-principal-scopes").unwrap(), "read");
     Ca::new(&gateway.site, "ca");
     let config = std::fs::read_to_string(gateway.site.path("gateway.toml")).unwrap();
-    let insisting = gateway.site.start("", &config.replace("prefix_length", "ca = 'ca.pem', prefix_length"));
-    assert_eq!(insisting.verdict("X-API-Key: acme_one_secret"), "store_unavailable", "naming a CA demands TLS");
+    let insisting = gateway.site.start(
+        "",
+        &config.replace("prefix_length", "ca = 'ca.pem', prefix_length"),
+    );
+    assert_eq!(
+        insisting.verdict("X-API-Key: acme_one_secret"),
+        "store_unavailable",
+        "naming a CA demands TLS"
+    );
     gateway.site.write("gateway.toml", config);
     drop(database);
     assert_eq!(check("acme_new_secret"), "store_unavailable");
@@ -30,18 +43,44 @@ fn api_keys_are_found_in_postgresql_by_the_operators_query() {
 #[test]
 fn a_flood_of_guesses_at_an_argon2_key_holds_up_nobody_and_lets_nobody_in() {
     let (site, backend) = (Site::new(), Backend::start());
-    let slow = |key: &str| format!("[[key]]\nid = 'a'\nprefix = '{}'\nhash = '{}'\n", &key[..4], argon2_hash(key));
-    site.write("keys.toml", slow("one_secret") + &slow("two_secret") + &key_entry("b", "quick"));
+    let slow = |key: &str| {
+        format!(
+            "[[key]]\nid = 'a'\nprefix = '{}'\nhash = '{}'\n",
+            &key[..4],
+            argon2_hash(key)
+        )
+    };
+    site.write(
+        "keys.toml",
+        slow("one_secret") + &slow("two_secret") + &key_entry("b", "quick"),
+    );
     let gateway = site.start(
         &backend.url,
-        &format!("[server]\nthreads = 1\n[auth.users]\ntype = 'api_key'\nfile = 'keys.toml'{GUARDED}"),
+        &format!(
+            "[server]\nthreads = 1\n[auth.users]\ntype = 'api_key'\nfile = 'keys.toml'{GUARDED}"
+        ),
     );
-    let guess = |number| Wire::open(&gateway, GET.replace("\r\n\r\n", &format!("\r\nX-API-Key: one_{number}\r\n\r\n")));
+    let guess = |number| {
+        Wire::open(
+            &gateway,
+            GET.replace("\r\n\r\n", &format!("\r\nX-API-Key: one_{number}\r\n\r\n")),
+        )
+    };
     let guesses: Vec<_> = (0..40).map(guess).collect();
-    assert_eq!(["quick", "two_secret"].map(|key| gateway.verdict(&format!("X-API-Key: {key}"))), ["admitted"; 2]);
-    assert!(guesses.into_iter().all(|mut client| matches!(client.reply().status, 401 | 503)));
+    assert_eq!(
+        ["quick", "two_secret"].map(|key| gateway.verdict(&format!("X-API-Key: {key}"))),
+        ["admitted"; 2]
+    );
+    assert!(
+        guesses
+            .into_iter()
+            .all(|mut client| matches!(client.reply().status, 401 | 503))
+    );
     assert_eq!(gateway.verdict("X-API-Key: one_secret"), "admitted");
-    assert!(gateway.memory("VmHWM") < 300 << 10, "forty hashes at once would take 760 MiB");
+    assert!(
+        gateway.memory("VmHWM") < 300 << 10,
+        "forty hashes at once would take 760 MiB"
+    );
 }
 
 #[test]
@@ -53,26 +92,44 @@ fn authorization_is_withheld_only_where_it_is_the_key() {
         {JWT_AUTH}[auth.keys]\ntype = 'api_key'\nfile = 'keys.toml'\ntoken = ['header:X-API-Key', 'bearer']
         [auth.nostr]\ntype = 'nip98'\norigins = 'https://a.test'\nforward_credentials = false\n[defaults]\nauth = ['keys', 'users', 'nostr']"
     ));
-    let (login, event) =
-        (bearer(json!({ "sub": "ann" })), Nostr::new().sign(0, &[["u", "https://a.test/"], ["method", "GET"]]));
+    let (login, event) = (
+        bearer(json!({ "sub": "ann" })),
+        Nostr::new().sign(0, &[["u", "https://a.test/"], ["method", "GET"]]),
+    );
     for (path, headers, arrives) in [
         ("/", &["Authorization: Bearer secret"][..], false),
         ("/trial", &["Authorization: Bearer secret"], false),
         ("/shown", &["Authorization: Bearer secret"], true),
-        ("/", &["X-API-Key: secret", "Authorization: Bearer the-backends-own"], true),
-        ("/", &["X-API-Key: secret", "Authorization: Bearer secret"], false),
+        (
+            "/",
+            &[
+                "X-API-Key: secret",
+                "Authorization: Bearer the-backends-own",
+            ],
+            true,
+        ),
+        (
+            "/",
+            &["X-API-Key: secret", "Authorization: Bearer secret"],
+            false,
+        ),
         ("/", &[&login], true),
         ("/", &[&event], false),
     ] {
         assert_eq!(gateway.get(path, headers).status, 200);
-        assert_eq!(backend.header("authorization").is_some(), arrives, "{path} {headers:?}");
+        assert_eq!(
+            backend.header("authorization").is_some(),
+            arrives,
+            "{path} {headers:?}"
+        );
     }
 }
 
 #[test]
 fn queries_that_hang_take_few_of_the_databases_connections() {
     let database = Postgres::start("");
-    let connections = "(SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend')::text";
+    let connections =
+        "(SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend')::text";
     let auth = |name, query: &str, timeout| {
         format!(
             "[auth.{name}]\ntype = 'api_key'\npostgres = {{ url = '{}', timeout = '{timeout}', query = \"{query}\" }}\n",
@@ -82,9 +139,22 @@ fn queries_that_hang_take_few_of_the_databases_connections() {
     let (gateway, backend) = Gateway::start(&format!(
         "{}{}{GUARDED}[[route]]\nmatch = '/count'\nauth = 'count'",
         auth("users", "SELECT $1 FROM pg_sleep(60)", "100ms"),
-        auth("count", &format!("SELECT {connections} id, $1 hash, '2090-01-01'::date expires"), "10s"),
+        auth(
+            "count",
+            &format!("SELECT {connections} id, $1 hash, '2090-01-01'::date expires"),
+            "10s"
+        ),
     ));
-    assert!((0..8).all(|number| gateway.get("/", &[&format!("X-API-Key: {number}")]).status == 503));
+    assert!(
+        (0..8).all(|number| gateway.get("/", &[&format!("X-API-Key: {number}")]).status == 503)
+    );
     assert_eq!(gateway.get("/count", &["X-API-Key: any"]).status, 200);
-    assert!(backend.header("x-principal-id").unwrap().parse::<u8>().unwrap() <= 4);
+    assert!(
+        backend
+            .header("x-principal-id")
+            .unwrap()
+            .parse::<u8>()
+            .unwrap()
+            <= 4
+    );
 }

@@ -4,7 +4,10 @@ use super::*;
 fn alternatives_combine_and_one_name_under_two_authenticators_is_two_principals() {
     let (site, backend) = (Site::new(), Backend::start());
     let entry = |key, more| format!("{}tenant = 'acme'\n{more}\n", key_entry("ann", key));
-    site.write("keys.toml", entry("good", "") + &entry("old", "expires = 2020-01-01T00:00:00Z"));
+    site.write(
+        "keys.toml",
+        entry("good", "") + &entry("old", "expires = 2020-01-01T00:00:00Z"),
+    );
     let gateway = site.start(
         &backend.url,
         &format!(
@@ -35,8 +38,13 @@ fn alternatives_combine_and_one_name_under_two_authenticators_is_two_principals(
     "#
         ),
     );
-    let login = |tenant: &str, role: &str| bearer(json!({ "sub": "ann", "t": tenant, "role": role }));
-    let (reader, admin, key) = (&*login("acme", "reader"), &*login("other", "admin"), "X-API-Key: good");
+    let login =
+        |tenant: &str, role: &str| bearer(json!({ "sub": "ann", "t": tenant, "role": role }));
+    let (reader, admin, key) = (
+        &*login("acme", "reader"),
+        &*login("other", "admin"),
+        "X-API-Key: good",
+    );
     for (request, headers, reason) in [
         ("GET /any", &[reader][..], "admitted"),
         ("GET /any", &[key], "admitted"),
@@ -50,12 +58,25 @@ fn alternatives_combine_and_one_name_under_two_authenticators_is_two_principals(
         ("GET /t/acme", &[reader], "admitted"),
         ("GET /t/other", &[reader], "tenant_mismatch"),
         ("PUT /t/acme", &[reader], "missing_role"),
-        ("GET /t/acme", &[reader, "X-HTTP-Method-Override: PUT"], "missing_role"),
+        (
+            "GET /t/acme",
+            &[reader, "X-HTTP-Method-Override: PUT"],
+            "missing_role",
+        ),
         ("PUT /t/acme", &[admin], "admitted"),
     ] {
-        assert_eq!(gateway.reason(&gateway.send(request, headers, "")), reason, "{request} {headers:?}");
+        assert_eq!(
+            gateway.reason(&gateway.send(request, headers, "")),
+            reason,
+            "{request} {headers:?}"
+        );
     }
-    assert!(backend.seen().iter().all(|request| !request.headers().contains_key("x-api-key")));
+    assert!(
+        backend
+            .seen()
+            .iter()
+            .all(|request| !request.headers().contains_key("x-api-key"))
+    );
 }
 
 #[test]
@@ -65,13 +86,30 @@ fn address_lists_signer_lists_and_named_tenants_apply() {
          [[route]]\nmatch = \"/open\"\nauth = \"none\"\nallow_ips = \"192.0.2.0/24\"\ndeny_ips = \"192.0.2.9\"\nunverified_tenant = \"query:org\"",
         "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798"
     ));
-    let from = |address: &str| gateway.get("/open?org=acme", &[&format!("X-Forwarded-For: {address}")]).status;
-    assert_eq!(["192.0.2.1", "192.0.2.9", "198.51.100.1"].map(from), [200, 403, 403]);
+    let from = |address: &str| {
+        gateway
+            .get("/open?org=acme", &[&format!("X-Forwarded-For: {address}")])
+            .status
+    };
+    assert_eq!(
+        ["192.0.2.1", "192.0.2.9", "198.51.100.1"].map(from),
+        [200, 403, 403]
+    );
     assert_eq!(backend.header("x-tenant-id").unwrap(), "acme");
     // The secret key 1 is the listed signer's.
     let signer = |secret: u8| {
         gateway.site.write("secret", format!("{secret:064x}"));
-        let event = gateway.site.cli(&["token", "nip98", "GET", "https://a.test/", "--key", "secret"]).1;
+        let event = gateway
+            .site
+            .cli(&[
+                "token",
+                "nip98",
+                "GET",
+                "https://a.test/",
+                "--key",
+                "secret",
+            ])
+            .1;
         gateway.verdict(&format!("Authorization: Nostr {}", event.trim()))
     };
     assert_eq!([1, 2].map(signer), ["admitted", "signer_denied"]);
@@ -84,8 +122,11 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
         "{JWT_AUTH}tenant = 'claim:t'{GUARDED}tenant_match = {{ value = {sources}, optional = true }}"
     ));
     let login = bearer(json!({ "sub": "ann", "t": "acme" }));
-    let status =
-        |query: &str, kind: &str, body: &str| gateway.send(&format!("POST /?{query}"), &[&login, kind], body).status;
+    let status = |query: &str, kind: &str, body: &str| {
+        gateway
+            .send(&format!("POST /?{query}"), &[&login, kind], body)
+            .status
+    };
     for (name, expected) in [
         ("work_id", 403),
         ("work_id[]", 403),
@@ -100,11 +141,21 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
         ("network_id", 200),
     ] {
         let fields = format!("work_id=acme&{name}=other");
-        assert_eq!([status(&fields, FORM, ""), status("", FORM, &fields)], [expected; 2], "{name}");
+        assert_eq!(
+            [status(&fields, FORM, ""), status("", FORM, &fields)],
+            [expected; 2],
+            "{name}"
+        );
     }
-    assert_eq!(["org[id]=other", "org.id=other", "organ=other"].map(|form| status("", FORM, form)), [403, 403, 200]);
     assert_eq!(
-        [status("work_id=acme&a=1;work_id=other", FORM, ""), status("", JSON, r#"[{"work_id":"other"}]"#)],
+        ["org[id]=other", "org.id=other", "organ=other"].map(|form| status("", FORM, form)),
+        [403, 403, 200]
+    );
+    assert_eq!(
+        [
+            status("work_id=acme&a=1;work_id=other", FORM, ""),
+            status("", JSON, r#"[{"work_id":"other"}]"#)
+        ],
         [403; 2]
     );
     let cookies = ["work.id", "Work_Id", "work_id[]", "theme"]
@@ -112,6 +163,14 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
     assert_eq!(cookies, [403, 403, 403, 200]);
     assert_eq!(status("", JSON, r#"[{"name":"a"}]"#), 200);
     for key in ["WORK_ID", "wor\u{212a}_id"] {
-        assert_eq!(status("", JSON, &json!({ "work_id": "acme", key: "other" }).to_string()), 403, "{key}");
+        assert_eq!(
+            status(
+                "",
+                JSON,
+                &json!({ "work_id": "acme", key: "other" }).to_string()
+            ),
+            403,
+            "{key}"
+        );
     }
 }

@@ -10,15 +10,28 @@ fn tokens_from_jose_pass_and_confused_algorithms_do_not() {
     let files: Vec<_> = names.iter().map(|name| format!("{name}.pem")).collect();
     let gateway = site.start(
         &backend.url,
-        &format!("[auth.users]\ntype = \"jwt\"\nalgorithms = {names:?}\npublic_key = {files:?}{GUARDED}"),
+        &format!(
+            "[auth.users]\ntype = \"jwt\"\nalgorithms = {names:?}\npublic_key = {files:?}{GUARDED}"
+        ),
     );
     for name in names {
-        assert_eq!(verdict(&gateway, minted["jwt"][name]["token"].as_str().unwrap()), "admitted");
+        assert_eq!(
+            verdict(&gateway, minted["jwt"][name]["token"].as_str().unwrap()),
+            "admitted"
+        );
         assert_eq!(backend.header("x-principal-id").as_ref(), Some(name));
     }
     let public = std::fs::read_to_string(site.path("RS256.pem")).unwrap();
-    let confused = token(json!({ "alg": "HS256" }), json!({ "sub": "a" }), hmac_with(hmac::HMAC_SHA256, &public));
-    let unsigned = ["none", "NONE"].map(|name| token(json!({ "alg": name }), json!({ "sub": "a" }), |_| Vec::new()));
+    let confused = token(
+        json!({ "alg": "HS256" }),
+        json!({ "sub": "a" }),
+        hmac_with(hmac::HMAC_SHA256, &public),
+    );
+    let unsigned = ["none", "NONE"].map(|name| {
+        token(json!({ "alg": name }), json!({ "sub": "a" }), |_| {
+            Vec::new()
+        })
+    });
     for token in unsigned.iter().chain([&confused]) {
         assert_eq!(verdict(&gateway, token), "wrong_algorithm");
     }
@@ -28,9 +41,17 @@ fn tokens_from_jose_pass_and_confused_algorithms_do_not() {
 fn claims_are_held_to_the_config_and_every_401_reads_alike() {
     let settings = "issuer = \"us\"\naudience = [\"a\", \"b\"]\nleeway = \"30s\"\nrequire = { type = \"access\" }\nroles = \"claim:/realm/roles\"\nscopes = \"claim:scope\"";
     let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{settings}{GUARDED}"));
-    let token = |changes| jwt(with(&json!({ "sub": "ann", "iss": "us", "aud": "a", "type": "access" }), changes));
+    let token = |changes| {
+        jwt(with(
+            &json!({ "sub": "ann", "iss": "us", "aud": "a", "type": "access" }),
+            changes,
+        ))
+    };
     for (changes, reason) in [
-        (json!({ "aud": ["x", "b"], "exp": now() - 5, "padding": "p".repeat(9300) }), "admitted"),
+        (
+            json!({ "aud": ["x", "b"], "exp": now() - 5, "padding": "p".repeat(9300) }),
+            "admitted",
+        ),
         (json!({ "aud": ["x"] }), "wrong_audience"),
         (json!({ "aud": null }), "wrong_audience"),
         (json!({ "iss": null }), "wrong_issuer"),
@@ -42,12 +63,20 @@ fn claims_are_held_to_the_config_and_every_401_reads_alike() {
     ] {
         let reply = gateway.get("/", &[&format!("Authorization: Bearer {}", token(changes))]);
         assert_eq!(gateway.reason(&reply), reason);
-        assert!(reply.status == 200 || reply.json()["error"]["message"] == "Authentication required");
+        assert!(
+            reply.status == 200 || reply.json()["error"]["message"] == "Authentication required"
+        );
     }
-    assert_eq!(gateway.get("/", &[]).header("www-authenticate").unwrap(), "Bearer");
-    let odd = token(json!({ "sub": "é\r\nX: y", "realm": { "roles": ["a admin", "b"] }, "scope": "r w" }));
+    assert_eq!(
+        gateway.get("/", &[]).header("www-authenticate").unwrap(),
+        "Bearer"
+    );
+    let odd = token(
+        json!({ "sub": "é\r\nX: y", "realm": { "roles": ["a admin", "b"] }, "scope": "r w" }),
+    );
     assert_eq!(verdict(&gateway, &odd), "admitted");
-    let sent = ["x-principal-id", "x-principal-roles", "x-principal-scopes"].map(|name| backend.header(name).unwrap());
+    let sent = ["x-principal-id", "x-principal-roles", "x-principal-scopes"]
+        .map(|name| backend.header(name).unwrap());
     assert_eq!(sent, ["%C3%A9%0D%0AX: y", "a%20admin b", "r w"]);
     assert_eq!(gateway.metric("auth_total", &["wrong_audience"]), 2.0);
     assert!(!gateway.output().contains(&odd));
@@ -58,7 +87,9 @@ fn a_cached_token_ends_when_it_expires() {
     let (gateway, _backend) = Gateway::start(&format!("{JWT_AUTH}{GUARDED}"));
     let token = jwt(json!({ "sub": "ann", "exp": now() + 4 }));
     assert_eq!(verdict(&gateway, &token), "admitted");
-    eventually("the expiry", || (verdict(&gateway, &token) == "expired").then_some(()));
+    eventually("the expiry", || {
+        (verdict(&gateway, &token) == "expired").then_some(())
+    });
 }
 
 #[test]
@@ -76,12 +107,19 @@ fn tokens_shaped_as_the_big_providers_issue_them_pass() {
             "roles = \"claim:cognito:groups\"\nscopes = \"claim:scope\"\nrequire = { client_id = \"c\" }",
             json!({ "cognito:groups": ["r"], "scope": "a", "client_id": "c" }),
         ),
-        ("roles = \"claim:roles\"\nscopes = \"claim:scp\"", json!({ "roles": ["r"], "scp": ["a"] })),
+        (
+            "roles = \"claim:roles\"\nscopes = \"claim:scp\"",
+            json!({ "roles": ["r"], "scp": ["a"] }),
+        ),
     ] {
         let (gateway, _backend) = Gateway::start(&format!(
             "{JWT_AUTH}principal = \"claim:exp\"\n{settings}{GUARDED}roles = \"r\"\nscopes = \"a\""
         ));
-        assert_eq!(gateway.verdict(&format!("Authorization: Bearer {}", jwt(claims))), "admitted", "{settings}");
+        assert_eq!(
+            gateway.verdict(&format!("Authorization: Bearer {}", jwt(claims))),
+            "admitted",
+            "{settings}"
+        );
     }
 }
 
@@ -118,36 +156,75 @@ fn a_registration_token_needs_its_own_tenants_key_and_is_spent_only_by_a_good_re
         (&good, "acme", "admitted"),
         (&good, "acme", "replayed"),
     ] {
-        let headers = [&*format!("Authorization: Bearer {}", token.trim()), "Content-Type: application/json"];
-        assert_eq!(gateway.reason(&gateway.send("POST /", &headers, json!({ "t": tenant }).to_string())), reason);
+        let headers = [
+            &*format!("Authorization: Bearer {}", token.trim()),
+            "Content-Type: application/json",
+        ];
+        assert_eq!(
+            gateway.reason(&gateway.send("POST /", &headers, json!({ "t": tenant }).to_string())),
+            reason
+        );
     }
 }
 
 #[test]
 fn only_the_pinned_hmacs_verify_and_an_unknown_extension_is_refused() {
-    let (gateway, _backend) =
-        Gateway::start(&format!("{}{GUARDED}", JWT_AUTH.replace("\"HS256\"", "['HS384', 'HS512']")));
+    let (gateway, _backend) = Gateway::start(&format!(
+        "{}{GUARDED}",
+        JWT_AUTH.replace("\"HS256\"", "['HS384', 'HS512']")
+    ));
     for (header, algorithm, reason) in [
         (json!({ "alg": "HS384" }), hmac::HMAC_SHA384, "admitted"),
         (json!({ "alg": "HS512" }), hmac::HMAC_SHA512, "admitted"),
-        (json!({ "alg": "HS512" }), hmac::HMAC_SHA384, "bad_signature"),
-        (json!({ "alg": "HS256" }), hmac::HMAC_SHA256, "wrong_algorithm"),
-        (json!({ "alg": "hs512" }), hmac::HMAC_SHA512, "wrong_algorithm"),
-        (json!({ "alg": "HS512", "crit": ["b64"] }), hmac::HMAC_SHA512, "malformed_credential"),
+        (
+            json!({ "alg": "HS512" }),
+            hmac::HMAC_SHA384,
+            "bad_signature",
+        ),
+        (
+            json!({ "alg": "HS256" }),
+            hmac::HMAC_SHA256,
+            "wrong_algorithm",
+        ),
+        (
+            json!({ "alg": "hs512" }),
+            hmac::HMAC_SHA512,
+            "wrong_algorithm",
+        ),
+        (
+            json!({ "alg": "HS512", "crit": ["b64"] }),
+            hmac::HMAC_SHA512,
+            "malformed_credential",
+        ),
     ] {
-        assert_eq!(verdict(&gateway, &token(header, json!({ "sub": "a" }), hmac_with(algorithm, SECRET))), reason);
+        assert_eq!(
+            verdict(
+                &gateway,
+                &token(header, json!({ "sub": "a" }), hmac_with(algorithm, SECRET))
+            ),
+            reason
+        );
     }
 }
 
 #[test]
 fn each_of_several_issuers_is_held_to_its_own_key() {
-    let (site, backend, signers) = (Site::new(), Backend::start(), [(); 2].map(|()| Signer::new("ES256")));
+    let (site, backend, signers) = (
+        Site::new(),
+        Backend::start(),
+        [(); 2].map(|()| Signer::new("ES256")),
+    );
     let auth = |(name, signer): (&str, &Signer)| {
         site.write(name, signer.pem());
-        format!("[auth.{name}]\ntype = 'jwt'\nalgorithms = 'ES256'\nissuer = '{name}'\npublic_key = '{name}'\n")
+        format!(
+            "[auth.{name}]\ntype = 'jwt'\nalgorithms = 'ES256'\nissuer = '{name}'\npublic_key = '{name}'\n"
+        )
     };
     let both: String = ["a", "b"].into_iter().zip(&signers).map(auth).collect();
-    let gateway = site.start(&backend.url, &format!("{both}[[route]]\nmatch = '/'\nauth = ['a', 'b']"));
+    let gateway = site.start(
+        &backend.url,
+        &format!("{both}[[route]]\nmatch = '/'\nauth = ['a', 'b']"),
+    );
     let check = |(signer, issuer): (usize, &str)| {
         gateway.verdict(&signers[signer].bearer(json!({ "sub": "u", "iss": issuer })))
     };
@@ -160,28 +237,63 @@ fn each_of_several_issuers_is_held_to_its_own_key() {
 
 #[test]
 fn the_first_source_with_a_value_is_the_credential_and_challenges_say_what_was_wrong() {
-    let sources =
-        "token = ['bearer', 'cookie:login', 'query:token']\nscopes = 'claim:scope'\nforward_credentials = false";
-    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{sources}{GUARDED}scopes = ['r', 'w']"));
+    let sources = "token = ['bearer', 'cookie:login', 'query:token']\nscopes = 'claim:scope'\nforward_credentials = false";
+    let (gateway, backend) =
+        Gateway::start(&format!("{JWT_AUTH}{sources}{GUARDED}scopes = ['r', 'w']"));
     let [good, weak] = ["r w", "r"].map(|scope| jwt(json!({ "sub": "ann", "scope": scope })));
-    let (cookie, short) = (format!("Cookie: a=1; login=\"{good}\""), format!("authorization: bearer {weak}"));
+    let (cookie, short) = (
+        format!("Cookie: a=1; login=\"{good}\""),
+        format!("authorization: bearer {weak}"),
+    );
     for (headers, status, challenge) in [
         (&[][..], 401, Some("Bearer")),
-        (&["Authorization: Bearer x", &cookie], 401, Some("Bearer error=\"invalid_token\"")),
-        (&[&cookie, "Cookie: login=other"], 401, Some("Bearer error=\"invalid_token\"")),
-        (&[&short], 403, Some("Bearer error=\"insufficient_scope\", scope=\"r w\"")),
+        (
+            &["Authorization: Bearer x", &cookie],
+            401,
+            Some("Bearer error=\"invalid_token\""),
+        ),
+        (
+            &[&cookie, "Cookie: login=other"],
+            401,
+            Some("Bearer error=\"invalid_token\""),
+        ),
+        (
+            &[&short],
+            403,
+            Some("Bearer error=\"insufficient_scope\", scope=\"r w\""),
+        ),
         (&["Authorization: Basic eDp5", &cookie], 200, None),
     ] {
         let reply = gateway.get("/", headers);
-        assert_eq!((reply.status, reply.header("www-authenticate").as_deref()), (status, challenge), "{headers:?}");
+        assert_eq!(
+            (reply.status, reply.header("www-authenticate").as_deref()),
+            (status, challenge),
+            "{headers:?}"
+        );
     }
-    assert_eq!(["cookie", "authorization"].map(|name| backend.header(name).unwrap()), ["a=1", "Basic eDp5"]);
+    assert_eq!(
+        ["cookie", "authorization"].map(|name| backend.header(name).unwrap()),
+        ["a=1", "Basic eDp5"]
+    );
     assert_eq!(gateway.get(&format!("/?a=1&token={good}"), &[]).status, 200);
     assert_eq!(backend.last().uri(), "/?a=1");
 
     let url = format!("http://{}/", gateway.addresses[0]);
-    let fields = ["-H", "Cookie: a=1", "-H", &format!("Cookie: login={good}"), "-H", "Cookie: c=3"];
-    assert_eq!(gateway.site.curl(&[&fields[..], &["--http2-prior-knowledge", &url]].concat()).status, 200);
+    let fields = [
+        "-H",
+        "Cookie: a=1",
+        "-H",
+        &format!("Cookie: login={good}"),
+        "-H",
+        "Cookie: c=3",
+    ];
+    assert_eq!(
+        gateway
+            .site
+            .curl(&[&fields[..], &["--http2-prior-knowledge", &url]].concat())
+            .status,
+        200
+    );
     assert_eq!(backend.header("cookie").unwrap(), "a=1; c=3");
 }
 
@@ -198,8 +310,7 @@ fn a_number_too_large_to_tell_from_its_neighbour_is_no_principal() {
 fn times_in_milliseconds_do_not_pass_for_the_far_future() {
     let (site, backend) = (Site::new(), Backend::start());
     site.write("revoked.toml", "[revoked]\nann = 1700000000");
-    let settings =
-        "expires = 'until'\nrequire_present = 'groups'\nrevocation = { file = 'revoked.toml', user = '{sub}' }";
+    let settings = "expires = 'until'\nrequire_present = 'groups'\nrevocation = { file = 'revoked.toml', user = '{sub}' }";
     let gateway = site.start(&backend.url, &format!("{JWT_AUTH}{settings}{GUARDED}"));
     let claims = json!({ "sub": "ann", "groups": ["a"], "iat": now() * 1000, "until": (now() + 600) * 1000 });
     for (changes, reason) in [

@@ -7,7 +7,10 @@ use super::*;
 fn provider(set: Value) -> (Backend, Arc<Mutex<Value>>) {
     let published = Arc::new(Mutex::new(set));
     let current = published.clone();
-    (Backend::answering(move |_| respond(200, &[], current.lock().unwrap())), published)
+    (
+        Backend::answering(move |_| respond(200, &[], current.lock().unwrap())),
+        published,
+    )
 }
 
 fn trusting(provider: &Backend, settings: &str) -> (Gateway, Backend) {
@@ -22,16 +25,23 @@ fn a_key_set_recovers_rotates_once_per_cooldown_and_ends_a_removed_keys_tokens()
     let (site, backend) = (Site::new(), Backend::start());
     let minted = mint(&site)["jwt"].clone();
     let (provider, published) = provider(Value::Null);
-    let publish = |name: &str| *published.lock().unwrap() = json!({ "keys": [{ "kty": "odd" }, minted[name]["jwk"]] });
+    let publish = |name: &str| {
+        *published.lock().unwrap() = json!({ "keys": [{ "kty": "odd" }, minted[name]["jwk"]] })
+    };
     let config = format!(
         "[auth.users]\ntype = \"jwt\"\nalgorithms = [\"RS256\", \"ES256\", \"EdDSA\"]\njwks_url = \"{}\"{GUARDED}",
         provider.url
     );
     let gateway = site.start(&backend.url, &config);
     let verdict = |name: &str| verdict(&gateway, minted[name]["token"].as_str().unwrap());
-    assert_eq!((gateway.admin("/readyz").status, &*verdict("RS256")), (503, "keys_unavailable"));
+    assert_eq!(
+        (gateway.admin("/readyz").status, &*verdict("RS256")),
+        (503, "keys_unavailable")
+    );
     publish("RS256");
-    eventually("readiness", || (gateway.admin("/readyz").status == 200).then_some(()));
+    eventually("readiness", || {
+        (gateway.admin("/readyz").status == 200).then_some(())
+    });
     assert_eq!(verdict("RS256"), "admitted");
     let fetches = provider.seen().len();
     publish("ES256");
@@ -52,21 +62,44 @@ fn discovery_and_rotation_work_against_a_real_provider() {
             .stdout(Stdio::null())
             .stderr(Stdio::null());
         let provider = Process::start(&mut node);
-        eventually("the provider", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
+        eventually("the provider", || {
+            std::net::TcpStream::connect(("127.0.0.1", port)).ok()
+        });
         let grant = site
-            .curl(&["-u", "app:test", "-d", "grant_type=client_credentials", &format!("http://127.0.0.1:{port}/token")])
+            .curl(&[
+                "-u",
+                "app:test",
+                "-d",
+                "grant_type=client_credentials",
+                &format!("http://127.0.0.1:{port}/token"),
+            ])
             .json();
-        (provider, format!("Authorization: Bearer {}", grant["access_token"].as_str().unwrap()))
+        (
+            provider,
+            format!(
+                "Authorization: Bearer {}",
+                grant["access_token"].as_str().unwrap()
+            ),
+        )
     };
     let (provider, first) = start();
     let (gateway, _backend) = Gateway::start(&format!(
         "[auth.users]\ntype = \"jwt\"\nalgorithms = \"RS256\"\naudience = \"api\"\ndiscover = true\nissuer = \"http://127.0.0.1:{port}\"{GUARDED}"
     ));
-    eventually("readiness", || (gateway.admin("/readyz").status == 200).then_some(()));
+    eventually("readiness", || {
+        (gateway.admin("/readyz").status == 200).then_some(())
+    });
     drop(provider);
-    assert_eq!(gateway.verdict(&first), "admitted", "the last good set serves through an outage");
+    assert_eq!(
+        gateway.verdict(&first),
+        "admitted",
+        "the last good set serves through an outage"
+    );
     let (_provider, second) = start();
-    assert_eq!([gateway.verdict(&second), gateway.verdict(&first)], ["admitted", "unknown_key"]);
+    assert_eq!(
+        [gateway.verdict(&second), gateway.verdict(&first)],
+        ["admitted", "unknown_key"]
+    );
 }
 
 #[test]
@@ -86,7 +119,10 @@ fn a_token_with_no_kid_is_tried_against_each_key_that_is_meant_for_signing() {
         (&sealing, None, "bad_signature"),
         (&wrapping, None, "bad_signature"),
     ] {
-        assert_eq!(verdict(&gateway, &signer.jwt_by(kid, json!({ "sub": "u" }))), reason);
+        assert_eq!(
+            verdict(&gateway, &signer.jwt_by(kid, json!({ "sub": "u" }))),
+            reason
+        );
     }
 }
 
@@ -95,13 +131,34 @@ fn a_hundred_unknown_kids_at_once_cause_one_fetch() {
     let [old, new] = [(); 2].map(|()| Signer::new("RS256"));
     let (provider, published) = provider(json!({ "keys": [old.jwk(json!({ "kid": "old" }))] }));
     let (gateway, _backend) = trusting(&provider, "");
-    published.lock().unwrap()["keys"].as_array_mut().unwrap().push(new.jwk(json!({ "kid": "new" })));
-    let kids = (0..100).map(|number| number.to_string()).chain(["new".into()]);
-    let tokens: Vec<_> = kids.map(|kid| new.jwt_by(Some(&kid), json!({ "sub": "u" }))).collect();
-    let request = |token| GET.replace("\r\n\r\n", &format!("\r\nAuthorization: Bearer {token}\r\n\r\n"));
-    let clients: Vec<_> = tokens.iter().map(|token| Wire::open(&gateway, request(token))).collect();
-    let statuses: Vec<_> = clients.into_iter().map(|mut client| client.reply().status).collect();
-    assert_eq!((statuses, provider.seen().len()), ([&[401; 100][..], &[200]].concat(), 2));
+    published.lock().unwrap()["keys"]
+        .as_array_mut()
+        .unwrap()
+        .push(new.jwk(json!({ "kid": "new" })));
+    let kids = (0..100)
+        .map(|number| number.to_string())
+        .chain(["new".into()]);
+    let tokens: Vec<_> = kids
+        .map(|kid| new.jwt_by(Some(&kid), json!({ "sub": "u" })))
+        .collect();
+    let request = |token| {
+        GET.replace(
+            "\r\n\r\n",
+            &format!("\r\nAuthorization: Bearer {token}\r\n\r\n"),
+        )
+    };
+    let clients: Vec<_> = tokens
+        .iter()
+        .map(|token| Wire::open(&gateway, request(token)))
+        .collect();
+    let statuses: Vec<_> = clients
+        .into_iter()
+        .map(|mut client| client.reply().status)
+        .collect();
+    assert_eq!(
+        (statuses, provider.seen().len()),
+        ([&[401; 100][..], &[200]].concat(), 2)
+    );
 }
 
 #[test]
@@ -109,20 +166,34 @@ fn the_last_good_set_outlasts_a_failing_provider_until_it_is_too_stale() {
     let signer = Signer::new("RS256");
     let good = json!({ "keys": [signer.jwk(json!({}))] });
     let (provider, published) = provider(good.clone());
-    let [(patient, _a), (strict, _b)] = ["1h", "1s"]
-        .map(|stale| trusting(&provider, &format!("jwks = {{ refresh = '100ms', max_stale = '{stale}' }}")));
+    let [(patient, _a), (strict, _b)] = ["1h", "1s"].map(|stale| {
+        trusting(
+            &provider,
+            &format!("jwks = {{ refresh = '100ms', max_stale = '{stale}' }}"),
+        )
+    });
     let login = || signer.bearer(json!({ "sub": "u", "jti": fastrand::u32(..) }));
     let cached = login();
     assert_eq!(strict.verdict(&cached), "admitted");
-    let oversized = [json!({ "keys": vec![json!({}); 257] }), json!({ "keys": [], "pad": "x".repeat(1 << 20) })];
+    let oversized = [
+        json!({ "keys": vec![json!({}); 257] }),
+        json!({ "keys": [], "pad": "x".repeat(1 << 20) }),
+    ];
     for failure in [Value::Null].into_iter().chain(oversized) {
         for (set, up) in [(good.clone(), 1.0), (failure, 0.0)] {
             *published.lock().unwrap() = set;
-            eventually("the set's state", || (patient.metric("key_set_up", &[]) == up).then_some(()));
+            eventually("the set's state", || {
+                (patient.metric("key_set_up", &[]) == up).then_some(())
+            });
         }
         assert_eq!(patient.verdict(&login()), "admitted");
     }
     drop(provider);
-    eventually("staleness", || (strict.verdict(&cached) == "keys_unavailable").then_some(()));
-    assert_eq!((patient.verdict(&login()), strict.admin("/readyz").status), ("admitted".into(), 503));
+    eventually("staleness", || {
+        (strict.verdict(&cached) == "keys_unavailable").then_some(())
+    });
+    assert_eq!(
+        (patient.verdict(&login()), strict.admin("/readyz").status),
+        ("admitted".into(), 503)
+    );
 }

@@ -21,9 +21,11 @@ fn start(site: &Site, settings: &str) -> (Gateway, Backend) {
 fn issue(ca: &Ca, site: &Site, name: &str, serial: u64) {
     ca.issue(site, name, |params| {
         params.serial_number = Some(serial.into());
-        params.subject_alt_names = vec![rcgen::SanType::URI("spiffe://acme/web".try_into().unwrap())];
-        params.crl_distribution_points =
-            vec![rcgen::CrlDistributionPoint { uris: vec!["http://ca.test/old.crl".into()] }];
+        params.subject_alt_names =
+            vec![rcgen::SanType::URI("spiffe://acme/web".try_into().unwrap())];
+        params.crl_distribution_points = vec![rcgen::CrlDistributionPoint {
+            uris: vec!["http://ca.test/old.crl".into()],
+        }];
     });
 }
 
@@ -35,8 +37,12 @@ fn reason(gateway: &Gateway, name: &str) -> String {
 fn certificates_are_demanded_per_route_of_that_routes_ca_over_both_versions() {
     let (site, ca) = site();
     ca.issue(&site, "node-7", |_| {});
-    ca.issue(&site, "old", |params| params.not_after = rcgen::date_time_ymd(2020, 1, 1));
-    ca.issue(&site, "node-9", |params| params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth]);
+    ca.issue(&site, "old", |params| {
+        params.not_after = rcgen::date_time_ymd(2020, 1, 1)
+    });
+    ca.issue(&site, "node-9", |params| {
+        params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth]
+    });
     Ca::new(&site, "other").issue(&site, "node-8", |_| {});
     let (gateway, backend) = start(
         &site,
@@ -56,7 +62,11 @@ fn certificates_are_demanded_per_route_of_that_routes_ca_over_both_versions() {
             ("/partners", Some("node-7"), "untrusted_certificate"),
             ("/", Some("node-7"), "admitted"),
         ] {
-            assert_eq!(gateway.reason(&gateway.https(path, name, &[version])), expected, "{path} {name:?}");
+            assert_eq!(
+                gateway.reason(&gateway.https(path, name, &[version])),
+                expected,
+                "{path} {name:?}"
+            );
         }
         assert_eq!(backend.header("x-tenant-id").unwrap(), "acme");
     }
@@ -67,11 +77,20 @@ fn a_crl_ends_a_certificate_or_its_intermediate_wherever_that_is_listed() {
     let (site, root) = site();
     let middle = Ca::named(&site, "middle", "middle", Some(&root));
     issue(&middle, &site, "node", 7);
-    for trust in ["ca = 'ca.pem'\nintermediates = 'middle.pem'", "ca = ['ca.pem', 'middle.pem']"] {
+    for trust in [
+        "ca = 'ca.pem'\nintermediates = 'middle.pem'",
+        "ca = ['ca.pem', 'middle.pem']",
+    ] {
         site.write("crl.pem", middle.revoke(1));
-        let (gateway, backend) = start(&site, &format!("{trust}\ncrl = 'crl.pem'\nprincipal = 'cert:uri'"));
+        let (gateway, backend) = start(
+            &site,
+            &format!("{trust}\ncrl = 'crl.pem'\nprincipal = 'cert:uri'"),
+        );
         assert_eq!(reason(&gateway, "node"), "admitted");
-        assert_eq!(backend.header("x-principal-id").unwrap(), "spiffe://acme/web");
+        assert_eq!(
+            backend.header("x-principal-id").unwrap(),
+            "spiffe://acme/web"
+        );
         assert!(backend.header("client-cert").unwrap().starts_with(":MI"));
         for (lists, expected) in [
             (middle.revoke(1) + &middle.revoke(7), "revoked"),
@@ -94,16 +113,27 @@ fn a_ca_that_changed_its_key_revokes_by_name_and_never_revokes_itself() {
     }
     site.write("crl.pem", new.revoke(100));
     let (gateway, _backend) = start(&site, "ca = ['old.pem', 'new.pem']\ncrl = 'crl.pem'");
-    assert_eq!(["a", "b", "c"].map(|name| reason(&gateway, name)), ["revoked", "admitted", "admitted"]);
+    assert_eq!(
+        ["a", "b", "c"].map(|name| reason(&gateway, name)),
+        ["revoked", "admitted", "admitted"]
+    );
 }
 
 #[test]
 fn revoking_an_intermediate_ends_those_below_it() {
     let (site, root) = site();
     let middle = Ca::named(&site, "middle", "middle", Some(&root));
-    issue(&Ca::named(&site, "low", "low", Some(&middle)), &site, "node", 7);
+    issue(
+        &Ca::named(&site, "low", "low", Some(&middle)),
+        &site,
+        "node",
+        7,
+    );
     site.write("crl.pem", root.revoke(100));
-    let (gateway, _backend) = start(&site, "ca = ['low.pem', 'ca.pem', 'middle.pem']\ncrl = 'crl.pem'");
+    let (gateway, _backend) = start(
+        &site,
+        "ca = ['low.pem', 'ca.pem', 'middle.pem']\ncrl = 'crl.pem'",
+    );
     assert_eq!(reason(&gateway, "node"), "revoked");
 }
 
@@ -117,8 +147,17 @@ fn a_resumed_session_ends_with_its_certificate() {
     ca.issue(&site, "expiring", |params| params.not_after = soon);
     let names = ["expiring", "revoked"];
     for name in names {
-        let output =
-            handshake(&gateway, &["-cert", &format!("{name}.pem"), "-key", &format!("{name}.key"), "-sess_out", name]);
+        let output = handshake(
+            &gateway,
+            &[
+                "-cert",
+                &format!("{name}.pem"),
+                "-key",
+                &format!("{name}.key"),
+                "-sess_out",
+                name,
+            ],
+        );
         assert!(output.contains("HTTP/1.1 200"), "{output}");
     }
     let resumes_to = |name, status| {

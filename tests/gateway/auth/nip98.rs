@@ -18,8 +18,14 @@ fn events_from_nostr_tools_pass_for_the_request_that_they_name() {
             "[auth.{name}]\ntype = \"nip98\"\norigins = \"https://api.example.test/\"\ntenant = \"principal\"\n{more}\n[[route]]\nmatch = \"/{name}\"\nauth = \"{name}\"\n"
         )
     };
-    let reusable = format!("mode = \"reusable\"\ngrant = {{ admin = {} }}", nostr["npub"]);
-    let gateway = site.start(&backend.url, &(auth("notes", "single_use = true") + &auth("any", &reusable)));
+    let reusable = format!(
+        "mode = \"reusable\"\ngrant = {{ admin = {} }}",
+        nostr["npub"]
+    );
+    let gateway = site.start(
+        &backend.url,
+        &(auth("notes", "single_use = true") + &auth("any", &reusable)),
+    );
     let send = |request: &str, header: &str, body: &str| {
         gateway.reason(&gateway.send(request, &[&format!("Authorization: {header}")], body))
     };
@@ -28,17 +34,42 @@ fn events_from_nostr_tools_pass_for_the_request_that_they_name() {
     let forged = String::from_utf8_lossy(&event).replace("\"content\":\"\"", "\"content\":\"x\"");
     for (request, header, body, reason) in [
         ("GET /notes?page=3", header("get"), "", "wrong_url"),
-        ("PUT /notes?page=2", header("get"), "", "wrong_signed_method"),
+        (
+            "PUT /notes?page=2",
+            header("get"),
+            "",
+            "wrong_signed_method",
+        ),
         ("GET /notes?page=2", header("old"), "", "expired"),
         ("GET /notes?page=2", header("early"), "", "not_yet_valid"),
         ("GET /notes?page=2", header("note"), "", "wrong_kind"),
-        ("GET /notes?page=2", format!("Nostr {}", STANDARD.encode(forged)), "", "bad_signature"),
+        (
+            "GET /notes?page=2",
+            format!("Nostr {}", STANDARD.encode(forged)),
+            "",
+            "bad_signature",
+        ),
         ("GET /notes?page=2", header("get"), "", "admitted"),
-        ("GET /notes?page=2", format!("Nostr {}", URL_SAFE_NO_PAD.encode(&event)), "", "admitted"),
+        (
+            "GET /notes?page=2",
+            format!("Nostr {}", URL_SAFE_NO_PAD.encode(&event)),
+            "",
+            "admitted",
+        ),
         ("GET /notes?page=2", header("again"), "", "replayed"),
         ("DELETE /notes?page=2", header("delete"), "", "admitted"),
-        ("POST /notes?page=2", header("post"), "{ \"a\": 1 }", "wrong_payload"),
-        ("POST /notes?page=2", header("post"), "{\"a\":1}", "admitted"),
+        (
+            "POST /notes?page=2",
+            header("post"),
+            "{ \"a\": 1 }",
+            "wrong_payload",
+        ),
+        (
+            "POST /notes?page=2",
+            header("post"),
+            "{\"a\":1}",
+            "admitted",
+        ),
         ("PUT /any", header("reusable"), "", "admitted"),
         ("GET /any?x", header("reusable"), "", "admitted"),
     ] {
@@ -53,10 +84,21 @@ fn events_from_nostr_tools_pass_for_the_request_that_they_name() {
 fn every_spelling_of_base64_passes() {
     let (gateway, _backend) = start("");
     for padding in ["~~~???", "~~~???a", "~~~???aa"] {
-        let event = Nostr::new().event(27235, 0, &[["u", "https://a.test/"], ["method", "GET"], ["pad", padding]]);
+        let event = Nostr::new().event(
+            27235,
+            0,
+            &[
+                ["u", "https://a.test/"],
+                ["method", "GET"],
+                ["pad", padding],
+            ],
+        );
         for engine in [STANDARD, STANDARD_NO_PAD, URL_SAFE, URL_SAFE_NO_PAD] {
             assert_eq!(
-                gateway.verdict(&format!("Authorization: Nostr {}", engine.encode(event.to_string()))),
+                gateway.verdict(&format!(
+                    "Authorization: Nostr {}",
+                    engine.encode(event.to_string())
+                )),
                 "admitted"
             );
         }
@@ -75,25 +117,46 @@ fn a_strict_event_is_for_its_own_host_and_its_own_method() {
         ("X-HTTP-Method-Override: DELETE", "wrong_signed_method"),
         ("X_Http_Method: DELETE", "wrong_signed_method"),
     ] {
-        assert_eq!(gateway.reason(&gateway.send("POST /", &[&event, header], "")), reason, "{header}");
+        assert_eq!(
+            gateway.reason(&gateway.send("POST /", &[&event, header], "")),
+            reason,
+            "{header}"
+        );
     }
 }
 
 #[test]
 fn the_payload_the_age_and_the_signer_can_be_demanded() {
     let (ann, banned, body) = (Nostr::new(), Nostr::new(), "{ \"a\" :\t1 }\n");
-    let (gateway, _backend) =
-        start(&format!("require_payload = true\nmax_age = '10min'\ndeny = '{}'", banned.pubkey()));
-    let (url, method, payload) = (["u", "https://a.test/"], ["method", "PUT"], ["payload", &*sha256_hex(body)]);
+    let (gateway, _backend) = start(&format!(
+        "require_payload = true\nmax_age = '10min'\ndeny = '{}'",
+        banned.pubkey()
+    ));
+    let (url, method, payload) = (
+        ["u", "https://a.test/"],
+        ["method", "PUT"],
+        ["payload", &*sha256_hex(body)],
+    );
     for (event, body, reason) in [
         (ann.sign(500, &[url, method, payload]), body, "admitted"),
-        (ann.sign(0, &[url, method, payload]), "{\"a\":1}", "wrong_payload"),
+        (
+            ann.sign(0, &[url, method, payload]),
+            "{\"a\":1}",
+            "wrong_payload",
+        ),
         (ann.sign(0, &[url, method]), body, "wrong_payload"),
         (ann.sign(0, &[url, method]), "", "admitted"),
         (ann.sign(700, &[url, method]), "", "expired"),
-        (ann.sign(0, &[["u", "https://other.test/"], url, method]), "", "malformed_credential"),
+        (
+            ann.sign(0, &[["u", "https://other.test/"], url, method]),
+            "",
+            "malformed_credential",
+        ),
         (banned.sign(0, &[url, method]), "", "signer_denied"),
     ] {
-        assert_eq!(gateway.reason(&gateway.send("PUT /", &[&event], body)), reason);
+        assert_eq!(
+            gateway.reason(&gateway.send("PUT /", &[&event], body)),
+            reason
+        );
     }
 }

@@ -4,8 +4,15 @@ use super::*;
 fn revocation_and_the_account_check_apply_to_cached_tokens_and_fail_closed() {
     let redis = Redis::start();
     let app = Backend::answering(|request| {
-        let status = if request.uri() == "/users/gone" { 404 } else { 200 };
-        http::Response::builder().status(status).body(r#"{"v":2}"#.into()).unwrap()
+        let status = if request.uri() == "/users/gone" {
+            404
+        } else {
+            200
+        };
+        http::Response::builder()
+            .status(status)
+            .body(r#"{"v":2}"#.into())
+            .unwrap()
     });
     let (gateway, _backend) = Gateway::start(&format!(
         "{JWT_AUTH}revocation = {{ store = \"s\", token = \"t:{{jti}}\", session = \"s:{{sid}}\", user = \"u:{{sub}}\" }}\n\
@@ -21,7 +28,10 @@ fn revocation_and_the_account_check_apply_to_cached_tokens_and_fail_closed() {
             ),
         )
     };
-    assert_eq!([check("ann", 2), check("ann", 1), check("gone", 2)], ["admitted", "stale_version", "unknown_account"]);
+    assert_eq!(
+        [check("ann", 2), check("ann", 1), check("gone", 2)],
+        ["admitted", "stale_version", "unknown_account"]
+    );
     for (key, value, expected) in [
         ("t:1", "1", "revoked"),
         ("s:2", "1", "revoked"),
@@ -46,11 +56,16 @@ fn a_revocation_file_takes_effect_even_while_the_config_is_broken() {
             "{JWT_AUTH}token = \"cookie:login\"\nrevocation = {{ file = \"revoked.toml\", token = \"{{jti}}\" }}{GUARDED}"
         ),
     );
-    let cookie = format!("Cookie: a=b; login={}", jwt(json!({ "sub": "ann", "jti": "7" })));
+    let cookie = format!(
+        "Cookie: a=b; login={}",
+        jwt(json!({ "sub": "ann", "jti": "7" }))
+    );
     assert_eq!(gateway.verdict(&cookie), "admitted");
     site.write("gateway.toml", "broken");
     site.write("revoked.toml", "[revoked]\n7 = true");
-    eventually("the revocation", || (gateway.verdict(&cookie) == "revoked").then_some(()));
+    eventually("the revocation", || {
+        (gateway.verdict(&cookie) == "revoked").then_some(())
+    });
 }
 
 #[test]
@@ -60,12 +75,21 @@ fn single_use_holds_across_gateways_and_a_full_table_refuses() {
         "{JWT_AUTH}single_use = {{ store = \"s\" }}\n[store.s]\nurl = \"{}\"\ntimeout = \"5s\"{GUARDED}",
         redis.url()
     );
-    let [(one, _a), (other, _b), (small, _c)] =
-        [&shared, &shared, &format!("{JWT_AUTH}single_use = {{ max_entries = 1 }}{GUARDED}")]
-            .map(|config| Gateway::start(config));
+    let [(one, _a), (other, _b), (small, _c)] = [
+        &shared,
+        &shared,
+        &format!("{JWT_AUTH}single_use = {{ max_entries = 1 }}{GUARDED}"),
+    ]
+    .map(|config| Gateway::start(config));
     let [ann, bob] = ["ann", "bob"].map(|name| bearer(json!({ "sub": name })));
-    assert_eq!([one.verdict(&ann), other.verdict(&ann)], ["admitted", "replayed"]);
-    assert_eq!([&ann, &bob, &ann].map(|token| small.verdict(token)), ["admitted", "single_use_full", "replayed"]);
+    assert_eq!(
+        [one.verdict(&ann), other.verdict(&ann)],
+        ["admitted", "replayed"]
+    );
+    assert_eq!(
+        [&ann, &bob, &ann].map(|token| small.verdict(token)),
+        ["admitted", "single_use_full", "replayed"]
+    );
 }
 
 #[test]
@@ -73,13 +97,30 @@ fn a_check_that_cannot_be_made_refuses_unless_the_operator_allows_it() {
     let (_held, url) = refusing();
     let store = format!("[store.s]\nurl = '{}'", url.replace("http", "redis"));
     for (settings, reason) in [
-        ("revocation = { store = 's', user = '{sub}' }".into(), "store_unavailable"),
-        ("revocation = { store = 's', user = '{sub}', on_store_error = 'allow' }".into(), "admitted"),
-        (format!("account = {{ url = '{url}/{{sub}}' }}"), "account_unavailable"),
-        (format!("account = {{ url = '{url}/{{sub}}', on_error = 'allow' }}"), "admitted"),
+        (
+            "revocation = { store = 's', user = '{sub}' }".into(),
+            "store_unavailable",
+        ),
+        (
+            "revocation = { store = 's', user = '{sub}', on_store_error = 'allow' }".into(),
+            "admitted",
+        ),
+        (
+            format!("account = {{ url = '{url}/{{sub}}' }}"),
+            "account_unavailable",
+        ),
+        (
+            format!("account = {{ url = '{url}/{{sub}}', on_error = 'allow' }}"),
+            "admitted",
+        ),
     ] {
-        let (gateway, _backend) = Gateway::start(&format!("{JWT_AUTH}{settings}\n{store}{GUARDED}"));
-        assert_eq!(gateway.verdict(&bearer(json!({ "sub": "ann" }))), reason, "{settings}");
+        let (gateway, _backend) =
+            Gateway::start(&format!("{JWT_AUTH}{settings}\n{store}{GUARDED}"));
+        assert_eq!(
+            gateway.verdict(&bearer(json!({ "sub": "ann" }))),
+            reason,
+            "{settings}"
+        );
     }
 }
 
@@ -89,5 +130,8 @@ fn a_token_is_not_spent_by_a_request_that_no_upstream_takes() {
         "{JWT_AUTH}single_use = true\n[[route]]\nmatch = '/none'\nauth = 'users'\nupstream.by_tenant = {{}}{GUARDED}"
     ));
     let login = bearer(json!({ "sub": "ann" }));
-    assert_eq!(["/none", "/", "/"].map(|path| gateway.get(path, &[&login]).status), [403, 200, 401]);
+    assert_eq!(
+        ["/none", "/", "/"].map(|path| gateway.get(path, &[&login]).status),
+        [403, 200, 401]
+    );
 }

@@ -9,7 +9,9 @@ fn start() -> App {
             request,
             json!({ "error": { "code": "key_rotated", "message": "It is old", "details": { "at": 1 } } }),
         );
-        response.headers_mut().insert("x-csrf-value", "next".try_into().unwrap());
+        response
+            .headers_mut()
+            .insert("x-csrf-value", "next".try_into().unwrap());
         response
     });
     App::start("console-and-api", backend)
@@ -27,19 +29,31 @@ impl App {
 
     /// As the load balancer sends it.
     fn send(&self, request: &str, headers: &[&str], body: &str) -> Reply {
-        self.gateway.send(request, &[headers, &[SECURE, "Host: example.com"]].concat(), body)
+        self.gateway.send(
+            request,
+            &[headers, &[SECURE, "Host: example.com"]].concat(),
+            body,
+        )
     }
 
     /// Sends requests until one is limited: how many passed, and the refusal.
     fn exhaust(&self, request: &str, headers: &[&str]) -> (usize, Reply) {
-        (0..1000).map(|_| self.send(request, headers, "")).enumerate().find(|(_, reply)| reply.status == 429).unwrap()
+        (0..1000)
+            .map(|_| self.send(request, headers, ""))
+            .enumerate()
+            .find(|(_, reply)| reply.status == 429)
+            .unwrap()
     }
 }
 
 #[test]
 fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
     let app = start();
-    let callers = ["A: b".into(), app.login("owner", json!({})), app.login("key", json!({}))];
+    let callers = [
+        "A: b".into(),
+        app.login("owner", json!({})),
+        app.login("key", json!({})),
+    ];
     let public = [
         "GET /health",
         "GET /.well-known/jwks.json",
@@ -47,17 +61,40 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
         "POST /console/owners",
         "POST /console/login",
     ];
-    let pages = ["GET /", "GET /console/register", "POST /console/register", "GET /console/login"];
+    let pages = [
+        "GET /",
+        "GET /console/register",
+        "POST /console/register",
+        "GET /console/login",
+    ];
     for (requests, statuses, refusal) in [
         (&public[..], [200, 200, 200], ""),
         (&pages, [200, 200, 200], ""),
-        (&["GET /console/dashboard", "POST /console/dashboard"], [401, 200, 401], "text/html; charset=utf-8"),
-        (&["GET /console/keys", "GET /console/owners"], [401, 200, 401], "application/json"),
-        (&["GET /api/feed", "GET /api/posts"], [401, 401, 200], "application/json"),
+        (
+            &["GET /console/dashboard", "POST /console/dashboard"],
+            [401, 200, 401],
+            "text/html; charset=utf-8",
+        ),
+        (
+            &["GET /console/keys", "GET /console/owners"],
+            [401, 200, 401],
+            "application/json",
+        ),
+        (
+            &["GET /api/feed", "GET /api/posts"],
+            [401, 401, 200],
+            "application/json",
+        ),
     ] {
         for request in requests {
-            let replies = callers.each_ref().map(|caller| app.send(request, &[caller], ""));
-            assert_eq!(replies.each_ref().map(|reply| reply.status), statuses, "{request}");
+            let replies = callers
+                .each_ref()
+                .map(|caller| app.send(request, &[caller], ""));
+            assert_eq!(
+                replies.each_ref().map(|reply| reply.status),
+                statuses,
+                "{request}"
+            );
             for reply in replies {
                 match reply.status {
                     200 => assert_intact(&reply),
@@ -66,8 +103,8 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
             }
         }
     }
-    let identity =
-        ["x-principal-id", "x-principal-roles", "x-principal-scopes"].map(|name| app.backend.header(name).unwrap());
+    let identity = ["x-principal-id", "x-principal-roles", "x-principal-scopes"]
+        .map(|name| app.backend.header(name).unwrap());
     assert_eq!(identity, [ID, "author", "posts:read posts:create"]);
     let reply = app.send("GET /api/feed?fail=409", &[&callers[2]], "");
     let error = json!({ "code": "key_rotated", "message": "It is old", "details": { "at": 1 }, "request_id": reply.header("x-request-id") });
@@ -77,12 +114,29 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
 #[test]
 fn tokens_are_held_to_their_claims_with_ten_seconds_of_leeway() {
     let app = start();
-    for (claim, offset, status) in [("exp", -2, 200), ("exp", -11, 401), ("nbf", 9, 200), ("nbf", 30, 401)] {
+    for (claim, offset, status) in [
+        ("exp", -2, 200),
+        ("exp", -11, 401),
+        ("nbf", 9, 200),
+        ("nbf", 30, 401),
+    ] {
         let login = app.login("key", json!({ claim: now() as i64 + offset }));
-        assert_eq!(app.send("GET /api/feed", &[&login], "").status, status, "{claim} {offset}");
+        assert_eq!(
+            app.send("GET /api/feed", &[&login], "").status,
+            status,
+            "{claim} {offset}"
+        );
     }
     for claim in ["iss", "aud", "typ"] {
-        assert_eq!(app.send("GET /api/feed", &[&app.login("key", json!({ claim: "other" }))], "").status, 401);
+        assert_eq!(
+            app.send(
+                "GET /api/feed",
+                &[&app.login("key", json!({ claim: "other" }))],
+                ""
+            )
+            .status,
+            401
+        );
     }
 }
 
@@ -90,25 +144,53 @@ fn tokens_are_held_to_their_claims_with_ten_seconds_of_leeway() {
 fn plain_http_is_redirected_and_preflights_need_no_token() {
     let app = start();
     let url = format!("http://{}/console/owners?a=b", app.gateway.addresses[0]);
-    let untrusted =
-        app.gateway.site.curl(&["--interface", "127.0.0.2", "-H", SECURE, "-H", "Host: example.com", "-d", "x", &url]);
-    for reply in [untrusted, app.gateway.send("POST /console/owners?a=b", &["Host: example.com"], "x")] {
+    let untrusted = app.gateway.site.curl(&[
+        "--interface",
+        "127.0.0.2",
+        "-H",
+        SECURE,
+        "-H",
+        "Host: example.com",
+        "-d",
+        "x",
+        &url,
+    ]);
+    for reply in [
+        untrusted,
+        app.gateway
+            .send("POST /console/owners?a=b", &["Host: example.com"], "x"),
+    ] {
         assert_eq!(
             (reply.status, reply.header("location").unwrap()),
             (308, "https://example.com/console/owners?a=b".into())
         );
     }
-    let reply =
-        app.send("OPTIONS /api/posts", &["Origin: https://example.com", "Access-Control-Request-Method: POST"], "");
+    let reply = app.send(
+        "OPTIONS /api/posts",
+        &[
+            "Origin: https://example.com",
+            "Access-Control-Request-Method: POST",
+        ],
+        "",
+    );
     assert_eq!(reply.status, 204);
-    assert_eq!(reply.header("strict-transport-security").unwrap(), "max-age=31536000; includeSubDomains");
+    assert_eq!(
+        reply.header("strict-transport-security").unwrap(),
+        "max-age=31536000; includeSubDomains"
+    );
     for (name, start) in [
         ("allow-origin", "https://example.com"),
         ("allow-methods", "GET, POST, PATCH, DELETE"),
         ("allow-headers", "authorization, content-type"),
         ("expose-headers", "x-csrf-name, x-csrf-value"),
     ] {
-        assert!(reply.header(&format!("access-control-{name}")).unwrap().starts_with(start), "{name}");
+        assert!(
+            reply
+                .header(&format!("access-control-{name}"))
+                .unwrap()
+                .starts_with(start),
+            "{name}"
+        );
     }
     assert!(app.backend.seen().is_empty());
 }
@@ -118,27 +200,74 @@ fn each_surface_has_its_limit_and_limits_outlive_a_restart() {
     let mut app = start();
     let other = json!({ "owner_id": "f".repeat(32), "key_id": "f".repeat(32) });
     for (request, caller, another, name, count) in [
-        ("POST /console/login", "X-Forwarded-For: 192.0.2.1".into(), "A: b".into(), "login", 10),
-        ("GET /health", "X-Forwarded-For: 192.0.2.2".into(), "A: b".into(), "public", 100),
-        ("GET /", "Cookie: login=a".into(), "Cookie: login=b".into(), "page", 100),
-        ("GET /console/keys", app.login("owner", json!({})), app.login("owner", other.clone()), "owner", 100),
-        ("GET /api/feed", app.login("key", json!({})), app.login("key", other.clone()), "key", 60),
+        (
+            "POST /console/login",
+            "X-Forwarded-For: 192.0.2.1".into(),
+            "A: b".into(),
+            "login",
+            10,
+        ),
+        (
+            "GET /health",
+            "X-Forwarded-For: 192.0.2.2".into(),
+            "A: b".into(),
+            "public",
+            100,
+        ),
+        (
+            "GET /",
+            "Cookie: login=a".into(),
+            "Cookie: login=b".into(),
+            "page",
+            100,
+        ),
+        (
+            "GET /console/keys",
+            app.login("owner", json!({})),
+            app.login("owner", other.clone()),
+            "owner",
+            100,
+        ),
+        (
+            "GET /api/feed",
+            app.login("key", json!({})),
+            app.login("key", other.clone()),
+            "key",
+            60,
+        ),
     ] {
         let (passed, refusal) = app.exhaust(request, &[&caller]);
         assert!(
             passed >= count
-                && refusal.header("ratelimit-policy").unwrap().contains(&format!("\"{name}\";q={count};w=60"))
+                && refusal
+                    .header("ratelimit-policy")
+                    .unwrap()
+                    .contains(&format!("\"{name}\";q={count};w=60"))
         );
-        assert!(name == "page" || refusal.json()["error"]["details"]["retry_after_seconds"].as_u64() > Some(0));
+        assert!(
+            name == "page"
+                || refusal.json()["error"]["details"]["retry_after_seconds"].as_u64() > Some(0)
+        );
         assert_eq!(app.send(request, &[&another], "").status, 200, "{name}");
     }
-    let unauthenticated = app.send("GET /api/feed", &[], "").header("ratelimit-policy").unwrap();
-    assert_eq!(unauthenticated, "\"flood\";q=1000;w=60", "only the limit by IP comes before authentication");
+    let unauthenticated = app
+        .send("GET /api/feed", &[], "")
+        .header("ratelimit-policy")
+        .unwrap();
+    assert_eq!(
+        unauthenticated, "\"flood\";q=1000;w=60",
+        "only the limit by IP comes before authentication"
+    );
 
     let client = ["X-Forwarded-For: 192.0.2.3"];
     app.exhaust("POST /console/login", &client);
-    app.gateway =
-        serve("console-and-api", &app.gateway.site, &app.backend, &[("REDIS_URL", &app.redis.url())], str::to_owned);
+    app.gateway = serve(
+        "console-and-api",
+        &app.gateway.site,
+        &app.backend,
+        &[("REDIS_URL", &app.redis.url())],
+        str::to_owned,
+    );
     assert!(app.exhaust("POST /console/login", &client).0 < 10);
 }
 
@@ -149,22 +278,69 @@ fn validators_cover_bodies_queries_and_headers() {
     let post = |content: usize, title: usize| {
         json!({ "content": "é".repeat(content), "title": "t".repeat(title) }).to_string()
     };
-    let label = |length: usize| json!({ "permissions": [], "label": "l".repeat(length) }).to_string();
+    let label =
+        |length: usize| json!({ "permissions": [], "label": "l".repeat(length) }).to_string();
     for (request, header, body, fields) in [
         ("POST /api/posts", JSON, post(10_000, 255), &[][..]),
-        ("POST /api/posts", JSON, post(10_001, 256), &["content", "title"]),
+        (
+            "POST /api/posts",
+            JSON,
+            post(10_001, 256),
+            &["content", "title"],
+        ),
         ("POST /api/posts", JSON, post(0, 0), &["content", "title"]),
-        ("POST /api/posts", JSON, r#"{"extra":1}"#.into(), &["content", "extra"]),
+        (
+            "POST /api/posts",
+            JSON,
+            r#"{"extra":1}"#.into(),
+            &["content", "extra"],
+        ),
         ("POST /api/posts", FORM, "content=a".into(), &[]),
-        ("POST /api/posts", FORM, "content=&extra=1".into(), &["content", "extra"]),
-        ("GET /api/posts?limit=5", "X-Api-Version: 2", String::new(), &[]),
-        ("GET /api/posts?limit=x&extra", "X-Api-Version: 3", String::new(), &["extra", "limit", "x-api-version"]),
+        (
+            "POST /api/posts",
+            FORM,
+            "content=&extra=1".into(),
+            &["content", "extra"],
+        ),
+        (
+            "GET /api/posts?limit=5",
+            "X-Api-Version: 2",
+            String::new(),
+            &[],
+        ),
+        (
+            "GET /api/posts?limit=x&extra",
+            "X-Api-Version: 3",
+            String::new(),
+            &["extra", "limit", "x-api-version"],
+        ),
         ("POST /console/keys/primary", JSON, label(100), &[]),
         ("POST /console/keys/primary", JSON, label(101), &["label"]),
-        ("POST /console/keys/primary", JSON, r#"{"permissions":[1],"label":""}"#.into(), &["label", "permissions.0"]),
-        ("POST /console/keys/primary", FORM, "permissions[]=a&permissions[]=b".into(), &[]),
+        (
+            "POST /console/keys/primary",
+            JSON,
+            r#"{"permissions":[1],"label":""}"#.into(),
+            &["label", "permissions.0"],
+        ),
+        (
+            "POST /console/keys/primary",
+            FORM,
+            "permissions[]=a&permissions[]=b".into(),
+            &[],
+        ),
     ] {
-        let reply = app.send(request, &[header, if request.contains("/api/") { &key } else { &owner }], &body);
+        let reply = app.send(
+            request,
+            &[
+                header,
+                if request.contains("/api/") {
+                    &key
+                } else {
+                    &owner
+                },
+            ],
+            &body,
+        );
         assert_eq!(
             (reply.status, reply.failing_fields()),
             (if fields.is_empty() { 200 } else { 422 }, fields.join(" ")),
@@ -180,24 +356,51 @@ fn pages_have_a_csrf_check_and_json_routes_have_none() {
     let (owner, key) = (app.login("owner", json!({})), app.login("key", json!({})));
     for (request, headers, status) in [
         ("GET /console/register", &[cross, foreign][..], 200),
-        ("POST /console/register", &["Sec-Fetch-Site: same-origin"], 200),
+        (
+            "POST /console/register",
+            &["Sec-Fetch-Site: same-origin"],
+            200,
+        ),
         ("POST /console/register", &["Sec-Fetch-Site: none"], 200),
-        ("POST /console/register", &["Sec-Fetch-Site: same-site"], 403),
+        (
+            "POST /console/register",
+            &["Sec-Fetch-Site: same-site"],
+            403,
+        ),
         ("POST /console/register", &[cross], 403),
         ("POST /console/register", &[], 200),
-        ("POST /console/register", &["Origin: https://example.com"], 200),
+        (
+            "POST /console/register",
+            &["Origin: https://example.com"],
+            200,
+        ),
         ("POST /console/register", &[foreign], 403),
-        ("POST /console/register", &[cross, "Origin: https://www.example.com"], 200),
+        (
+            "POST /console/register",
+            &[cross, "Origin: https://www.example.com"],
+            200,
+        ),
         ("POST /console/login", &[cross, FORM], 403),
         ("POST /console/login", &[cross, JSON], 200),
         ("POST /console/keys", &[cross, foreign, &owner], 200),
         ("POST /api/comments", &[cross, foreign, &key], 200),
     ] {
-        assert_eq!(app.send(request, headers, "").status, status, "{request} {headers:?}");
+        assert_eq!(
+            app.send(request, headers, "").status,
+            status,
+            "{request} {headers:?}"
+        );
     }
-    let reply = app.send("POST /console/register", &[FORM, "X-CSRF-Value: old"], "csrf_value=old");
+    let reply = app.send(
+        "POST /console/register",
+        &[FORM, "X-CSRF-Value: old"],
+        "csrf_value=old",
+    );
     assert_eq!(
-        (app.backend.header("x-csrf-value").unwrap(), reply.header("x-csrf-value").unwrap()),
+        (
+            app.backend.header("x-csrf-value").unwrap(),
+            reply.header("x-csrf-value").unwrap()
+        ),
         ("old".into(), "next".into())
     );
     assert_eq!(app.backend.last().body(), "csrf_value=old");
@@ -209,13 +412,25 @@ fn refusals_are_logged_on_their_channels() {
     for (reply, channels) in [
         (app.send("GET /health", &[], ""), &["api"][..]),
         (app.send("GET /api/feed", &[], ""), &["auth", "api"]),
-        (app.send("POST /", &["Sec-Fetch-Site: cross-site"], ""), &["security", "api"]),
-        (app.exhaust("POST /console/login", &[]).1, &["security", "api"]),
+        (
+            app.send("POST /", &["Sec-Fetch-Site: cross-site"], ""),
+            &["security", "api"],
+        ),
+        (
+            app.exhaust("POST /console/login", &[]).1,
+            &["security", "api"],
+        ),
     ] {
         let is_ours = |line: &Value| line["request_id"] == reply.header("x-request-id").unwrap();
-        app.gateway.logged(|line| is_ours(line) && line["channel"] == "api");
+        app.gateway
+            .logged(|line| is_ours(line) && line["channel"] == "api");
         assert_eq!(
-            app.gateway.logs().iter().filter(|line| is_ours(line)).map(|line| &line["channel"]).collect::<Vec<_>>(),
+            app.gateway
+                .logs()
+                .iter()
+                .filter(|line| is_ours(line))
+                .map(|line| &line["channel"])
+                .collect::<Vec<_>>(),
             channels
         );
     }

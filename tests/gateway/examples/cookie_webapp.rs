@@ -7,9 +7,10 @@ fn start() -> App {
     let backend = Backend::answering(|request| match request.uri().path() {
         "/internal/users/ann" => respond(200, &[], json!({ "tokenVersion": 3 })),
         "/internal/users/gone" => respond(404, &[], ""),
-        _ => {
-            business(request, json!({ "success": false, "error": { "code": "EMAIL_TAKEN", "message": "It is taken" } }))
-        }
+        _ => business(
+            request,
+            json!({ "success": false, "error": { "code": "EMAIL_TAKEN", "message": "It is taken" } }),
+        ),
     });
     App::start("cookie-webapp", backend)
 }
@@ -20,14 +21,23 @@ impl App {
             "iss": "https://app.example.com", "type": "access", "sub": "ann", "email": "ann@example.com", "role": "user",
             "jti": "j", "sessionId": "s", "iat": 1_700_000_000, "tokenVersion": 3,
         });
-        format!("Cookie: theme=dark; accessToken={}", self.signer.jwt(with(&claims, changes)))
+        format!(
+            "Cookie: theme=dark; accessToken={}",
+            self.signer.jwt(with(&claims, changes))
+        )
     }
 
     /// The status, and the code of an error.
     fn outcome(&self, request: &str, headers: &[&str], body: &str) -> String {
-        let reply = self.gateway.send(request, &[headers, &[HOST, JSON]].concat(), body);
+        let reply = self
+            .gateway
+            .send(request, &[headers, &[HOST, JSON]].concat(), body);
         assert!(reply.status == 200 || reply.json()["success"] == false);
-        format!("{} {}", reply.status, reply.json()["error"]["code"].as_str().unwrap_or("ok"))
+        format!(
+            "{} {}",
+            reply.status,
+            reply.json()["error"]["code"].as_str().unwrap_or("ok")
+        )
     }
 }
 
@@ -48,51 +58,102 @@ fn the_checks_run_in_order() {
     let outcomes = [foreign, "A: b", "A: b", "A: b", "A: b", foreign]
         .map(|header| app.outcome("POST /api/auth/forgot-password", &[header], ""));
     let (cors, csrf) = ("403 CORS_ERROR", "403 CSRF_ERROR");
-    assert_eq!(outcomes, [cors, csrf, csrf, csrf, "429 RATE_LIMIT_EXCEEDED", cors]);
+    assert_eq!(
+        outcomes,
+        [cors, csrf, csrf, csrf, "429 RATE_LIMIT_EXCEEDED", cors]
+    );
 }
 
 #[test]
 fn browsers_are_told_what_they_may_do_and_writes_need_this_hosts_origin() {
     let app = start();
-    let reply = app.gateway.send("OPTIONS /api/profile", &[HOST, ORIGIN, "Access-Control-Request-Method: PUT"], "");
+    let reply = app.gateway.send(
+        "OPTIONS /api/profile",
+        &[HOST, ORIGIN, "Access-Control-Request-Method: PUT"],
+        "",
+    );
     assert_eq!(
-        ["origin", "credentials", "methods", "headers"]
-            .map(|name| reply.header(&format!("access-control-allow-{name}")).unwrap()),
-        ["https://app.example.com", "true", "GET, POST, PUT, DELETE", "content-type, authorization"]
+        ["origin", "credentials", "methods", "headers"].map(|name| reply
+            .header(&format!("access-control-allow-{name}"))
+            .unwrap()),
+        [
+            "https://app.example.com",
+            "true",
+            "GET, POST, PUT, DELETE",
+            "content-type, authorization"
+        ]
     );
     let cookie = app.cookie(json!({}));
-    for (method, status) in
-        [("GET", 200), ("HEAD", 200), ("OPTIONS", 200), ("POST", 403), ("PUT", 403), ("DELETE", 403)]
-    {
-        assert_eq!(app.gateway.send(&format!("{method} /api/x"), &[HOST, &cookie], "").status, status, "{method}");
+    for (method, status) in [
+        ("GET", 200),
+        ("HEAD", 200),
+        ("OPTIONS", 200),
+        ("POST", 403),
+        ("PUT", 403),
+        ("DELETE", 403),
+    ] {
+        assert_eq!(
+            app.gateway
+                .send(&format!("{method} /api/x"), &[HOST, &cookie], "")
+                .status,
+            status,
+            "{method}"
+        );
     }
-    let elsewhere = app.gateway.send("POST /api/x", &["Host: api.example.com", ORIGIN, &cookie], "");
+    let elsewhere = app.gateway.send(
+        "POST /api/x",
+        &["Host: api.example.com", ORIGIN, &cookie],
+        "",
+    );
     assert_eq!(elsewhere.json()["error"]["code"], "CSRF_ERROR");
 }
 
 #[test]
 fn each_account_form_has_its_own_window_told_in_milliseconds() {
     let app = start();
-    for (form, count, window) in
-        [("signup", 5, 3600), ("signin", 10, 900), ("forgot-password", 3, 3600), ("resend-verification", 3, 3600)]
-    {
+    for (form, count, window) in [
+        ("signup", 5, 3600),
+        ("signin", 10, 900),
+        ("forgot-password", 3, 3600),
+        ("resend-verification", 3, 3600),
+    ] {
         let send = || {
-            app.gateway.send(&format!("POST /api/auth/{form}"), &[HOST, ORIGIN, JSON], r#"{"email":"a@example.com"}"#)
+            app.gateway.send(
+                &format!("POST /api/auth/{form}"),
+                &[HOST, ORIGIN, JSON],
+                r#"{"email":"a@example.com"}"#,
+            )
         };
         let start = now();
         for left in (0..count).rev() {
             let reply = send();
-            assert_eq!((reply.status, reply.header("x-ratelimit-remaining").unwrap()), (200, left.to_string()));
+            assert_eq!(
+                (reply.status, reply.header("x-ratelimit-remaining").unwrap()),
+                (200, left.to_string())
+            );
         }
         let reply = send();
-        let [limit, remaining, reset] = ["limit", "remaining", "reset"]
-            .map(|name| reply.header(&format!("x-ratelimit-{name}")).unwrap().parse::<u64>().unwrap());
+        let [limit, remaining, reset] = ["limit", "remaining", "reset"].map(|name| {
+            reply
+                .header(&format!("x-ratelimit-{name}"))
+                .unwrap()
+                .parse::<u64>()
+                .unwrap()
+        });
         assert_eq!(
-            json!([reply.status, reply.json()["error"]["code"], limit, remaining]),
+            json!([
+                reply.status,
+                reply.json()["error"]["code"],
+                limit,
+                remaining
+            ]),
             json!([429, "RATE_LIMIT_EXCEEDED", count, 0])
         );
         for time in [reset, reply.json()["error"]["retryAfter"].as_u64().unwrap()] {
-            assert!((start + window..now() + 2 * window).contains(&(time / 1000)), "{form}: {time}");
+            assert!(
+                (start + window..now() + 2 * window).contains(&(time / 1000)),
+                "{form}: {time}"
+            );
         }
     }
 }
@@ -105,7 +166,11 @@ fn a_login_must_meet_all_eight_conditions() {
     let forged = format!(
         "{}.{}",
         good.rsplit_once('.').unwrap().0,
-        Signer::new("RS256").jwt(json!({})).rsplit('.').next().unwrap()
+        Signer::new("RS256")
+            .jwt(json!({}))
+            .rsplit('.')
+            .next()
+            .unwrap()
     );
     let flaws = [
         json!({ "iss": "other" }),
@@ -117,7 +182,11 @@ fn a_login_must_meet_all_eight_conditions() {
         json!({ "tokenVersion": 2 }),
     ];
     let misplaced = good.replace("Cookie: theme=dark; accessToken=", "Authorization: Bearer ");
-    for cookie in flaws.map(|flaw| app.cookie(flaw)).into_iter().chain([forged, misplaced]) {
+    for cookie in flaws
+        .map(|flaw| app.cookie(flaw))
+        .into_iter()
+        .chain([forged, misplaced])
+    {
         assert_eq!(outcome(&cookie), "401 UNAUTHORIZED");
     }
     let sessionless = app.cookie(json!({ "sessionId": null }));
@@ -125,15 +194,28 @@ fn a_login_must_meet_all_eight_conditions() {
         ("revoke:token:j", "1", &good, "401 UNAUTHORIZED"),
         ("revoke:session:s", "1", &good, "401 UNAUTHORIZED"),
         ("revoke:session:s", "1", &sessionless, "200 ok"),
-        ("revoke:user:ann", "1700000000001", &good, "401 UNAUTHORIZED"),
+        (
+            "revoke:user:ann",
+            "1700000000001",
+            &good,
+            "401 UNAUTHORIZED",
+        ),
         ("revoke:user:ann", "1700000000000", &good, "200 ok"),
     ] {
         app.redis.command::<()>(&["SET", key, value]);
         assert_eq!(outcome(cookie), expected, "{key} = {value}");
         app.redis.command::<()>(&["DEL", key]);
     }
-    let asked = || app.backend.seen().iter().filter(|request| request.uri() == "/internal/users/ann").count();
-    eventually("an answer to be kept", || (asked() == [outcome(&good)].map(|_| asked())[0]).then_some(()));
+    let asked = || {
+        app.backend
+            .seen()
+            .iter()
+            .filter(|request| request.uri() == "/internal/users/ann")
+            .count()
+    };
+    eventually("an answer to be kept", || {
+        (asked() == [outcome(&good)].map(|_| asked())[0]).then_some(())
+    });
 }
 
 #[test]
@@ -150,6 +232,12 @@ fn the_backend_learns_the_user_and_its_answers_arrive_intact() {
         ["x-content-type-options", "x-frame-options"].map(|name| reply.header(name).unwrap()),
         ["nosniff", "DENY"]
     );
-    assert_eq!(app.outcome("GET /api/me?fail=409", &[&cookie], ""), "409 EMAIL_TAKEN");
-    assert_eq!(app.outcome("GET /internal/users/ann", &[&cookie], ""), "404 NOT_FOUND");
+    assert_eq!(
+        app.outcome("GET /api/me?fail=409", &[&cookie], ""),
+        "409 EMAIL_TAKEN"
+    );
+    assert_eq!(
+        app.outcome("GET /internal/users/ann", &[&cookie], ""),
+        "404 NOT_FOUND"
+    );
 }

@@ -14,7 +14,10 @@ impl Plane {
     fn start(database: &str) -> Self {
         let (site, signers) = (Site::new(), [(); 2].map(|()| Signer::new("EdDSA")));
         let backend = Backend::answering(|request| {
-            business(request, json!({ "error": "net_exists", "message": "It exists", "status": 409 }))
+            business(
+                request,
+                json!({ "error": "net_exists", "message": "It exists", "status": 409 }),
+            )
         });
         let (public, nodes) = (Ca::new(&site, "ca"), Ca::new(&site, "tls/nodes-ca"));
         public.issue(&site, "tls/server", |_| {});
@@ -23,9 +26,18 @@ impl Plane {
         nodes.issue(&site, "printer", |_| {});
         site.write("tenants/acme.pem", signers[0].pem());
         site.write("tenants/other.pem", signers[1].pem());
-        let fill = |config: &str| config.replace("acme.pem\" }", "acme.pem\", other = \"tenants/other.pem\" }");
+        let fill = |config: &str| {
+            config.replace(
+                "acme.pem\" }",
+                "acme.pem\", other = \"tenants/other.pem\" }",
+            )
+        };
         let environment = [("JWT_SECRET", SECRET), ("DATABASE_URL", database)];
-        Self { gateway: serve("device-control-plane", &site, &backend, &environment, fill), backend, signers }
+        Self {
+            gateway: serve("device-control-plane", &site, &backend, &environment, fill),
+            backend,
+            signers,
+        }
     }
 
     fn without_database() -> Self {
@@ -34,8 +46,13 @@ impl Plane {
 
     fn send(&self, request: &str, header: &str, body: &str) -> Reply {
         let (method, path) = request.split_once(' ').unwrap();
-        let body = if body.is_empty() { &[][..] } else { &["-H", JSON, "-d", body] };
-        self.gateway.https(path, None, &[&["-X", method, "-H", header], body].concat())
+        let body = if body.is_empty() {
+            &[][..]
+        } else {
+            &["-H", JSON, "-d", body]
+        };
+        self.gateway
+            .https(path, None, &[&["-X", method, "-H", header], body].concat())
     }
 }
 
@@ -48,14 +65,25 @@ fn user(changes: Value) -> String {
 fn each_device_route_has_its_own_bucket() {
     let plane = Plane::without_database();
     assert_intact(&plane.send("GET /client/discover", "Accept: */*", ""));
-    for (request, name, rate, burst) in
-        [("POST /client/register", "register", 10, 50), ("POST /client/poll", "poll", 50, 250)]
-    {
+    for (request, name, rate, burst) in [
+        ("POST /client/register", "register", 10, 50),
+        ("POST /client/poll", "poll", 50, 250),
+    ] {
         let reply = plane.send(request, "Accept: */*", "");
-        assert_eq!(reply.header("ratelimit-policy").unwrap(), format!("\"{name}\";q={rate};w=1"));
-        assert!(reply.header("ratelimit").unwrap().contains(&format!(";r={};", burst - 1)));
+        assert_eq!(
+            reply.header("ratelimit-policy").unwrap(),
+            format!("\"{name}\";q={rate};w=1")
+        );
+        assert!(
+            reply
+                .header("ratelimit")
+                .unwrap()
+                .contains(&format!(";r={};", burst - 1))
+        );
     }
-    let reply = plane.gateway.https("/client/discover", None, &["--interface", "127.0.0.2"]);
+    let reply = plane
+        .gateway
+        .https("/client/discover", None, &["--interface", "127.0.0.2"]);
     assert_eq!(
         ["ratelimit-policy", "ratelimit"].map(|name| reply.header(name).unwrap()),
         ["\"discover\";q=100;w=1", "\"discover\";r=499;t=1"]
@@ -66,8 +94,7 @@ fn each_device_route_has_its_own_bucket() {
 fn a_device_registers_once_with_its_tenants_signature() {
     let plane = Plane::without_database();
     let [acme, other] = &plane.signers;
-    let claims =
-        |year: u16| json!({ "tenant_id": "acme", "expires_at": format!("{year}-01-01T00:00:00+02:00"), "exp": null });
+    let claims = |year: u16| json!({ "tenant_id": "acme", "expires_at": format!("{year}-01-01T00:00:00+02:00"), "exp": null });
     let (good, named) = (acme.bearer(claims(2090)), r#"{"tenant_id":"acme"}"#);
     let in_body = json!({ "token": acme.jwt(claims(2091)) }).to_string();
     for (header, body, status, reason) in [
@@ -80,7 +107,10 @@ fn a_device_registers_once_with_its_tenants_signature() {
         ("Accept: */*", &in_body, 200, "admitted"),
     ] {
         let reply = plane.send("POST /client/register", header, body);
-        assert_eq!((reply.status, &*plane.gateway.reason(&reply)), (status, reason));
+        assert_eq!(
+            (reply.status, &*plane.gateway.reason(&reply)),
+            (status, reason)
+        );
     }
     assert_eq!(plane.backend.header("x-tenant-id").unwrap(), "acme");
 }
@@ -88,9 +118,20 @@ fn a_device_registers_once_with_its_tenants_signature() {
 #[test]
 fn a_node_polls_with_a_certificate_of_the_private_ca() {
     let plane = Plane::without_database();
-    let poll = |name| plane.gateway.https("/client/poll", name, &["-X", "POST"]).status;
-    assert_eq!([None, Some("node-stranger"), Some("printer"), Some(NODE)].map(poll), [401, 401, 401, 200]);
-    assert_eq!(["x-principal-id", "x-tenant-id"].map(|name| plane.backend.header(name).unwrap()), [NODE, &NODE[5..]]);
+    let poll = |name| {
+        plane
+            .gateway
+            .https("/client/poll", name, &["-X", "POST"])
+            .status
+    };
+    assert_eq!(
+        [None, Some("node-stranger"), Some("printer"), Some(NODE)].map(poll),
+        [401, 401, 401, 200]
+    );
+    assert_eq!(
+        ["x-principal-id", "x-tenant-id"].map(|name| plane.backend.header(name).unwrap()),
+        [NODE, &NODE[5..]]
+    );
 }
 
 #[test]
@@ -98,29 +139,83 @@ fn claims_roles_and_scopes_decide_and_changes_are_audited() {
     let mut plane = Plane::without_database();
     for (request, changes, body, status) in [
         ("GET /api/v1/nets", json!({ "iss": "cvlan2" }), "", 401),
-        ("GET /api/v1/nets", json!({ "token_type": "refresh" }), "", 401),
+        (
+            "GET /api/v1/nets",
+            json!({ "token_type": "refresh" }),
+            "",
+            401,
+        ),
         ("GET /api/v1/nets", json!({ "tenant_id": null }), "", 401),
         ("GET /api/v1/nets", json!({ "role": "guest" }), "", 403),
         ("GET /api/v1/nets", json!({ "role": "readonly" }), "", 200),
-        ("POST /api/v1/nets", json!({ "role": "readonly" }), "{}", 403),
+        (
+            "POST /api/v1/nets",
+            json!({ "role": "readonly" }),
+            "{}",
+            403,
+        ),
         ("POST /api/v1/nets", json!({}), "{", 400),
         ("POST /api/v1/nets?fail=409", json!({}), "{}", 409),
         ("POST /api/v1/nets", json!({}), "{}", 200),
-        ("POST /api/v1/nets/1/restart", json!({ "role": "tenantadmin" }), "", 200),
+        (
+            "POST /api/v1/nets/1/restart",
+            json!({ "role": "tenantadmin" }),
+            "",
+            200,
+        ),
         ("GET /api/v1/tenants/acme", json!({}), "", 200),
-        ("GET /api/v1/tenants/acme", json!({ "scopes": ["tenants"] }), "", 200),
-        ("GET /api/v1/tenants/acme", json!({ "scopes": ["nets"] }), "", 403),
-        ("GET /api/v1/tenants/acme", json!({ "scopes": null }), "", 403),
-        ("GET /api/v1/tenants/other", json!({ "role": "tenantadmin" }), "", 403),
-        ("GET /api/v1/tenants/no_such", json!({ "role": "superadmin" }), "", 400),
-        ("DELETE /api/v1/tenants/other", json!({ "role": "superadmin" }), "", 200),
+        (
+            "GET /api/v1/tenants/acme",
+            json!({ "scopes": ["tenants"] }),
+            "",
+            200,
+        ),
+        (
+            "GET /api/v1/tenants/acme",
+            json!({ "scopes": ["nets"] }),
+            "",
+            403,
+        ),
+        (
+            "GET /api/v1/tenants/acme",
+            json!({ "scopes": null }),
+            "",
+            403,
+        ),
+        (
+            "GET /api/v1/tenants/other",
+            json!({ "role": "tenantadmin" }),
+            "",
+            403,
+        ),
+        (
+            "GET /api/v1/tenants/no_such",
+            json!({ "role": "superadmin" }),
+            "",
+            400,
+        ),
+        (
+            "DELETE /api/v1/tenants/other",
+            json!({ "role": "superadmin" }),
+            "",
+            200,
+        ),
     ] {
         let reply = plane.send(request, &user(changes.clone()), body);
         assert_eq!(reply.status, status, "{request} {changes}");
-        let code = [(400, "bad_request"), (401, "unauthorized"), (403, "forbidden"), (409, "net_exists")];
+        let code = [
+            (400, "bad_request"),
+            (401, "unauthorized"),
+            (403, "forbidden"),
+            (409, "net_exists"),
+        ];
         if let Some((_, code)) = code.iter().find(|(known, _)| *known == status) {
             assert_eq!(
-                json!([reply.json()["error"], reply.json()["status"], reply.json()["message"].is_string()]),
+                json!([
+                    reply.json()["error"],
+                    reply.json()["status"],
+                    reply.json()["message"].is_string()
+                ]),
                 json!([code, status, true])
             );
         }
@@ -128,10 +223,19 @@ fn claims_roles_and_scopes_decide_and_changes_are_audited() {
     plane.gateway.process.signal("TERM");
     plane.gateway.process.0.wait().unwrap();
     let audit = std::fs::read_to_string(plane.gateway.site.path("audit.jsonl")).unwrap();
-    let records = audit.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    let records = audit
+        .lines()
+        .map(|line| serde_json::from_str::<Value>(line).unwrap());
     assert_eq!(
-        records.map(|record| json!([record["path"], record["principal"], record["tenant"]])).collect::<Vec<_>>(),
-        ["/api/v1/nets", "/api/v1/nets/1/restart", "/api/v1/tenants/other"].map(|path| json!([path, "ann", "acme"]))
+        records
+            .map(|record| json!([record["path"], record["principal"], record["tenant"]]))
+            .collect::<Vec<_>>(),
+        [
+            "/api/v1/nets",
+            "/api/v1/nets/1/restart",
+            "/api/v1/tenants/other"
+        ]
+        .map(|path| json!([path, "ann", "acme"]))
     );
 }
 
@@ -144,8 +248,15 @@ fn an_api_key_is_found_in_the_database_and_bound_to_its_tenant_and_scopes() {
         argon2_hash("cvlan_key_00000000_secret")
     ));
     let plane = Plane::start(&database.url);
-    let status =
-        |tenant, key| plane.send(&format!("GET /api/v1/tenants/{tenant}"), &format!("X-API-Key: {key}"), "").status;
+    let status = |tenant, key| {
+        plane
+            .send(
+                &format!("GET /api/v1/tenants/{tenant}"),
+                &format!("X-API-Key: {key}"),
+                "",
+            )
+            .status
+    };
     assert_eq!(
         [
             status("acme", "cvlan_key_ab12cd34_guess"),

@@ -18,12 +18,26 @@ fn serve(
     environment: &[(&str, &str)],
     fill: impl Fn(&str) -> String,
 ) -> Gateway {
-    for file in std::fs::read_dir(repo("examples").join(name)).unwrap().map(Result::unwrap) {
-        site.write(file.file_name().to_str().unwrap(), std::fs::read(file.path()).unwrap());
+    for file in std::fs::read_dir(repo("examples").join(name))
+        .unwrap()
+        .map(Result::unwrap)
+    {
+        site.write(
+            file.file_name().to_str().unwrap(),
+            std::fs::read(file.path()).unwrap(),
+        );
     }
     let config = fill(&std::fs::read_to_string(site.path("gateway.toml")).unwrap());
-    site.configure("", &config.replace(":8080", ":0").replace("http://127.0.0.1:3000", &backend.url));
-    succeed(site.command(&["check", "--strict"]).envs(environment.iter().copied()));
+    site.configure(
+        "",
+        &config
+            .replace(":8080", ":0")
+            .replace("http://127.0.0.1:3000", &backend.url),
+    );
+    succeed(
+        site.command(&["check", "--strict"])
+            .envs(environment.iter().copied()),
+    );
     site.launch(site.command(&["run"]).envs(environment.iter().copied()))
 }
 
@@ -39,18 +53,41 @@ impl App {
     fn start(name: &str, backend: Backend) -> Self {
         let (site, redis, signer) = (Site::new(), Redis::start(), Signer::new("RS256"));
         site.write("jwt-public.pem", signer.pem());
-        let gateway = serve(name, &site, &backend, &[("REDIS_URL", &redis.url())], str::to_owned);
-        Self { gateway, backend, redis, signer }
+        let gateway = serve(
+            name,
+            &site,
+            &backend,
+            &[("REDIS_URL", &redis.url())],
+            str::to_owned,
+        );
+        Self {
+            gateway,
+            backend,
+            redis,
+            signer,
+        }
     }
 }
 
 /// What is the backend's own business: `?fail=STATUS` answers with `error`, and anything else succeeds.
 fn business(request: &http::Request<bytes::Bytes>, error: Value) -> http::Response<Vec<u8>> {
-    match request.uri().query().and_then(|query| query.strip_prefix("fail=")) {
-        Some(status) => respond(status.parse().unwrap(), &[("content-type", "application/json")], error),
+    match request
+        .uri()
+        .query()
+        .and_then(|query| query.strip_prefix("fail="))
+    {
+        Some(status) => respond(
+            status.parse().unwrap(),
+            &[("content-type", "application/json")],
+            error,
+        ),
         None => respond(
             200,
-            &[("set-cookie", "a=1"), ("set-cookie", "b=2"), ("link", "</?page=2>; rel=next")],
+            &[
+                ("set-cookie", "a=1"),
+                ("set-cookie", "b=2"),
+                ("link", "</?page=2>; rel=next"),
+            ],
             "{ \"ok\":  true }",
         ),
     }
@@ -58,16 +95,37 @@ fn business(request: &http::Request<bytes::Bytes>, error: Value) -> http::Respon
 
 #[track_caller]
 fn assert_intact(reply: &Reply) {
-    let seen = json!([reply.status, reply.text(), reply.header("set-cookie"), reply.header("link")]);
-    assert_eq!(seen, json!([200, "{ \"ok\":  true }", "a=1 | b=2", "</?page=2>; rel=next"]));
+    let seen = json!([
+        reply.status,
+        reply.text(),
+        reply.header("set-cookie"),
+        reply.header("link")
+    ]);
+    assert_eq!(
+        seen,
+        json!([
+            200,
+            "{ \"ok\":  true }",
+            "a=1 | b=2",
+            "</?page=2>; rel=next"
+        ])
+    );
 }
 
 #[test]
 fn shipped_configs_pass_their_policy_tests() {
-    let examples = std::fs::read_dir(repo("examples")).unwrap().map(|entry| entry.unwrap().path());
-    let examples =
-        examples.filter(|path| path.is_dir()).map(|path| (path.join("gateway.toml"), path.join("tests.toml")));
+    let examples = std::fs::read_dir(repo("examples"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let examples = examples
+        .filter(|path| path.is_dir())
+        .map(|path| (path.join("gateway.toml"), path.join("tests.toml")));
     for (config, tests) in examples.chain([(repo("gateway.toml"), repo("gateway.tests.toml"))]) {
-        succeed(&mut Site::new().command(&["test", tests.to_str().unwrap(), "-c", config.to_str().unwrap()]));
+        succeed(&mut Site::new().command(&[
+            "test",
+            tests.to_str().unwrap(),
+            "-c",
+            config.to_str().unwrap(),
+        ]));
     }
 }

@@ -4,25 +4,41 @@ const URL: [&str; 2] = ["u", "https://api.example.com"];
 
 fn start(admin: &Nostr) -> (Gateway, Backend) {
     let backend = Backend::answering(|request| match request.uri().path() {
-        "/relays/new" => business(request, json!({ "error": "That subdomain is taken", "code": "subdomain-exists" })),
-        "/relays/1" => business(request, json!({ "error": "It is active", "code": "relay-is-active" })),
+        "/relays/new" => business(
+            request,
+            json!({ "error": "That subdomain is taken", "code": "subdomain-exists" }),
+        ),
+        "/relays/1" => business(
+            request,
+            json!({ "error": "It is active", "code": "relay-is-active" }),
+        ),
         _ => business(request, json!({ "error": "panicked at src/db.rs" })),
     });
-    let fill = |config: &str| config.replace("admin = []", &format!("admin = [\"{}\"]", admin.pubkey()));
-    (serve("nostr-service", &Site::new(), &backend, &[], fill), backend)
+    let fill =
+        |config: &str| config.replace("admin = []", &format!("admin = [\"{}\"]", admin.pubkey()));
+    (
+        serve("nostr-service", &Site::new(), &backend, &[], fill),
+        backend,
+    )
 }
 
 #[test]
 fn one_signature_serves_any_request_and_every_failure_is_the_same_401() {
     let (ann, other) = (Nostr::new(), Nostr::new());
     let (gateway, backend) = start(&Nostr::new());
-    let unbound = [["u", "https://other.test"], URL, ["method", "DELETE"], ["payload", "00"]];
+    let unbound = [
+        ["u", "https://other.test"],
+        URL,
+        ["method", "DELETE"],
+        ["payload", "00"],
+    ];
     for header in [ann.sign(600, &[URL]), ann.sign(0, &unbound)] {
         for request in ["POST /tenants", "POST /tenants", "GET /invoices/7?page=2"] {
             assert_intact(&gateway.send(request, &[&header], "{}"));
         }
     }
-    let identity = ["x-principal-id", "x-tenant-id", "x-principal-roles"].map(|name| backend.header(name));
+    let identity =
+        ["x-principal-id", "x-tenant-id", "x-principal-roles"].map(|name| backend.header(name));
     assert_eq!(identity, [Some(ann.pubkey()), Some(ann.pubkey()), None]);
 
     let (good, foreign) = (ann.event(27235, 0, &[URL]), other.event(27235, 0, &[URL]));
@@ -37,8 +53,12 @@ fn one_signature_serves_any_request_and_every_failure_is_the_same_401() {
         ann.sign(1000, &[URL]),
     ] {
         let reply = gateway.send("POST /tenants", &[&header], "");
-        let same = json!([401, { "error": "Authentication required", "code": "unauthorized" }, "Nostr"]);
-        assert_eq!(json!([reply.status, reply.json(), reply.header("www-authenticate")]), same);
+        let same =
+            json!([401, { "error": "Authentication required", "code": "unauthorized" }, "Nostr"]);
+        assert_eq!(
+            json!([reply.status, reply.json(), reply.header("www-authenticate")]),
+            same
+        );
     }
 }
 
@@ -46,7 +66,12 @@ fn one_signature_serves_any_request_and_every_failure_is_the_same_401() {
 fn tenants_and_admins_reach_what_is_theirs() {
     let [ann, bob, admin] = [(); 3].map(|()| Nostr::new());
     let (gateway, backend) = start(&admin);
-    let callers = ["Accept: */*".into(), ann.sign(0, &[URL]), bob.sign(0, &[URL]), admin.sign(0, &[URL])];
+    let callers = [
+        "Accept: */*".into(),
+        ann.sign(0, &[URL]),
+        bob.sign(0, &[URL]),
+        admin.sign(0, &[URL]),
+    ];
     for (request, statuses) in [
         ("GET /plans", [200, 200, 200, 200]),
         ("POST /tenants", [401, 200, 200, 200]),
@@ -58,7 +83,9 @@ fn tenants_and_admins_reach_what_is_theirs() {
     ] {
         let request = request.replace("ANN", &ann.pubkey());
         assert_eq!(
-            callers.each_ref().map(|caller| gateway.send(&request, &[caller], "").status),
+            callers
+                .each_ref()
+                .map(|caller| gateway.send(&request, &[caller], "").status),
             statuses,
             "{request}"
         );
@@ -74,10 +101,18 @@ fn errors_are_flat_and_the_backends_codes_survive() {
         ("/tenants/other", 403, "Forbidden", "forbidden"),
         ("/nothing", 404, "Not found", "not-found"),
         ("/invoices?fail=500", 500, "Internal error", "internal"),
-        ("/relays/new?fail=422", 422, "That subdomain is taken", "subdomain-exists"),
+        (
+            "/relays/new?fail=422",
+            422,
+            "That subdomain is taken",
+            "subdomain-exists",
+        ),
         ("/relays/1?fail=400", 400, "It is active", "relay-is-active"),
     ] {
         let reply = gateway.get(path, &[&header]);
-        assert_eq!((reply.status, reply.json()), (status, json!({ "error": error, "code": code })));
+        assert_eq!(
+            (reply.status, reply.json()),
+            (status, json!({ "error": error, "code": code }))
+        );
     }
 }

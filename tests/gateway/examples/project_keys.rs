@@ -14,20 +14,36 @@ impl Service {
     fn start() -> Self {
         let (site, users, admins) = (Site::new(), Signer::new("ES256"), Signer::new("ES256"));
         for kind in ["client", "server", "admin"] {
-            let entry = |project| format!("{}tenant = '{project}'\n", key_entry(kind, &format!("{project}-{kind}")));
-            site.write(&format!("{kind}-keys.toml"), ["p", "q", "internal"].map(entry).concat());
+            let entry = |project| {
+                format!(
+                    "{}tenant = '{project}'\n",
+                    key_entry(kind, &format!("{project}-{kind}"))
+                )
+            };
+            site.write(
+                &format!("{kind}-keys.toml"),
+                ["p", "q", "internal"].map(entry).concat(),
+            );
         }
         site.write("access-token.pem", users.pem());
         site.write("admin-token.pem", admins.pem());
         let backend = Backend::answering(|request| match request.uri().path().rsplit('/').next() {
             Some("gone") => respond(
                 200,
-                &[("x-stack-actual-status", "404"), ("x-stack-known-error", "USER_NOT_FOUND")],
+                &[
+                    ("x-stack-actual-status", "404"),
+                    ("x-stack-known-error", "USER_NOT_FOUND"),
+                ],
                 json!({ "code": "USER_NOT_FOUND", "message": "User not found." }),
             ),
             _ => business(request, json!({})),
         });
-        Self { gateway: serve("project-keys", &site, &backend, &[], str::to_owned), backend, users, admins }
+        Self {
+            gateway: serve("project-keys", &site, &backend, &[], str::to_owned),
+            backend,
+            users,
+            admins,
+        }
     }
 
     /// Each credential is a key, or a token as "login:PROJECT" or "owner:PROJECT", perhaps with ":FLAW".
@@ -36,22 +52,48 @@ impl Service {
             let exp = if flaw == ["expired"] { 1 } else { now() + 600 };
             let token = signer
                 .jwt(json!({ "sub": "u", "projectId": project, "exp": exp, "emailVerified": flaw != ["unverified"] }));
-            if flaw == ["cut"] { token[..40].into() } else { token }
+            if flaw == ["cut"] {
+                token[..40].into()
+            } else {
+                token
+            }
         };
         match credential.split(':').collect::<Vec<_>>()[..] {
-            ["login", project, ref flaw @ ..] => format!("Access-Token: {}", token(&self.users, project, flaw)),
-            ["owner", project, ref flaw @ ..] => format!("Admin-Access-Token: {}", token(&self.admins, project, flaw)),
+            ["login", project, ref flaw @ ..] => {
+                format!("Access-Token: {}", token(&self.users, project, flaw))
+            }
+            ["owner", project, ref flaw @ ..] => {
+                format!("Admin-Access-Token: {}", token(&self.admins, project, flaw))
+            }
             [key] if key.ends_with("client") => format!("Publishable-Client-Key: {key}"),
             [key] if key.ends_with("server") => format!("Secret-Server-Key: {key}"),
             _ => format!("Super-Secret-Admin-Key: {credential}"),
         }
     }
 
-    fn send(&self, request: &str, brand: &str, project: &str, credentials: &str, more: &[&str]) -> Reply {
-        let own = credentials.split_whitespace().map(|credential| self.header(credential));
-        let own: Vec<_> =
-            own.chain([format!("Project-Id: {project}")]).map(|line| format!("X-{brand}-{line}")).collect();
-        self.gateway.send(request, &own.iter().map(String::as_str).chain(more.iter().copied()).collect::<Vec<_>>(), "")
+    fn send(
+        &self,
+        request: &str,
+        brand: &str,
+        project: &str,
+        credentials: &str,
+        more: &[&str],
+    ) -> Reply {
+        let own = credentials
+            .split_whitespace()
+            .map(|credential| self.header(credential));
+        let own: Vec<_> = own
+            .chain([format!("Project-Id: {project}")])
+            .map(|line| format!("X-{brand}-{line}"))
+            .collect();
+        self.gateway.send(
+            request,
+            &own.iter()
+                .map(String::as_str)
+                .chain(more.iter().copied())
+                .collect::<Vec<_>>(),
+            "",
+        )
     }
 }
 
@@ -61,48 +103,162 @@ fn each_route_takes_its_credentials_and_each_failure_has_its_code() {
     for (request, project, credentials, code) in [
         ("GET /api-keys", "p", "p-admin", ""),
         ("DELETE /api-keys/1", "p", "owner:p", ""),
-        ("GET /api-keys", "p", "p-client p-server", "ADMIN_AUTHENTICATION_REQUIRED"),
-        ("GET /api-keys", "p", "q-admin", "INVALID_SUPER_SECRET_ADMIN_KEY"),
-        ("GET /api-keys", "p", "no-admin", "INVALID_SUPER_SECRET_ADMIN_KEY"),
-        ("GET /api-keys", "p", "owner:p:cut", "UNPARSABLE_ADMIN_ACCESS_TOKEN"),
-        ("GET /api-keys", "p", "owner:p:expired", "ADMIN_ACCESS_TOKEN_EXPIRED"),
-        ("GET /api-keys", "p", "owner:q", "INVALID_PROJECT_FOR_ADMIN_ACCESS_TOKEN"),
+        (
+            "GET /api-keys",
+            "p",
+            "p-client p-server",
+            "ADMIN_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "GET /api-keys",
+            "p",
+            "q-admin",
+            "INVALID_SUPER_SECRET_ADMIN_KEY",
+        ),
+        (
+            "GET /api-keys",
+            "p",
+            "no-admin",
+            "INVALID_SUPER_SECRET_ADMIN_KEY",
+        ),
+        (
+            "GET /api-keys",
+            "p",
+            "owner:p:cut",
+            "UNPARSABLE_ADMIN_ACCESS_TOKEN",
+        ),
+        (
+            "GET /api-keys",
+            "p",
+            "owner:p:expired",
+            "ADMIN_ACCESS_TOKEN_EXPIRED",
+        ),
+        (
+            "GET /api-keys",
+            "p",
+            "owner:q",
+            "INVALID_PROJECT_FOR_ADMIN_ACCESS_TOKEN",
+        ),
         ("GET /current-project", "p", "p-client", ""),
         ("GET /current-project", "p", "p-admin", ""),
         ("PUT /current-project", "p", "p-client p-admin", ""),
-        ("PUT /current-project", "p", "p-client", "ADMIN_AUTHENTICATION_REQUIRED"),
-        ("GET /current-project", "p", "", "CLIENT_OR_ADMIN_AUTHENTICATION_REQUIRED"),
-        ("GET /current-project", "p", "q-client", "INVALID_PUBLISHABLE_CLIENT_KEY"),
-        ("GET /current-project", "", "p-client", "INVALID_PUBLISHABLE_CLIENT_KEY"),
+        (
+            "PUT /current-project",
+            "p",
+            "p-client",
+            "ADMIN_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "GET /current-project",
+            "p",
+            "",
+            "CLIENT_OR_ADMIN_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "GET /current-project",
+            "p",
+            "q-client",
+            "INVALID_PUBLISHABLE_CLIENT_KEY",
+        ),
+        (
+            "GET /current-project",
+            "",
+            "p-client",
+            "INVALID_PUBLISHABLE_CLIENT_KEY",
+        ),
         ("GET /current-user", "p", "p-client login:p:unverified", ""),
         ("GET /current-user", "p", "p-server login:p", ""),
-        ("GET /current-user", "p", "login:p", "CLIENT_OR_SERVER_AUTHENTICATION_REQUIRED"),
-        ("GET /current-user", "p", "p-client", "SESSION_AUTHENTICATION_REQUIRED"),
-        ("GET /current-user", "p", "p-client login:p:cut", "UNPARSABLE_ACCESS_TOKEN"),
-        ("GET /current-user", "p", "p-client login:p:expired", "ACCESS_TOKEN_EXPIRED"),
-        ("GET /current-user", "p", "p-client login:q", "INVALID_PROJECT_FOR_ACCESS_TOKEN"),
-        ("GET /projects", "internal", "internal-client login:internal", ""),
-        ("GET /projects", "internal", "", "CLIENT_AUTHENTICATION_REQUIRED"),
-        ("GET /projects", "internal", "internal-client login:internal:unverified", "SESSION_USER_EMAIL_NOT_VERIFIED"),
-        ("GET /projects", "p", "p-client login:p", "EXPECTED_INTERNAL_PROJECT"),
+        (
+            "GET /current-user",
+            "p",
+            "login:p",
+            "CLIENT_OR_SERVER_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "GET /current-user",
+            "p",
+            "p-client",
+            "SESSION_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "GET /current-user",
+            "p",
+            "p-client login:p:cut",
+            "UNPARSABLE_ACCESS_TOKEN",
+        ),
+        (
+            "GET /current-user",
+            "p",
+            "p-client login:p:expired",
+            "ACCESS_TOKEN_EXPIRED",
+        ),
+        (
+            "GET /current-user",
+            "p",
+            "p-client login:q",
+            "INVALID_PROJECT_FOR_ACCESS_TOKEN",
+        ),
+        (
+            "GET /projects",
+            "internal",
+            "internal-client login:internal",
+            "",
+        ),
+        (
+            "GET /projects",
+            "internal",
+            "",
+            "CLIENT_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "GET /projects",
+            "internal",
+            "internal-client login:internal:unverified",
+            "SESSION_USER_EMAIL_NOT_VERIFIED",
+        ),
+        (
+            "GET /projects",
+            "p",
+            "p-client login:p",
+            "EXPECTED_INTERNAL_PROJECT",
+        ),
         ("GET /users", "p", "p-client p-server", ""),
         ("PUT /users/1", "p", "p-server", ""),
-        ("GET /users", "p", "p-client", "SERVER_AUTHENTICATION_REQUIRED"),
+        (
+            "GET /users",
+            "p",
+            "p-client",
+            "SERVER_AUTHENTICATION_REQUIRED",
+        ),
         ("GET /users", "p", "q-server", "INVALID_SECRET_SERVER_KEY"),
         ("GET /users?limit=0", "p", "p-server", "SCHEMA_ERROR"),
-        ("POST /check-feature-support", "p", "", "CLIENT_OR_SERVER_OR_ADMIN_AUTHENTICATION_REQUIRED"),
+        (
+            "POST /check-feature-support",
+            "p",
+            "",
+            "CLIENT_OR_SERVER_OR_ADMIN_AUTHENTICATION_REQUIRED",
+        ),
     ] {
-        for (brand, request) in [("Stack", request.into()), ("Hexclave", request.replacen('/', "/api/v1/", 1))] {
+        for (brand, request) in [
+            ("Stack", request.into()),
+            ("Hexclave", request.replacen('/', "/api/v1/", 1)),
+        ] {
             println!("{request} {project} {credentials}");
             let reply = service.send(&request, brand, project, credentials, &[]);
-            assert_eq!(reply.header("x-stack-request-id"), reply.header("x-request-id"));
+            assert_eq!(
+                reply.header("x-stack-request-id"),
+                reply.header("x-request-id")
+            );
             if code.is_empty() {
                 assert_intact(&reply);
                 assert_eq!(service.backend.header("x-tenant-id").unwrap(), project);
                 continue;
             }
             let (body, invalid) = (reply.json(), code == "SCHEMA_ERROR");
-            assert_eq!(json!([body["code"], reply.header("x-stack-known-error")]), json!([code, code]));
+            assert_eq!(
+                json!([body["code"], reply.header("x-stack-known-error")]),
+                json!([code, code])
+            );
             assert_eq!(reply.status, if invalid { 400 } else { 401 });
             assert!(body["message"].is_string() && body["details"].is_object());
             assert_eq!(body["details"]["message"].is_string(), invalid);
@@ -120,59 +276,147 @@ fn an_overridden_status_is_200_on_the_wire_and_true_everywhere_else() {
         ("/users?fail=429", "p-server", 429, None),
         ("/users?fail=502", "p-server", 502, None),
     ] {
-        let reply = service.send(&format!("DELETE {path}"), "Stack", "p", credentials, &[overriding]);
-        let headers = ["x-stack-actual-status", "x-stack-known-error"].map(|name| reply.header(name));
-        assert_eq!(json!([reply.status, headers]), json!([200, [status.to_string(), known]]));
+        let reply = service.send(
+            &format!("DELETE {path}"),
+            "Stack",
+            "p",
+            credentials,
+            &[overriding],
+        );
+        let headers =
+            ["x-stack-actual-status", "x-stack-known-error"].map(|name| reply.header(name));
+        assert_eq!(
+            json!([reply.status, headers]),
+            json!([200, [status.to_string(), known]])
+        );
         assert_eq!(
             gateway.logged(|line| line["request_id"] == reply.header("x-request-id").unwrap())["status"],
             status
         );
-        assert_eq!(gateway.metric("requests_total", &[&format!("status=\"{status}\"")]), 1.0);
+        assert_eq!(
+            gateway.metric("requests_total", &[&format!("status=\"{status}\"")]),
+            1.0
+        );
     }
     assert_eq!(
-        service.send("DELETE /users/1", "Stack", "p", "p-server", &[overriding]).header("x-stack-actual-status"),
+        service
+            .send("DELETE /users/1", "Stack", "p", "p-server", &[overriding])
+            .header("x-stack-actual-status"),
         None
     );
-    assert_eq!(gateway.logged(|line| line["channel"] == "audit")["path"], "/users/1", "the first that is audited");
+    assert_eq!(
+        gateway.logged(|line| line["channel"] == "audit")["path"],
+        "/users/1",
+        "the first that is audited"
+    );
 }
 
 #[test]
 fn stack_auths_own_client_throws_its_own_classes() {
     let service = Service::start();
     let token = |name: &str, credential: &str| {
-        let token = service.header(credential).rsplit(' ').next().unwrap().to_owned();
+        let token = service
+            .header(credential)
+            .rsplit(' ')
+            .next()
+            .unwrap()
+            .to_owned();
         json!({ format!("X-Stack-{name}"): token })
     };
-    let owner = |credential| json!({ "extraRequestHeaders": token("Admin-Access-Token", credential) });
+    let owner =
+        |credential| json!({ "extraRequestHeaders": token("Admin-Access-Token", credential) });
     let login = |credential| json!({ "publishableClientKey": "p-client", "extraRequestHeaders": token("Access-Token", credential) });
     // The client sends an empty header for each key that it was not given.
     let calls = [
         ("/users", json!({ "secretServerKey": "p-server" }), "ok"),
-        ("/current-project", json!({ "publishableClientKey": "p-client" }), "ok"),
+        (
+            "/current-project",
+            json!({ "publishableClientKey": "p-client" }),
+            "ok",
+        ),
         ("/current-user", login("login:p"), "ok"),
         ("/users", json!({}), "ServerAuthenticationRequired"),
         ("/api-keys", json!({}), "AdminAuthenticationRequired"),
         ("/projects", json!({}), "ClientAuthenticationRequired"),
-        ("/current-project", json!({}), "ClientOrAdminAuthenticationRequired"),
-        ("/current-user", json!({}), "ClientOrServerAuthenticationRequired"),
-        ("/current-project", json!({ "publishableClientKey": "q-client" }), "InvalidPublishableClientKey"),
-        ("/users", json!({ "secretServerKey": "q-server" }), "InvalidSecretServerKey"),
-        ("/api-keys", json!({ "superSecretAdminKey": "q-admin" }), "InvalidSuperSecretAdminKey"),
-        ("/api-keys", owner("owner:p:cut"), "UnparsableAdminAccessToken"),
-        ("/api-keys", owner("owner:p:expired"), "AdminAccessTokenExpired"),
-        ("/api-keys", owner("owner:q"), "InvalidProjectForAdminAccessToken"),
+        (
+            "/current-project",
+            json!({}),
+            "ClientOrAdminAuthenticationRequired",
+        ),
+        (
+            "/current-user",
+            json!({}),
+            "ClientOrServerAuthenticationRequired",
+        ),
+        (
+            "/current-project",
+            json!({ "publishableClientKey": "q-client" }),
+            "InvalidPublishableClientKey",
+        ),
+        (
+            "/users",
+            json!({ "secretServerKey": "q-server" }),
+            "InvalidSecretServerKey",
+        ),
+        (
+            "/api-keys",
+            json!({ "superSecretAdminKey": "q-admin" }),
+            "InvalidSuperSecretAdminKey",
+        ),
+        (
+            "/api-keys",
+            owner("owner:p:cut"),
+            "UnparsableAdminAccessToken",
+        ),
+        (
+            "/api-keys",
+            owner("owner:p:expired"),
+            "AdminAccessTokenExpired",
+        ),
+        (
+            "/api-keys",
+            owner("owner:q"),
+            "InvalidProjectForAdminAccessToken",
+        ),
         ("/projects", login("login:p"), "ExpectedInternalProject"),
-        ("/users?limit=0", json!({ "secretServerKey": "p-server" }), "SchemaError"),
-        ("/users/gone", json!({ "secretServerKey": "p-server" }), "UserNotFound"),
-        ("/current-user", login("login:p:cut"), "UnparsableAccessToken"),
-        ("/current-user", login("login:p:expired"), "AccessTokenExpired"),
-        ("/current-user", login("login:q"), "InvalidProjectForAccessToken"),
+        (
+            "/users?limit=0",
+            json!({ "secretServerKey": "p-server" }),
+            "SchemaError",
+        ),
+        (
+            "/users/gone",
+            json!({ "secretServerKey": "p-server" }),
+            "UserNotFound",
+        ),
+        (
+            "/current-user",
+            login("login:p:cut"),
+            "UnparsableAccessToken",
+        ),
+        (
+            "/current-user",
+            login("login:p:expired"),
+            "AccessTokenExpired",
+        ),
+        (
+            "/current-user",
+            login("login:q"),
+            "InvalidProjectForAccessToken",
+        ),
     ];
-    let arguments =
-        calls.each_ref().map(|(path, options, _)| json!([path, with(options, json!({ "projectId": "p" }))]));
+    let arguments = calls
+        .each_ref()
+        .map(|(path, options, _)| json!([path, with(options, json!({ "projectId": "p" }))]));
     let mut node = Command::new("timeout");
-    node.args(["90", "node"]).arg(repo("tests/clients/stack_client.mjs"));
-    let output =
-        succeed(node.arg(format!("http://{}", service.gateway.addresses[0])).arg(json!(arguments).to_string()));
-    assert_eq!(output.lines().collect::<Vec<_>>(), calls.map(|(.., class)| class));
+    node.args(["90", "node"])
+        .arg(repo("tests/clients/stack_client.mjs"));
+    let output = succeed(
+        node.arg(format!("http://{}", service.gateway.addresses[0]))
+            .arg(json!(arguments).to_string()),
+    );
+    assert_eq!(
+        output.lines().collect::<Vec<_>>(),
+        calls.map(|(.., class)| class)
+    );
 }

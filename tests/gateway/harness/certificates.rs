@@ -1,4 +1,6 @@
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd,
+};
 
 use super::Site;
 
@@ -33,12 +35,17 @@ impl Ca {
             reason_code: None,
             invalidity_date: None,
         };
-        let distribution_point = rcgen::CrlDistributionPoint { uris: vec!["http://ca.test/new.crl".into()] };
+        let distribution_point = rcgen::CrlDistributionPoint {
+            uris: vec!["http://ca.test/new.crl".into()],
+        };
         let list = rcgen::CertificateRevocationListParams {
             this_update: past,
             next_update: date_time_ymd(2021, 1, 1),
             crl_number: serial.into(),
-            issuing_distribution_point: Some(rcgen::CrlIssuingDistributionPoint { distribution_point, scope: None }),
+            issuing_distribution_point: Some(rcgen::CrlIssuingDistributionPoint {
+                distribution_point,
+                scope: None,
+            }),
             revoked_certs: vec![revoked],
             key_identifier_method: rcgen::KeyIdMethod::Sha256,
         };
@@ -52,7 +59,10 @@ impl Ca {
         params.use_authority_key_identifier_extension = true;
         adjust(&mut params);
         let key = KeyPair::generate().unwrap();
-        site.write(&format!("{name}.pem"), params.signed_by(&key, &self.0).unwrap().pem());
+        site.write(
+            &format!("{name}.pem"),
+            params.signed_by(&key, &self.0).unwrap().pem(),
+        );
         site.write(&format!("{name}.key"), key.serialize_pem());
     }
 }

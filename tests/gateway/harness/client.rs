@@ -25,26 +25,37 @@ impl Reply {
     /// The names in a standard envelope's `details.fields`, sorted, with spaces between.
     pub fn failing_fields(&self) -> String {
         let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
-        let mut names: Vec<_> =
-            body["error"]["details"]["fields"].as_object().into_iter().flatten().map(|(name, _)| &**name).collect();
+        let mut names: Vec<_> = body["error"]["details"]["fields"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(name, _)| &**name)
+            .collect();
         names.sort();
         names.join(" ")
     }
 
     #[track_caller]
     pub fn json(&self) -> Value {
-        serde_json::from_slice(&self.body).unwrap_or_else(|_| panic!("{} is not JSON: {}", self.status, self.text()))
+        serde_json::from_slice(&self.body)
+            .unwrap_or_else(|_| panic!("{} is not JSON: {}", self.status, self.text()))
     }
 }
 
 pub(super) fn joined(headers: &HeaderMap, name: &str) -> Option<String> {
-    let values: Vec<_> = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
+    let values: Vec<_> = headers
+        .get_all(name)
+        .iter()
+        .map(|value| String::from_utf8_lossy(value.as_bytes()))
+        .collect();
     (!values.is_empty()).then(|| values.join(" | "))
 }
 
 pub fn connect(address: &str) -> BufReader<TcpStream> {
     let socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    socket
+        .set_read_timeout(Some(Duration::from_secs(30)))
+        .unwrap();
     socket.set_nodelay(true).unwrap();
     BufReader::new(socket)
 }
@@ -53,13 +64,23 @@ pub fn connect(address: &str) -> BufReader<TcpStream> {
 pub fn read_reply(stream: &mut impl BufRead, head_only: bool) -> Reply {
     fn line(stream: &mut impl BufRead) -> String {
         let mut line = String::new();
-        assert!(stream.read_line(&mut line).unwrap() > 0, "the connection ended inside a response");
+        assert!(
+            stream.read_line(&mut line).unwrap() > 0,
+            "the connection ended inside a response"
+        );
         line.trim_end().into()
     }
     let status = line(stream).split(' ').nth(1).unwrap().parse().unwrap();
-    let mut reply = Reply { status, headers: HeaderMap::new(), body: Vec::new() };
+    let mut reply = Reply {
+        status,
+        headers: HeaderMap::new(),
+        body: Vec::new(),
+    };
     while let Some((name, value)) = line(stream).split_once(':') {
-        reply.headers.append(name.parse::<http::HeaderName>().unwrap(), value.trim().parse().unwrap());
+        reply.headers.append(
+            name.parse::<http::HeaderName>().unwrap(),
+            value.trim().parse().unwrap(),
+        );
     }
     if head_only || matches!(status, 100..200 | 204 | 304) {
         return reply;
@@ -88,8 +109,15 @@ pub fn curl(folder: &std::path::Path, arguments: &[&str]) -> Reply {
         .current_dir(folder)
         .output()
         .unwrap();
-    assert!(output.status.success(), "curl: {}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "curl: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let mut rest = &output.stdout[..];
     let head = read_reply(&mut rest, true);
-    Reply { body: rest.to_vec(), ..head }
+    Reply {
+        body: rest.to_vec(),
+        ..head
+    }
 }

@@ -1,5 +1,7 @@
 use argon2::PasswordHasher;
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair as _, RsaKeyPair};
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair as _, RsaKeyPair,
+};
 use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
@@ -32,17 +34,30 @@ pub fn with(base: &Value, changes: Value) -> Value {
 /// A token that expires in an hour, unless the claims say otherwise.
 pub fn token(header: Value, claims: Value, sign: impl FnOnce(&[u8]) -> Vec<u8>) -> String {
     let claims = with(&json!({ "exp": now() + 3600 }), claims);
-    let signed = [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-    format!("{signed}.{}", URL_SAFE_NO_PAD.encode(sign(signed.as_bytes())))
+    let signed = [header, claims]
+        .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()))
+        .join(".");
+    format!(
+        "{signed}.{}",
+        URL_SAFE_NO_PAD.encode(sign(signed.as_bytes()))
+    )
 }
 
 pub fn hmac_with(algorithm: hmac::Algorithm, secret: &str) -> impl FnOnce(&[u8]) -> Vec<u8> {
-    move |signed| hmac::sign(&hmac::Key::new(algorithm, secret.as_bytes()), signed).as_ref().into()
+    move |signed| {
+        hmac::sign(&hmac::Key::new(algorithm, secret.as_bytes()), signed)
+            .as_ref()
+            .into()
+    }
 }
 
 /// An HS256 [`token`] under [`SECRET`].
 pub fn jwt(claims: Value) -> String {
-    token(json!({ "alg": "HS256" }), claims, hmac_with(hmac::HMAC_SHA256, SECRET))
+    token(
+        json!({ "alg": "HS256" }),
+        claims,
+        hmac_with(hmac::HMAC_SHA256, SECRET),
+    )
 }
 
 /// The header line of a [`jwt`].
@@ -70,7 +85,11 @@ impl Signer {
     /// Of an RSA key.
     pub fn jwk(&self, more: Value) -> Value {
         let pair = RsaKeyPair::from_pkcs8(self.1.serialized_der()).unwrap();
-        let modulus = URL_SAFE_NO_PAD.encode(pair.public_key().modulus().big_endian_without_leading_zero());
+        let modulus = URL_SAFE_NO_PAD.encode(
+            pair.public_key()
+                .modulus()
+                .big_endian_without_leading_zero(),
+        );
         with(&json!({ "kty": "RSA", "n": modulus, "e": "AQAB" }), more)
     }
 
@@ -79,13 +98,24 @@ impl Signer {
     }
 
     pub fn jwt_by(&self, kid: Option<&str>, claims: Value) -> String {
-        token(with(&json!({ "alg": self.0 }), json!({ "kid": kid })), claims, |signed| match self.0 {
-            "ES256" => {
-                let pair = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, self.1.serialized_der()).unwrap();
-                pair.sign(&aws_lc_rs::rand::SystemRandom::new(), signed).unwrap().as_ref().into()
-            }
-            _ => self.1.sign(signed).unwrap(),
-        })
+        token(
+            with(&json!({ "alg": self.0 }), json!({ "kid": kid })),
+            claims,
+            |signed| match self.0 {
+                "ES256" => {
+                    let pair = EcdsaKeyPair::from_pkcs8(
+                        &ECDSA_P256_SHA256_FIXED_SIGNING,
+                        self.1.serialized_der(),
+                    )
+                    .unwrap();
+                    pair.sign(&aws_lc_rs::rand::SystemRandom::new(), signed)
+                        .unwrap()
+                        .as_ref()
+                        .into()
+                }
+                _ => self.1.sign(signed).unwrap(),
+            },
+        )
     }
 
     /// The header line of a token.
@@ -106,8 +136,14 @@ impl Nostr {
     }
 
     pub fn event(&self, kind: u16, age: u64, tags: &[[&str; 2]]) -> Value {
-        let event = EventBuilder::new(Kind::from(kind), "").tags(tags.iter().map(|tag| Tag::parse(*tag).unwrap()));
-        json!(event.custom_created_at(Timestamp::from(now() - age)).finalize(&self.0).unwrap())
+        let event = EventBuilder::new(Kind::from(kind), "")
+            .tags(tags.iter().map(|tag| Tag::parse(*tag).unwrap()));
+        json!(
+            event
+                .custom_created_at(Timestamp::from(now() - age))
+                .finalize(&self.0)
+                .unwrap()
+        )
     }
 
     /// The header line of a NIP-98 event that was signed `age` seconds ago.
@@ -116,17 +152,26 @@ impl Nostr {
     }
 
     pub fn header(event: &Value) -> String {
-        format!("Authorization: Nostr {}", STANDARD.encode(event.to_string()))
+        format!(
+            "Authorization: Nostr {}",
+            STANDARD.encode(event.to_string())
+        )
     }
 }
 
 /// An entry of a key file. Further keys of it may follow.
 pub fn key_entry(id: &str, key: &str) -> String {
-    format!("[[key]]\nid = \"{id}\"\nhash = \"sha256:{}\"\n", sha256_hex(key))
+    format!(
+        "[[key]]\nid = \"{id}\"\nhash = \"sha256:{}\"\n",
+        sha256_hex(key)
+    )
 }
 
 pub fn argon2_hash(key: &str) -> String {
-    argon2::Argon2::default().hash_password(key.as_bytes()).unwrap().to_string()
+    argon2::Argon2::default()
+        .hash_password(key.as_bytes())
+        .unwrap()
+        .to_string()
 }
 
 pub fn sha256_hex(bytes: impl AsRef<[u8]>) -> String {
@@ -140,5 +185,6 @@ pub fn mint(site: &super::Site) -> Value {
         .current_dir(site.path(""))
         .output()
         .unwrap();
-    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
+    serde_json::from_slice(&output.stdout)
+        .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
 }

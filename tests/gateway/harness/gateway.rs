@@ -30,11 +30,22 @@ impl Site {
     /// address on free ports, and `backend` as the default upstream, `api`.
     pub fn configure(&self, backend: &str, config: &str) {
         let mut config = config.to_owned();
-        for (table, key, value) in [("[server]", "admin =", "127.0.0.1:0"), ("[defaults]", "upstream =", "api")] {
+        for (table, key, value) in [
+            ("[server]", "admin =", "127.0.0.1:0"),
+            ("[defaults]", "upstream =", "api"),
+        ] {
             if !config.contains(table) {
                 config += &format!("\n{table}\n");
             }
-            if !config.split(table).nth(1).unwrap().split("\n[").next().unwrap().contains(key) {
+            if !config
+                .split(table)
+                .nth(1)
+                .unwrap()
+                .split("\n[")
+                .next()
+                .unwrap()
+                .contains(key)
+            {
                 config = config.replacen(table, &format!("{table}\n{key} \"{value}\""), 1);
             }
         }
@@ -57,7 +68,10 @@ impl Site {
     /// Runs the binary to its end: the exit status, and standard output followed by standard error.
     pub fn cli(&self, arguments: &[&str]) -> (i32, String) {
         let output = self.command(arguments).output().unwrap();
-        (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+        (
+            output.status.code().unwrap(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
     }
 
     pub fn curl(&self, arguments: &[&str]) -> Reply {
@@ -74,7 +88,11 @@ impl Site {
         let caps: String = caps.iter().map(|cap| format!("ulimit {cap} && ")).collect();
         let mut command = Command::new("sh");
         command
-            .args(["-c", &format!("{caps}exec \"$0\" {arguments}"), env!("CARGO_BIN_EXE_portcullis")])
+            .args([
+                "-c",
+                &format!("{caps}exec \"$0\" {arguments}"),
+                env!("CARGO_BIN_EXE_portcullis"),
+            ])
             .current_dir(self.path(""));
         command
     }
@@ -82,19 +100,38 @@ impl Site {
     /// Starts `command`, and waits until it serves.
     pub fn launch(&self, command: &mut Command) -> Gateway {
         let log = self.path(&format!("output-{}.log", fastrand::u64(..)));
-        let output = File::options().create(true).append(true).open(&log).unwrap();
+        let output = File::options()
+            .create(true)
+            .append(true)
+            .open(&log)
+            .unwrap();
         let process = Process::start(command.stdout(output.try_clone().unwrap()).stderr(output));
-        let mut gateway = Gateway { site: self.clone(), process, log, addresses: Vec::new(), admin: String::new() };
+        let mut gateway = Gateway {
+            site: self.clone(),
+            process,
+            log,
+            addresses: Vec::new(),
+            admin: String::new(),
+        };
         gateway.admin = eventually("the gateway to start", || {
-            assert!(gateway.process.0.try_wait().unwrap().is_none(), "the gateway ended:\n{}", gateway.output());
+            assert!(
+                gateway.process.0.try_wait().unwrap().is_none(),
+                "the gateway ended:\n{}",
+                gateway.output()
+            );
             gateway
                 .logs()
                 .iter()
                 .find(|line| line["message"] == "started")
                 .map(|line| line["admin"].as_str().unwrap().into())
         });
-        let listening = gateway.logs().into_iter().filter(|line| line["message"] == "listening");
-        gateway.addresses = listening.map(|line| line["address"].as_str().unwrap().into()).collect();
+        let listening = gateway
+            .logs()
+            .into_iter()
+            .filter(|line| line["message"] == "listening");
+        gateway.addresses = listening
+            .map(|line| line["address"].as_str().unwrap().into())
+            .collect();
         gateway
     }
 }
@@ -133,9 +170,12 @@ impl Gateway {
     pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
         let (text, name) = (self.admin("/metrics").text(), format!("portcullis_{name}"));
         let series = text.lines().filter(|line| {
-            line.split(['{', ' ']).next() == Some(&name) && labels.iter().all(|label| line.contains(label))
+            line.split(['{', ' ']).next() == Some(&name)
+                && labels.iter().all(|label| line.contains(label))
         });
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        series
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     pub fn output(&self) -> String {
@@ -143,7 +183,10 @@ impl Gateway {
     }
 
     pub fn logs(&self) -> Vec<Value> {
-        self.output().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+        self.output()
+            .lines()
+            .filter_map(|line| serde_json::from_str(line).ok())
+            .collect()
     }
 
     /// Waits for a log line that fits.
@@ -156,7 +199,10 @@ impl Gateway {
     #[track_caller]
     pub fn reason(&self, reply: &Reply) -> String {
         let id = reply.header("x-request-id").unwrap();
-        self.logged(|line| line["request_id"] == id)["reason"].as_str().unwrap_or("admitted").into()
+        self.logged(|line| line["request_id"] == id)["reason"]
+            .as_str()
+            .unwrap_or("admitted")
+            .into()
     }
 
     /// "admitted", or the reason, for a GET of `/` with this header line.
@@ -167,8 +213,17 @@ impl Gateway {
 
     /// A figure of the process's memory in KiB, such as "VmRSS" or, for its peak, "VmHWM".
     pub fn memory(&self, figure: &str) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
-        status.split(&format!("{figure}:")).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
+        status
+            .split(&format!("{figure}:"))
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     /// A request to the first listener over TLS, under `ca.pem`, with the certificate `NAME.pem` if any.
@@ -177,7 +232,9 @@ impl Gateway {
             format!("https://{}{path}", self.addresses[0]),
             name.map(|name| [format!("{name}.pem"), format!("{name}.key")]),
         );
-        let identity = pair.iter().flat_map(|[cert, key]| ["--cert", cert, "--key", key]);
+        let identity = pair
+            .iter()
+            .flat_map(|[cert, key]| ["--cert", cert, "--key", key]);
         self.site.curl(
             &["--cacert", "ca.pem", &url]
                 .into_iter()
@@ -189,15 +246,28 @@ impl Gateway {
 
     /// Sends SIGHUP, and says whether the files were accepted.
     pub fn reload(&self) -> bool {
-        let outcomes = || self.logs().into_iter().filter(|line| line["trigger"] == "signal").collect::<Vec<_>>();
+        let outcomes = || {
+            self.logs()
+                .into_iter()
+                .filter(|line| line["trigger"] == "signal")
+                .collect::<Vec<_>>()
+        };
         let before = outcomes().len();
         self.process.signal("HUP");
-        eventually("a reload", || outcomes().get(before).map(|line| line["message"] == "reloaded"))
+        eventually("a reload", || {
+            outcomes()
+                .get(before)
+                .map(|line| line["message"] == "reloaded")
+        })
     }
 }
 
 fn exchange(address: &str, request: &str, headers: &[&str], body: &[u8]) -> Reply {
-    let given = |name: &str| headers.iter().any(|line| line.to_ascii_lowercase().starts_with(name));
+    let given = |name: &str| {
+        headers
+            .iter()
+            .any(|line| line.to_ascii_lowercase().starts_with(name))
+    };
     let mut head = format!("{request} HTTP/1.1\r\n");
     if !given("host:") {
         head += "Host: localhost\r\n";
@@ -208,6 +278,8 @@ fn exchange(address: &str, request: &str, headers: &[&str], body: &[u8]) -> Repl
     head.extend(headers.iter().flat_map(|line| [line, "\r\n"]));
     let mut stream = connect(address);
     // A refusal may arrive, and the connection close, before all of a long request is sent.
-    let _ = stream.get_mut().write_all(&[head.as_bytes(), b"\r\n", body].concat());
+    let _ = stream
+        .get_mut()
+        .write_all(&[head.as_bytes(), b"\r\n", body].concat());
     read_reply(&mut stream, request.starts_with("HEAD "))
 }

@@ -6,13 +6,23 @@ use h2::server::SendResponse;
 use super::Gateway;
 
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
-    let bounded = async { tokio::time::timeout(std::time::Duration::from_secs(60), work).await.unwrap() };
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(bounded)
+    let bounded = async {
+        tokio::time::timeout(std::time::Duration::from_secs(60), work)
+            .await
+            .unwrap()
+    };
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+        .block_on(bounded)
 }
 
 /// A client that works frame by frame.
 pub async fn http2_sender(gateway: &Gateway) -> h2::client::SendRequest<Bytes> {
-    let socket = tokio::net::TcpStream::connect(&gateway.addresses[0]).await.unwrap();
+    let socket = tokio::net::TcpStream::connect(&gateway.addresses[0])
+        .await
+        .unwrap();
     let (sender, connection) = h2::client::handshake(socket).await.unwrap();
     tokio::spawn(connection);
     sender.ready().await.unwrap()
@@ -30,7 +40,10 @@ pub enum Then {
 pub fn http2_backend(answer: fn(usize, &str, &mut SendResponse<Bytes>) -> Then) -> String {
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
-    let config = format!("[upstream.api]\nservers = 'http://{}'\nhttp2 = true\n", listener.local_addr().unwrap());
+    let config = format!(
+        "[upstream.api]\nservers = 'http://{}'\nhttp2 = true\n",
+        listener.local_addr().unwrap()
+    );
     let serve = move |number, socket: tokio::net::TcpStream| async move {
         let (mut connection, mut held) = (h2::server::handshake(socket).await.unwrap(), Vec::new());
         while let Some(Ok((request, mut response))) = connection.accept().await {

@@ -28,15 +28,20 @@ pub use wire::*;
 // Pieces of config. Further keys of their last table may follow.
 pub const OPEN: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"none\"\n";
 pub const GUARDED: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"users\"\n";
-pub const TLS: &str =
-    "\n[[listener]]\naddress = \"127.0.0.1:0\"\ncertificates = { cert = \"server.pem\", key = \"server.key\" }\n";
+pub const TLS: &str = "\n[[listener]]\naddress = \"127.0.0.1:0\"\ncertificates = { cert = \"server.pem\", key = \"server.key\" }\n";
 
 pub const JSON: &str = "Content-Type: application/json";
 pub const FORM: &str = "Content-Type: application/x-www-form-urlencoded";
 
 /// The same cases on every run, unless `PROPTEST_RNG_SEED` or `PROPTEST_CASES` asks for others.
 pub fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 200, ..Config::default() }
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 200,
+        ..Config::default()
+    }
 }
 
 /// A child process that ends with the test.
@@ -44,12 +49,22 @@ pub struct Process(pub Child);
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
-        Self(command.spawn().unwrap_or_else(|error| panic!("{command:?} (scripts/setup installs it): {error}")))
+        Self(
+            command
+                .spawn()
+                .unwrap_or_else(|error| panic!("{command:?} (scripts/setup installs it): {error}")),
+        )
     }
 
     /// `name` is such as "HUP" or "STOP".
     pub fn signal(&self, name: &str) {
-        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.0.id())]).status().unwrap().success());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &format!("kill -{name} {}", self.0.id())])
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 }
 

@@ -12,8 +12,15 @@ pub struct Postgres {
 impl Postgres {
     pub fn start(sql: &str) -> Self {
         let port = free_port();
-        let database = Self { url: format!("postgres://test@127.0.0.1:{port}/postgres"), folder: Site::new() };
-        std::fs::set_permissions(database.folder.path(""), std::fs::Permissions::from_mode(0o777)).unwrap();
+        let database = Self {
+            url: format!("postgres://test@127.0.0.1:{port}/postgres"),
+            folder: Site::new(),
+        };
+        std::fs::set_permissions(
+            database.folder.path(""),
+            std::fs::Permissions::from_mode(0o777),
+        )
+        .unwrap();
         database.folder.write("start.sql", sql);
         assert!(database.run(&format!(
             "initdb -A trust -U test -N data && pg_ctl -D data -l log -o '-h 127.0.0.1 -p {port} -k \"\"' -w start && psql -v ON_ERROR_STOP=1 -f start.sql {}",
@@ -26,8 +33,14 @@ impl Postgres {
     fn run(&self, script: &str) -> bool {
         let as_root = rustix::process::geteuid().is_root();
         let mut shell = Command::new(if as_root { "/usr/sbin/runuser" } else { "env" });
-        shell.args(as_root.then_some(["-u", "postgres", "--"]).into_iter().flatten());
-        let script = format!("for bin in /usr/lib/postgresql/*/bin; do PATH=$bin:$PATH; done; {script}");
+        shell.args(
+            as_root
+                .then_some(["-u", "postgres", "--"])
+                .into_iter()
+                .flatten(),
+        );
+        let script =
+            format!("for bin in /usr/lib/postgresql/*/bin; do PATH=$bin:$PATH; done; {script}");
         shell
             .args(["sh", "-c", &script])
             .current_dir(self.folder.path(""))

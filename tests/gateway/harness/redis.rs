@@ -17,13 +17,26 @@ impl Redis {
     /// `settings` are further lines of its config file.
     pub fn start_on(port: u16, settings: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        std::fs::write(folder.path().join("redis.conf"), format!("bind 127.0.0.1\nport {port}\nsave \"\"\n{settings}"))
-            .unwrap();
+        std::fs::write(
+            folder.path().join("redis.conf"),
+            format!("bind 127.0.0.1\nport {port}\nsave \"\"\n{settings}"),
+        )
+        .unwrap();
         let mut command = Command::new("redis-server");
-        command.arg("redis.conf").args(settings.contains("sentinel monitor").then_some("--sentinel"));
+        command.arg("redis.conf").args(
+            settings
+                .contains("sentinel monitor")
+                .then_some("--sentinel"),
+        );
         let process = Process::start(command.current_dir(&folder).stdout(Stdio::null()));
-        eventually("redis-server", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
-        Self { port, process, _folder: folder }
+        eventually("redis-server", || {
+            std::net::TcpStream::connect(("127.0.0.1", port)).ok()
+        });
+        Self {
+            port,
+            process,
+            _folder: folder,
+        }
     }
 
     pub fn url(&self) -> String {
@@ -31,7 +44,13 @@ impl Redis {
     }
 
     pub fn command<T: redis::FromRedisValue>(&self, words: &[&str]) -> T {
-        let mut connection = redis::Client::open(self.url()).unwrap().get_connection().unwrap();
-        redis::cmd(words[0]).arg(&words[1..]).query(&mut connection).unwrap()
+        let mut connection = redis::Client::open(self.url())
+            .unwrap()
+            .get_connection()
+            .unwrap();
+        redis::cmd(words[0])
+            .arg(&words[1..])
+            .query(&mut connection)
+            .unwrap()
     }
 }

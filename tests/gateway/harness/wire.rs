@@ -13,7 +13,8 @@ pub const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 pub const CHUNKED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
 pub const UPGRADE: &str = "GET /ws HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
     Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\n";
-pub const SWITCHED: &str = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n";
+pub const SWITCHED: &str =
+    "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n";
 
 pub struct Wire(pub BufReader<TcpStream>);
 
@@ -26,7 +27,9 @@ impl Wire {
     }
 
     fn accepted(socket: TcpStream) -> Self {
-        socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        socket
+            .set_read_timeout(Some(Duration::from_secs(30)))
+            .unwrap();
         socket.set_nodelay(true).unwrap();
         Self(BufReader::new(socket))
     }
@@ -39,7 +42,10 @@ impl Wire {
 
     /// Sends bytes until the peer takes no more.
     pub fn fill(&mut self) {
-        self.0.get_ref().set_write_timeout(Some(Duration::from_millis(300))).unwrap();
+        self.0
+            .get_ref()
+            .set_write_timeout(Some(Duration::from_millis(300)))
+            .unwrap();
         while self.0.get_mut().write_all(&[b'x'; 1000]).is_ok() {}
     }
 
@@ -51,7 +57,10 @@ impl Wire {
     pub fn until(&mut self, end: &str) -> Option<String> {
         let mut bytes = Vec::new();
         while !bytes.ends_with(end.as_bytes()) {
-            self.0.read_until(*end.as_bytes().last()?, &mut bytes).ok().filter(|count| *count > 0)?;
+            self.0
+                .read_until(*end.as_bytes().last()?, &mut bytes)
+                .ok()
+                .filter(|count| *count > 0)?;
         }
         Some(String::from_utf8_lossy(&bytes).into())
     }
@@ -67,7 +76,11 @@ impl Wire {
     pub fn rest(&mut self) -> String {
         let mut bytes = Vec::new();
         if let Err(error) = self.0.read_to_end(&mut bytes) {
-            assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset, "the connection stayed open");
+            assert_eq!(
+                error.kind(),
+                std::io::ErrorKind::ConnectionReset,
+                "the connection stayed open"
+            );
         }
         String::from_utf8_lossy(&bytes).into()
     }
@@ -80,12 +93,17 @@ impl Puppet {
     /// A puppet, and a gateway with an open route to it.
     pub fn behind(config: &str) -> (Gateway, Self) {
         let puppet = Self::new();
-        (Site::new().start(&puppet.url(), &format!("{config}{OPEN}")), puppet)
+        (
+            Site::new().start(&puppet.url(), &format!("{config}{OPEN}")),
+            puppet,
+        )
     }
 
     pub fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        socket2::SockRef::from(&listener).set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        socket2::SockRef::from(&listener)
+            .set_read_timeout(Some(Duration::from_secs(30)))
+            .unwrap();
         Self(listener)
     }
 
@@ -123,15 +141,22 @@ impl Puppet {
 /// A port that refuses connections for as long as the socket is held, and its URL.
 pub fn refusing() -> (socket2::Socket, String) {
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-    socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
-    let url = format!("http://{}", socket.local_addr().unwrap().as_socket().unwrap());
+    socket
+        .bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into())
+        .unwrap();
+    let url = format!(
+        "http://{}",
+        socket.local_addr().unwrap().as_socket().unwrap()
+    );
     (socket, url)
 }
 
 /// Standard output, then standard error, of a command that must succeed.
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("{command:?} (scripts/setup installs it): {error}"));
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("{command:?} (scripts/setup installs it): {error}"));
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success(), "{command:?}:\n{text}");
     text
@@ -139,10 +164,25 @@ pub fn succeed(command: &mut Command) -> String {
 
 /// What `openssl s_client` prints for one request to the first listener, whether or not it succeeds.
 pub fn handshake(gateway: &Gateway, arguments: &[&str]) -> String {
-    gateway.site.write("request", "GET / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
+    gateway.site.write(
+        "request",
+        "GET / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n",
+    );
     let mut command = Command::new("timeout");
-    command.args(["30", "openssl", "s_client", "-ign_eof", "-nameopt", "RFC2253", "-connect", &gateway.addresses[0]]);
+    command.args([
+        "30",
+        "openssl",
+        "s_client",
+        "-ign_eof",
+        "-nameopt",
+        "RFC2253",
+        "-connect",
+        &gateway.addresses[0],
+    ]);
     command.args(arguments).current_dir(gateway.site.path(""));
-    let output = command.stdin(std::fs::File::open(gateway.site.path("request")).unwrap()).output().unwrap();
+    let output = command
+        .stdin(std::fs::File::open(gateway.site.path("request")).unwrap())
+        .output()
+        .unwrap();
     String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into()
 }
