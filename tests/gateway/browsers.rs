@@ -30,11 +30,29 @@ fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
             .body(html.into())
             .unwrap()
     });
+
     let (gateway, backend) = Gateway::start(&format!(
-        "{JWT_AUTH}[limit.once]\nby = \"ip\"\nrate = \"1/h\"\n[[route]]\nmatch = \"POST /form\"\nauth = \"none\"\ncsrf = \"browser\"\n\
-         [[route]]\nmatch = \"GET /data\"\nauth = \"users\"\nlimits = \"once\"\ncors = {{ origins = \"{}\", credentials = true }}",
+        r#"
+        {JWT_AUTH}
+
+        [limit.once]
+        by = "ip"
+        rate = "1/h"
+
+        [[route]]
+        match = "POST /form"
+        auth = "none"
+        csrf = "browser"
+
+        [[route]]
+        match = "GET /data"
+        auth = "users"
+        limits = "once"
+        cors = {{ origins = "{}", credentials = true }}
+        "#,
         page.url
     ));
+
     let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
                  --disable-sync --no-proxy-server --virtual-time-budget=20000 --dump-dom";
     let mut chromium = Command::new("timeout");
@@ -52,6 +70,7 @@ fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
         "--user-data-dir={}",
         gateway.site.path("profile").display()
     ));
+
     let output = chromium
         .arg(format!(
             "{}/?{}",
@@ -61,6 +80,7 @@ fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
         .output()
         .unwrap();
     let dom = String::from_utf8_lossy(&output.stdout);
+
     assert!(
         dom.contains("<title>unauthorized:false,rate_limited:true</title>"),
         "{dom}"
@@ -78,12 +98,24 @@ fn plain_http_is_redirected_with_its_method_and_only_https_carries_hsts() {
         Site::new(),
         Backend::answering(|_| respond(200, &[("x-frame-options", "SAMEORIGIN")], "")),
     );
-    Ca::new(&site, "ca").issue(&site, "server", |_| {});
-    let guards = "https_redirect = { port = 8443 }\nhsts = 'max-age=60'\nsecurity_headers = true";
-    let gateway = site.start(
-        &backend.url,
-        &format!("{TLS}[[listener]]\naddress = '127.0.0.1:0'{OPEN}{guards}"),
+    site.certify();
+    let guards = r#"
+        https_redirect = { port = 8443 }
+        hsts = "max-age=60"
+        security_headers = true
+    "#;
+    let config = format!(
+        r#"
+        {TLS}
+
+        {PLAIN}
+
+        {OPEN}
+        {guards}
+        "#
     );
+    let gateway = site.start(&backend.url, &config);
+
     let plain = site.curl(&[
         "-d",
         "x",
@@ -98,8 +130,10 @@ fn plain_http_is_redirected_with_its_method_and_only_https_carries_hsts() {
         plain.header("location"),
         plain.header("strict-transport-security")
     ]);
+
     assert_eq!(seen, json!([308, "https://a.test:8443/p?q=1", null]));
     assert!(backend.seen().is_empty());
+
     let secure = gateway.https("/", None, &[]);
     assert_eq!(
         [
@@ -131,12 +165,45 @@ fn an_allowed_origin_can_read_every_error_and_gets_one_set_of_headers() {
             "",
         )
     });
-    let gateway = Site::new().start(&backend.url, &format!(
-        "route = [{{ match = '/200' }}, {{ match = '/401', auth = 'users' }}, {{ match = '/413', max_body = '1B' }},
-                  {{ match = '/429', limits = 'l' }}, {{ match = '/502', upstream = 'dead' }}]
-        {JWT_AUTH}[upstream.dead]\nservers = '{dead}'\n[limit.l]\nby = 'ip'\nrate = '1/h'
-        [defaults]\nauth = 'none'\ncors = {{ origins = 'https://app.example.test', credentials = true, expose = 'X-Total' }}"
-    ));
+    let config = format!(
+        r#"
+        [[route]]
+        match = "/200"
+
+        [[route]]
+        match = "/401"
+        auth = "users"
+
+        [[route]]
+        match = "/413"
+        max_body = "1B"
+
+        [[route]]
+        match = "/429"
+        limits = "l"
+
+        [[route]]
+        match = "/502"
+        upstream = "dead"
+
+        {JWT_AUTH}
+
+        [upstream.dead]
+        servers = "{dead}"
+
+        [limit.l]
+        by = "ip"
+        rate = "1/h"
+
+        [defaults]
+        auth = "none"
+        cors.origins = "https://app.example.test"
+        cors.credentials = true
+        cors.expose = "X-Total"
+        "#
+    );
+    let gateway = Site::new().start(&backend.url, &config);
+
     gateway.get("/429", &[]);
     for status in [200, 401, 404, 413, 429, 502] {
         let reply = gateway.send(&format!("POST /{status}"), &[ORIGIN], "ab");
@@ -153,6 +220,7 @@ fn an_allowed_origin_can_read_every_error_and_gets_one_set_of_headers() {
                 .all(|name| exposed.contains(name))
         );
     }
+
     let foreign = gateway.get("/200", &["Origin: https://other.test"]);
     assert_eq!(
         (
@@ -166,8 +234,17 @@ fn an_allowed_origin_can_read_every_error_and_gets_one_set_of_headers() {
 #[test]
 fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_routed() {
     let (gateway, backend) = Gateway::start(&format!(
-        "{JWT_AUTH}[[route]]\nmatch = 'POST /'\nauth = 'users'\ncors = {{ origins = ['https://*.example.test', 'http://localhost:3000'], max_age = '1h' }}"
+        r#"
+        {JWT_AUTH}
+
+        [[route]]
+        match = "POST /"
+        auth = "users"
+        cors.origins = ["https://*.example.test", "http://localhost:3000"]
+        cors.max_age = "1h"
+        "#
     ));
+
     let preflight = |origin: &str| {
         let asking = [
             "Access-Control-Request-Method: POST",
@@ -179,6 +256,7 @@ fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_ro
             "",
         )
     };
+
     for origin in [
         "https://app.example.test",
         "https://a.b.example.test",
@@ -192,6 +270,7 @@ fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_ro
             json!([204, [origin, "POST", "x-a, x-b", "3600"]])
         );
     }
+
     for origin in [
         "https://app.example.test.other.test",
         "null",
@@ -209,6 +288,7 @@ fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_ro
             "{origin}"
         );
     }
+
     assert_eq!(gateway.send("OPTIONS /", &[ORIGIN], "").status, 405);
     assert!(backend.seen().is_empty());
 }
@@ -216,11 +296,15 @@ fn a_preflight_needs_a_listed_origin_and_no_credential_and_a_plain_options_is_ro
 #[test]
 fn any_origin_with_credentials_is_a_config_fault() {
     let site = Site::new();
-    site.configure(
-        "http://127.0.0.1:1",
-        &format!("{OPEN}cors = {{ origins = '*', credentials = true }}"),
+    let config = format!(
+        r#"
+        {OPEN}
+        cors = {{ origins = "*", credentials = true }}
+        "#
     );
+    site.configure(NOWHERE, &config);
     let (status, output) = site.cli(&["check"]);
+
     assert!(
         status == 1 && output.contains("would let any site act as a signed-in user"),
         "{output}"
@@ -229,9 +313,18 @@ fn any_origin_with_credentials_is_a_config_fault() {
 
 #[test]
 fn the_csrf_modes_differ_on_a_missing_origin_and_both_guard_websockets() {
-    let routes = ["browser", "origin"]
-        .map(|mode| format!("[[route]]\nmatch = '/{mode}'\nauth = 'none'\ncsrf = '{mode}'\n"));
+    let routes = ["browser", "origin"].map(|mode| {
+        format!(
+            r#"
+            [[route]]
+            match = "/{mode}"
+            auth = "none"
+            csrf = "{mode}"
+            "#
+        )
+    });
     let (gateway, _backend) = Gateway::start(&routes.concat());
+
     for (method, headers, statuses) in [
         ("POST", &[][..], [200, 403]),
         ("POST", &[ORIGIN], [200, 200]),

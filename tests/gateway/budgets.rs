@@ -10,7 +10,9 @@ use crate::harness::*;
 #[test]
 fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
     let (gateway, _backend) = Gateway::start(&format!(
-        r#"{JWT_AUTH}
+        r#"
+        {JWT_AUTH}
+
         [limit.user]
         by = "principal"
         rate = "2/h"
@@ -18,23 +20,27 @@ fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
         tier = "claim:plan"
         tiers = {{ pro = {{ rate = "6/h" }} }}
         exempt_principals = "users:root"
+
         [limit.trial]
         by = "ip"
         rate = "1/h"
         shadow = true
+
         [[route]]
         match = "/"
         auth = "users"
         limits = ["user", "trial"]
         cost = 1
         limit_headers = {{ style = "both", reset = "unix" }}
+
         [[route]]
         match = "/dear"
         auth = "users"
         limits = "user"
         cost = 2
-    "#
+        "#
     ));
+
     let get = |path: &str, sub: &str, plan: &str| {
         gateway.get(path, &[&bearer(json!({ "sub": sub, "plan": plan }))])
     };
@@ -53,6 +59,7 @@ fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
         ],
         [2, 6, 3, 0, 8]
     );
+
     let refused = get("/", "a", "free");
     assert_eq!(
         [
@@ -61,7 +68,7 @@ fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
             "x-ratelimit-remaining"
         ]
         .map(|name| refused.header(name).unwrap()),
-        ["\"user\";q=2;w=3600", "2", "0"]
+        [r#""user";q=2;w=3600"#, "2", "0"]
     );
     assert!(
         refused
@@ -80,11 +87,23 @@ fn tiers_costs_exemptions_and_shadow_limits_mean_what_they_say() {
 #[test]
 fn retry_after_outlasts_every_limit_on_the_route() {
     let (gateway, _backend) = Gateway::start(&format!(
-        "[limit.a]\nby = \"ip\"\nrate = \"1/min\"\n[limit.b]\nby = \"header:k\"\nrate = \"1/h\"{OPEN}limits = [\"a\", \"b\"]"
+        r#"
+        [limit.a]
+        by = "ip"
+        rate = "1/min"
+
+        [limit.b]
+        by = "header:k"
+        rate = "1/h"
+
+        {OPEN}
+        limits = ["a", "b"]
+        "#
     ));
+
     assert_eq!(
         gateway.get("/", &[]).header("ratelimit").unwrap(),
-        "\"a\";r=0;t=60, \"b\";r=0;t=3600"
+        r#""a";r=0;t=60, "b";r=0;t=3600"#
     );
     assert!(
         gateway
@@ -100,8 +119,16 @@ fn retry_after_outlasts_every_limit_on_the_route() {
 #[test]
 fn a_concurrency_slot_is_freed_when_its_client_leaves() {
     let (gateway, _backend) = Gateway::start(&format!(
-        "[limit.one]\nby = \"ip\"\nconcurrent = 1{OPEN}limits = \"one\""
+        r#"
+        [limit.one]
+        by = "ip"
+        concurrent = 1
+
+        {OPEN}
+        limits = "one"
+        "#
     ));
+
     let mut slow = connect(&gateway.addresses[0]);
     slow.get_mut()
         .write_all(
@@ -115,6 +142,7 @@ fn a_concurrency_slot_is_freed_when_its_client_leaves() {
         ],
         [100, 429]
     );
+
     drop(slow);
     eventually("the slot", || {
         (gateway.get("/", &[]).status == 200).then_some(())
@@ -123,7 +151,19 @@ fn a_concurrency_slot_is_freed_when_its_client_leaves() {
 
 fn shared(store: &str, more: &str) -> (Gateway, Backend) {
     Gateway::start(&format!(
-        "[store.s]\n{store}\n[limit.l]\nby = \"header:user\"\nrate = \"10/h\"\nstore = \"s\"\n{more}{OPEN}limits = \"l\""
+        r#"
+        [store.s]
+        {store}
+
+        [limit.l]
+        by = "header:user"
+        rate = "10/h"
+        store = "s"
+        {more}
+
+        {OPEN}
+        limits = "l"
+        "#
     ))
 }
 
@@ -131,10 +171,16 @@ fn shared(store: &str, more: &str) -> (Gateway, Backend) {
 fn assert_one_budget(store: &str, users: std::ops::Range<u8>) -> [(Gateway, Backend); 2] {
     let pair = [(); 2].map(|()| {
         shared(
-            &format!("{store}\ntimeout = \"5s\""),
-            "on_store_error = \"deny\"",
+            &format!(
+                r#"
+                {store}
+                timeout = "5s"
+                "#
+            ),
+            r#"on_store_error = "deny""#,
         )
     });
+
     for (gateway, _) in &pair {
         eventually("the store", || {
             (gateway
@@ -144,6 +190,7 @@ fn assert_one_budget(store: &str, users: std::ops::Range<u8>) -> [(Gateway, Back
                 .then_some(())
         });
     }
+
     for user in users {
         let spend = |gateway: &Gateway| {
             (0..8)
@@ -160,8 +207,10 @@ fn assert_one_budget(store: &str, users: std::ops::Range<u8>) -> [(Gateway, Back
                 .iter()
                 .sum()
         });
+
         assert_eq!(admitted, 10);
     }
+
     pair
 }
 
@@ -170,7 +219,13 @@ fn a_cluster_shards_the_budgets() {
     let nodes = [(); 3].map(|()| {
         Redis::start_on(
             free_port(),
-            &format!("cluster-enabled yes\ncluster-port {}", free_port()),
+            &format!(
+                r#"
+                cluster-enabled yes
+                cluster-port {}
+                "#,
+                free_port()
+            ),
         )
     });
     let mut create = Command::new("redis-cli");
@@ -178,6 +233,7 @@ fn a_cluster_shards_the_budgets() {
         .args(["--cluster", "create"])
         .args(nodes.iter().map(|node| format!("127.0.0.1:{}", node.port)))
         .arg("--cluster-yes");
+
     assert!(create.stdout(Stdio::null()).status().unwrap().success());
     eventually("the cluster", || {
         nodes
@@ -188,10 +244,15 @@ fn a_cluster_shards_the_budgets() {
             })
             .then_some(())
     });
-    assert_one_budget(
-        &format!("url = \"{}\"\ncluster = true", nodes[0].url()),
-        0..12,
+
+    let store = format!(
+        r#"
+        url = "{}"
+        cluster = true
+        "#,
+        nodes[0].url()
     );
+    assert_one_budget(&store, 0..12);
     assert!(
         nodes
             .iter()
@@ -212,34 +273,40 @@ fn a_budget_outlives_a_sentinel_failover() {
     let sentinel = Redis::start_on(
         free_port(),
         &format!(
-            "sentinel monitor main 127.0.0.1 {} 1\nsentinel down-after-milliseconds main 2000",
+            r#"
+            sentinel monitor main 127.0.0.1 {} 1
+            sentinel down-after-milliseconds main 2000
+            "#,
             master.port
         ),
     );
-    let pair = assert_one_budget(
-        &format!("url = \"{}\"\nsentinel = \"main\"", sentinel.url()),
-        0..1,
+    let store = format!(
+        r#"
+        url = "{}"
+        sentinel = "main"
+        "#,
+        sentinel.url()
     );
+    let pair = assert_one_budget(&store, 0..1);
     eventually("the copy", || {
         (replica.command::<u32>(&["DBSIZE"]) == master.command::<u32>(&["DBSIZE"])).then_some(())
     });
+
     drop(master);
     eventually("the failover", || {
         (pair[0].0.get("/", &["user: new"]).status == 200).then_some(())
     });
-    assert_eq!(
-        shared(
-            &format!(
-                "url = \"{}\"\nsentinel = \"main\"\ntimeout = \"5s\"",
-                sentinel.url()
-            ),
-            ""
-        )
-        .0
-        .get("/", &["user: u0"])
-        .status,
-        429
+
+    let store = format!(
+        r#"
+        url = "{}"
+        sentinel = "main"
+        timeout = "5s"
+        "#,
+        sentinel.url()
     );
+    let (newcomer, _backend) = shared(&store, "");
+    assert_eq!(newcomer.get("/", &["user: u0"]).status, 429);
 }
 
 #[test]
@@ -250,13 +317,24 @@ fn a_store_may_need_tls_and_a_password() {
     let _redis = Redis::start_on(
         free_port(),
         &format!(
-            "requirepass hunter2\ntls-port {port}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no"
+            r#"
+            requirepass hunter2
+            tls-port {port}
+            tls-cert-file {cert:?}
+            tls-key-file {key:?}
+            tls-auth-clients no
+            "#
         ),
     );
-    let pair = assert_one_budget(
-        &format!("url = \"rediss://127.0.0.1:{port}\"\npassword = \"hunter2\"\nca = {ca:?}"),
-        0..1,
+    let store = format!(
+        r#"
+        url = "rediss://127.0.0.1:{port}"
+        password = "hunter2"
+        ca = {ca:?}
+        "#
     );
+    let pair = assert_one_budget(&store, 0..1);
+
     assert!(!pair[0].0.output().contains("hunter2"));
 }
 
@@ -264,9 +342,15 @@ fn a_store_may_need_tls_and_a_password() {
 fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_reach_it() {
     let port = free_port();
     let (gateway, _backend) = shared(
-        &format!("url = \"redis://127.0.0.1:{port}\"\ntimeout = \"500ms\""),
+        &format!(
+            r#"
+            url = "redis://127.0.0.1:{port}"
+            timeout = "500ms"
+            "#
+        ),
         "",
     );
+
     let await_state = |up: f64| {
         eventually("the store's state", || {
             assert_eq!(
@@ -278,6 +362,7 @@ fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_r
             (gateway.metric("store_up", &[]) == up).then_some(())
         })
     };
+
     await_state(0.0);
     let redis = Redis::start_on(port, "");
     await_state(1.0);
@@ -285,12 +370,14 @@ fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_r
     await_state(0.0);
     redis.process.signal("CONT");
     await_state(1.0);
+
     let flood = || {
         (0..15)
             .filter(|_| gateway.get("/", &["user: flood"]).status == 200)
             .count()
     };
     assert_eq!(flood(), 10);
+
     redis.command::<()>(&["CONFIG", "RESETSTAT"]);
     assert_eq!(flood(), 0);
     assert!(
@@ -303,9 +390,20 @@ fn a_store_that_is_down_at_start_then_frozen_costs_no_5xx_and_a_flood_does_not_r
 #[test]
 fn buckets_count_the_true_client_and_say_how_long_to_wait() {
     let limit = format!(
-        "[limit.ip]\nby = \"ip\"\nrate = \"1/h\"\nburst = 2\n[defaults]\nlimits = \"ip\"{OPEN}"
+        r#"
+        [limit.ip]
+        by = "ip"
+        rate = "1/h"
+        burst = 2
+
+        [defaults]
+        limits = "ip"
+
+        {OPEN}
+        "#
     );
     let (direct, backend) = Gateway::start(&limit);
+
     let from = |gateway: &Gateway, addresses: &str| {
         gateway.get("/", &[&format!("X-Forwarded-For: {addresses}")])
     };
@@ -313,12 +411,21 @@ fn buckets_count_the_true_client_and_say_how_long_to_wait() {
     assert_eq!(backend.header("x-forwarded-for").unwrap(), "127.0.0.1");
     assert_eq!(
         replies[0].header("ratelimit-policy").unwrap(),
-        "\"ip\";q=1;w=3600"
+        r#""ip";q=1;w=3600"#
     );
-    assert_eq!(replies[0].header("ratelimit").unwrap(), "\"ip\";r=1;t=3600");
+    assert_eq!(
+        replies[0].header("ratelimit").unwrap(),
+        r#""ip";r=1;t=3600"#
+    );
+
     let wait: u64 = replies[2].header("retry-after").unwrap().parse().unwrap();
     let id = replies[2].header("x-request-id");
-    let error = json!({ "code": "rate_limited", "message": "Too many requests", "details": { "retry_after_seconds": wait }, "request_id": id });
+    let error = json!({
+        "code": "rate_limited",
+        "message": "Too many requests",
+        "details": { "retry_after_seconds": wait },
+        "request_id": id,
+    });
     assert!((3500..=3600).contains(&wait));
     assert_eq!(
         (replies[2].status, replies[2].json()),
@@ -326,8 +433,14 @@ fn buckets_count_the_true_client_and_say_how_long_to_wait() {
     );
 
     let (behind, backend) = Gateway::start(&format!(
-        "[server]\ntrusted_proxies = \"127.0.0.1\"\n{limit}"
+        r#"
+        [server]
+        trusted_proxies = "127.0.0.1"
+
+        {limit}
+        "#
     ));
+
     for addresses in [
         "192.0.2.1, 198.51.100.7",
         "192.0.2.1\r\nX-Forwarded-For: 198.51.100.7, 127.0.0.1",
@@ -335,6 +448,7 @@ fn buckets_count_the_true_client_and_say_how_long_to_wait() {
         assert_eq!(from(&behind, addresses).status, 200);
         assert_eq!(backend.header("x-forwarded-for").unwrap(), "198.51.100.7");
     }
+
     assert_eq!(
         ["2001:db8::1", "2001:db8::2", "2001:db8::3", "2001:db8:1::1"]
             .map(|address| from(&behind, address).status),
@@ -346,10 +460,23 @@ fn buckets_count_the_true_client_and_say_how_long_to_wait() {
 fn two_gateways_share_one_budget_and_outlast_their_store() {
     let redis = Redis::start();
     let config = format!(
-        "[store.s]\nurl = \"{}\"\ntimeout = \"2s\"\n[limit.l]\nby = \"header:user\"\nrate = \"25/h\"\nstore = \"s\"{OPEN}limits = \"l\"",
+        r#"
+        [store.s]
+        url = "{}"
+        timeout = "2s"
+
+        [limit.l]
+        by = "header:user"
+        rate = "25/h"
+        store = "s"
+
+        {OPEN}
+        limits = "l"
+        "#,
         redis.url()
     );
     let gateways = [Gateway::start(&config), Gateway::start(&config)];
+
     std::thread::scope(|scope| {
         for (gateway, _) in gateways.iter().cycle().take(6) {
             scope.spawn(|| {
@@ -364,11 +491,14 @@ fn two_gateways_share_one_budget_and_outlast_their_store() {
             .sum::<usize>(),
         25
     );
+
     let keys: Vec<String> = redis.command(&["KEYS", "portcullis:v1:limit:l:*"]);
     assert!(keys.len() == 1 && redis.command::<i64>(&["TTL", &keys[0]]) > 0);
+
     let (port, gateway) = (redis.port, &gateways[0].0);
     drop(redis);
     assert_eq!(gateway.get("/", &["user: b"]).status, 200);
+
     gateway.logged(|line| line["message"] == "store is down");
     let _redis = Redis::start_on(port, "");
     eventually("recovery", || {
@@ -380,17 +510,33 @@ fn two_gateways_share_one_budget_and_outlast_their_store() {
 fn retry_after_is_rounded_up_and_waiting_that_long_succeeds() {
     for (period, seconds) in [("200ms", 1), ("1200ms", 2)] {
         let (gateway, _backend) = Gateway::start(&format!(
-            "[limit.ip]\nby = 'ip'\nrate = '1/{period}'{OPEN}limits = 'ip'"
+            r#"
+            [limit.ip]
+            by = "ip"
+            rate = "1/{period}"
+
+            {OPEN}
+            limits = "ip"
+            "#
         ));
+
         // On its simulated clock, the second request comes at the very same time as the first.
-        let expect = format!("{{ headers = {{ Retry-After = '{seconds}' }} }}");
         gateway.site.write(
             "t.toml",
-            format!("[[test]]\nname = ''\nrequest = 'GET /'\nrepeat = 2\nexpect = {expect}"),
+            format!(
+                r#"
+                [[test]]
+                name = ""
+                request = "GET /"
+                repeat = 2
+                expect = {{ headers = {{ Retry-After = "{seconds}" }} }}
+                "#
+            ),
         );
         succeed(&mut gateway.site.command(&["test", "t.toml"]));
         let wait = eventually("a 429", || gateway.get("/", &[]).header("retry-after"));
         std::thread::sleep(std::time::Duration::from_secs(wait.parse().unwrap()));
+
         assert_eq!(gateway.get("/", &[]).status, 200);
     }
 }
@@ -400,14 +546,39 @@ fn a_named_limit_is_one_bucket_on_two_routes_unless_it_counts_by_route() {
     let redis = Redis::start();
     for (settings, statuses) in [
         ("by = 'ip'", [200, 429]),
-        ("by = 'ip'\nstore = 's'", [200, 429]),
+        (
+            r#"
+            by = "ip"
+            store = "s"
+            "#,
+            [200, 429],
+        ),
         ("by = ['ip', 'route']", [200, 200]),
     ] {
         let (gateway, _backend) = Gateway::start(&format!(
-            "route = [{{ match = '/a' }}, {{ match = '/b' }}]\n[defaults]\nauth = 'none'\nlimits = 'l'
-            [store.s]\nurl = '{}'\ntimeout = '5s'\n[limit.l]\nrate = '1/h'\non_store_error = 'deny'\n{settings}",
+            r#"
+            [[route]]
+            match = "/a"
+
+            [[route]]
+            match = "/b"
+
+            [defaults]
+            auth = "none"
+            limits = "l"
+
+            [store.s]
+            url = "{}"
+            timeout = "5s"
+
+            [limit.l]
+            rate = "1/h"
+            on_store_error = "deny"
+            {settings}
+            "#,
             redis.url()
         ));
+
         assert_eq!(
             ["/a", "/b"].map(|path| gateway.get(path, &[]).status),
             statuses,
@@ -438,8 +609,21 @@ fn without_its_store_a_limit_counts_locally_allows_or_denies() {
 #[test]
 fn addresses_can_be_exempt_or_grouped_by_a_wider_prefix() {
     let (gateway, _backend) = Gateway::start(&format!(
-        "[server]\ntrusted_proxies = '127.0.0.1'\n[limit.l]\nby = 'ip'\nrate = '1/h'\nipv6_prefix = 48\nexempt_ips = '192.0.2.0/24'{OPEN}limits = 'l'"
+        r#"
+        [server]
+        trusted_proxies = "127.0.0.1"
+
+        [limit.l]
+        by = "ip"
+        rate = "1/h"
+        ipv6_prefix = 48
+        exempt_ips = "192.0.2.0/24"
+
+        {OPEN}
+        limits = "l"
+        "#
     ));
+
     let from = |address| {
         gateway
             .get("/", &[&format!("X-Forwarded-For: {address}")])
@@ -453,5 +637,6 @@ fn addresses_can_be_exempt_or_grouped_by_a_wider_prefix() {
         "[2001:db8:0:2::1]:80",
         "2001:db8:1::1",
     ];
+
     assert_eq!(addresses.map(from), [200, 200, 200, 200, 429, 200]);
 }

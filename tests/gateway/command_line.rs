@@ -15,6 +15,7 @@ fn the_demos_printed_lines_work() {
             .replace(":9480", ":0"),
     );
     let gateway = site.launch(&mut site.command(&["demo"]));
+
     let output = eventually("the curl lines", || {
         Some(gateway.output()).filter(|output| output.contains("/nodes/me"))
     });
@@ -28,6 +29,7 @@ fn the_demos_printed_lines_work() {
             .output();
         String::from_utf8(output.unwrap().stdout).unwrap()
     };
+
     assert_eq!(
         output
             .lines()
@@ -51,6 +53,7 @@ fn init_overwrites_nothing_and_its_keys_and_tokens_work() {
         ],
         [0, 0, 1, 2]
     );
+
     site.write(".portcullis/keys.toml", "# Ours.\n");
     let site = &site;
     let creators: [&[&str]; 3] = [
@@ -68,6 +71,7 @@ fn init_overwrites_nothing_and_its_keys_and_tokens_work() {
             .1
             .contains("The upstream api gets")
     };
+
     assert!(admits(format!(
         "Authorization: Bearer {}",
         site.cli(&["token", "jwt"]).1
@@ -79,11 +83,7 @@ fn init_overwrites_nothing_and_its_keys_and_tokens_work() {
         [false, true, true]
     );
     assert_eq!(site.cli(&["key", "list"]).1.lines().count(), 3);
-    assert!(
-        std::fs::read_to_string(site.path(".portcullis/keys.toml"))
-            .unwrap()
-            .starts_with("# Ours.")
-    );
+    assert!(site.read(".portcullis/keys.toml").starts_with("# Ours."));
 }
 
 #[test]
@@ -91,44 +91,85 @@ fn a_config_fault_shows_its_line_and_its_mend_but_no_secret() {
     let site = Site::new();
     for (config, line, expected) in [
         (
-            "[[route]]\nmatch = \"/\"\nscope = [\"a\"]",
+            r#"
+            [[route]]
+            match = "/"
+            scope = ["a"]
+            "#,
             3,
             "did you mean `scopes`?",
         ),
-        ("[[route]]\nmatch = \"/\"", 1, "write auth = \"none\""),
         (
-            "[[route]]\nmatch = \"GTE /\"\nauth = \"none\"",
+            r#"
+            [[route]]
+            match = "/"
+            "#,
+            1,
+            r#"write auth = "none""#,
+        ),
+        (
+            r#"
+            [[route]]
+            match = "GTE /"
+            auth = "none"
+            "#,
             2,
             "unknown method `GTE`",
         ),
-        ("[defaults]\nerrors = \"flat\"", 3, "expected a table"),
         (
-            "[headers]\ntenant = \"Content-Length\"",
+            r#"
+            [defaults]
+            errors = "flat"
+            "#,
+            3,
+            "expected a table",
+        ),
+        (
+            r#"
+            [headers]
+            tenant = "Content-Length"
+            "#,
             1,
             "part of HTTP itself",
         ),
         (
-            "[log]\naudit = \"nowhere/audit.jsonl\"",
+            r#"
+            [log]
+            audit = "nowhere/audit.jsonl"
+            "#,
             2,
             "folder does not exist",
         ),
         (
-            "[limit.a]\nby = \"ip\"\nrate = \"fast\"",
+            r#"
+            [limit.a]
+            by = "ip"
+            rate = "fast"
+            "#,
             3,
             "is not a rate",
         ),
         (
-            "[auth.a]\ntype = \"jwt\"\nsecrte = \"hunter2\"",
+            r#"
+            [auth.a]
+            type = "jwt"
+            secrte = "hunter2"
+            "#,
             3,
             "did you mean `secret`?",
         ),
         (
-            "[auth.a]\ntype = \"jwt\"\nalgorithms = \"RS256\"\npublic_key = \"no.pem\"",
+            r#"
+            [auth.a]
+            type = "jwt"
+            algorithms = "RS256"
+            public_key = "no.pem"
+            "#,
             4,
             "cannot read no.pem",
         ),
     ] {
-        site.configure("http://127.0.0.1:1", config);
+        site.configure(NOWHERE, config);
         let (status, output) = site.cli(&["check"]);
         assert!(
             status == 1
@@ -147,11 +188,22 @@ fn a_taken_port_ends_run_at_once_and_does_not_trouble_check() {
         std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
     );
     let address = taken.local_addr().unwrap();
+
     for config in [
-        format!("[[listener]]\naddress = '{address}'"),
-        format!("[server]\nadmin = '{address}'"),
+        format!(
+            r#"
+            [[listener]]
+            address = "{address}"
+            "#
+        ),
+        format!(
+            r#"
+            [server]
+            admin = "{address}"
+            "#
+        ),
     ] {
-        site.configure("http://127.0.0.1:1", &format!("{config}{OPEN}"));
+        site.configure(NOWHERE, &format!("{config}{OPEN}"));
         let (status, output) = site.cli(&["run"]);
         assert!(
             status == 1

@@ -15,16 +15,10 @@ fn backend_errors_of_any_framing_become_one_envelope_on_a_connection_that_serves
             .header("retry-after", "7")
             .header("etag", "old");
         match request.uri().path() {
-            "/422" => {
-                let mut gzip =
-                    flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-                gzip.write_all(br#"{"error":"Taken","code":"name-taken"}"#)
-                    .unwrap();
-                response
-                    .status(422)
-                    .header("content-encoding", "gzip")
-                    .body(gzip.finish().unwrap())
-            }
+            "/422" => response
+                .status(422)
+                .header("content-encoding", "gzip")
+                .body(gzip(br#"{"error":"Taken","code":"name-taken"}"#)),
             "/404" => response.status(404).body(Vec::new()),
             _ => response
                 .status(500)
@@ -34,6 +28,7 @@ fn backend_errors_of_any_framing_become_one_envelope_on_a_connection_that_serves
         .unwrap()
     });
     let gateway = Site::new().start(&backend.url, OPEN);
+
     let mut stream = connect(&gateway.addresses[0]);
     for (status, code, message) in [
         (500, "internal_error", "Internal error"),
@@ -46,7 +41,12 @@ fn backend_errors_of_any_framing_become_one_envelope_on_a_connection_that_serves
         )
         .unwrap();
         let reply = read_reply(&mut stream, false);
-        let error = json!({ "code": code, "message": message, "details": {}, "request_id": reply.header("x-request-id") });
+        let error = json!({
+            "code": code,
+            "message": message,
+            "details": {},
+            "request_id": reply.header("x-request-id"),
+        });
         assert_eq!(
             (reply.status, reply.json()),
             (status, json!({ "error": error }))
@@ -65,10 +65,9 @@ fn fastapis_own_errors_come_out_in_the_envelope() {
             .arg(repo("tests/clients/framework_errors.py"))
             .arg(port.to_string()),
     );
-    eventually("FastAPI", || {
-        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
-    });
+    await_port("FastAPI", port);
     let gateway = Site::new().start(&format!("http://127.0.0.1:{port}"), OPEN);
+
     let error = |path| gateway.get(path, &["Accept-Encoding: gzip"]).json()["error"].clone();
     assert_eq!(error("/pets/1")["message"], "No such pet");
     assert_eq!(error("/pets/x")["code"], "validation_failed");
@@ -93,12 +92,16 @@ fn expresss_own_errors_come_out_in_each_routes_format() {
             .arg(port.to_string())
             .stderr(Stdio::null()),
     );
-    eventually("Express", || {
-        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
-    });
+    await_port("Express", port);
     let route = |format| {
         format!(
-            "[[route]]\nmatch = \"/{format}/{{*rest}}\"\nauth = \"none\"\nstrip_prefix = \"/{format}\"\nerrors = {{ format = \"{format}\" }}\n"
+            r#"
+            [[route]]
+            match = "/{format}/{{*rest}}"
+            auth = "none"
+            strip_prefix = "/{format}"
+            errors = {{ format = "{format}" }}
+            "#
         )
     };
     let gateway = Site::new().start(
@@ -107,6 +110,7 @@ fn expresss_own_errors_come_out_in_each_routes_format() {
             .map(route)
             .concat(),
     );
+
     for (path, body) in [
         (
             "/flat/nothing",
@@ -118,7 +122,10 @@ fn expresss_own_errors_come_out_in_each_routes_format() {
         ),
         (
             "/success/crash",
-            json!({ "success": false, "error": { "code": "INTERNAL_ERROR", "message": "Internal error" } }),
+            json!({
+                "success": false,
+                "error": { "code": "INTERNAL_ERROR", "message": "Internal error" },
+            }),
         ),
         (
             "/stack/taken",
@@ -127,6 +134,7 @@ fn expresss_own_errors_come_out_in_each_routes_format() {
     ] {
         assert_eq!(gateway.get(path, &[]).json(), body);
     }
+
     assert_eq!(
         gateway
             .get("/problem/taken", &[])
@@ -147,12 +155,31 @@ fn the_gateways_own_refusal_comes_in_each_of_the_seven_formats() {
     let formats = [
         "standard", "problem", "flat", "status", "success", "stack", "html",
     ];
-    let routes = formats
-        .map(|format| format!("[[route]]\nmatch = '/{format}'\nerrors.format = '{format}'\n"));
+    let routes = formats.map(|format| {
+        format!(
+            r#"
+            [[route]]
+            match = "/{format}"
+            errors.format = "{format}"
+            "#
+        )
+    });
     let (gateway, _backend) = Gateway::start(&format!(
-        "[limit.l]\nby = 'ip'\nrate = '1/week'\n[defaults]\nauth = 'none'\nlimits = 'l'\nerror_codes.rate_limited.message = 'Wait <a bit>'\n{}",
+        r#"
+        [limit.l]
+        by = "ip"
+        rate = "1/week"
+
+        [defaults]
+        auth = "none"
+        limits = "l"
+        error_codes.rate_limited.message = "Wait <a bit>"
+
+        {}
+        "#,
         routes.concat()
     ));
+
     gateway.get("/standard", &[]);
     for format in formats {
         let reply = gateway.get(&format!("/{format}"), &[]);
@@ -165,26 +192,44 @@ fn the_gateways_own_refusal_comes_in_each_of_the_seven_formats() {
             "Wait <a bit>",
             json!({ "retry_after_seconds": wait }),
         );
+
         assert_eq!(
             (reply.status, reply.header("x-stack-known-error")),
             (429, None)
         );
+
         let expected = match format {
             "standard" => {
-                json!({ "error": { "code": code, "message": message, "details": details, "request_id": id } })
+                json!({
+                    "error": {
+                        "code": code,
+                        "message": message,
+                        "details": details,
+                        "request_id": id,
+                    },
+                })
             }
             "problem" => json!({
-                "type": "about:blank", "title": "Too Many Requests", "status": 429, "detail": message,
-                "code": code, "details": details, "request_id": id,
+                "type": "about:blank",
+                "title": "Too Many Requests",
+                "status": 429,
+                "detail": message,
+                "code": code,
+                "details": details,
+                "request_id": id,
             }),
             "flat" => json!({ "error": message, "code": "rate-limited" }),
             "status" => json!({ "error": code, "message": message, "status": 429 }),
             "success" => {
-                json!({ "success": false, "error": { "code": "RATE_LIMITED", "message": message, "retryAfter": wait } })
+                json!({
+                    "success": false,
+                    "error": { "code": "RATE_LIMITED", "message": message, "retryAfter": wait },
+                })
             }
             "stack" => json!({ "code": "RATE_LIMITED", "message": message, "details": details }),
             _ => return assert!(reply.text().contains("<p>Wait &lt;a bit&gt;</p>")),
         };
+
         assert_eq!(reply.json(), expected);
     }
 }
@@ -204,10 +249,18 @@ fn a_backends_status_and_headers_survive_and_pass_leaves_its_body_alone() {
             "<b>no</b>",
         )
     });
-    let gateway = Site::new().start(
-        &backend.url,
-        &format!("[[route]]\nmatch = '/raw'\nauth = 'none'\nerrors.upstream = 'pass'{OPEN}"),
+    let config = format!(
+        r#"
+        [[route]]
+        match = "/raw"
+        auth = "none"
+        errors.upstream = "pass"
+
+        {OPEN}
+        "#
     );
+    let gateway = Site::new().start(&backend.url, &config);
+
     for status in [401, 503] {
         let [rewritten, raw] =
             ["/", "/raw"].map(|path| gateway.get(&format!("{path}?{status}"), &[]));
@@ -227,6 +280,7 @@ fn a_backends_status_and_headers_survive_and_pass_leaves_its_body_alone() {
 #[test]
 fn an_error_whose_body_never_ends_still_gets_its_envelope() {
     let (gateway, puppet) = Puppet::behind("");
+
     for (start, code) in [
         ("Content-Length: 99\r\n\r\n{\"code\":", "conflict"),
         ("\r\n{\"code\":\"taken\"}", "taken"),

@@ -8,12 +8,21 @@ use crate::harness::*;
 
 /// `/healthy` needs nothing but a token and the backend.
 fn configure(site: &Site, backend: &Backend, config: &str) {
-    site.configure(
-        &backend.url,
-        &format!(
-            "{config}\n[log]\naccess = false{JWT_AUTH}[[route]]\nmatch = '/healthy'\nauth = 'users'"
-        ),
+    let config = format!(
+        r#"
+        {config}
+
+        [log]
+        access = false
+
+        {JWT_AUTH}
+
+        [[route]]
+        match = "/healthy"
+        auth = "users"
+        "#
     );
+    site.configure(&backend.url, &config);
 }
 
 fn start(config: &str) -> (Gateway, Backend) {
@@ -38,6 +47,7 @@ fn under_load(gateway: &Gateway, probe: impl Fn() + Sync, fault: impl FnOnce(&dy
         AtomicBool::new(false),
     );
     let turns = [(); 5].map(|()| AtomicUsize::new(0));
+
     std::thread::scope(|scope| {
         for (job, turns) in jobs.into_iter().zip(&turns) {
             let done = &done;
@@ -69,6 +79,7 @@ fn under_load(gateway: &Gateway, probe: impl Fn() + Sync, fault: impl FnOnce(&dy
         done.store(true, Relaxed);
         outcome.unwrap();
     });
+
     eventually("every request to end", || {
         (gateway.metric("connections", &[]) + gateway.metric("requests_in_flight", &[]) == 0.0)
             .then_some(())
@@ -89,8 +100,18 @@ fn a_backend_that_hangs_babbles_or_stops_halfway() {
         }
     });
     let (gateway, _backend) = start(&format!(
-        "[upstream.sick]\nservers = '{url}'\ntimeout = '200ms'\n[[route]]\nmatch = '/'\nauth = 'none'\nupstream = 'sick'"
+        r#"
+        [upstream.sick]
+        servers = "{url}"
+        timeout = "200ms"
+
+        [[route]]
+        match = "/"
+        auth = "none"
+        upstream = "sick"
+        "#
     ));
+
     let probe = || {
         let seen = Wire::open(
             &gateway,
@@ -121,9 +142,18 @@ fn a_backend_that_is_killed() {
     // Two more gateways stand in for backends, as they are processes that can be killed.
     let [(doomed, _a), (spare, _b)] = [(); 2].map(|()| Gateway::start(OPEN));
     let (gateway, _backend) = start(&format!(
-        "[upstream.pair]\nservers = ['http://{}', 'http://{}']\n[[route]]\nmatch = '/'\nauth = 'none'\nupstream = 'pair'",
+        r#"
+        [upstream.pair]
+        servers = ["http://{}", "http://{}"]
+
+        [[route]]
+        match = "/"
+        auth = "none"
+        upstream = "pair"
+        "#,
         doomed.addresses[0], spare.addresses[0]
     ));
+
     under_load(
         &gateway,
         || assert_eq!(gateway.get("/", &[]).text(), "ok"),
@@ -144,10 +174,20 @@ fn a_key_set_server_that_goes_down() {
     let set = json!({ "keys": [signer.jwk(json!({ "kid": "a" }))] });
     let provider = Backend::answering(move |_| respond(200, &[], &set));
     let (gateway, _backend) = start(&format!(
-        "[auth.sso]\ntype = 'jwt'\nalgorithms = 'RS256'\njwks_url = '{}'\njwks = {{ refresh = '100ms', cooldown = '50ms' }}
-        [[route]]\nmatch = '/'\nauth = 'sso'",
+        r#"
+        [auth.sso]
+        type = "jwt"
+        algorithms = "RS256"
+        jwks_url = "{}"
+        jwks = {{ refresh = "100ms", cooldown = "50ms" }}
+
+        [[route]]
+        match = "/"
+        auth = "sso"
+        "#,
         provider.url
     ));
+
     let probe = || {
         let tokens = [(&signer, "a"), (&stranger, "a"), (&stranger, "b")]
             .map(|(signer, kid)| signer.jwt_by(Some(kid), json!({ "sub": fastrand::u32(..) })));
@@ -172,11 +212,29 @@ fn a_redis_that_freezes_and_thaws() {
     let redis = Redis::start();
     redis.command::<()>(&["SET", "gone", "1"]);
     let (gateway, _backend) = start(&format!(
-        "{}revocation = {{ store = 's', token = '{{sub}}' }}\n[store.s]\nurl = '{}'\n[limit.l]\nby = 'ip'\nrate = '9999/s'\nstore = 's'
-        [defaults]\nlimits = 'l'\n[[route]]\nmatch = '/'\nauth = 'checked'",
+        r#"
+        {}
+        revocation = {{ store = "s", token = "{{sub}}" }}
+
+        [store.s]
+        url = "{}"
+
+        [limit.l]
+        by = "ip"
+        rate = "9999/s"
+        store = "s"
+
+        [defaults]
+        limits = "l"
+
+        [[route]]
+        match = "/"
+        auth = "checked"
+        "#,
         JWT_AUTH.replace("users", "checked"),
         redis.url()
     ));
+
     let status = |name: &str| gateway.get("/", &[&bearer(json!({ "sub": name }))]).status;
     under_load(
         &gateway,
@@ -195,12 +253,19 @@ fn a_redis_that_freezes_and_thaws() {
 fn a_log_disk_that_is_full() {
     let (site, backend) = (Site::new(), Backend::start());
     configure(&site, &backend, OPEN);
-    let config = std::fs::read_to_string(site.path("gateway.toml")).unwrap();
+    let config = site.read("gateway.toml");
     site.write(
         "gateway.toml",
-        config.replace("access = false", "access = false\naudit = '/dev/full'"),
+        config.replace(
+            "access = false",
+            r#"
+            access = false
+            audit = "/dev/full"
+            "#,
+        ),
     );
     let gateway = site.launch(&mut site.command(&["run"]));
+
     under_load(
         &gateway,
         || assert_eq!(gateway.send("POST /", &[], "x").status, 200),
@@ -212,6 +277,7 @@ fn a_log_disk_that_is_full() {
             several_turns();
         },
     );
+
     gateway.process.signal("TERM");
     eventually("the loss to be told", || {
         gateway
@@ -230,15 +296,28 @@ fn a_clock_that_steps_forward_and_back() {
         std::fs::rename(site.path("clock.new"), site.path("clock")).unwrap();
     };
     step("+0");
-    configure(
-        &site,
-        &backend,
-        &format!(
-            "{}single_use = true\n[limit.l]\nby = 'ip'\nrate = '1/h'\n[[route]]\nmatch = '/'\nauth = 'once'
-        [[route]]\nmatch = '/limited'\nauth = 'none'\nlimits = 'l'",
-            JWT_AUTH.replace("users", "once")
-        ),
+    let config = format!(
+        r#"
+        {}
+        single_use = true
+
+        [limit.l]
+        by = "ip"
+        rate = "1/h"
+
+        [[route]]
+        match = "/"
+        auth = "once"
+
+        [[route]]
+        match = "/limited"
+        auth = "none"
+        limits = "l"
+        "#,
+        JWT_AUTH.replace("users", "once")
     );
+    configure(&site, &backend, &config);
+
     let mut command = site.command(&["run"]);
     command
         .env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
@@ -247,6 +326,7 @@ fn a_clock_that_steps_forward_and_back() {
         ("FAKETIME_NO_CACHE", "1"),
         ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
     ]));
+
     let login = |seconds: u64| bearer(json!({ "sub": "ann", "exp": now() + seconds }));
     let (used, cached) = (login(600), login(601));
     assert_eq!(
@@ -258,6 +338,7 @@ fn a_clock_that_steps_forward_and_back() {
         .map(|reply| reply.status),
         [200; 3]
     );
+
     let probe = || {
         assert_eq!(
             [
@@ -296,8 +377,16 @@ fn thousands_of_slow_clients() {
     )
     .unwrap();
     let (gateway, backend) = start(&format!(
-        "[server]\nhead_timeout = '3s'\nbody_timeout = '3s'{OPEN}validate.body = {{}}"
+        r#"
+        [server]
+        head_timeout = "3s"
+        body_timeout = "3s"
+
+        {OPEN}
+        validate.body = {{}}
+        "#
     ));
+
     under_load(
         &gateway,
         || (),
@@ -321,6 +410,7 @@ fn thousands_of_slow_clients() {
             );
         },
     );
+
     assert!(
         backend
             .seen()

@@ -20,6 +20,7 @@ fn http2(gateway: &Gateway) -> (reqwest::blocking::Client, String) {
 fn over_http2_a_cut_response_is_an_error_and_a_dropped_one_is_cancelled() {
     for backend_leaves in [true, false] {
         let (gateway, puppet) = Puppet::behind("");
+
         let (client, url) = http2(&gateway);
         let mut backend = None;
         let response = std::thread::scope(|scope| {
@@ -43,8 +44,16 @@ fn over_http2_a_cut_response_is_an_error_and_a_dropped_one_is_cancelled() {
 #[test]
 fn over_http2_a_refused_head_request_has_no_body_and_a_stalled_upload_is_408() {
     let (gateway, _backend) = Gateway::start(
-        "[server]\nbody_timeout = '300ms'\n[[route]]\nmatch = 'POST /'\nauth = 'none'",
+        r#"
+        [server]
+        body_timeout = "300ms"
+
+        [[route]]
+        match = "POST /"
+        auth = "none"
+        "#,
     );
+
     let (client, url) = http2(&gateway);
     let refused = client.head(&url).send().unwrap();
     assert_eq!(
@@ -66,6 +75,7 @@ fn over_http2_a_refused_head_request_has_no_body_and_a_stalled_upload_is_408() {
 #[test]
 fn a_burst_of_tiny_frames_is_one_body() {
     let (gateway, backend) = Gateway::start(OPEN);
+
     let status = block_on(async {
         let request = Request::post("http://localhost/").body(()).unwrap();
         let (response, mut body) = http2_sender(&gateway)
@@ -78,6 +88,7 @@ fn a_burst_of_tiny_frames_is_one_body() {
         });
         response.await.unwrap().status()
     });
+
     assert_eq!(
         (status.as_u16(), backend.last().body().len()),
         (200, 60_000)
@@ -101,6 +112,7 @@ fn a_head_only_error_gets_an_envelope_and_data_after_a_204_goes_nowhere() {
         Then::Stay
     });
     let gateway = Site::new().start("", &format!("{upstream}{OPEN}"));
+
     let mut client = Wire::open(&gateway, "");
     for status in [503, 204, 304, 503] {
         let reply = client
@@ -126,12 +138,22 @@ fn a_post_that_a_backend_declined_is_sent_again_and_a_silent_connection_is_retir
         }
         Then::Stay
     });
-    let gateway = Site::new().start("", &format!("{upstream}timeout = '1s'{OPEN}"));
+    let config = format!(
+        r#"
+        {upstream}
+        timeout = "1s"
+
+        {OPEN}
+        "#
+    );
+    let gateway = Site::new().start("", &config);
+
     assert_eq!(
         ["POST /", "GET /silent", "GET /silent"]
             .map(|request| gateway.send(request, &[], &request[..4]).status),
         [200, 504, 200]
     );
+
     let mut open = Wire::open(&gateway, GET.replacen('/', "/leaving", 1));
     open.head();
     assert_eq!(

@@ -19,24 +19,39 @@ fn every_config_block_loads() {
             site.write("block.toml", block);
             let (config, command) = match block.lines().next().unwrap() {
                 "[[key]]" => (
-                    "[auth.a]\ntype = \"api_key\"\nfile = \"block.toml\"".into(),
+                    r#"
+                    [auth.a]
+                    type = "api_key"
+                    file = "block.toml"
+                    "#
+                    .into(),
                     ["check", "--json"],
                 ),
                 "[revoked]" => (
                     format!(
-                        "{JWT_AUTH}revocation = {{ file = \"block.toml\", token = \"{{jti}}\" }}"
+                        r#"
+                        {JWT_AUTH}
+                        revocation = {{ file = "block.toml", token = "{{jti}}" }}
+                        "#
                     ),
                     ["check", "--json"],
                 ),
                 "[[test]]" => (
                     format!(
-                        "{JWT_AUTH}[[route]]\nmatch = \"/{{*rest}}\"\nauth = \"users\"\nroles = \"admin\""
+                        r#"
+                        {JWT_AUTH}
+
+                        [[route]]
+                        match = "/{{*rest}}"
+                        auth = "users"
+                        roles = "admin"
+                        "#
                     ),
                     ["test", "block.toml"],
                 ),
                 _ => (block.to_owned(), ["explain", "GET"]),
             };
-            site.configure("http://127.0.0.1:1", &config);
+            site.configure(NOWHERE, &config);
             let (status, output) = site.cli(
                 &[
                     &command[..],
@@ -44,10 +59,12 @@ fn every_config_block_loads() {
                 ]
                 .concat(),
             );
+
             assert_eq!(status, 0, "{}: {output}", page.display());
             loaded += 1;
         }
     }
+
     assert!(loaded >= 10);
 }
 
@@ -83,5 +100,6 @@ fn every_config_key_is_in_the_manual() {
             .filter(|key| !code.contains(&key.as_str()))
             .collect::<Vec<_>>(),
     );
+
     assert!(all > 150 && missing.is_empty(), "{missing:?}");
 }

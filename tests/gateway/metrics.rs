@@ -14,20 +14,47 @@ fn deployed(name: &str) -> String {
 #[test]
 fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
     let (site, backend, redis) = (Site::new(), Backend::start(), Redis::start());
-    Ca::new(&site, "ca").issue(&site, "server", |_| {});
+    site.certify();
     let config = format!(
-        "[[listener]]\naddress = '127.0.0.1:0'{TLS}{JWT_AUTH}[store.shared]\nurl = '{}'
-        [auth.issuer]\ntype = 'jwt'\nalgorithms = 'RS256'\nissuer = 'i'\naudience = 'a'\njwks_url = '{}/jwks'
-        [limit.two]\nby = 'ip'\nrate = '2/hour'\nstore = 'shared'
-        [[route]]\nmatch = '/private'\nauth = ['users', 'issuer']{OPEN}limits = 'two'",
+        r#"
+        {PLAIN}
+
+        {TLS}
+
+        {JWT_AUTH}
+
+        [store.shared]
+        url = "{}"
+
+        [auth.issuer]
+        type = "jwt"
+        algorithms = "RS256"
+        issuer = "i"
+        audience = "a"
+        jwks_url = "{}/jwks"
+
+        [limit.two]
+        by = "ip"
+        rate = "2/hour"
+        store = "shared"
+
+        [[route]]
+        match = "/private"
+        auth = ["users", "issuer"]
+
+        {OPEN}
+        limits = "two"
+        "#,
         redis.url(),
         backend.url
     );
     let gateway = site.start(&backend.url, &config);
+
     assert_eq!(
         ["/", "/", "/", "/private"].map(|path| gateway.get(path, &[]).status),
         [200, 200, 429, 401]
     );
+
     let counts = [
         ("requests_total", 4.0),
         ("request_duration_seconds_count", 4.0),
@@ -41,8 +68,10 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
     for (name, count) in counts {
         eventually(name, || (gateway.metric(name, &[]) == count).then_some(()));
     }
+
     let text = gateway.admin("/metrics").text();
     site.write("metrics", &text);
+
     assert_eq!(
         succeed(
             Command::new("promtool")
@@ -51,6 +80,7 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
         ),
         ""
     );
+
     let used = deployed("alerts.yaml") + &deployed("dashboard.json");
     for name in regex::Regex::new(r"portcullis_\w+")
         .unwrap()
@@ -71,7 +101,8 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
             .replace("gateway:9480", &gateway.admin)
             .replace("15s", "1s"),
     );
-    let address = format!("127.0.0.1:{}", free_port());
+    let port = free_port();
+    let address = format!("127.0.0.1:{port}");
     let mut command = Command::new("prometheus");
     command.args([
         "--config.file=prometheus.yml",
@@ -80,7 +111,8 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
         &address,
     ]);
     let _prometheus = Process::start(command.current_dir(site.path("")).stderr(Stdio::null()));
-    eventually("Prometheus", || std::net::TcpStream::connect(&address).ok());
+    await_port("Prometheus", port);
+
     let query = |query: &str| {
         site.curl(&[
             "--data-urlencode",
@@ -92,7 +124,9 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
         let reply = query("sum(portcullis_requests_total)");
         (reply.status == 200 && reply.json()["data"]["result"][0]["value"][1] == "4").then_some(())
     });
+
     let dashboard: Value = serde_json::from_str(&deployed("dashboard.json")).unwrap();
+
     for panel in dashboard["panels"].as_array().unwrap() {
         let reply = query(
             &panel["targets"][0]["expr"]
@@ -106,8 +140,17 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
 
 #[test]
 fn random_hosts_paths_and_methods_add_no_series() {
-    let (gateway, _backend) =
-        Gateway::start("[log]\naccess = false\n[[route]]\nmatch = '/known/{id}'\nauth = 'none'");
+    let (gateway, _backend) = Gateway::start(
+        r#"
+        [log]
+        access = false
+
+        [[route]]
+        match = "/known/{id}"
+        auth = "none"
+        "#,
+    );
+
     let series_after = |rounds: std::ops::Range<u32>| {
         for round in rounds.clone() {
             let folder = ["known", "unknown"][round as usize % 2];
@@ -122,12 +165,14 @@ fn random_hosts_paths_and_methods_add_no_series() {
         });
         gateway.admin("/metrics").text().lines().count()
     };
+
     assert_eq!(series_after(0..10), series_after(10..1010));
 }
 
 #[test]
 fn traceparent_passes_and_is_logged_without_secrets() {
     let (gateway, backend) = Gateway::start(OPEN);
+
     let parent = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01";
     gateway.get(
         "/a?key=hunter2",
@@ -138,6 +183,7 @@ fn traceparent_passes_and_is_logged_without_secrets() {
         ],
     );
     assert_eq!(backend.header("traceparent").unwrap(), parent);
+
     let line = gateway.logged(|line| line["channel"] == "api");
     assert_eq!(
         [&line["trace_id"], &line["path"], &line["ip"]],
@@ -168,10 +214,12 @@ fn the_container_config_serves() {
         ("JWT_SECRET", SECRET),
     ];
     let gateway = site.launch(site.command(&["run"]).envs(environment));
+
     assert_eq!(
         ["/health", "/a"].map(|path| gateway.get(path, &[]).status),
         [200, 401]
     );
+
     let token = jwt(json!({ "sub": "ann", "iss": "https://id.example.com", "aud": "api" }));
     assert_eq!(
         gateway
@@ -205,9 +253,11 @@ fn the_deb_holds_a_binary_that_serves_and_a_valid_unit() {
             .arg("verify")
             .arg(site.path("portcullis.service")),
     );
+
     assert!(!remarks.contains("portcullis"), "{remarks}");
 
     site.configure(&backend.url, OPEN);
     let gateway = site.launch(Command::new(binary).arg("run").current_dir(site.path("")));
+
     assert_eq!(gateway.get("/", &[]).text(), "ok");
 }

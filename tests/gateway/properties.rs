@@ -16,17 +16,22 @@ fn guarded(settings: &str) -> (Gateway, Backend) {
         token = ["bearer", "cookie:login"]
         tenant = "claim:tenant"
         {settings}
+
         [log]
         access = false
+
         [[route]]
         match = "/admin/{{*rest}}"
         auth = "users"
+
         [[route]]
         match = "/users/{{id}}"
         auth = "users"
+
         [[route]]
         match = "/{{lang}}/staff/{{*rest}}"
         auth = "users"
+
         [[route]]
         match = "/{{*rest}}"
         auth = "none"
@@ -48,6 +53,7 @@ fn segments(path: &str, habits: u8) -> Vec<String> {
         path = path.to_lowercase();
     }
     let mut segments = Vec::new();
+
     for segment in path.split_terminator('/').skip(1) {
         match if has(4) {
             segment.split(';').next().unwrap()
@@ -64,12 +70,14 @@ fn segments(path: &str, habits: u8) -> Vec<String> {
             }),
         }
     }
+
     segments.into_iter().map(Into::into).collect()
 }
 
 #[test]
 fn no_backend_reads_an_admitted_path_as_a_protected_one() {
     let (gateway, backend) = guarded("");
+
     let pieces = "(admin|ADMIN|%61dmin|%2561dmin|users/|Users|/staff|/%53taff|pub|/|/|/|\\.|\\.\\.|%2e|%252e|;|;x|%2F|%252f|%5C|\\\\|%20|%00|%|é)";
     proptest!(seeded(3000), |(pieces in prop::collection::vec(pieces, 0..6))| {
         let path = format!("/{}", pieces.concat());
@@ -88,6 +96,7 @@ fn no_backend_reads_an_admitted_path_as_a_protected_one() {
             }
         }
     });
+
     assert!(
         backend.seen().len() > 100,
         "ordinary paths are among the cases"
@@ -112,6 +121,7 @@ fn no_client_header_reaches_the_backend_as_an_owned_one() {
 #[test]
 fn no_altered_token_passes() {
     let (gateway, backend) = guarded("");
+
     let token = jwt(json!({ "sub": "ann", "tenant": "acme" }));
     let status = |token: &str| {
         gateway
@@ -119,6 +129,7 @@ fn no_altered_token_passes() {
             .status
     };
     assert_eq!(status(&token), 200, "the true token is now cached");
+
     proptest!(seeded(500), |(at in 0..token.len(), cut in 0..3usize, insert in "[!-~]{0,2}")| {
         let altered = format!("{}{insert}{}", &token[..at], &token[(at + cut).min(token.len())..]);
         prop_assume!(altered != token);
@@ -134,11 +145,22 @@ fn no_altered_key_or_event_passes_as_someone_else() {
         "keys.toml",
         key_entry("ann", "acme_key_1") + &key_entry("bob", "acme_key_of_bob"),
     );
-    let gateway = site.start(
-        &backend.url,
-        "[auth.keys]\ntype = 'api_key'\nfile = 'keys.toml'\n[auth.nostr]\ntype = 'nip98'\nmode = 'reusable'\norigins = 'https://a.test'
-        [[route]]\nmatch = '/'\nauth = ['keys', 'nostr']",
+    let config = format!(
+        r#"
+        {KEY_AUTH}
+
+        [auth.nostr]
+        type = "nip98"
+        mode = "reusable"
+        origins = "https://a.test"
+
+        [[route]]
+        match = "/"
+        auth = ["keys", "nostr"]
+        "#
     );
+    let gateway = site.start(&backend.url, &config);
+
     let event = signer
         .event(27235, 0, &[["u", "https://a.test"]])
         .to_string();
@@ -149,6 +171,7 @@ fn no_altered_key_or_event_passes_as_someone_else() {
         )
     };
     let as_key: fn(&str) -> String = |text| format!("X-API-Key: {text}");
+
     for (text, line, principal) in [
         (&*event, as_event, signer.pubkey()),
         ("acme_key_1", as_key, "ann".into()),
@@ -165,7 +188,13 @@ fn no_altered_key_or_event_passes_as_someone_else() {
 
 #[test]
 fn any_forwarded_address_or_cookie_gets_a_plain_answer() {
-    let (gateway, backend) = guarded("[server]\ntrusted_proxies = \"127.0.0.0/8\"");
+    let (gateway, backend) = guarded(
+        r#"
+        [server]
+        trusted_proxies = "127.0.0.0/8"
+        "#,
+    );
+
     let addresses = "(192\\.0\\.2\\.1|127\\.0\\.0\\.9|2001:db8::1|unknown|[\\[\\]:, \"%é0-9]){0,6}";
     proptest!(seeded(300), |(addresses in addresses, cookie in "(login|[=;\" .aé]){0,9}")| {
         let headers = [&*format!("X-Forwarded-For: {addresses}"), &*format!("Cookie: {cookie}")];
@@ -178,6 +207,7 @@ fn any_forwarded_address_or_cookie_gets_a_plain_answer() {
 #[test]
 fn the_backend_receives_exactly_the_requests_that_were_admitted() {
     let (gateway, backend) = guarded("");
+
     let bodies = "(|x|0\r\n\r\n|GET /smuggled HTTP/1\\.1\r\nHost: a\r\n\r\n){1,3}";
     proptest!(seeded(100), |(requests in prop::collection::vec((any::<bool>(), any::<bool>(), bodies), 1..6))| {
         let before = backend.seen().len();
@@ -208,9 +238,19 @@ fn the_backend_receives_exactly_the_requests_that_were_admitted() {
 #[test]
 fn a_body_that_broke_while_a_shadow_check_read_it_never_looks_complete() {
     let (gateway, backend) = Gateway::start(
-        "[limit.trial]\nby = \"body:/user\"\nrate = \"1/s\"\nshadow = true\n\
-         [[route]]\nmatch = \"/\"\nauth = \"none\"\nlimits = \"trial\"",
+        r#"
+        [limit.trial]
+        by = "body:/user"
+        rate = "1/s"
+        shadow = true
+
+        [[route]]
+        match = "/"
+        auth = "none"
+        limits = "trial"
+        "#,
     );
+
     assert_eq!(
         gateway
             .send(

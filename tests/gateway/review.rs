@@ -5,20 +5,23 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 const POSTS: &str = r#"
-tenant = "claim:tenant"
-roles = "claim:role"
-[limit.slow]
-by = "principal"
-rate = "2/min"
-[[route]]
-match = "/t/{tenant}/posts"
-auth = "users"
-roles = "member"
-limits = "slow"
-tenant_match = { value = "path:tenant" }
-[[route]]
-match = "/{*rest}"
-auth = "none"
+    tenant = "claim:tenant"
+    roles = "claim:role"
+
+    [limit.slow]
+    by = "principal"
+    rate = "2/min"
+
+    [[route]]
+    match = "/t/{tenant}/posts"
+    auth = "users"
+    roles = "member"
+    limits = "slow"
+    tenant_match = { value = "path:tenant" }
+
+    [[route]]
+    match = "/{*rest}"
+    auth = "none"
 "#;
 
 fn site(config: &str) -> Site {
@@ -51,6 +54,7 @@ fn check_prints_each_routes_effective_policy() {
     let site = site(&format!("{JWT_AUTH}{POSTS}"));
     let (status, output) = site.cli(&["check"]);
     assert_eq!(status, 0, "{output}");
+
     let row = output
         .lines()
         .find(|line| line.starts_with("/t/{tenant}/posts"))
@@ -76,58 +80,68 @@ fn check_prints_each_routes_effective_policy() {
 fn check_gives_every_warning_its_line_and_mend() {
     let site = site(
         r#"
-[server]
-admin = "0.0.0.0:9480"
-trusted_proxies = "0.0.0.0/0"
-[auth.web]
-type = "jwt"
-algorithms = "HS256"
-secret = "short"
-token = "cookie:session"
-[auth.nostr]
-type = "nip98"
-origins = "https://example.com"
-mode = "reusable"
-[auth.nodes]
-type = "mtls"
-ca = "old.pem"
-crl = "crl.pem"
-[auth.sso]
-type = "jwt"
-algorithms = "RS256"
-audience = "a"
-jwks_url = "http://id.test/keys"
-[auth.tenants]
-type = "jwt"
-algorithms = "EdDSA"
-audience = "a"
-tenant = "claim:t"
-tenant_keys.a = "a.pem"
-roles = "claim:r"
-[auth.keys]
-type = "api_key"
-postgres = { url = "postgres://db.test/app", query = "SELECT $1" }
-[[route]]
-name = "admin"
-match = "POST /admin"
-auth = ["web", "nostr", "keys", "sso", "tenants"]
-tenants = []
-[[route]]
-name = "trial"
-match = "/trial"
-auth = "web"
-csrf = "browser"
-shadow = true
-[[route]]
-match = "/{*rest}"
-auth = "none"
-"#,
+        [server]
+        admin = "0.0.0.0:9480"
+        trusted_proxies = "0.0.0.0/0"
+
+        [auth.web]
+        type = "jwt"
+        algorithms = "HS256"
+        secret = "short"
+        token = "cookie:session"
+
+        [auth.nostr]
+        type = "nip98"
+        origins = "https://example.com"
+        mode = "reusable"
+
+        [auth.nodes]
+        type = "mtls"
+        ca = "old.pem"
+        crl = "crl.pem"
+
+        [auth.sso]
+        type = "jwt"
+        algorithms = "RS256"
+        audience = "a"
+        jwks_url = "http://id.test/keys"
+
+        [auth.tenants]
+        type = "jwt"
+        algorithms = "EdDSA"
+        audience = "a"
+        tenant = "claim:t"
+        tenant_keys.a = "a.pem"
+        roles = "claim:r"
+
+        [auth.keys]
+        type = "api_key"
+        postgres = { url = "postgres://db.test/app", query = "SELECT $1" }
+
+        [[route]]
+        name = "admin"
+        match = "POST /admin"
+        auth = ["web", "nostr", "keys", "sso", "tenants"]
+        tenants = []
+
+        [[route]]
+        name = "trial"
+        match = "/trial"
+        auth = "web"
+        csrf = "browser"
+        shadow = true
+
+        [[route]]
+        match = "/{*rest}"
+        auth = "none"
+        "#,
     );
     Ca::new(&site, "ca").issue(&site, "old", |params| {
         params.not_after = rcgen::date_time_ymd(2020, 1, 1)
     });
     site.write("crl.pem", Ca::new(&site, "other").revoke(1));
     site.write("a.pem", Signer::new("EdDSA").pem());
+
     let expected = [
         "certificate-expiry:old.pem",
         "cookie-no-csrf:admin",
@@ -148,13 +162,25 @@ auth = "none"
         "trusts-every-proxy:server",
         "unused:auth.nodes",
     ];
+
     assert_eq!(warnings(&site), expected);
 }
 
 #[test]
 fn strict_check_fails_until_warnings_are_acknowledged() {
-    let with = |list: &str| site(&format!("{JWT_AUTH}{POSTS}[check]\nacknowledge = {list}"));
+    let with = |list: &str| {
+        site(&format!(
+            r#"
+            {JWT_AUTH}
+            {POSTS}
+
+            [check]
+            acknowledge = {list}
+            "#
+        ))
+    };
     let partly = with(r#"["inline-secret", "no-audience:others"]"#);
+
     assert_eq!(warnings(&partly), ["no-audience:users"]);
     assert_eq!(partly.cli(&["check", "--strict"]).0, 1);
     assert_eq!(
@@ -163,6 +189,7 @@ fn strict_check_fails_until_warnings_are_acknowledged() {
             .0,
         0
     );
+
     let (status, output) = with(r#""no-audiense""#).cli(&["check"]);
     assert!(
         status == 1 && output.contains("did you mean `no-audience`"),
@@ -196,6 +223,7 @@ fn explain_gives_the_precise_reason_and_its_line() {
         (&late["status"], &late["reason"]),
         (&json!(401), &json!("expired"))
     );
+
     let step = late["steps"]
         .as_array()
         .unwrap()
@@ -206,12 +234,13 @@ fn explain_gives_the_precise_reason_and_its_line() {
         step["text"].as_str().unwrap().contains("4 min ago"),
         "{step}"
     );
-    let config = std::fs::read_to_string(site.path("gateway.toml")).unwrap();
+
+    let config = site.read("gateway.toml");
     assert_eq!(
         config
             .lines()
             .nth(step["line"].as_u64().unwrap() as usize - 1),
-        Some("auth = \"users\"")
+        Some(r#"auth = "users""#)
     );
 
     let early = at("2027-01-15T07:00:00Z");
@@ -224,17 +253,27 @@ fn explain_gives_the_precise_reason_and_its_line() {
     );
     assert_eq!(
         early["passed_over"],
-        json!(["\"/{*rest}\" is less specific"])
+        json!([r#""/{*rest}" is less specific"#])
     );
 }
 
 #[test]
 fn explain_verifies_a_client_certificate() {
-    let site =
-        site("[auth.nodes]\ntype = 'mtls'\nca = 'ca.pem'\n[[route]]\nmatch = '/'\nauth = 'nodes'");
+    let site = site(
+        r#"
+        [auth.nodes]
+        type = "mtls"
+        ca = "ca.pem"
+
+        [[route]]
+        match = "/"
+        auth = "nodes"
+        "#,
+    );
     Ca::new(&site, "ca").issue(&site, "node", |_| {});
     Ca::new(&site, "other").issue(&site, "stranger", |_| {});
     let with = |file| report(&site, &["explain", "GET", "/", "--cert", file]);
+
     assert!(
         with("node.pem")["headers"]
             .as_array()
@@ -246,11 +285,23 @@ fn explain_verifies_a_client_certificate() {
 
 #[test]
 fn explain_names_a_check_that_needs_the_network() {
-    let revocation = "revocation = { store = 'shared', user = 'revoke:{sub}' }";
-    let rest =
-        "[store.shared]\nurl = { env = 'UNSET_STORE_URL' }\n[[route]]\nmatch = '/'\nauth = 'users'";
-    let site = site(&format!("{JWT_AUTH}{revocation}\n{rest}"));
+    let config = format!(
+        r#"
+        {JWT_AUTH}
+        revocation = {{ store = "shared", user = "revoke:{{sub}}" }}
+
+        [store.shared]
+        url = {{ env = "UNSET_STORE_URL" }}
+
+        [[route]]
+        match = "/"
+        auth = "users"
+        "#
+    );
+    let site = site(&config);
+
     let (status, output) = site.cli(&["explain", "GET", "/", "--as", r#"users={"sub":"ann"}"#]);
+
     assert!(
         status == 0 && output.contains("left out") && output.contains("The upstream api gets"),
         "{output}"
@@ -259,21 +310,46 @@ fn explain_names_a_check_that_needs_the_network() {
 
 #[test]
 fn policy_tests_need_no_secret_and_simulate_the_clock() {
-    let auth =
-        "[auth.users]\ntype = 'jwt'\nalgorithms = 'HS256'\nsecret = { env = 'UNSET_JWT_SECRET' }";
+    let auth = r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = "HS256"
+        secret = { env = "UNSET_JWT_SECRET" }
+    "#;
     let site = site(&format!("{auth}{POSTS}"));
     let test = |name: &str, rest: &str| {
-        let caller =
-            "{ auth = 'users', claims = { sub = 'ann', tenant = 'acme', role = 'member' } }";
-        format!("[[test]]\nname = '{name}'\nrequest = 'GET /t/acme/posts'\nas = {caller}\n{rest}\n")
+        format!(
+            r#"
+            [[test]]
+            name = "{name}"
+            request = "GET /t/acme/posts"
+            as.auth = "users"
+            as.claims = {{ sub = "ann", tenant = "acme", role = "member" }}
+            {rest}
+            "#
+        )
     };
-    let passing = test("burst", "repeat = 3\nexpect = { status = 429 }")
-        + &test(
-            "paced",
-            "repeat = 9\nevery = '30s'\nexpect = { upstream = 'api', tenant = 'acme' }",
-        );
+
+    let burst = test(
+        "burst",
+        r#"
+        repeat = 3
+        expect = { status = 429 }
+        "#,
+    );
+    let paced = test(
+        "paced",
+        r#"
+        repeat = 9
+        every = "30s"
+        expect = { upstream = "api", tenant = "acme" }
+        "#,
+    );
+    let passing = burst + &paced;
+
     site.write("tests.toml", &passing);
     let (status, output) = site.cli(&["test", "tests.toml"]);
+
     assert!(
         status == 0 && output.contains("No test covers:\n  /{*rest}"),
         "{output}"
@@ -289,7 +365,8 @@ fn policy_tests_need_no_secret_and_simulate_the_clock() {
         status == 1 && output.contains("the caller has a listed role"),
         "{output}"
     );
-    let junit = std::fs::read_to_string(site.path("report.xml")).unwrap();
+
+    let junit = site.read("report.xml");
     assert!(
         junit.contains(r#"tests="3" failures="1""#) && junit.contains("a &lt;wrong&gt; one"),
         "{junit}"
@@ -314,8 +391,17 @@ fn the_schema_takes_the_shipped_config_and_refuses_a_misspelt_key() {
 #[test]
 fn a_shadow_route_forwards_what_it_would_refuse_with_no_identity() {
     let (gateway, backend) = Gateway::start(&format!(
-        "{JWT_AUTH}[[route]]\nmatch = \"/\"\nauth = \"users\"\nroles = \"admin\"\nshadow = true"
+        r#"
+        {JWT_AUTH}
+
+        [[route]]
+        match = "/"
+        auth = "users"
+        roles = "admin"
+        shadow = true
+        "#
     ));
+
     assert_eq!(
         gateway.get("/", &[&bearer(json!({ "sub": "ann" }))]).status,
         200

@@ -7,17 +7,22 @@ use crate::harness::*;
 #[test]
 fn the_most_specific_route_wins_and_doubtful_spellings_are_refused() {
     let (gateway, backend) = Gateway::start(&format!(
-        r#"route = [
+        r#"
+        route = [
             {{ match = "/pub/{{*rest}}" }},
             {{ match = "/pub/admin/{{*rest}}", auth = "users" }},
             {{ match = "GET /files/{{id}}/meta" }},
             {{ match = "/raw/{{id}}/meta", encoded_slashes = true }},
             {{ match = "/hosted", host = "API.example.test" }},
         ]
+
         [defaults]
         auth = "none"
-        {JWT_AUTH}"#
+
+        {JWT_AUTH}
+        "#
     ));
+
     for (status, paths) in [
         (200, "/pub /pub/ /pub/X.y;z /files/a/meta/ /raw/a%2Fb/meta"),
         (
@@ -31,6 +36,7 @@ fn the_most_specific_route_wins_and_doubtful_spellings_are_refused() {
             assert_eq!(gateway.get(path, &[]).status, status, "{path}");
         }
     }
+
     assert_eq!(backend.last().uri(), "/raw/a%2Fb/meta");
     assert_eq!(
         gateway
@@ -38,6 +44,7 @@ fn the_most_specific_route_wins_and_doubtful_spellings_are_refused() {
             .status,
         200
     );
+
     let reply = gateway.send("POST /files/a/meta", &[], "");
     assert_eq!(
         (reply.status, reply.header("allow").unwrap()),
@@ -47,9 +54,17 @@ fn the_most_specific_route_wins_and_doubtful_spellings_are_refused() {
 
 #[test]
 fn a_segment_that_some_backends_drop_does_not_step_around_a_parameter() {
-    let guarded = ["/admin/{id}", "/{lang}/staff/{*rest}"]
-        .map(|path| format!("[[route]]\nmatch = '{path}'\nauth = 'users'\n"));
+    let guarded = ["/admin/{id}", "/{lang}/staff/{*rest}"].map(|path| {
+        format!(
+            r#"
+            [[route]]
+            match = "{path}"
+            auth = "users"
+            "#
+        )
+    });
     let (gateway, _backend) = Gateway::start(&format!("{JWT_AUTH}{}{OPEN}", guarded.concat()));
+
     for path in [
         "/admin/;1",
         "/ADMIN/;1",
@@ -63,6 +78,7 @@ fn a_segment_that_some_backends_drop_does_not_step_around_a_parameter() {
     ] {
         assert_eq!(gateway.get(path, &[]).status, 400, "{path}");
     }
+
     for path in ["/ADMIN/users", "/admin/users/", "/%61dmin/1"] {
         assert_ne!(gateway.get(path, &[]).status, 200, "{path}");
     }
@@ -74,13 +90,23 @@ fn a_segment_that_some_backends_drop_does_not_step_around_a_parameter() {
 
 #[test]
 fn hosts_match_in_any_case_with_any_port_over_both_versions() {
-    let route =
-        |host| format!("[[route]]\nmatch = '/'\nhost = '{host}'\nname = '{host}'\nauth = 'none'\n");
+    let route = |host| {
+        format!(
+            r#"
+            [[route]]
+            match = "/"
+            host = "{host}"
+            name = "{host}"
+            auth = "none"
+            "#
+        )
+    };
     let (gateway, _backend) = Gateway::start(
         &["*.test", "API.example.test", "*.example.test"]
             .map(route)
             .concat(),
     );
+
     let url = format!("http://{}/", gateway.addresses[0]);
     for (host, route) in [
         ("api.example.test:443", json!("API.example.test")),
@@ -106,9 +132,28 @@ fn hosts_match_in_any_case_with_any_port_over_both_versions() {
 #[test]
 fn the_nearest_setting_wins_and_routes_that_tie_are_refused() {
     let (gateway, _backend) = Gateway::start(
-        "route = [{ match = '/a' }, { match = '/b', policy = 'p' }, { match = '/c', policy = 'p', max_body = '3B' }]
-        [defaults]\nauth = 'none'\nmax_body = '1B'\n[policy.p]\nmax_body = '2B'",
+        r#"
+        [[route]]
+        match = "/a"
+
+        [[route]]
+        match = "/b"
+        policy = "p"
+
+        [[route]]
+        match = "/c"
+        policy = "p"
+        max_body = "3B"
+
+        [defaults]
+        auth = "none"
+        max_body = "1B"
+
+        [policy.p]
+        max_body = "2B"
+        "#,
     );
+
     let most = |path| {
         (1..9)
             .take_while(|size| {
@@ -119,12 +164,24 @@ fn the_nearest_setting_wins_and_routes_that_tie_are_refused() {
             })
             .count()
     };
+
     assert_eq!(["/a", "/b", "/c"].map(most), [1, 2, 3]);
+
     for other in ["GET,PUT /a/{y}", "PUT /A/{x}/"] {
-        gateway.site.configure(
-            "http://127.0.0.1:1",
-            &format!("route = [{{ match = 'PUT /a/{{x}}' }}, {{ match = '{other}' }}]\n[defaults]\nauth = 'none'"),
+        let config = format!(
+            r#"
+            [[route]]
+            match = "PUT /a/{{x}}"
+
+            [[route]]
+            match = "{other}"
+
+            [defaults]
+            auth = "none"
+            "#
         );
+        gateway.site.configure(NOWHERE, &config);
+
         assert!(
             gateway
                 .site
@@ -140,7 +197,7 @@ fn the_nearest_setting_wins_and_routes_that_tie_are_refused() {
 fn a_query_typed_with_quotes_is_escaped_and_not_refused() {
     let (gateway, backend) = Gateway::start(OPEN);
     assert_eq!(
-        gateway.get("/a`b?filter={\"n\":\"<`>\"}&k[]=|", &[]).status,
+        gateway.get(r#"/a`b?filter={"n":"<`>"}&k[]=|"#, &[]).status,
         200
     );
     assert_eq!(
@@ -152,8 +209,17 @@ fn a_query_typed_with_quotes_is_escaped_and_not_refused() {
 #[test]
 fn a_clients_own_tenant_headers_never_arrive() {
     let (gateway, backend) = Gateway::start(&format!(
-        "{JWT_AUTH}[[route]]\nmatch = '/me'\nauth = 'users'{OPEN}"
+        r#"
+        {JWT_AUTH}
+
+        [[route]]
+        match = "/me"
+        auth = "users"
+
+        {OPEN}
+        "#
     ));
+
     for path in ["/open", "/me"] {
         let headers = [
             "X-Tenant-Id: a",
@@ -175,8 +241,17 @@ fn a_clients_own_tenant_headers_never_arrive() {
 #[test]
 fn a_slash_encoded_twice_does_not_lead_out_of_a_public_route() {
     let (gateway, _backend) = Gateway::start(&format!(
-        "{JWT_AUTH}[[route]]\nmatch = '/public/{{id}}'\nauth = 'none'{GUARDED}"
+        r#"
+        {JWT_AUTH}
+
+        [[route]]
+        match = "/public/{{id}}"
+        auth = "none"
+
+        {GUARDED}
+        "#
     ));
+
     assert_eq!(
         ["/public/1%252Fsecret", "/public/100%25", "/public/a%20b"]
             .map(|path| gateway.get(path, &[]).status),

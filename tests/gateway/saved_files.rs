@@ -6,8 +6,6 @@ use serde_json::json;
 
 use crate::harness::*;
 
-const NOWHERE: &str = "http://127.0.0.1:1";
-
 /// The text as editors and shells save it.
 fn savings(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
@@ -33,16 +31,39 @@ fn openssl(site: &Site, arguments: &str) {
 #[test]
 fn every_kind_of_file_reads_the_same_however_it_was_saved() {
     let (site, signer) = (Site::new(), Signer::new("ES256"));
-    site.configure(
-        NOWHERE,
-        "[auth.users]\ntype = 'jwt'\nalgorithms = 'HS256'\nsecret.file = 'secret'\nrevocation = { file = 'revoked.toml', token = '{jti}' }
-        [auth.signed]\ntype = 'jwt'\nalgorithms = 'ES256'\npublic_key = 'public.pem'\n[auth.keys]\ntype = 'api_key'\nfile = 'keys.toml'
-        [[route]]\nmatch = '/'\nauth = ['users', 'signed', 'keys']\nvalidate.query = 'schema.json'",
+    let config = format!(
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = "HS256"
+        secret.file = "secret"
+        revocation = {{ file = "revoked.toml", token = "{{jti}}" }}
+
+        [auth.signed]
+        type = "jwt"
+        algorithms = "ES256"
+        public_key = "public.pem"
+
+        {KEY_AUTH}
+
+        [[route]]
+        match = "/"
+        auth = ["users", "signed", "keys"]
+        validate.query = "schema.json"
+        "#
     );
+    site.configure(NOWHERE, &config);
+
     let test = |query: &str, header: &str, expect: &str| {
         let (name, value) = header.split_once(": ").unwrap();
         format!(
-            "[[test]]\nname = 'é'\nrequest = 'GET /?q={query}'\nheaders = {{ {name} = '{value}' }}\nexpect = {{ {expect} }}\n"
+            r#"
+            [[test]]
+            name = "é"
+            request = "GET /?q={query}"
+            headers = {{ {name} = "{value}" }}
+            expect = {{ {expect} }}
+            "#
         )
     };
     let tests = [
@@ -60,21 +81,33 @@ fn every_kind_of_file_reads_the_same_however_it_was_saved() {
         ),
         test("e", "X-API-Key: key", "status = 422"),
     ];
+
+    let keys = format!(
+        r#"
+        {}
+        tenant = "café"
+        "#,
+        key_entry("ann", "key")
+    );
+    let revoked = r#"
+        [revoked]
+        "é" = true
+    "#;
+    let schema = r#"
+        {
+            "properties": { "q": { "const": "é" } }
+        }
+    "#;
     let files = [
-        (
-            "gateway.toml",
-            std::fs::read_to_string(site.path("gateway.toml")).unwrap(),
-        ),
+        ("gateway.toml", site.read("gateway.toml")),
         ("secret", format!("{SECRET}\n")),
         ("public.pem", signer.pem()),
-        ("keys.toml", key_entry("ann", "key") + "tenant = 'café'\n"),
-        ("revoked.toml", "[revoked]\n'é' = true\n".into()),
-        (
-            "schema.json",
-            "{\n\"properties\": { \"q\": { \"const\": \"é\" } }\n}\n".into(),
-        ),
-        ("tests.toml", tests.concat()),
+        ("keys.toml", unindent(&keys)),
+        ("revoked.toml", unindent(revoked)),
+        ("schema.json", unindent(schema)),
+        ("tests.toml", unindent(&tests.concat())),
     ];
+
     for way in 0..savings("").len() {
         files
             .iter()
@@ -85,6 +118,7 @@ fn every_kind_of_file_reads_the_same_however_it_was_saved() {
             "{way}: {output}"
         );
     }
+
     site.write("keys.toml", b"[[key]]\nid = 'caf\xe9'");
     assert!(
         site.cli(&["check"])
@@ -106,6 +140,7 @@ fn a_private_key_may_be_pkcs1_sec1_or_pkcs8_in_any_wrapping() {
                 "req -x509 -newkey {kind} -nodes -subj /CN=a -addext subjectAltName=IP:127.0.0.1 -keyout pkcs8 -out ca.pem"
             ),
         );
+
         for form in [
             "-traditional -out old",
             "-outform DER -out der",
@@ -113,15 +148,17 @@ fn a_private_key_may_be_pkcs1_sec1_or_pkcs8_in_any_wrapping() {
         ] {
             openssl(&site, &format!("pkey -in pkcs8 {form}"));
         }
-        let [certificate, pkcs8, old] = ["ca.pem", "pkcs8", "old"]
-            .map(|name| std::fs::read_to_string(site.path(name)).unwrap());
+
+        let [certificate, pkcs8, old] = ["ca.pem", "pkcs8", "old"].map(|name| site.read(name));
         assert!(old.contains(old_label));
+
         let bundle = format!(
             "Bag Attributes\r\n  friendlyName: a\r\n{}subject=CN = a\n{certificate}\nthe end",
             old.replace('\n', " \r\n")
         );
         let indented = format!("  {}", pkcs8.replace('\n', "\n  "));
         site.write("server.pem", &bundle);
+
         for key in [
             bundle.into(),
             indented.into(),
@@ -136,11 +173,9 @@ fn a_private_key_may_be_pkcs1_sec1_or_pkcs8_in_any_wrapping() {
                 200
             );
         }
+
         for (key, cause) in [
-            (
-                std::fs::read_to_string(site.path("locked")).unwrap(),
-                "the key is encrypted",
-            ),
+            (site.read("locked"), "the key is encrypted"),
             (
                 certificate,
                 "expected a PRIVATE KEY block, found CERTIFICATE",
@@ -177,16 +212,22 @@ fn a_public_key_may_be_spki_pkcs1_a_jwk_or_a_certificate_but_not_a_private_key()
     let login = signer.bearer(json!({ "sub": "ann" }));
     let passes =
         ["spki", "pkcs1", "der", "jwk", "certificate"].map(|file| (file, "The upstream api gets"));
+
     for (file, said) in passes.into_iter().chain([
         ("private", "found PRIVATE KEY"),
         ("curve", "no key in it can verify RS256"),
     ]) {
-        site.configure(
-            NOWHERE,
-            &format!(
-                "[auth.users]\ntype = 'jwt'\nalgorithms = 'RS256'\npublic_key = '{file}'{GUARDED}"
-            ),
+        let config = format!(
+            r#"
+            [auth.users]
+            type = "jwt"
+            algorithms = "RS256"
+            public_key = "{file}"
+
+            {GUARDED}
+            "#
         );
+        site.configure(NOWHERE, &config);
         let (_, output) = site.cli(&["explain", "GET", "/", "-H", &login]);
         assert!(output.contains(said), "{file}: {output}");
     }
@@ -196,12 +237,18 @@ fn a_public_key_may_be_spki_pkcs1_a_jwk_or_a_certificate_but_not_a_private_key()
 fn rates_and_origins_read_as_people_type_them() {
     let site = Site::new();
     let explain = |rate: &str, origin: &str| {
-        site.configure(
-            NOWHERE,
-            &format!(
-                "[limit.l]\nby = 'ip'\nrate = '{rate}'{OPEN}limits = 'l'\ncors.origins = '{origin}'"
-            ),
+        let config = format!(
+            r#"
+            [limit.l]
+            by = "ip"
+            rate = "{rate}"
+
+            {OPEN}
+            limits = "l"
+            cors.origins = "{origin}"
+            "#
         );
+        site.configure(NOWHERE, &config);
         site.cli(&[
             "explain",
             "OPTIONS",
@@ -213,6 +260,7 @@ fn rates_and_origins_read_as_people_type_them() {
         ])
         .1 + &site.cli(&["check"]).1
     };
+
     for (rate, origin, read) in [
         ("100/S", "https://app.test/", "l 100/s"),
         ("10 per 15 minutes", "HTTPS://App.test:443", "l 10/15min"),
@@ -223,6 +271,7 @@ fn rates_and_origins_read_as_people_type_them() {
             "{output}"
         );
     }
+
     for (rate, origin, cause) in [
         ("1,000/s", "https://app.test", "without separators"),
         ("1/s", "app.test", "an origin is a scheme and a host"),

@@ -7,6 +7,7 @@ use crate::harness::*;
 #[test]
 fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
     let (gateway, backend) = Gateway::start(OPEN);
+
     let post = |rest| format!("POST / HTTP/1.1\r\nHost: a\r\n{rest}");
     let many: String = (0..300).map(|index| format!("h{index}: v\r\n")).collect();
     let cases = [
@@ -57,6 +58,7 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
         ),
         (format!("GET / HTTP/1.1\r\nHost: a\r\n{many}\r\n"), 431),
     ];
+
     for (request, status) in cases {
         println!("{request:.90}");
         let mut client = Wire::open(&gateway, format!("{request}{GET}"));
@@ -69,6 +71,7 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
         assert_ne!(gateway.reason(&reply), "admitted");
         assert_eq!(client.rest(), "");
     }
+
     assert_eq!(
         gateway.get(&format!("/{}", "x".repeat(17_000)), &[]).status,
         414
@@ -79,12 +82,14 @@ fn malformed_requests_get_the_envelope_and_nothing_behind_them_is_served() {
 #[test]
 fn hop_by_hop_headers_go_in_both_directions_and_the_target_is_origin_form() {
     let (gateway, puppet) = Puppet::behind("");
+
     let hop = "Connection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\nProxy-Connection: x\r\nX-Kept: 1\r\n";
     let (mut client, mut backend, head) = puppet.relay(
         &gateway,
         &format!("GET http://a.test/p?q HTTP/1.1\r\nHost: a.test\r\n{hop}\r\n"),
     );
     assert!(head.starts_with("get /p?q http/1.1\r\n"), "{head}");
+
     backend.send(format!("HTTP/1.1 200 OK\r\n{hop}Content-Length: 0\r\n\r\n"));
     for head in [head, client.head()] {
         assert!(head.contains("x-kept: 1"), "{head}");
@@ -100,6 +105,7 @@ fn hop_by_hop_headers_go_in_both_directions_and_the_target_is_origin_form() {
 #[test]
 fn bodiless_responses_leave_both_connections_usable() {
     let (gateway, puppet) = Puppet::behind("");
+
     let (mut client, mut backend, _) = puppet.relay(&gateway, &GET.replace("GET", "HEAD"));
     backend.send("HTTP/1.1 200 OK\r\nContent-Length: 500\r\n\r\n");
     assert_eq!(
@@ -108,6 +114,7 @@ fn bodiless_responses_leave_both_connections_usable() {
             .unwrap(),
         "500"
     );
+
     for status in [204, 304] {
         client.send(GET);
         backend.head();
@@ -118,6 +125,7 @@ fn bodiless_responses_leave_both_connections_usable() {
             (status, None)
         );
     }
+
     client.send(GET);
     backend.head();
     backend.send(format!(
@@ -138,6 +146,7 @@ fn pipelined_requests_are_answered_in_order() {
         http::Response::new([request.uri().path().as_bytes(), request.body()].concat())
     });
     let gateway = Site::new().start(&backend.url, OPEN);
+
     let sized = "POST /1 HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nab";
     let chunked =
         "POST /2 HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\ncd\r\n0\r\n\r\n";
@@ -216,6 +225,7 @@ fn a_dead_backend_is_502_and_a_slow_one_504() {
         wire.head();
         wire.send("not http\r\n\r\n");
     });
+
     for (url, timeout, status, code, reason) in [
         (dead, "30s", 502, "bad_gateway", "upstream_unreachable"),
         (garbled, "30s", 502, "bad_gateway", "upstream_failed"),
@@ -227,7 +237,14 @@ fn a_dead_backend_is_502_and_a_slow_one_504() {
             "upstream_timeout",
         ),
     ] {
-        let gateway = Site::new().start(&url, &format!("{OPEN}timeout = '{timeout}'"));
+        let config = format!(
+            r#"
+            {OPEN}
+            timeout = "{timeout}"
+            "#
+        );
+        let gateway = Site::new().start(&url, &config);
+
         let reply = gateway.get("/", &[]);
         assert_eq!(
             (reply.status, reply.json()["error"]["code"].as_str()),
@@ -241,10 +258,18 @@ fn a_dead_backend_is_502_and_a_slow_one_504() {
 #[test]
 fn a_trickled_head_meets_its_deadline_and_idle_connections_close() {
     let (gateway, _backend) = Gateway::start(&format!(
-        "[server]\nhead_timeout = '300ms'\nidle_timeout = '1s'{OPEN}"
+        r#"
+        [server]
+        head_timeout = "300ms"
+        idle_timeout = "1s"
+
+        {OPEN}
+        "#
     ));
+
     let mut idle = Wire::open(&gateway, GET);
     assert_eq!(idle.reply().status, 200);
+
     let mut slow = Wire::open(&gateway, "GET / HTTP/1.1\r\nHost: a\r\nSlow: ");
     for _ in 0..15 {
         std::thread::sleep(Duration::from_millis(100));
@@ -252,6 +277,7 @@ fn a_trickled_head_meets_its_deadline_and_idle_connections_close() {
     }
     assert_eq!(slow.send("\r\n\r\n").reply().status, 408);
     assert_eq!(idle.rest(), "");
+
     Wire::open(
         &gateway,
         "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0",
@@ -262,7 +288,13 @@ fn a_trickled_head_meets_its_deadline_and_idle_connections_close() {
 #[test]
 fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
     for cap in ["max_requests", "max_connections"] {
-        let (gateway, puppet) = Puppet::behind(&format!("[server]\n{cap} = 1"));
+        let (gateway, puppet) = Puppet::behind(&format!(
+            r#"
+            [server]
+            {cap} = 1
+            "#
+        ));
+
         let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
         let refused = gateway.get("/", &[]);
         assert_eq!(
@@ -270,8 +302,10 @@ fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
             (503, "overloaded"),
             "{cap}"
         );
+
         backend.send(OK);
         assert_eq!(client.reply().status, 200);
+
         drop((client, backend));
         puppet.play(|mut wire| {
             wire.head();
@@ -286,8 +320,17 @@ fn requests_and_connections_over_their_caps_get_503_until_there_is_room() {
 #[test]
 fn running_out_of_file_descriptors_is_survived() {
     let (site, backend) = (Site::new(), Backend::start());
-    site.configure(&backend.url, &format!("[server]\nthreads = 1{OPEN}"));
+    let config = format!(
+        r#"
+        [server]
+        threads = 1
+
+        {OPEN}
+        "#
+    );
+    site.configure(&backend.url, &config);
     let gateway = site.launch(&mut site.capped(&["-n 64"], "run"));
+
     let crowd: Vec<_> = (0..90).map(|_| Wire::open(&gateway, "")).collect();
     let descriptors = format!("/proc/{}/fd", gateway.process.0.id());
     eventually("exhaustion", || {
@@ -303,13 +346,23 @@ fn running_out_of_file_descriptors_is_survived() {
 fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
     let config = |net| {
         format!(
-            "[server]\ntrusted_proxies = '{net}'\n[[listener]]\naddress = '127.0.0.1:0'\nproxy_protocol = true{OPEN}"
+            r#"
+            [server]
+            trusted_proxies = "{net}"
+
+            [[listener]]
+            address = "127.0.0.1:0"
+            proxy_protocol = true
+
+            {OPEN}
+            "#
         )
     };
     let v1 = &b"PROXY TCP4 192.0.2.1 192.0.2.9 1000 80\r\n"[..];
     let v2 = &b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x02\xc0\0\x02\x09\x03\xe8\0\x50"[..];
     let local = &b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"[..];
     let (gateway, backend) = Gateway::start(&config("127.0.0.1/32"));
+
     for (header, client) in [(v1, "192.0.2.1"), (v2, "192.0.2.2"), (local, "127.0.0.1")] {
         assert_eq!(
             Wire::open(&gateway, [header, GET.as_bytes()].concat())
@@ -319,9 +372,11 @@ fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
         );
         assert_eq!(backend.header("x-forwarded-for").unwrap(), client);
     }
+
     assert_eq!(Wire::open(&gateway, GET).rest(), "");
 
     let (gateway, backend) = Gateway::start(&config("10.0.0.0/8"));
+
     Wire::open(&gateway, [v1, GET.as_bytes()].concat()).rest();
     assert!(backend.seen().is_empty());
 }
@@ -329,6 +384,7 @@ fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
 #[test]
 fn a_response_whose_end_is_in_doubt_is_502() {
     let (gateway, puppet) = Puppet::behind("");
+
     for framing in [
         "Transfer-Encoding: chunked,",
         "Transfer-Encoding: gzip, chunked",
@@ -346,12 +402,14 @@ fn a_response_whose_end_is_in_doubt_is_502() {
 #[test]
 fn a_backends_headers_keep_their_spelling_and_old_forms_are_mended() {
     let (gateway, puppet) = Puppet::behind("");
+
     let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
     let interim = "HTTP/1.1 102 Processing\r\n\r\n".repeat(40);
     backend.send(format!("{interim}HTTP/1.1 200\r\nSet-Cookie: a\r\nETag : b\r\nSet-Cookie: c\r\nX-OLD: d\r\n\te\r\nContent-Length: 0, 0\r\n\r\n"));
     let head = std::iter::repeat_with(|| client.until("\r\n\r\n").unwrap())
         .find(|head| head.starts_with("HTTP/1.1 200"))
         .unwrap();
+
     for lines in [
         "Set-Cookie: a\r\nSet-Cookie: c",
         "ETag: b",
@@ -364,9 +422,18 @@ fn a_backends_headers_keep_their_spelling_and_old_forms_are_mended() {
 
 #[test]
 fn close_outweighs_keep_alive_and_a_stray_line_end_starts_no_request() {
-    let (gateway, _backend) = Gateway::start(&format!("[server]\nhead_timeout = '300ms'{OPEN}"));
+    let (gateway, _backend) = Gateway::start(&format!(
+        r#"
+        [server]
+        head_timeout = "300ms"
+
+        {OPEN}
+        "#
+    ));
+
     let mut client = Wire::open(&gateway, format!("{GET}\r\n"));
     assert_eq!(client.reply().status, 200);
+
     std::thread::sleep(Duration::from_millis(600));
     assert_eq!(
         client
@@ -381,6 +448,7 @@ fn close_outweighs_keep_alive_and_a_stray_line_end_starts_no_request() {
 #[test]
 fn a_response_with_no_length_that_is_cut_never_ends_cleanly() {
     let (gateway, puppet) = Puppet::behind("");
+
     let (mut client, mut backend, _) = puppet.relay(
         &gateway,
         "PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 999999999\r\n\r\n",
@@ -388,6 +456,7 @@ fn a_response_with_no_length_that_is_cut_never_ends_cleanly() {
     backend.send("HTTP/1.1 200 OK\r\n\r\npart");
     client.until("part").unwrap();
     client.fill();
+
     // Closing on unread bytes is a reset, and it is the blocked upload that hears of it.
     drop(backend);
     assert_eq!(client.rest().trim(), "");

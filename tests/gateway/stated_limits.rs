@@ -1,7 +1,5 @@
 //! The limits in docs/security.md, from both sides, in a process that has little memory and CPU time.
 
-use std::io::Write;
-
 use serde_json::json;
 
 use crate::harness::*;
@@ -11,7 +9,15 @@ const CAPS: [&str; 2] = ["-d 524288", "-t 60"];
 
 fn start(backend: &str, config: &str) -> Gateway {
     let site = Site::new();
-    site.configure(backend, &format!("{config}\n[server]\nthreads = 1"));
+    let config = format!(
+        r#"
+        {config}
+
+        [server]
+        threads = 1
+        "#
+    );
+    site.configure(backend, &config);
     site.launch(&mut site.capped(&CAPS, "run"))
 }
 
@@ -24,12 +30,24 @@ fn heads_urls_and_credentials_pass_up_to_their_limits_and_no_further() {
     });
     let gateway = start(
         &url,
-        &format!("{JWT_AUTH}[[route]]\nmatch = '/me'\nauth = 'users'{OPEN}"),
+        &format!(
+            r#"
+            {JWT_AUTH}
+
+            [[route]]
+            match = "/me"
+            auth = "users"
+
+            {OPEN}
+            "#
+        ),
     );
+
     let padded = |bytes: usize| vec![format!("Pad: {}", "x".repeat(bytes))];
     let numbered = |count: usize| (0..count).map(|index| format!("h{index}: v")).collect();
     let login = |bytes: usize| vec![bearer(json!({ "sub": "ann", "pad": "x".repeat(bytes) }))];
     let path = |segment: &str, bytes: usize| segment.repeat(bytes / segment.len());
+
     for (target, headers, status) in [
         (path("/", 1), padded(65_000), 200),
         (path("/", 1), padded(66_000), 431),
@@ -57,6 +75,7 @@ fn heads_urls_and_credentials_pass_up_to_their_limits_and_no_further() {
             }
         }
     }
+
     let status = block_on(async {
         let request = http::Request::get("http://localhost/")
             .header("pad", "x".repeat(66_000))
@@ -71,7 +90,9 @@ fn heads_urls_and_credentials_pass_up_to_their_limits_and_no_further() {
             .unwrap()
             .status()
     });
+
     assert_eq!(status, 431);
+
     let mut endless = Wire::open(&gateway, "GET / HTTP/1.1\r\nPad: ");
     assert_eq!(endless.send(vec![b'x'; 30 << 20]).reply().status, 431);
 }
@@ -85,16 +106,52 @@ fn bodies_of_any_shape_are_checked_or_refused_in_bounded_room() {
         )
     });
     let item = "{ required = ['a', 'b', 'c', 'd', 'e'] }";
-    let gateway = start(&backend.url, &format!(
-        "route = [{{ match = '/any', validate.body = {{}} }}, {{ match = '/items', validate.body.items = {item} }},
-                  {{ match = '/either', validate.body.anyOf = [{{ items = {item} }}] }}, {{ match = '/unique', validate.body.uniqueItems = true }},
-                  {{ match = '/form', validate.body.properties.a.type = 'object' }}, {{ match = '/lists', validate.body.additionalProperties.items.type = 'string' }},
-                  {{ match = '/tree', validate.body.oneOf = [{and}, {or}] }}, {{ match = '/stream', max_body = '1MiB' }}]
-        [defaults]\nauth = 'none'"
-    ));
+    let gateway = start(
+        &backend.url,
+        &format!(
+            r#"
+            [[route]]
+            match = "/any"
+            validate.body = {{}}
+
+            [[route]]
+            match = "/items"
+            validate.body.items = {item}
+
+            [[route]]
+            match = "/either"
+            validate.body.anyOf = [{{ items = {item} }}]
+
+            [[route]]
+            match = "/unique"
+            validate.body.uniqueItems = true
+
+            [[route]]
+            match = "/form"
+            validate.body.properties.a.type = "object"
+
+            [[route]]
+            match = "/lists"
+            validate.body.additionalProperties.items.type = "string"
+
+            [[route]]
+            match = "/tree"
+            validate.body.oneOf = [{and}, {or}]
+
+            [[route]]
+            match = "/stream"
+            max_body = "1MiB"
+
+            [defaults]
+            auth = "none"
+            "#
+        ),
+    );
+
     let nested = |depth: usize| "[".repeat(depth) + &"]".repeat(depth);
     let empties = format!("[{}{{}}]", "{},".repeat(340_000));
     let fields = |name: fn(usize) -> String| (0..50_000).map(|index| name(index) + "=1&").collect();
+
     for (path, kind, body, status) in [
         ("/any", JSON, nested(127), 200),
         ("/any", JSON, nested(128), 400),
@@ -137,6 +194,7 @@ fn bodies_of_any_shape_are_checked_or_refused_in_bounded_room() {
             "{path} {body:.20}"
         );
     }
+
     for path in ["/any", "/stream"] {
         let mut client = Wire::open(
             &gateway,
@@ -152,6 +210,7 @@ fn bodies_of_any_shape_are_checked_or_refused_in_bounded_room() {
 fn a_backends_head_and_its_errors_unpacked_size_are_bounded() {
     let puppet = Puppet::new();
     let gateway = start(&puppet.url(), OPEN);
+
     let answer = |head: String, body: &[u8]| {
         let (mut client, mut backend, _) = puppet.relay(&gateway, &GET.replace("GET", "POST"));
         backend
@@ -162,6 +221,7 @@ fn a_backends_head_and_its_errors_unpacked_size_are_bounded() {
             .send(body);
         client.reply()
     };
+
     for (headers, status) in [
         (format!("A: {}", "x".repeat(250_000)), 200),
         (format!("A: {}", "x".repeat(270_000)), 502),
@@ -169,12 +229,9 @@ fn a_backends_head_and_its_errors_unpacked_size_are_bounded() {
     ] {
         assert_eq!(answer(format!("200 OK\r\n{headers}"), b"").status, status);
     }
-    let gzip = |text: &[u8]| {
-        let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
-        packer.write_all(text).unwrap();
-        packer.finish().unwrap()
-    };
+
     let (error, megabyte) = (br#"{"code":"taken"}"#, vec![b' '; 1_000_000]);
+
     for (coding, start, filler) in [
         ("gzip", gzip(error), gzip(&megabyte)),
         (
@@ -197,25 +254,44 @@ fn a_backends_head_and_its_errors_unpacked_size_are_bounded() {
 fn a_large_config_loads_and_an_endless_or_bottomless_one_is_refused() {
     let site = Site::new();
     let routes: String = (0..3000)
-        .map(|index| format!("[[route]]\nmatch = '/r{index}/{{id}}'\nauth = 'none'\n"))
+        .map(|index| {
+            format!(
+                r#"
+                [[route]]
+                match = "/r{index}/{{id}}"
+                auth = "none"
+                "#
+            )
+        })
         .collect();
-    site.write("deep.json", "{\"not\":".repeat(100_000));
+    site.write("deep.json", r#"{"not":"#.repeat(100_000));
     site.write("loop.json", r##"{"$ref":"#"}"##);
+
     for (config, status, said) in [
         (routes, 0, "/r2999/{id}"),
         (format!("a = {}", "[".repeat(100_000)), 1, "gateway.toml:1"),
         (
-            format!("{OPEN}validate.body = 'deep.json'"),
+            format!(
+                r#"
+                {OPEN}
+                validate.body = "deep.json"
+                "#
+            ),
             1,
             "recursion limit",
         ),
         (
-            "[auth.a]\ntype = 'api_key'\nfile = '/dev/zero'".into(),
+            r#"
+            [auth.a]
+            type = "api_key"
+            file = "/dev/zero"
+            "#
+            .into(),
             1,
             "larger than 64MiB",
         ),
     ] {
-        site.configure("http://127.0.0.1:1", &config);
+        site.configure(NOWHERE, &config);
         let output = site.capped(&CAPS, "check").output().unwrap();
         let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
         assert!(
@@ -223,10 +299,14 @@ fn a_large_config_loads_and_an_endless_or_bottomless_one_is_refused() {
             "{said}: {text:.500}"
         );
     }
-    site.configure(
-        "http://127.0.0.1:1",
-        &format!("{OPEN}validate.query = 'loop.json'"),
+
+    let config = format!(
+        r#"
+        {OPEN}
+        validate.query = "loop.json"
+        "#
     );
+    site.configure(NOWHERE, &config);
     assert!(
         matches!(
             site.capped(&CAPS, "explain GET /?a=1")

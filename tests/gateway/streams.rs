@@ -26,9 +26,7 @@ fn serve(script: &str) -> (Process, String) {
             .arg(repo("tests/clients").join(script))
             .args(["serve", &port.to_string()]),
     );
-    eventually(script, || {
-        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
-    });
+    await_port(script, port);
     (process, format!("http://127.0.0.1:{port}"))
 }
 
@@ -39,11 +37,13 @@ fn first_line(output: &str) -> Value {
 #[test]
 fn events_arrive_one_by_one_and_a_client_that_leaves_cancels_the_stream() {
     let (gateway, puppet) = Puppet::behind("");
+
     let (mut client, mut backend, _) = puppet.relay(&gateway, GET);
     backend.send(
         "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n",
     );
     assert!(client.head().contains("text/event-stream"));
+
     for index in 0..3 {
         backend.send(format!("9\r\ndata: {index}\n\n\r\n"));
         client.until(&format!("data: {index}\n\n")).unwrap();
@@ -54,7 +54,13 @@ fn events_arrive_one_by_one_and_a_client_that_leaves_cancels_the_stream() {
 
 #[test]
 fn a_client_that_leaves_before_the_head_cancels_the_request() {
-    let (gateway, puppet) = Puppet::behind("[defaults]\ntimeout = '5min'");
+    let (gateway, puppet) = Puppet::behind(
+        r#"
+        [defaults]
+        timeout = "5min"
+        "#,
+    );
+
     let post = |body| format!("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n{body}");
     for request in [GET.into(), post(""), post("ab\r\n")] {
         let (client, mut backend, head) = puppet.relay(&gateway, &request);
@@ -71,7 +77,13 @@ fn a_client_that_leaves_before_the_head_cancels_the_request() {
 
 #[test]
 fn a_silent_stream_is_cut() {
-    let (gateway, puppet) = Puppet::behind("[server]\nstream_timeout = '300ms'");
+    let (gateway, puppet) = Puppet::behind(
+        r#"
+        [server]
+        stream_timeout = "300ms"
+        "#,
+    );
+
     for (request, response) in [(GET, CHUNKED), (UPGRADE, SWITCHED)] {
         let (mut client, mut backend, _) = puppet.relay(&gateway, request);
         backend.send(response);
@@ -97,8 +109,22 @@ fn expect_100_continue_is_answered_only_after_authentication() {
 
 #[test]
 fn a_steady_upload_outlasts_every_timeout_and_a_stalled_one_is_408() {
-    let timeouts = "[server]\nhead_timeout = '1s'\nbody_timeout = '1s'\nidle_timeout = '1s'\nstream_timeout = '1s'";
-    let (gateway, backend) = Gateway::start(&format!("{timeouts}{OPEN}timeout = '1500ms'"));
+    let timeouts = r#"
+        [server]
+        head_timeout = "1s"
+        body_timeout = "1s"
+        idle_timeout = "1s"
+        stream_timeout = "1s"
+    "#;
+    let (gateway, backend) = Gateway::start(&format!(
+        r#"
+        {timeouts}
+
+        {OPEN}
+        timeout = "1500ms"
+        "#
+    ));
+
     let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 25\r\n\r\nx";
     let (mut steady, mut stalled) = (Wire::open(&gateway, head), Wire::open(&gateway, head));
     for _ in 0..24 {
@@ -114,6 +140,7 @@ fn a_steady_upload_outlasts_every_timeout_and_a_stalled_one_is_408() {
 fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
     const SIZE: u64 = 1 << 30;
     let (gateway, puppet) = Puppet::behind("");
+
     let (mut client, mut backend, _) = puppet.relay(
         &gateway,
         &format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {SIZE}\r\n\r\n"),
@@ -121,6 +148,7 @@ fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
     let peak_kib = || gateway.memory("VmHWM");
     let before = peak_kib();
     let mut upload = client.0.get_ref().try_clone().unwrap();
+
     std::thread::scope(|scope| {
         scope.spawn(move || {
             let block = vec![7; 1 << 20];
@@ -141,6 +169,7 @@ fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
             SIZE
         );
     });
+
     assert!(
         peak_kib() < before + (32 << 10),
         "from {before} to {} KiB",
@@ -159,9 +188,11 @@ fn curl_gets_ranges_and_large_bodies_intact_over_both_versions() {
         None => http::Response::new(request.body().to_vec()),
     });
     let gateway = Site::new().start(&backend.url, OPEN);
+
     let body: Vec<u8> = (0..5_000_000u32).map(|index| (index % 251) as u8).collect();
     gateway.site.write("body", &body);
     let url = format!("http://{}/", gateway.addresses[0]);
+
     for version in ["--http1.1", "--http2-prior-knowledge"] {
         let part = gateway.site.curl(&[version, "-r", "2-4", &url]);
         assert_eq!(
@@ -195,15 +226,27 @@ fn an_upgrade_that_the_backend_declines_stays_http() {
 #[test]
 fn real_websockets_echo_by_the_hundred_and_close_when_their_token_expires() {
     let (_server, url) = serve("websocket_peer.py");
-    let lasting = "[[route]]\nmatch = '/lasting'\nauth = 'users'\nwebsocket_outlives_token = true";
+    let lasting = r#"
+        [[route]]
+        match = "/lasting"
+        auth = "users"
+        websocket_outlives_token = true
+    "#;
     let gateway = Site::new().start(&url, &format!("{JWT_AUTH}{GUARDED}{lasting}"));
+
     let mut client = python("websocket_peer.py");
     let tokens = [
         jwt(json!({ "sub": "ann" })),
         jwt(json!({ "sub": "ann", "exp": now() + 6 })),
     ];
     let output = succeed(client.args(["call", &gateway.addresses[0]]).args(tokens));
-    let expected = json!({ "echoed": 200, "greeting": "ann", "anonymous": 401, "expiring": "closed", "lasting": "still here" });
+    let expected = json!({
+        "echoed": 200,
+        "greeting": "ann",
+        "anonymous": 401,
+        "expiring": "closed",
+        "lasting": "still here",
+    });
     assert_eq!(first_line(&output), expected);
 }
 
@@ -211,13 +254,33 @@ fn real_websockets_echo_by_the_hundred_and_close_when_their_token_expires() {
 fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() {
     let (_server, url) = serve("grpc_peer.py");
     let site = Site::new();
-    Ca::new(&site, "ca").issue(&site, "server", |_| {});
+    site.certify();
     let config = format!(
-        "[upstream.api]\nservers = '{url}'\nhttp2 = true\n[[listener]]\naddress = '127.0.0.1:0'{TLS}{JWT_AUTH}{GUARDED}
-        [limit.once]\nby = 'principal'\nrate = '1/hour'
-        [[route]]\nmatch = '/test.Echo/Limited'\nauth = 'users'\nlimits = 'once'"
+        r#"
+        [upstream.api]
+        servers = "{url}"
+        http2 = true
+
+        {PLAIN}
+
+        {TLS}
+
+        {JWT_AUTH}
+
+        {GUARDED}
+
+        [limit.once]
+        by = "principal"
+        rate = "1/hour"
+
+        [[route]]
+        match = "/test.Echo/Limited"
+        auth = "users"
+        limits = "once"
+        "#
     );
     let gateway = site.start(&url, &config);
+
     for (address, user, ca) in [
         (&gateway.addresses[0], "ann", None),
         (&gateway.addresses[1], "bob", Some(site.path("ca.pem"))),
@@ -228,8 +291,12 @@ fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() 
                 .args(ca),
         );
         let expected = json!({
-            "large": true, "trailer": user, "chat": ["0", "1", "2"], "failure": ["NOT_FOUND", "no such thing"],
-            "anonymous": "UNAUTHENTICATED", "limited": ["OK", "RESOURCE_EXHAUSTED"],
+            "large": true,
+            "trailer": user,
+            "chat": ["0", "1", "2"],
+            "failure": ["NOT_FOUND", "no such thing"],
+            "anonymous": "UNAUTHENTICATED",
+            "limited": ["OK", "RESOURCE_EXHAUSTED"],
         });
         assert_eq!(first_line(&output), expected);
     }
@@ -237,8 +304,16 @@ fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() 
 
 #[test]
 fn a_stall_is_laid_at_the_door_of_the_side_that_stopped() {
-    let (gateway, puppet) =
-        Puppet::behind("[server]\nbody_timeout = '500ms'\n[defaults]\ntimeout = '2s'");
+    let (gateway, puppet) = Puppet::behind(
+        r#"
+        [server]
+        body_timeout = "500ms"
+
+        [defaults]
+        timeout = "2s"
+        "#,
+    );
+
     for framing in [
         "Content-Length: 999999999\r\n\r\n",
         "Transfer-Encoding: chunked\r\n\r\nfffffff\r\n",
@@ -253,6 +328,7 @@ fn a_stall_is_laid_at_the_door_of_the_side_that_stopped() {
         });
         assert_eq!(line["detail"], "the client stopped reading");
     }
+
     let upload = |kind| {
         format!(
             "POST / HTTP/1.1\r\nHost: a\r\nContent-Type: {kind}\r\nContent-Length: 999999999\r\n\r\n"
@@ -261,6 +337,7 @@ fn a_stall_is_laid_at_the_door_of_the_side_that_stopped() {
     let (mut client, _deaf, _) = puppet.relay(&gateway, &upload("text/plain"));
     client.fill();
     assert_eq!(client.reply().status, 504);
+
     let (mut client, _waiting, _) = puppet.relay(&gateway, &upload("application/grpc"));
     assert_eq!(client.reply().header("grpc-status").unwrap(), "4");
 }
@@ -269,6 +346,7 @@ fn a_stall_is_laid_at_the_door_of_the_side_that_stopped() {
 fn a_slow_reader_gets_the_whole_tail_though_it_sends_a_late_byte() {
     const SIZE: usize = 2 << 20;
     let (gateway, puppet) = Puppet::behind("");
+
     let closing = GET.replace("\r\n\r\n", "\r\nConnection: close\r\n\r\n");
     for (request, response) in [
         (

@@ -4,13 +4,14 @@ use crate::harness::*;
 
 fn secure(config: &str) -> (Gateway, Backend) {
     let (site, backend) = (Site::new(), Backend::start());
-    let ca = Ca::new(&site, "ca");
-    ca.issue(&site, "server", |_| {});
+    let ca = site.certify();
+
     for (file, name) in [("exact", "api.example.test"), ("wild", "*.example.test")] {
         ca.issue(&site, file, |params| {
             params.subject_alt_names = vec![rcgen::SanType::DnsName(name.try_into().unwrap())]
         });
     }
+
     (
         site.start(&backend.url, &format!("{config}{OPEN}")),
         backend,
@@ -20,6 +21,7 @@ fn secure(config: &str) -> (Gateway, Backend) {
 #[test]
 fn both_versions_are_served_over_tls_with_the_host_and_cookies_carried_across() {
     let (gateway, backend) = secure(TLS);
+
     let url = format!("https://{}/a?b=c", gateway.addresses[0]);
     for (flag, version) in [("--http1.1", "1.1"), ("--http2", "2")] {
         let cookies = [
@@ -40,6 +42,7 @@ fn both_versions_are_served_over_tls_with_the_host_and_cookies_carried_across() 
             "hello",
             &url,
         ];
+
         assert_eq!(
             gateway
                 .site
@@ -60,9 +63,14 @@ fn sni_takes_the_exact_name_then_a_wildcard_then_the_first() {
     let pairs = ["server", "wild", "exact"]
         .map(|name| format!("{{ cert = '{name}.pem', key = '{name}.key' }}"));
     let (gateway, _backend) = secure(&format!(
-        "[[listener]]\naddress = '127.0.0.1:0'\ncertificates = [{}]",
+        r#"
+        [[listener]]
+        address = "127.0.0.1:0"
+        certificates = [{}]
+        "#,
         pairs.join(",")
     ));
+
     for (name, subject) in [
         ("API.example.test", "exact"),
         ("www.example.test", "wild"),
@@ -91,7 +99,12 @@ fn sessions_resume_in_both_tls_versions() {
 
 #[test]
 fn min_tls_refuses_the_older_version() {
-    let (gateway, _backend) = secure(&format!("{TLS}min_tls = '1.3'"));
+    let (gateway, _backend) = secure(&format!(
+        r#"
+        {TLS}
+        min_tls = "1.3"
+        "#
+    ));
     assert!(handshake(&gateway, &["-tls1_3"]).contains("HTTP/1.1 200"));
     assert!(!handshake(&gateway, &["-tls1_2"]).contains("HTTP/1.1 200"));
     eventually("the count", || {
@@ -101,13 +114,21 @@ fn min_tls_refuses_the_older_version() {
 
 #[test]
 fn a_silent_handshake_is_closed() {
-    let (gateway, _backend) = secure(&format!("[server]\nhandshake_timeout = '200ms'{TLS}"));
+    let (gateway, _backend) = secure(&format!(
+        r#"
+        [server]
+        handshake_timeout = "200ms"
+
+        {TLS}
+        "#
+    ));
     assert_eq!(Wire::open(&gateway, "").rest(), "");
 }
 
 #[test]
 fn a_client_gets_the_quick_key_exchange_that_it_opens_with_and_p384_if_it_has_no_other() {
     let (gateway, _backend) = secure(TLS);
+
     for (groups, chosen) in [
         ("X25519:P-256:P-384", "X25519"),
         ("P-256:P-384", "ECDH, prime256v1"),
@@ -124,8 +145,15 @@ fn a_client_gets_the_quick_key_exchange_that_it_opens_with_and_p384_if_it_has_no
 #[test]
 fn a_proxy_header_may_come_before_the_handshake() {
     let (gateway, backend) = secure(&format!(
-        "[server]\ntrusted_proxies = '127.0.0.0/8'{TLS}proxy_protocol = true"
+        r#"
+        [server]
+        trusted_proxies = "127.0.0.0/8"
+
+        {TLS}
+        proxy_protocol = true
+        "#
     ));
+
     assert_eq!(
         gateway.https("/", None, &["--haproxy-protocol"]).status,
         200
@@ -136,12 +164,13 @@ fn a_proxy_header_may_come_before_the_handshake() {
 #[test]
 fn a_cut_response_is_an_error_even_for_an_http_1_0_client() {
     let site = Site::new();
-    Ca::new(&site, "ca").issue(&site, "server", |_| {});
+    site.certify();
     let url = Puppet::new().play(|mut wire| {
         wire.head();
         wire.send(format!("{CHUNKED}4\r\npart\r\n"));
     });
     let gateway = site.start(&url, &format!("{TLS}{OPEN}"));
+
     let mut curl = std::process::Command::new("curl");
     curl.args([
         "-sk",
@@ -152,6 +181,7 @@ fn a_cut_response_is_an_error_even_for_an_http_1_0_client() {
         "30",
         &format!("https://{}/", gateway.addresses[0]),
     ]);
+
     assert_eq!(
         curl.output().unwrap().status.code(),
         Some(56),

@@ -16,7 +16,15 @@ fn named(name: &'static str) -> Backend {
 }
 
 fn start(upstream: &str) -> Gateway {
-    Site::new().start("", &format!("[upstream.api]\n{upstream}{OPEN}"))
+    let config = format!(
+        r#"
+        [upstream.api]
+        {upstream}
+
+        {OPEN}
+        "#
+    );
+    Site::new().start("", &config)
 }
 
 fn await_servers(gateway: &Gateway, state: &str, count: f64) {
@@ -40,9 +48,13 @@ fn round_robin_follows_the_weights() {
 fn losing_a_hashed_server_moves_only_its_keys() {
     let [a, b, c] = ["a", "b", "c"].map(named);
     let gateway = start(&format!(
-        "servers = {:?}\nhash = 'query:user'",
+        r#"
+        servers = {:?}
+        hash = "query:user"
+        "#,
         [&a.url, &b.url, &c.url]
     ));
+
     let homes = |gateway: &Gateway| {
         (0..60)
             .map(|user| gateway.get(&format!("/?user={user}"), &[]).text())
@@ -54,8 +66,12 @@ fn losing_a_hashed_server_moves_only_its_keys() {
             .iter()
             .all(|backend| !backend.seen().is_empty())
     );
+
     let after = homes(&start(&format!(
-        "servers = {:?}\nhash = 'query:user'",
+        r#"
+        servers = {:?}
+        hash = "query:user"
+        "#,
         [&b.url, &a.url]
     )));
     assert!(
@@ -71,9 +87,14 @@ fn losing_a_hashed_server_moves_only_its_keys() {
 fn a_post_that_was_never_sent_moves_on_and_the_dead_server_is_ejected() {
     let ((_held, dead), live) = (refusing(), Backend::start());
     let gateway = start(&format!(
-        "servers = ['{dead}', '{}']\neject_after = 2\neject_for = '1h'",
+        r#"
+        servers = ["{dead}", "{}"]
+        eject_after = 2
+        eject_for = "1h"
+        "#,
         live.url
     ));
+
     (0..10).for_each(|_| assert_eq!(gateway.send("POST /", &[], "once").status, 200));
     assert_eq!(
         live.seen()
@@ -83,6 +104,7 @@ fn a_post_that_was_never_sent_moves_on_and_the_dead_server_is_ejected() {
         10
     );
     assert_eq!(gateway.metric("upstream_failures_total", &[]), 2.0);
+
     await_servers(&gateway, "ejected", 1.0);
 }
 
@@ -98,9 +120,13 @@ fn health_checks_take_a_server_out_and_bring_it_back() {
             .unwrap()
     });
     let gateway = start(&format!(
-        "servers = '{}'\nhealth = {{ path = '/health', interval = '50ms' }}",
+        r#"
+        servers = "{}"
+        health = {{ path = "/health", interval = "50ms" }}
+        "#,
         backend.url
     ));
+
     well.store(false, Relaxed);
     await_servers(&gateway, "down", 1.0);
     let reply = gateway.get("/", &[]);
@@ -108,6 +134,7 @@ fn health_checks_take_a_server_out_and_bring_it_back() {
         (reply.status, gateway.reason(&reply).as_str()),
         (503, "upstream_unhealthy")
     );
+
     well.store(true, Relaxed);
     await_servers(&gateway, "healthy", 1.0);
     assert_eq!(gateway.get("/", &[]).status, 200);
@@ -116,9 +143,11 @@ fn health_checks_take_a_server_out_and_bring_it_back() {
 #[test]
 fn when_a_reused_connection_dies_a_get_is_repeated_and_a_post_is_not() {
     let (gateway, puppet) = Puppet::behind("");
+
     let (mut client, mut first, _) = puppet.relay(&gateway, GET);
     first.send(OK);
     client.reply();
+
     client.send(GET);
     first.head();
     drop(first);
@@ -129,6 +158,7 @@ fn when_a_reused_connection_dies_a_get_is_repeated_and_a_post_is_not() {
 
     client.send(POST);
     assert!(second.head().starts_with("post"));
+
     drop(second);
     assert_eq!(client.reply().status, 502);
     assert!(puppet.relay(&gateway, GET).2.starts_with("get"));
@@ -137,7 +167,13 @@ fn when_a_reused_connection_dies_a_get_is_repeated_and_a_post_is_not() {
 #[test]
 fn retries_are_bounded() {
     let puppet = Puppet::new();
-    let gateway = start(&format!("servers = '{}'\nretries = 1", puppet.url()));
+    let gateway = start(&format!(
+        r#"
+        servers = "{}"
+        retries = 1
+        "#,
+        puppet.url()
+    ));
     let (mut client, ..) = puppet.relay(&gateway, GET);
     puppet.accept().head();
     assert_eq!(client.reply().status, 502);
@@ -146,6 +182,7 @@ fn retries_are_bounded() {
 #[test]
 fn a_connection_closed_while_idle_is_not_reused() {
     let (gateway, puppet) = Puppet::behind("");
+
     let (mut client, mut backend, _) = puppet.relay(&gateway, POST);
     for _ in 0..5 {
         backend.send(OK);
@@ -178,32 +215,76 @@ fn a_unix_socket_serves() {
 #[test]
 fn tls_backends_are_verified_and_shown_a_client_certificate() {
     let (site, backend) = (Site::new(), Backend::start());
-    let ca = Ca::new(&site, "ca");
+    let ca = site.certify();
     Ca::new(&site, "other");
-    ca.issue(&site, "server", |_| {});
     ca.issue(&site, "edge", |_| {});
-    let mtls = "request_client_cert = true\n[auth.nodes]\ntype = 'mtls'\nca = 'ca.pem'\n[[route]]\nmatch = '/{*rest}'\nauth = 'nodes'";
-    let inner = site.start(&backend.url, &format!("[server]\nwatch = false{TLS}{mtls}"));
-    let trusting = "ca = 'ca.pem'\nclient_certificate = { cert = 'edge.pem', key = 'edge.key' }";
+    let mtls = r#"
+        request_client_cert = true
+
+        [auth.nodes]
+        type = "mtls"
+        ca = "ca.pem"
+
+        [[route]]
+        match = "/{*rest}"
+        auth = "nodes"
+    "#;
+    let config = format!(
+        r#"
+        [server]
+        watch = false
+
+        {TLS}
+        {mtls}
+        "#
+    );
+    let inner = site.start(&backend.url, &config);
+
+    let trusting = r#"
+        ca = "ca.pem"
+        client_certificate = { cert = "edge.pem", key = "edge.key" }
+    "#;
     let cases = [
         ("one", trusting.into(), 200),
-        ("two", format!("{trusting}\nhttp2 = true"), 200),
+        (
+            "two",
+            format!(
+                r#"
+                {trusting}
+                http2 = true
+                "#
+            ),
+            200,
+        ),
         ("anonymous", "ca = 'ca.pem'".into(), 401),
         ("stranger", "ca = 'other.pem'".into(), 502),
         (
             "misnamed",
-            "ca = 'ca.pem'\nserver_name = 'other.test'".into(),
+            r#"
+            ca = "ca.pem"
+            server_name = "other.test"
+            "#
+            .into(),
             502,
         ),
     ];
     let sections = cases.iter().map(|(name, keys, _)| {
-        let route = format!("[[route]]\nmatch = '/{name}'\nauth = 'none'\nupstream = '{name}'\n");
         format!(
-            "[upstream.{name}]\nservers = 'https://{}'\n{keys}\n{route}",
+            r#"
+            [upstream.{name}]
+            servers = "https://{}"
+            {keys}
+
+            [[route]]
+            match = "/{name}"
+            auth = "none"
+            upstream = "{name}"
+            "#,
             inner.addresses[0]
         )
     });
     let outer = site.start(&backend.url, &sections.collect::<Vec<_>>().concat());
+
     for (name, _, status) in cases {
         assert_eq!(
             outer.send(&format!("POST /{name}"), &[], "hello").status,
@@ -211,6 +292,7 @@ fn tls_backends_are_verified_and_shown_a_client_certificate() {
             "{name}"
         );
     }
+
     assert_eq!(backend.last().body(), "hello");
     assert_eq!(backend.header("x-principal-id").unwrap(), "edge");
     assert_eq!(backend.header("host").unwrap(), "localhost");
@@ -225,15 +307,24 @@ fn the_prefix_the_host_and_headers_are_rewritten() {
             .unwrap()
     });
     let config = format!(
-        "[upstream.api]\nservers = '{}'\nhost = 'inner.test'
-        [[route]]\nmatch = '/v1/{{*rest}}'\nauth = 'none'\nstrip_prefix = '/v1'
-        request_headers = {{ set = {{ x-edge = 'yes' }}, remove = 'x-debug' }}
-        response_headers = {{ set = {{ x-served = 'yes' }}, remove = 'x-powered-by' }}",
+        r#"
+        [upstream.api]
+        servers = "{}"
+        host = "inner.test"
+
+        [[route]]
+        match = "/v1/{{*rest}}"
+        auth = "none"
+        strip_prefix = "/v1"
+        request_headers = {{ set = {{ x-edge = "yes" }}, remove = "x-debug" }}
+        response_headers = {{ set = {{ x-served = "yes" }}, remove = "x-powered-by" }}
+        "#,
         backend.url
     );
     let reply = Site::new()
         .start("", &config)
         .get("/v1/a?b", &["X-Debug: 1", "X-Edge: no"]);
+
     assert_eq!(backend.last().uri(), "/a?b");
     let seen = ["host", "x-forwarded-host", "x-edge", "x-debug"]
         .map(|name| backend.header(name).unwrap_or_default());
@@ -248,11 +339,22 @@ fn the_prefix_the_host_and_headers_are_rewritten() {
 fn the_tenant_chooses_the_upstream() {
     let (shared, own) = (named("shared"), named("own"));
     let config = format!(
-        "{JWT_AUTH}tenant = 'claim:org'\n[upstream.own]\nservers = '{}'
-        [[route]]\nmatch = '/'\nauth = 'users'\nupstream = {{ by_tenant = {{ acme = 'own' }}, default = 'api' }}",
+        r#"
+        {JWT_AUTH}
+        tenant = "claim:org"
+
+        [upstream.own]
+        servers = "{}"
+
+        [[route]]
+        match = "/"
+        auth = "users"
+        upstream = {{ by_tenant = {{ acme = "own" }}, default = "api" }}
+        "#,
         own.url
     );
     let gateway = Site::new().start(&shared.url, &config);
+
     let served = |org| {
         gateway
             .get("/", &[&bearer(json!({ "sub": "u", "org": org }))])
@@ -278,16 +380,24 @@ fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
         }
     });
     site.write("hosts", format!("127.0.0.1 {name}\n"));
-    site.configure(
-        "",
-        &format!("[upstream.api]\nservers = 'http://{name}:{port}'\nresolve_every = '100ms'{OPEN}"),
+    let config = format!(
+        r#"
+        [upstream.api]
+        servers = "http://{name}:{port}"
+        resolve_every = "100ms"
+
+        {OPEN}
+        "#
     );
+    site.configure("", &config);
     let gateway = site.launch(
         site.command(&["run"])
             .env("LD_PRELOAD", "libnss_wrapper.so")
             .env("NSS_WRAPPER_HOSTS", site.path("hosts")),
     );
+
     assert_eq!(gateway.get("/", &[]).text(), "ok");
+
     // The file counts as changed only when its time differs by a whole second, so it is written until then.
     let publish = |line: String| {
         site.write("hosts.new", line);
@@ -299,6 +409,7 @@ fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
             (gateway.get("/", &[]).text() == answer).then_some(())
         });
     };
+
     follow("127.0.0.2", "moved");
     eventually("a failed lookup", || {
         publish("127.0.0.1 localhost\n".into());
@@ -307,6 +418,7 @@ fn a_name_is_followed_and_its_last_answer_outlives_a_failure() {
             .contains("name lookup failed")
             .then_some(())
     });
+
     assert_eq!(gateway.get("/", &[]).text(), "moved");
     follow("127.0.0.1", "ok");
 }
@@ -329,9 +441,13 @@ fn a_connection_is_not_reused_near_the_end_of_the_life_that_the_backend_gave_it(
 fn a_server_that_never_shakes_hands_meets_the_connect_timeout() {
     let silent = Puppet::new();
     let gateway = start(&format!(
-        "servers = '{}'\nconnect_timeout = '200ms'",
+        r#"
+        servers = "{}"
+        connect_timeout = "200ms"
+        "#,
         silent.url().replace("http", "https")
     ));
+
     assert_eq!(
         gateway.reason(&gateway.get("/", &[])),
         "upstream_unreachable"
@@ -340,7 +456,13 @@ fn a_server_that_never_shakes_hands_meets_the_connect_timeout() {
 
 #[test]
 fn a_backends_parting_words_on_hundreds_of_idle_connections_answer_no_request() {
-    let (gateway, puppet) = Puppet::behind("[server]\nthreads = 1");
+    let (gateway, puppet) = Puppet::behind(
+        r#"
+        [server]
+        threads = 1
+        "#,
+    );
+
     let mut open: Vec<_> = (0..200).map(|_| puppet.relay(&gateway, POST)).collect();
     for (client, backend, _) in &mut open {
         backend.send(OK);
@@ -351,5 +473,6 @@ fn a_backends_parting_words_on_hundreds_of_idle_connections_answer_no_request() 
     }
     let (mut client, mut backend, _) = puppet.relay(&gateway, POST);
     backend.send(OK);
+
     assert_eq!(client.reply().status, 200);
 }

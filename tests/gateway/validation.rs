@@ -1,27 +1,35 @@
 //! Requests held to JSON Schemas, and the bodies that are buffered for it.
 
-use std::io::Write;
-
 use serde_json::json;
 
 use crate::harness::*;
 
-const NUMBERED: &str =
-    "body = { required = ['n'], properties = { n = { type = 'integer' }, pad = {} } }";
+const NUMBERED: &str = r#"
+    body.required = ["n"]
+    body.properties = { n = { type = "integer" }, pad = {} }
+"#;
 
 /// `validate` holds the keys of `[route.validate]`.
 fn checking(validate: &str) -> (Gateway, Backend) {
     Gateway::start(&format!(
-        "[[route]]\nmatch = '/{{*id}}'\nauth = 'none'\n[route.validate]\n{validate}\n"
+        r#"
+        [[route]]
+        match = "/{{*id}}"
+        auth = "none"
+
+        [route.validate]
+        {validate}
+        "#
     ))
 }
 
 #[test]
 fn a_body_that_a_backend_could_read_otherwise_is_refused() {
     let (gateway, backend) = checking(NUMBERED);
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    gzip.write_all(br#"{"n":1}"#).unwrap();
-    let (gzip, good) = (gzip.finish().unwrap(), &br#"{"n":1}"#[..]);
+
+    let good = &br#"{"n":1}"#[..];
+    let packed = gzip(good);
+
     for (headers, body, status) in [
         (
             &["Content-Type: Application/JSON; charset=utf-8"][..],
@@ -42,7 +50,7 @@ fn a_body_that_a_backend_could_read_otherwise_is_refused() {
             good,
             415,
         ),
-        (&[JSON, "Content-Encoding: gzip"], &gzip, 415),
+        (&[JSON, "Content-Encoding: gzip"], &packed, 415),
         (&[JSON], br#"{"n":"1"}"#, 422),
     ] {
         assert_eq!(
@@ -52,8 +60,14 @@ fn a_body_that_a_backend_could_read_otherwise_is_refused() {
             body.escape_ascii()
         );
     }
+
     assert!(backend.seen().is_empty());
-    let odd = "{ \"n\" : 12345678901234567890,\n\"pad\": [1.0, \"\\u00e9\"] }";
+
+    let odd = concat!(
+        r#"{ "n" : 12345678901234567890,"#,
+        "\n",
+        r#""pad": [1.0, "\u00e9"] }"#
+    );
     assert_eq!(
         gateway
             .send(
@@ -70,6 +84,7 @@ fn a_body_that_a_backend_could_read_otherwise_is_refused() {
 #[test]
 fn checked_bodies_arrive_byte_for_byte_in_every_framing_and_refused_ones_never() {
     let (gateway, backend) = checking(NUMBERED);
+
     let url = format!("http://{}/", gateway.addresses[0]);
     for framing in [
         &["--http1.1"][..],
@@ -87,15 +102,17 @@ fn checked_bodies_arrive_byte_for_byte_in_every_framing_and_refused_ones_never()
                 .map(|index| char::from(b'a' + (index % 23) as u8))
                 .collect();
             let (body, before) = (
-                format!("{{\"{name}\":1,\"pad\":\"{pad}\"}}"),
+                format!(r#"{{"{name}":1,"pad":"{pad}"}}"#),
                 backend.seen().len(),
             );
             assert_eq!(body.len(), size);
+
             gateway.site.write("body", &body);
             let reply = gateway
                 .site
                 .curl(&[framing, &["-H", JSON, "--data-binary", "@body", &url]].concat());
             assert_eq!(reply.status, status, "{framing:?} {size}");
+
             let arrived: Vec<_> = backend.seen()[before..]
                 .iter()
                 .map(|request| request.body() == &body)
@@ -108,20 +125,26 @@ fn checked_bodies_arrive_byte_for_byte_in_every_framing_and_refused_ones_never()
 #[test]
 fn text_is_read_as_the_schemas_types_in_the_query_the_path_and_headers() {
     let (gateway, backend) = checking(
-        r##"path.properties.id.type = 'integer'
-        headers.allOf = [{ properties = { X-Ver = { type = 'integer' } } }]
+        r##"
+        path.properties.id.type = "integer"
+        headers.allOf = [{ properties = { X-Ver = { type = "integer" } } }]
+
         [route.validate.query]
-        '$defs'.tree = { type = ['array', 'integer'], items.'$ref' = '#/$defs/tree' }
+        "$defs".tree = { type = ["array", "integer"], items."$ref" = "#/$defs/tree" }
+
         [route.validate.query.properties]
-        on = { type = 'boolean' }
+        on = { type = "boolean" }
         most.maximum = 9
-        rows = { type = 'array', items.required = ['a', 'b'] }
+        rows = { type = "array", items.required = ["a", "b"] }
         size = { enum = [1, 2] }
-        name = { type = 'string', maxLength = 3 }
-        ids = { type = 'array', items.type = 'integer' }
-        tree = { '$ref' = '#/$defs/tree' }
-        page = { type = 'object', properties.size = { type = 'integer', maximum = 9 } }"##,
+        name = { type = "string", maxLength = 3 }
+        ids = { type = "array", items.type = "integer" }
+        tree = { "$ref" = "#/$defs/tree" }
+        page.type = "object"
+        page.properties.size = { type = "integer", maximum = 9 }
+        "##,
     );
+
     for (target, header, fields) in [
         (
             "/7?on=true&size=2&name=123&ids=1&tree=1&other[]=x",
@@ -159,6 +182,7 @@ fn text_is_read_as_the_schemas_types_in_the_query_the_path_and_headers() {
             "{target}"
         );
     }
+
     assert_eq!(
         backend.header("x_ver"),
         None,
@@ -169,9 +193,17 @@ fn text_is_read_as_the_schemas_types_in_the_query_the_path_and_headers() {
 #[test]
 fn failing_fields_are_named_up_to_a_bound_and_no_value_is_echoed_or_logged() {
     let (gateway, _backend) = checking(
-        "refuse_unknown = true\nstatus = 400\nbody.required = ['name']
-        body.properties = { name = {}, pin = { pattern = '^[0-9]+$' }, user.properties.age.minimum = 0, list.items.type = 'string' }",
+        r#"
+        refuse_unknown = true
+        status = 400
+        body.required = ["name"]
+        body.properties.name = {}
+        body.properties.pin = { pattern = "^[0-9]+$" }
+        body.properties.user.properties.age.minimum = 0
+        body.properties.list.items.type = "string"
+        "#,
     );
+
     let reply = gateway.send(
         "POST /",
         &[JSON],
@@ -185,6 +217,7 @@ fn failing_fields_are_named_up_to_a_bound_and_no_value_is_echoed_or_logged() {
         !reply.json()["error"]["details"].to_string().contains("-77")
             && !reply.text().contains("hunter2")
     );
+
     for (count, named) in [(500, 50), (50_000, 1)] {
         let reply = gateway.send(
             "POST /",
@@ -193,6 +226,7 @@ fn failing_fields_are_named_up_to_a_bound_and_no_value_is_echoed_or_logged() {
         );
         assert_eq!(reply.failing_fields().split(' ').count(), named);
     }
+
     let mistyped = gateway.send("POST /", &[FORM], r#"{"password":"hunter2"}"#);
     assert_eq!(gateway.reason(&mistyped), "schema_violation");
     assert!(gateway.output().contains("user.age") && !gateway.output().contains("hunter2"));
@@ -200,8 +234,14 @@ fn failing_fields_are_named_up_to_a_bound_and_no_value_is_echoed_or_logged() {
 
 #[test]
 fn a_body_is_demanded_unless_it_is_optional_and_types_narrow_it() {
-    let (gateway, _backend) =
-        checking(&format!("{NUMBERED}\noptional_body = true\ntypes = 'form'"));
+    let (gateway, _backend) = checking(&format!(
+        r#"
+        {NUMBERED}
+        optional_body = true
+        types = "form"
+        "#
+    ));
+
     let send = |headers: &[&str], body| gateway.send("POST /", headers, body).status;
     assert_eq!(
         [
@@ -217,11 +257,16 @@ fn a_body_is_demanded_unless_it_is_optional_and_types_narrow_it() {
 #[test]
 fn a_schema_fetches_nothing() {
     let (site, outside) = (Site::new(), Backend::answering(|_| respond(200, &[], "{}")));
-    site.configure(
-        &outside.url,
-        &format!("{OPEN}validate.body.'$ref' = '{}/schema.json'", outside.url),
+    let config = format!(
+        r#"
+        {OPEN}
+        validate.body."$ref" = "{}/schema.json"
+        "#,
+        outside.url
     );
+    site.configure(&outside.url, &config);
     let (status, output) = site.cli(&["check"]);
+
     assert!(
         status == 1 && output.contains("not a usable JSON Schema") && outside.seen().is_empty(),
         "{output}"
@@ -230,7 +275,15 @@ fn a_schema_fetches_nothing() {
 
 #[test]
 fn buffered_bodies_share_one_cap_and_give_their_room_back() {
-    let (gateway, _backend) = checking(&format!("{NUMBERED}\n[server]\nmax_buffered = '100kB'"));
+    let (gateway, _backend) = checking(&format!(
+        r#"
+        {NUMBERED}
+
+        [server]
+        max_buffered = "100kB"
+        "#
+    ));
+
     let body = json!({ "n": 1, "pad": "x".repeat(60_000) }).to_string();
     let status = || gateway.send("POST /", &[JSON], &body).status;
     let holder = eventually("the cap", || {

@@ -3,15 +3,29 @@ use super::*;
 #[test]
 fn api_keys_are_found_in_postgresql_by_the_operators_query() {
     let database = Postgres::start(&format!(
-        "CREATE TABLE keys AS VALUES (1, 'acme_one', '{}', ARRAY['read'], NULL::timestamp), (2, 'acme_two', '{}', NULL, '2020-01-01')",
+        r#"
+        CREATE TABLE keys AS VALUES
+            (1, 'acme_one', '{}', ARRAY['read'], NULL::timestamp),
+            (2, 'acme_two', '{}', NULL, '2020-01-01')
+        "#,
         argon2_hash("acme_one_secret"),
         sha256_hex("acme_two_secret")
     ));
     let query = "SELECT column1 id, column3 hash, column4 scopes, column5 expires FROM keys WHERE column2 = $1";
     let (gateway, backend) = Gateway::start(&format!(
-        "[auth.users]\ntype = \"api_key\"\npostgres = {{ url = \"{}\", prefix_length = 8, timeout = \"10s\", query = \"{query}\" }}{GUARDED}",
+        r#"
+        [auth.users]
+        type = "api_key"
+        postgres.url = "{}"
+        postgres.prefix_length = 8
+        postgres.timeout = "10s"
+        postgres.query = "{query}"
+
+        {GUARDED}
+        "#,
         database.url
     ));
+
     let check = |key: &str| gateway.verdict(&format!("X-API-Key: {key}"));
     assert_eq!(
         [
@@ -24,17 +38,23 @@ fn api_keys_are_found_in_postgresql_by_the_operators_query() {
         ["unknown_key", "admitted", "expired", "unknown_key"]
     );
     assert_eq!(backend.header("x-principal-scopes").unwrap(), "read");
+
     Ca::new(&gateway.site, "ca");
-    let config = std::fs::read_to_string(gateway.site.path("gateway.toml")).unwrap();
-    let insisting = gateway.site.start(
-        "",
-        &config.replace("prefix_length", "ca = 'ca.pem', prefix_length"),
-    );
+    let config = gateway.site.read("gateway.toml");
+    let with_ca = r#"
+        postgres.ca = "ca.pem"
+        postgres.prefix_length = 8
+    "#;
+    let insisting = gateway
+        .site
+        .start("", &config.replace("postgres.prefix_length = 8", with_ca));
+
     assert_eq!(
         insisting.verdict("X-API-Key: acme_one_secret"),
         "store_unavailable",
         "naming a CA demands TLS"
     );
+
     gateway.site.write("gateway.toml", config);
     drop(database);
     assert_eq!(check("acme_new_secret"), "store_unavailable");
@@ -45,7 +65,12 @@ fn a_flood_of_guesses_at_an_argon2_key_holds_up_nobody_and_lets_nobody_in() {
     let (site, backend) = (Site::new(), Backend::start());
     let slow = |key: &str| {
         format!(
-            "[[key]]\nid = 'a'\nprefix = '{}'\nhash = '{}'\n",
+            r#"
+            [[key]]
+            id = "a"
+            prefix = "{}"
+            hash = "{}"
+            "#,
             &key[..4],
             argon2_hash(key)
         )
@@ -54,12 +79,20 @@ fn a_flood_of_guesses_at_an_argon2_key_holds_up_nobody_and_lets_nobody_in() {
         "keys.toml",
         slow("one_secret") + &slow("two_secret") + &key_entry("b", "quick"),
     );
-    let gateway = site.start(
-        &backend.url,
-        &format!(
-            "[server]\nthreads = 1\n[auth.users]\ntype = 'api_key'\nfile = 'keys.toml'{GUARDED}"
-        ),
+    let config = format!(
+        r#"
+        [server]
+        threads = 1
+
+        [auth.users]
+        type = "api_key"
+        file = "keys.toml"
+
+        {GUARDED}
+        "#
     );
+    let gateway = site.start(&backend.url, &config);
+
     let guess = |number| {
         Wire::open(
             &gateway,
@@ -87,15 +120,41 @@ fn a_flood_of_guesses_at_an_argon2_key_holds_up_nobody_and_lets_nobody_in() {
 fn authorization_is_withheld_only_where_it_is_the_key() {
     let (site, backend) = (Site::new(), Backend::start());
     site.write("keys.toml", key_entry("a", "secret"));
-    let gateway = site.start(&backend.url, &format!(
-        "route = [{{ match = '/' }}, {{ match = '/trial', roles = 'admin', shadow = true }}, {{ match = '/shown', forward_credentials = true }}]
-        {JWT_AUTH}[auth.keys]\ntype = 'api_key'\nfile = 'keys.toml'\ntoken = ['header:X-API-Key', 'bearer']
-        [auth.nostr]\ntype = 'nip98'\norigins = 'https://a.test'\nforward_credentials = false\n[defaults]\nauth = ['keys', 'users', 'nostr']"
-    ));
+    let config = format!(
+        r#"
+        [[route]]
+        match = "/"
+
+        [[route]]
+        match = "/trial"
+        roles = "admin"
+        shadow = true
+
+        [[route]]
+        match = "/shown"
+        forward_credentials = true
+
+        {JWT_AUTH}
+
+        {KEY_AUTH}
+        token = ["header:X-API-Key", "bearer"]
+
+        [auth.nostr]
+        type = "nip98"
+        origins = "https://a.test"
+        forward_credentials = false
+
+        [defaults]
+        auth = ["keys", "users", "nostr"]
+        "#
+    );
+    let gateway = site.start(&backend.url, &config);
+
     let (login, event) = (
         bearer(json!({ "sub": "ann" })),
         Nostr::new().sign(0, &[["u", "https://a.test/"], ["method", "GET"]]),
     );
+
     for (path, headers, arrives) in [
         ("/", &["Authorization: Bearer secret"][..], false),
         ("/trial", &["Authorization: Bearer secret"], false),
@@ -132,12 +191,27 @@ fn queries_that_hang_take_few_of_the_databases_connections() {
         "(SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend')::text";
     let auth = |name, query: &str, timeout| {
         format!(
-            "[auth.{name}]\ntype = 'api_key'\npostgres = {{ url = '{}', timeout = '{timeout}', query = \"{query}\" }}\n",
+            r#"
+            [auth.{name}]
+            type = "api_key"
+            postgres.url = "{}"
+            postgres.timeout = "{timeout}"
+            postgres.query = "{query}"
+            "#,
             database.url
         )
     };
     let (gateway, backend) = Gateway::start(&format!(
-        "{}{}{GUARDED}[[route]]\nmatch = '/count'\nauth = 'count'",
+        r#"
+        {}
+        {}
+
+        {GUARDED}
+
+        [[route]]
+        match = "/count"
+        auth = "count"
+        "#,
         auth("users", "SELECT $1 FROM pg_sleep(60)", "100ms"),
         auth(
             "count",
@@ -145,6 +219,7 @@ fn queries_that_hang_take_few_of_the_databases_connections() {
             "10s"
         ),
     ));
+
     assert!(
         (0..8).all(|number| gateway.get("/", &[&format!("X-API-Key: {number}")]).status == 503)
     );

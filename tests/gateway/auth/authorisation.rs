@@ -3,41 +3,56 @@ use super::*;
 #[test]
 fn alternatives_combine_and_one_name_under_two_authenticators_is_two_principals() {
     let (site, backend) = (Site::new(), Backend::start());
-    let entry = |key, more| format!("{}tenant = 'acme'\n{more}\n", key_entry("ann", key));
+    let entry = |key, more| {
+        format!(
+            r#"
+            {}
+            tenant = "acme"
+            {more}
+            "#,
+            key_entry("ann", key)
+        )
+    };
     site.write(
         "keys.toml",
         entry("good", "") + &entry("old", "expires = 2020-01-01T00:00:00Z"),
     );
-    let gateway = site.start(
-        &backend.url,
-        &format!(
-            r#"{JWT_AUTH}tenant = "claim:t"
+    let config = format!(
+        r#"
+        {JWT_AUTH}
+        tenant = "claim:t"
         roles = "claim:role"
-        [auth.keys]
-        type = "api_key"
-        file = "keys.toml"
+
+        {KEY_AUTH}
+
         [role.admin]
         includes = "reader"
+
         [role.reader]
         methods = "GET"
+
         [limit.once]
         by = "principal"
         rate = "1/h"
+
         [[route]]
         match = "/any"
         auth = ["users", "keys", "none"]
         limits = "once"
+
         [[route]]
         match = "/both"
         auth = {{ all = ["keys", "users"] }}
+
         [[route]]
         match = "/t/{{tenant}}"
         auth = "users"
         roles = "reader"
         tenant_match = {{ value = "path:tenant", except_roles = "admin" }}
-    "#
-        ),
+        "#
     );
+    let gateway = site.start(&backend.url, &config);
+
     let login =
         |tenant: &str, role: &str| bearer(json!({ "sub": "ann", "t": tenant, "role": role }));
     let (reader, admin, key) = (
@@ -45,6 +60,7 @@ fn alternatives_combine_and_one_name_under_two_authenticators_is_two_principals(
         &*login("other", "admin"),
         "X-API-Key: good",
     );
+
     for (request, headers, reason) in [
         ("GET /any", &[reader][..], "admitted"),
         ("GET /any", &[key], "admitted"),
@@ -71,6 +87,7 @@ fn alternatives_combine_and_one_name_under_two_authenticators_is_two_principals(
             "{request} {headers:?}"
         );
     }
+
     assert!(
         backend
             .seen()
@@ -82,10 +99,27 @@ fn alternatives_combine_and_one_name_under_two_authenticators_is_two_principals(
 #[test]
 fn address_lists_signer_lists_and_named_tenants_apply() {
     let (gateway, backend) = Gateway::start(&format!(
-        "[server]\ntrusted_proxies = \"127.0.0.1\"\n[auth.users]\ntype = \"nip98\"\norigins = \"https://a.test\"\nallow = \"{}\"{GUARDED}\
-         [[route]]\nmatch = \"/open\"\nauth = \"none\"\nallow_ips = \"192.0.2.0/24\"\ndeny_ips = \"192.0.2.9\"\nunverified_tenant = \"query:org\"",
+        r#"
+        [server]
+        trusted_proxies = "127.0.0.1"
+
+        [auth.users]
+        type = "nip98"
+        origins = "https://a.test"
+        allow = "{}"
+
+        {GUARDED}
+
+        [[route]]
+        match = "/open"
+        auth = "none"
+        allow_ips = "192.0.2.0/24"
+        deny_ips = "192.0.2.9"
+        unverified_tenant = "query:org"
+        "#,
         "79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798"
     ));
+
     let from = |address: &str| {
         gateway
             .get("/open?org=acme", &[&format!("X-Forwarded-For: {address}")])
@@ -96,6 +130,7 @@ fn address_lists_signer_lists_and_named_tenants_apply() {
         [200, 403, 403]
     );
     assert_eq!(backend.header("x-tenant-id").unwrap(), "acme");
+
     // The secret key 1 is the listed signer's.
     let signer = |secret: u8| {
         gateway.site.write("secret", format!("{secret:064x}"));
@@ -112,6 +147,7 @@ fn address_lists_signer_lists_and_named_tenants_apply() {
             .1;
         gateway.verdict(&format!("Authorization: Nostr {}", event.trim()))
     };
+
     assert_eq!([1, 2].map(signer), ["admitted", "signer_denied"]);
 }
 
@@ -119,14 +155,22 @@ fn address_lists_signer_lists_and_named_tenants_apply() {
 fn no_other_spelling_of_a_field_names_another_tenant() {
     let sources = "['query:work_id', 'body:/work_id', 'body:/org/id', 'cookie:work_id']";
     let (gateway, _backend) = Gateway::start(&format!(
-        "{JWT_AUTH}tenant = 'claim:t'{GUARDED}tenant_match = {{ value = {sources}, optional = true }}"
+        r#"
+        {JWT_AUTH}
+        tenant = "claim:t"
+
+        {GUARDED}
+        tenant_match = {{ value = {sources}, optional = true }}
+        "#
     ));
+
     let login = bearer(json!({ "sub": "ann", "t": "acme" }));
     let status = |query: &str, kind: &str, body: &str| {
         gateway
             .send(&format!("POST /?{query}"), &[&login, kind], body)
             .status
     };
+
     for (name, expected) in [
         ("work_id", 403),
         ("work_id[]", 403),
@@ -147,6 +191,7 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
             "{name}"
         );
     }
+
     assert_eq!(
         ["org[id]=other", "org.id=other", "organ=other"].map(|form| status("", FORM, form)),
         [403, 403, 200]
@@ -158,10 +203,12 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
         ],
         [403; 2]
     );
+
     let cookies = ["work.id", "Work_Id", "work_id[]", "theme"]
         .map(|name| status("", &format!("Cookie: {name}=other; work_id=acme"), ""));
     assert_eq!(cookies, [403, 403, 403, 200]);
     assert_eq!(status("", JSON, r#"[{"name":"a"}]"#), 200);
+
     for key in ["WORK_ID", "wor\u{212a}_id"] {
         assert_eq!(
             status(

@@ -8,12 +8,18 @@ fn tokens_from_jose_pass_and_confused_algorithms_do_not() {
     let minted = mint(&site);
     let names: Vec<_> = minted["jwt"].as_object().unwrap().keys().collect();
     let files: Vec<_> = names.iter().map(|name| format!("{name}.pem")).collect();
-    let gateway = site.start(
-        &backend.url,
-        &format!(
-            "[auth.users]\ntype = \"jwt\"\nalgorithms = {names:?}\npublic_key = {files:?}{GUARDED}"
-        ),
+    let config = format!(
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = {names:?}
+        public_key = {files:?}
+
+        {GUARDED}
+        "#
     );
+    let gateway = site.start(&backend.url, &config);
+
     for name in names {
         assert_eq!(
             verdict(&gateway, minted["jwt"][name]["token"].as_str().unwrap()),
@@ -21,7 +27,8 @@ fn tokens_from_jose_pass_and_confused_algorithms_do_not() {
         );
         assert_eq!(backend.header("x-principal-id").as_ref(), Some(name));
     }
-    let public = std::fs::read_to_string(site.path("RS256.pem")).unwrap();
+
+    let public = site.read("RS256.pem");
     let confused = token(
         json!({ "alg": "HS256" }),
         json!({ "sub": "a" }),
@@ -32,6 +39,7 @@ fn tokens_from_jose_pass_and_confused_algorithms_do_not() {
             Vec::new()
         })
     });
+
     for token in unsigned.iter().chain([&confused]) {
         assert_eq!(verdict(&gateway, token), "wrong_algorithm");
     }
@@ -39,14 +47,23 @@ fn tokens_from_jose_pass_and_confused_algorithms_do_not() {
 
 #[test]
 fn claims_are_held_to_the_config_and_every_401_reads_alike() {
-    let settings = "issuer = \"us\"\naudience = [\"a\", \"b\"]\nleeway = \"30s\"\nrequire = { type = \"access\" }\nroles = \"claim:/realm/roles\"\nscopes = \"claim:scope\"";
+    let settings = r#"
+        issuer = "us"
+        audience = ["a", "b"]
+        leeway = "30s"
+        require = { type = "access" }
+        roles = "claim:/realm/roles"
+        scopes = "claim:scope"
+    "#;
     let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{settings}{GUARDED}"));
+
     let token = |changes| {
         jwt(with(
             &json!({ "sub": "ann", "iss": "us", "aud": "a", "type": "access" }),
             changes,
         ))
     };
+
     for (changes, reason) in [
         (
             json!({ "aud": ["x", "b"], "exp": now() - 5, "padding": "p".repeat(9300) }),
@@ -67,14 +84,17 @@ fn claims_are_held_to_the_config_and_every_401_reads_alike() {
             reply.status == 200 || reply.json()["error"]["message"] == "Authentication required"
         );
     }
+
     assert_eq!(
         gateway.get("/", &[]).header("www-authenticate").unwrap(),
         "Bearer"
     );
+
     let odd = token(
         json!({ "sub": "é\r\nX: y", "realm": { "roles": ["a admin", "b"] }, "scope": "r w" }),
     );
     assert_eq!(verdict(&gateway, &odd), "admitted");
+
     let sent = ["x-principal-id", "x-principal-roles", "x-principal-scopes"]
         .map(|name| backend.header(name).unwrap());
     assert_eq!(sent, ["%C3%A9%0D%0AX: y", "a%20admin b", "r w"]);
@@ -96,25 +116,47 @@ fn a_cached_token_ends_when_it_expires() {
 fn tokens_shaped_as_the_big_providers_issue_them_pass() {
     for (settings, claims) in [
         (
-            "roles = \"claim:https://example.test/roles\"\nscopes = \"claim:scope\"",
+            r#"
+            roles = "claim:https://example.test/roles"
+            scopes = "claim:scope"
+            "#,
             json!({ "https://example.test/roles": ["r"], "scope": "a b" }),
         ),
         (
-            "roles = \"claim:/realm_access/roles\"\nscopes = \"claim:scope\"",
+            r#"
+            roles = "claim:/realm_access/roles"
+            scopes = "claim:scope"
+            "#,
             json!({ "realm_access": { "roles": ["r"] }, "scope": "a" }),
         ),
         (
-            "roles = \"claim:cognito:groups\"\nscopes = \"claim:scope\"\nrequire = { client_id = \"c\" }",
+            r#"
+            roles = "claim:cognito:groups"
+            scopes = "claim:scope"
+            require = { client_id = "c" }
+            "#,
             json!({ "cognito:groups": ["r"], "scope": "a", "client_id": "c" }),
         ),
         (
-            "roles = \"claim:roles\"\nscopes = \"claim:scp\"",
+            r#"
+            roles = "claim:roles"
+            scopes = "claim:scp"
+            "#,
             json!({ "roles": ["r"], "scp": ["a"] }),
         ),
     ] {
         let (gateway, _backend) = Gateway::start(&format!(
-            "{JWT_AUTH}principal = \"claim:exp\"\n{settings}{GUARDED}roles = \"r\"\nscopes = \"a\""
+            r#"
+            {JWT_AUTH}
+            principal = "claim:exp"
+            {settings}
+
+            {GUARDED}
+            roles = "r"
+            scopes = "a"
+            "#
         ));
+
         assert_eq!(
             gateway.verdict(&format!("Authorization: Bearer {}", jwt(claims))),
             "admitted",
@@ -131,10 +173,23 @@ fn a_registration_token_needs_its_own_tenants_key_and_is_spent_only_by_a_good_re
         site.write(&format!("{tenant}.pem"), key.public_key_pem());
         site.write(&format!("{tenant}.key"), key.serialize_pem());
     }
-    let gateway = site.start(&backend.url, &format!(
-        "[auth.users]\ntype = \"jwt\"\nalgorithms = \"EdDSA\"\ntenant = \"claim:t\"\nexpires = \"until\"\nsingle_use = true\n\
-         tenant_keys = {{ acme = \"acme.pem\", other = \"other.pem\" }}{GUARDED}tenant_match = {{ value = \"body:/t\" }}"
-    ));
+
+    let config = format!(
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = "EdDSA"
+        tenant = "claim:t"
+        expires = "until"
+        single_use = true
+        tenant_keys = {{ acme = "acme.pem", other = "other.pem" }}
+
+        {GUARDED}
+        tenant_match = {{ value = "body:/t" }}
+        "#
+    );
+    let gateway = site.start(&backend.url, &config);
+
     let mint = |key: &str, year: u16| {
         site.cli(&[
             "token",
@@ -149,6 +204,7 @@ fn a_registration_token_needs_its_own_tenants_key_and_is_spent_only_by_a_good_re
         .1
     };
     let good = mint("acme.key", 2090);
+
     for (token, tenant, reason) in [
         (&mint("other.key", 2090), "acme", "bad_signature"),
         (&mint("acme.key", 2020), "acme", "expired"),
@@ -171,8 +227,9 @@ fn a_registration_token_needs_its_own_tenants_key_and_is_spent_only_by_a_good_re
 fn only_the_pinned_hmacs_verify_and_an_unknown_extension_is_refused() {
     let (gateway, _backend) = Gateway::start(&format!(
         "{}{GUARDED}",
-        JWT_AUTH.replace("\"HS256\"", "['HS384', 'HS512']")
+        JWT_AUTH.replace(r#""HS256""#, "['HS384', 'HS512']")
     ));
+
     for (header, algorithm, reason) in [
         (json!({ "alg": "HS384" }), hmac::HMAC_SHA384, "admitted"),
         (json!({ "alg": "HS512" }), hmac::HMAC_SHA512, "admitted"),
@@ -217,14 +274,27 @@ fn each_of_several_issuers_is_held_to_its_own_key() {
     let auth = |(name, signer): (&str, &Signer)| {
         site.write(name, signer.pem());
         format!(
-            "[auth.{name}]\ntype = 'jwt'\nalgorithms = 'ES256'\nissuer = '{name}'\npublic_key = '{name}'\n"
+            r#"
+            [auth.{name}]
+            type = "jwt"
+            algorithms = "ES256"
+            issuer = "{name}"
+            public_key = "{name}"
+            "#
         )
     };
     let both: String = ["a", "b"].into_iter().zip(&signers).map(auth).collect();
-    let gateway = site.start(
-        &backend.url,
-        &format!("{both}[[route]]\nmatch = '/'\nauth = ['a', 'b']"),
+    let config = format!(
+        r#"
+        {both}
+
+        [[route]]
+        match = "/"
+        auth = ["a", "b"]
+        "#
     );
+    let gateway = site.start(&backend.url, &config);
+
     let check = |(signer, issuer): (usize, &str)| {
         gateway.verdict(&signers[signer].bearer(json!({ "sub": "u", "iss": issuer })))
     };
@@ -237,30 +307,43 @@ fn each_of_several_issuers_is_held_to_its_own_key() {
 
 #[test]
 fn the_first_source_with_a_value_is_the_credential_and_challenges_say_what_was_wrong() {
-    let sources = "token = ['bearer', 'cookie:login', 'query:token']\nscopes = 'claim:scope'\nforward_credentials = false";
-    let (gateway, backend) =
-        Gateway::start(&format!("{JWT_AUTH}{sources}{GUARDED}scopes = ['r', 'w']"));
+    let sources = r#"
+        token = ["bearer", "cookie:login", "query:token"]
+        scopes = "claim:scope"
+        forward_credentials = false
+    "#;
+    let (gateway, backend) = Gateway::start(&format!(
+        r#"
+        {JWT_AUTH}
+        {sources}
+
+        {GUARDED}
+        scopes = ["r", "w"]
+        "#
+    ));
+
     let [good, weak] = ["r w", "r"].map(|scope| jwt(json!({ "sub": "ann", "scope": scope })));
     let (cookie, short) = (
-        format!("Cookie: a=1; login=\"{good}\""),
+        format!(r#"Cookie: a=1; login="{good}""#),
         format!("authorization: bearer {weak}"),
     );
+
     for (headers, status, challenge) in [
         (&[][..], 401, Some("Bearer")),
         (
             &["Authorization: Bearer x", &cookie],
             401,
-            Some("Bearer error=\"invalid_token\""),
+            Some(r#"Bearer error="invalid_token""#),
         ),
         (
             &[&cookie, "Cookie: login=other"],
             401,
-            Some("Bearer error=\"invalid_token\""),
+            Some(r#"Bearer error="invalid_token""#),
         ),
         (
             &[&short],
             403,
-            Some("Bearer error=\"insufficient_scope\", scope=\"r w\""),
+            Some(r#"Bearer error="insufficient_scope", scope="r w""#),
         ),
         (&["Authorization: Basic eDp5", &cookie], 200, None),
     ] {
@@ -271,6 +354,7 @@ fn the_first_source_with_a_value_is_the_credential_and_challenges_say_what_was_w
             "{headers:?}"
         );
     }
+
     assert_eq!(
         ["cookie", "authorization"].map(|name| backend.header(name).unwrap()),
         ["a=1", "Basic eDp5"]
@@ -309,10 +393,26 @@ fn a_number_too_large_to_tell_from_its_neighbour_is_no_principal() {
 #[test]
 fn times_in_milliseconds_do_not_pass_for_the_far_future() {
     let (site, backend) = (Site::new(), Backend::start());
-    site.write("revoked.toml", "[revoked]\nann = 1700000000");
-    let settings = "expires = 'until'\nrequire_present = 'groups'\nrevocation = { file = 'revoked.toml', user = '{sub}' }";
+    site.write(
+        "revoked.toml",
+        r#"
+        [revoked]
+        ann = 1700000000
+        "#,
+    );
+    let settings = r#"
+        expires = "until"
+        require_present = "groups"
+        revocation = { file = "revoked.toml", user = "{sub}" }
+    "#;
     let gateway = site.start(&backend.url, &format!("{JWT_AUTH}{settings}{GUARDED}"));
-    let claims = json!({ "sub": "ann", "groups": ["a"], "iat": now() * 1000, "until": (now() + 600) * 1000 });
+
+    let claims = json!({
+        "sub": "ann",
+        "groups": ["a"],
+        "iat": now() * 1000,
+        "until": (now() + 600) * 1000,
+    });
     for (changes, reason) in [
         (json!({}), "admitted"),
         (json!({ "until": 253_402_300_799u64 }), "admitted"),

@@ -15,7 +15,15 @@ fn provider(set: Value) -> (Backend, Arc<Mutex<Value>>) {
 
 fn trusting(provider: &Backend, settings: &str) -> (Gateway, Backend) {
     Gateway::start(&format!(
-        "[auth.users]\ntype = 'jwt'\nalgorithms = 'RS256'\njwks_url = '{}'\n{settings}{GUARDED}",
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = "RS256"
+        jwks_url = "{}"
+        {settings}
+
+        {GUARDED}
+        "#,
         provider.url
     ))
 }
@@ -29,20 +37,28 @@ fn a_key_set_recovers_rotates_once_per_cooldown_and_ends_a_removed_keys_tokens()
         *published.lock().unwrap() = json!({ "keys": [{ "kty": "odd" }, minted[name]["jwk"]] })
     };
     let config = format!(
-        "[auth.users]\ntype = \"jwt\"\nalgorithms = [\"RS256\", \"ES256\", \"EdDSA\"]\njwks_url = \"{}\"{GUARDED}",
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = ["RS256", "ES256", "EdDSA"]
+        jwks_url = "{}"
+
+        {GUARDED}
+        "#,
         provider.url
     );
     let gateway = site.start(&backend.url, &config);
+
     let verdict = |name: &str| verdict(&gateway, minted[name]["token"].as_str().unwrap());
     assert_eq!(
         (gateway.admin("/readyz").status, &*verdict("RS256")),
         (503, "keys_unavailable")
     );
+
     publish("RS256");
-    eventually("readiness", || {
-        (gateway.admin("/readyz").status == 200).then_some(())
-    });
+    gateway.await_readyz(200);
     assert_eq!(verdict("RS256"), "admitted");
+
     let fetches = provider.seen().len();
     publish("ES256");
     assert_eq!(
@@ -62,9 +78,7 @@ fn discovery_and_rotation_work_against_a_real_provider() {
             .stdout(Stdio::null())
             .stderr(Stdio::null());
         let provider = Process::start(&mut node);
-        eventually("the provider", || {
-            std::net::TcpStream::connect(("127.0.0.1", port)).ok()
-        });
+        await_port("the provider", port);
         let grant = site
             .curl(&[
                 "-u",
@@ -84,17 +98,26 @@ fn discovery_and_rotation_work_against_a_real_provider() {
     };
     let (provider, first) = start();
     let (gateway, _backend) = Gateway::start(&format!(
-        "[auth.users]\ntype = \"jwt\"\nalgorithms = \"RS256\"\naudience = \"api\"\ndiscover = true\nissuer = \"http://127.0.0.1:{port}\"{GUARDED}"
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = "RS256"
+        audience = "api"
+        discover = true
+        issuer = "http://127.0.0.1:{port}"
+
+        {GUARDED}
+        "#
     ));
-    eventually("readiness", || {
-        (gateway.admin("/readyz").status == 200).then_some(())
-    });
+
+    gateway.await_readyz(200);
     drop(provider);
     assert_eq!(
         gateway.verdict(&first),
         "admitted",
         "the last good set serves through an outage"
     );
+
     let (_provider, second) = start();
     assert_eq!(
         [gateway.verdict(&second), gateway.verdict(&first)],
@@ -111,6 +134,7 @@ fn a_token_with_no_kid_is_tried_against_each_key_that_is_meant_for_signing() {
         first.jwk(json!({ "kid": "a" })), second.jwk(json!({ "kid": "b", "use": "sig" })),
     ] }));
     let (gateway, _backend) = trusting(&provider, "");
+
     for (signer, kid, reason) in [
         (&first, None, "admitted"),
         (&second, None, "admitted"),
@@ -131,6 +155,7 @@ fn a_hundred_unknown_kids_at_once_cause_one_fetch() {
     let [old, new] = [(); 2].map(|()| Signer::new("RS256"));
     let (provider, published) = provider(json!({ "keys": [old.jwk(json!({ "kid": "old" }))] }));
     let (gateway, _backend) = trusting(&provider, "");
+
     published.lock().unwrap()["keys"]
         .as_array_mut()
         .unwrap()
@@ -155,6 +180,7 @@ fn a_hundred_unknown_kids_at_once_cause_one_fetch() {
         .into_iter()
         .map(|mut client| client.reply().status)
         .collect();
+
     assert_eq!(
         (statuses, provider.seen().len()),
         ([&[401; 100][..], &[200]].concat(), 2)
@@ -175,10 +201,12 @@ fn the_last_good_set_outlasts_a_failing_provider_until_it_is_too_stale() {
     let login = || signer.bearer(json!({ "sub": "u", "jti": fastrand::u32(..) }));
     let cached = login();
     assert_eq!(strict.verdict(&cached), "admitted");
+
     let oversized = [
         json!({ "keys": vec![json!({}); 257] }),
         json!({ "keys": [], "pad": "x".repeat(1 << 20) }),
     ];
+
     for failure in [Value::Null].into_iter().chain(oversized) {
         for (set, up) in [(good.clone(), 1.0), (failure, 0.0)] {
             *published.lock().unwrap() = set;
@@ -188,6 +216,7 @@ fn the_last_good_set_outlasts_a_failing_provider_until_it_is_too_stale() {
         }
         assert_eq!(patient.verdict(&login()), "admitted");
     }
+
     drop(provider);
     eventually("staleness", || {
         (strict.verdict(&cached) == "keys_unavailable").then_some(())

@@ -3,8 +3,7 @@ use super::*;
 /// A site with the gateway's own certificate, and the CA of it, `ca.pem`.
 fn site() -> (Site, Ca) {
     let site = Site::new();
-    let ca = Ca::new(&site, "ca");
-    ca.issue(&site, "server", |_| {});
+    let ca = site.certify();
     (site, ca)
 }
 
@@ -12,7 +11,17 @@ fn site() -> (Site, Ca) {
 fn start(site: &Site, settings: &str) -> (Gateway, Backend) {
     let backend = Backend::start();
     let config = format!(
-        "{TLS}request_client_cert = true{GUARDED}forward_client_cert = true\n[auth.users]\ntype = 'mtls'\n{settings}"
+        r#"
+        {TLS}
+        request_client_cert = true
+
+        {GUARDED}
+        forward_client_cert = true
+
+        [auth.users]
+        type = "mtls"
+        {settings}
+        "#
     );
     (site.start(&backend.url, &config), backend)
 }
@@ -44,12 +53,27 @@ fn certificates_are_demanded_per_route_of_that_routes_ca_over_both_versions() {
         params.extended_key_usages = vec![rcgen::ExtendedKeyUsagePurpose::ServerAuth]
     });
     Ca::new(&site, "other").issue(&site, "node-8", |_| {});
+
     let (gateway, backend) = start(
         &site,
-        "ca = 'ca.pem'\ntenant = { from = 'cert:cn', pattern = 'node-(.+)', table = { 7 = 'acme' } }
-        [auth.partners]\ntype = 'mtls'\nca = 'other.pem'
-        [[route]]\nmatch = '/open'\nauth = 'none'\n[[route]]\nmatch = '/partners'\nauth = 'partners'",
+        r#"
+        ca = "ca.pem"
+        tenant = { from = "cert:cn", pattern = "node-(.+)", table = { 7 = "acme" } }
+
+        [auth.partners]
+        type = "mtls"
+        ca = "other.pem"
+
+        [[route]]
+        match = "/open"
+        auth = "none"
+
+        [[route]]
+        match = "/partners"
+        auth = "partners"
+        "#,
     );
+
     for version in ["--http1.1", "--http2"] {
         for (path, name, expected) in [
             ("/open", None, "admitted"),
@@ -68,6 +92,7 @@ fn certificates_are_demanded_per_route_of_that_routes_ca_over_both_versions() {
                 "{path} {name:?}"
             );
         }
+
         assert_eq!(backend.header("x-tenant-id").unwrap(), "acme");
     }
 }
@@ -77,21 +102,33 @@ fn a_crl_ends_a_certificate_or_its_intermediate_wherever_that_is_listed() {
     let (site, root) = site();
     let middle = Ca::named(&site, "middle", "middle", Some(&root));
     issue(&middle, &site, "node", 7);
+
     for trust in [
-        "ca = 'ca.pem'\nintermediates = 'middle.pem'",
+        r#"
+        ca = "ca.pem"
+        intermediates = "middle.pem"
+        "#,
         "ca = ['ca.pem', 'middle.pem']",
     ] {
         site.write("crl.pem", middle.revoke(1));
         let (gateway, backend) = start(
             &site,
-            &format!("{trust}\ncrl = 'crl.pem'\nprincipal = 'cert:uri'"),
+            &format!(
+                r#"
+                {trust}
+                crl = "crl.pem"
+                principal = "cert:uri"
+                "#
+            ),
         );
+
         assert_eq!(reason(&gateway, "node"), "admitted");
         assert_eq!(
             backend.header("x-principal-id").unwrap(),
             "spiffe://acme/web"
         );
         assert!(backend.header("client-cert").unwrap().starts_with(":MI"));
+
         for (lists, expected) in [
             (middle.revoke(1) + &middle.revoke(7), "revoked"),
             (root.revoke(7), "admitted"),
@@ -112,7 +149,14 @@ fn a_ca_that_changed_its_key_revokes_by_name_and_never_revokes_itself() {
         issue(ca, &site, name, serial);
     }
     site.write("crl.pem", new.revoke(100));
-    let (gateway, _backend) = start(&site, "ca = ['old.pem', 'new.pem']\ncrl = 'crl.pem'");
+    let (gateway, _backend) = start(
+        &site,
+        r#"
+        ca = ["old.pem", "new.pem"]
+        crl = "crl.pem"
+        "#,
+    );
+
     assert_eq!(
         ["a", "b", "c"].map(|name| reason(&gateway, name)),
         ["revoked", "admitted", "admitted"]
@@ -132,8 +176,12 @@ fn revoking_an_intermediate_ends_those_below_it() {
     site.write("crl.pem", root.revoke(100));
     let (gateway, _backend) = start(
         &site,
-        "ca = ['low.pem', 'ca.pem', 'middle.pem']\ncrl = 'crl.pem'",
+        r#"
+        ca = ["low.pem", "ca.pem", "middle.pem"]
+        crl = "crl.pem"
+        "#,
     );
+
     assert_eq!(reason(&gateway, "node"), "revoked");
 }
 
@@ -141,11 +189,19 @@ fn revoking_an_intermediate_ends_those_below_it() {
 fn a_resumed_session_ends_with_its_certificate() {
     let (site, ca) = site();
     site.write("crl.pem", ca.revoke(1));
-    let (gateway, _backend) = start(&site, "ca = 'ca.pem'\ncrl = 'crl.pem'");
+    let (gateway, _backend) = start(
+        &site,
+        r#"
+        ca = "ca.pem"
+        crl = "crl.pem"
+        "#,
+    );
+
     issue(&ca, &site, "revoked", 7);
     let soon = rcgen::date_time_ymd(1970, 1, 1) + std::time::Duration::from_secs(now() + 4);
     ca.issue(&site, "expiring", |params| params.not_after = soon);
     let names = ["expiring", "revoked"];
+
     for name in names {
         let output = handshake(
             &gateway,
@@ -160,12 +216,15 @@ fn a_resumed_session_ends_with_its_certificate() {
         );
         assert!(output.contains("HTTP/1.1 200"), "{output}");
     }
+
     let resumes_to = |name, status| {
         let output = handshake(&gateway, &["-sess_in", name]);
         output.contains("Reused, TLS") && output.contains(&format!("HTTP/1.1 {status}"))
     };
     assert!(resumes_to("revoked", 200));
+
     site.write("crl.pem", ca.revoke(7));
     assert!(gateway.reload() && resumes_to("revoked", 401));
+
     eventually("the expiry", || resumes_to("expiring", 401).then_some(()));
 }

@@ -5,7 +5,14 @@ use super::*;
 
 fn start(settings: &str) -> (Gateway, Backend) {
     Gateway::start(&format!(
-        "[auth.users]\ntype = 'nip98'\norigins = ['https://a.test', 'https://b.test']\n{settings}{GUARDED}"
+        r#"
+        [auth.users]
+        type = "nip98"
+        origins = ["https://a.test", "https://b.test"]
+        {settings}
+
+        {GUARDED}
+        "#
     ))
 }
 
@@ -15,23 +22,38 @@ fn events_from_nostr_tools_pass_for_the_request_that_they_name() {
     let nostr = mint(&site)["nostr"].clone();
     let auth = |name, more: &str| {
         format!(
-            "[auth.{name}]\ntype = \"nip98\"\norigins = \"https://api.example.test/\"\ntenant = \"principal\"\n{more}\n[[route]]\nmatch = \"/{name}\"\nauth = \"{name}\"\n"
+            r#"
+            [auth.{name}]
+            type = "nip98"
+            origins = "https://api.example.test/"
+            tenant = "principal"
+            {more}
+
+            [[route]]
+            match = "/{name}"
+            auth = "{name}"
+            "#
         )
     };
     let reusable = format!(
-        "mode = \"reusable\"\ngrant = {{ admin = {} }}",
+        r#"
+        mode = "reusable"
+        grant = {{ admin = {} }}
+        "#,
         nostr["npub"]
     );
     let gateway = site.start(
         &backend.url,
         &(auth("notes", "single_use = true") + &auth("any", &reusable)),
     );
+
     let send = |request: &str, header: &str, body: &str| {
         gateway.reason(&gateway.send(request, &[&format!("Authorization: {header}")], body))
     };
     let header = |name: &str| nostr[name].as_str().unwrap().to_owned();
     let event = STANDARD.decode(&header("again")[6..]).unwrap();
-    let forged = String::from_utf8_lossy(&event).replace("\"content\":\"\"", "\"content\":\"x\"");
+    let forged = String::from_utf8_lossy(&event).replace(r#""content":"""#, r#""content":"x""#);
+
     for (request, header, body, reason) in [
         ("GET /notes?page=3", header("get"), "", "wrong_url"),
         (
@@ -61,13 +83,13 @@ fn events_from_nostr_tools_pass_for_the_request_that_they_name() {
         (
             "POST /notes?page=2",
             header("post"),
-            "{ \"a\": 1 }",
+            r#"{ "a": 1 }"#,
             "wrong_payload",
         ),
         (
             "POST /notes?page=2",
             header("post"),
-            "{\"a\":1}",
+            r#"{"a":1}"#,
             "admitted",
         ),
         ("PUT /any", header("reusable"), "", "admitted"),
@@ -75,6 +97,7 @@ fn events_from_nostr_tools_pass_for_the_request_that_they_name() {
     ] {
         assert_eq!(send(request, &header, body), reason, "{request}");
     }
+
     assert_eq!(backend.header("x-tenant-id").unwrap(), nostr["pubkey"]);
     assert_eq!(backend.header("x-principal-roles").unwrap(), "admin");
     assert!(!gateway.output().contains("page="));
@@ -83,6 +106,7 @@ fn events_from_nostr_tools_pass_for_the_request_that_they_name() {
 #[test]
 fn every_spelling_of_base64_passes() {
     let (gateway, _backend) = start("");
+
     for padding in ["~~~???", "~~~???a", "~~~???aa"] {
         let event = Nostr::new().event(
             27235,
@@ -93,6 +117,7 @@ fn every_spelling_of_base64_passes() {
                 ["pad", padding],
             ],
         );
+
         for engine in [STANDARD, STANDARD_NO_PAD, URL_SAFE, URL_SAFE_NO_PAD] {
             assert_eq!(
                 gateway.verdict(&format!(
@@ -108,6 +133,7 @@ fn every_spelling_of_base64_passes() {
 #[test]
 fn a_strict_event_is_for_its_own_host_and_its_own_method() {
     let (gateway, _backend) = start("");
+
     let event = Nostr::new().sign(0, &[["u", "https://a.test/"], ["method", "POST"]]);
     for (header, reason) in [
         ("Host: a.test", "admitted"),
@@ -129,19 +155,25 @@ fn a_strict_event_is_for_its_own_host_and_its_own_method() {
 fn the_payload_the_age_and_the_signer_can_be_demanded() {
     let (ann, banned, body) = (Nostr::new(), Nostr::new(), "{ \"a\" :\t1 }\n");
     let (gateway, _backend) = start(&format!(
-        "require_payload = true\nmax_age = '10min'\ndeny = '{}'",
+        r#"
+        require_payload = true
+        max_age = "10min"
+        deny = "{}"
+        "#,
         banned.pubkey()
     ));
+
     let (url, method, payload) = (
         ["u", "https://a.test/"],
         ["method", "PUT"],
         ["payload", &*sha256_hex(body)],
     );
+
     for (event, body, reason) in [
         (ann.sign(500, &[url, method, payload]), body, "admitted"),
         (
             ann.sign(0, &[url, method, payload]),
-            "{\"a\":1}",
+            r#"{"a":1}"#,
             "wrong_payload",
         ),
         (ann.sign(0, &[url, method]), body, "wrong_payload"),

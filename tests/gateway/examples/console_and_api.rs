@@ -7,7 +7,9 @@ fn start() -> App {
     let backend = Backend::answering(|request| {
         let mut response = business(
             request,
-            json!({ "error": { "code": "key_rotated", "message": "It is old", "details": { "at": 1 } } }),
+            json!({
+                "error": { "code": "key_rotated", "message": "It is old", "details": { "at": 1 } },
+            }),
         );
         response
             .headers_mut()
@@ -21,8 +23,12 @@ impl App {
     /// `kind` is "owner" or "key".
     fn login(&self, kind: &str, changes: Value) -> String {
         let claims = json!({
-            "iss": "https://example.com", "aud": "https://example.com", "typ": kind, format!("{kind}_id"): ID,
-            "roles": ["author"], "permissions": ["posts:read", "posts:create"],
+            "iss": "https://example.com",
+            "aud": "https://example.com",
+            "typ": kind,
+            format!("{kind}_id"): ID,
+            "roles": ["author"],
+            "permissions": ["posts:read", "posts:create"],
         });
         self.signer.bearer(with(&claims, changes))
     }
@@ -67,6 +73,7 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
         "POST /console/register",
         "GET /console/login",
     ];
+
     for (requests, statuses, refusal) in [
         (&public[..], [200, 200, 200], ""),
         (&pages, [200, 200, 200], ""),
@@ -103,11 +110,18 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
             }
         }
     }
+
     let identity = ["x-principal-id", "x-principal-roles", "x-principal-scopes"]
         .map(|name| app.backend.header(name).unwrap());
     assert_eq!(identity, [ID, "author", "posts:read posts:create"]);
+
     let reply = app.send("GET /api/feed?fail=409", &[&callers[2]], "");
-    let error = json!({ "code": "key_rotated", "message": "It is old", "details": { "at": 1 }, "request_id": reply.header("x-request-id") });
+    let error = json!({
+        "code": "key_rotated",
+        "message": "It is old",
+        "details": { "at": 1 },
+        "request_id": reply.header("x-request-id"),
+    });
     assert_eq!(reply.json(), json!({ "error": error }));
 }
 
@@ -127,6 +141,7 @@ fn tokens_are_held_to_their_claims_with_ten_seconds_of_leeway() {
             "{claim} {offset}"
         );
     }
+
     for claim in ["iss", "aud", "typ"] {
         assert_eq!(
             app.send(
@@ -155,6 +170,7 @@ fn plain_http_is_redirected_and_preflights_need_no_token() {
         "x",
         &url,
     ]);
+
     for reply in [
         untrusted,
         app.gateway
@@ -165,6 +181,7 @@ fn plain_http_is_redirected_and_preflights_need_no_token() {
             (308, "https://example.com/console/owners?a=b".into())
         );
     }
+
     let reply = app.send(
         "OPTIONS /api/posts",
         &[
@@ -178,6 +195,7 @@ fn plain_http_is_redirected_and_preflights_need_no_token() {
         reply.header("strict-transport-security").unwrap(),
         "max-age=31536000; includeSubDomains"
     );
+
     for (name, start) in [
         ("allow-origin", "https://example.com"),
         ("allow-methods", "GET, POST, PATCH, DELETE"),
@@ -192,6 +210,7 @@ fn plain_http_is_redirected_and_preflights_need_no_token() {
             "{name}"
         );
     }
+
     assert!(app.backend.seen().is_empty());
 }
 
@@ -242,7 +261,7 @@ fn each_surface_has_its_limit_and_limits_outlive_a_restart() {
                 && refusal
                     .header("ratelimit-policy")
                     .unwrap()
-                    .contains(&format!("\"{name}\";q={count};w=60"))
+                    .contains(&format!(r#""{name}";q={count};w=60"#))
         );
         assert!(
             name == "page"
@@ -250,12 +269,13 @@ fn each_surface_has_its_limit_and_limits_outlive_a_restart() {
         );
         assert_eq!(app.send(request, &[&another], "").status, 200, "{name}");
     }
+
     let unauthenticated = app
         .send("GET /api/feed", &[], "")
         .header("ratelimit-policy")
         .unwrap();
     assert_eq!(
-        unauthenticated, "\"flood\";q=1000;w=60",
+        unauthenticated, r#""flood";q=1000;w=60"#,
         "only the limit by IP comes before authentication"
     );
 
@@ -280,6 +300,7 @@ fn validators_cover_bodies_queries_and_headers() {
     };
     let label =
         |length: usize| json!({ "permissions": [], "label": "l".repeat(length) }).to_string();
+
     for (request, header, body, fields) in [
         ("POST /api/posts", JSON, post(10_000, 255), &[][..]),
         (
@@ -341,6 +362,7 @@ fn validators_cover_bodies_queries_and_headers() {
             ],
             &body,
         );
+
         assert_eq!(
             (reply.status, reply.failing_fields()),
             (if fields.is_empty() { 200 } else { 422 }, fields.join(" ")),
@@ -354,6 +376,7 @@ fn pages_have_a_csrf_check_and_json_routes_have_none() {
     let app = start();
     let (cross, foreign) = ("Sec-Fetch-Site: cross-site", "Origin: https://other.test");
     let (owner, key) = (app.login("owner", json!({})), app.login("key", json!({})));
+
     for (request, headers, status) in [
         ("GET /console/register", &[cross, foreign][..], 200),
         (
@@ -391,6 +414,7 @@ fn pages_have_a_csrf_check_and_json_routes_have_none() {
             "{request} {headers:?}"
         );
     }
+
     let reply = app.send(
         "POST /console/register",
         &[FORM, "X-CSRF-Value: old"],

@@ -9,7 +9,10 @@ fn start() -> App {
         "/internal/users/gone" => respond(404, &[], ""),
         _ => business(
             request,
-            json!({ "success": false, "error": { "code": "EMAIL_TAKEN", "message": "It is taken" } }),
+            json!({
+                "success": false,
+                "error": { "code": "EMAIL_TAKEN", "message": "It is taken" },
+            }),
         ),
     });
     App::start("cookie-webapp", backend)
@@ -18,8 +21,15 @@ fn start() -> App {
 impl App {
     fn cookie(&self, changes: Value) -> String {
         let claims = json!({
-            "iss": "https://app.example.com", "type": "access", "sub": "ann", "email": "ann@example.com", "role": "user",
-            "jti": "j", "sessionId": "s", "iat": 1_700_000_000, "tokenVersion": 3,
+            "iss": "https://app.example.com",
+            "type": "access",
+            "sub": "ann",
+            "email": "ann@example.com",
+            "role": "user",
+            "jti": "j",
+            "sessionId": "s",
+            "iat": 1_700_000_000,
+            "tokenVersion": 3,
         });
         format!(
             "Cookie: theme=dark; accessToken={}",
@@ -54,6 +64,7 @@ fn the_checks_run_in_order() {
     ] {
         assert_eq!(app.outcome("PUT /api/profile", headers, body), outcome);
     }
+
     // A foreign origin spends nothing; a forged request does.
     let outcomes = [foreign, "A: b", "A: b", "A: b", "A: b", foreign]
         .map(|header| app.outcome("POST /api/auth/forgot-password", &[header], ""));
@@ -83,6 +94,7 @@ fn browsers_are_told_what_they_may_do_and_writes_need_this_hosts_origin() {
             "content-type, authorization"
         ]
     );
+
     let cookie = app.cookie(json!({}));
     for (method, status) in [
         ("GET", 200),
@@ -100,6 +112,7 @@ fn browsers_are_told_what_they_may_do_and_writes_need_this_hosts_origin() {
             "{method}"
         );
     }
+
     let elsewhere = app.gateway.send(
         "POST /api/x",
         &["Host: api.example.com", ORIGIN, &cookie],
@@ -125,6 +138,7 @@ fn each_account_form_has_its_own_window_told_in_milliseconds() {
             )
         };
         let start = now();
+
         for left in (0..count).rev() {
             let reply = send();
             assert_eq!(
@@ -132,6 +146,7 @@ fn each_account_form_has_its_own_window_told_in_milliseconds() {
                 (200, left.to_string())
             );
         }
+
         let reply = send();
         let [limit, remaining, reset] = ["limit", "remaining", "reset"].map(|name| {
             reply
@@ -149,6 +164,7 @@ fn each_account_form_has_its_own_window_told_in_milliseconds() {
             ]),
             json!([429, "RATE_LIMIT_EXCEEDED", count, 0])
         );
+
         for time in [reset, reply.json()["error"]["retryAfter"].as_u64().unwrap()] {
             assert!(
                 (start + window..now() + 2 * window).contains(&(time / 1000)),
@@ -182,6 +198,7 @@ fn a_login_must_meet_all_eight_conditions() {
         json!({ "tokenVersion": 2 }),
     ];
     let misplaced = good.replace("Cookie: theme=dark; accessToken=", "Authorization: Bearer ");
+
     for cookie in flaws
         .map(|flaw| app.cookie(flaw))
         .into_iter()
@@ -189,6 +206,7 @@ fn a_login_must_meet_all_eight_conditions() {
     {
         assert_eq!(outcome(&cookie), "401 UNAUTHORIZED");
     }
+
     let sessionless = app.cookie(json!({ "sessionId": null }));
     for (key, value, cookie, expected) in [
         ("revoke:token:j", "1", &good, "401 UNAUTHORIZED"),
@@ -206,6 +224,7 @@ fn a_login_must_meet_all_eight_conditions() {
         assert_eq!(outcome(cookie), expected, "{key} = {value}");
         app.redis.command::<()>(&["DEL", key]);
     }
+
     let asked = || {
         app.backend
             .seen()

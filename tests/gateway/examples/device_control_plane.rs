@@ -28,8 +28,8 @@ impl Plane {
         site.write("tenants/other.pem", signers[1].pem());
         let fill = |config: &str| {
             config.replace(
-                "acme.pem\" }",
-                "acme.pem\", other = \"tenants/other.pem\" }",
+                r#"acme.pem" }"#,
+                r#"acme.pem", other = "tenants/other.pem" }"#,
             )
         };
         let environment = [("JWT_SECRET", SECRET), ("DATABASE_URL", database)];
@@ -57,7 +57,14 @@ impl Plane {
 }
 
 fn user(changes: Value) -> String {
-    let claims = json!({ "sub": "ann", "iss": "cvlan", "token_type": "access", "tenant_id": "acme", "role": "member", "scopes": [] });
+    let claims = json!({
+        "sub": "ann",
+        "iss": "cvlan",
+        "token_type": "access",
+        "tenant_id": "acme",
+        "role": "member",
+        "scopes": [],
+    });
     bearer(with(&claims, changes))
 }
 
@@ -72,7 +79,7 @@ fn each_device_route_has_its_own_bucket() {
         let reply = plane.send(request, "Accept: */*", "");
         assert_eq!(
             reply.header("ratelimit-policy").unwrap(),
-            format!("\"{name}\";q={rate};w=1")
+            format!(r#""{name}";q={rate};w=1"#)
         );
         assert!(
             reply
@@ -81,12 +88,13 @@ fn each_device_route_has_its_own_bucket() {
                 .contains(&format!(";r={};", burst - 1))
         );
     }
+
     let reply = plane
         .gateway
         .https("/client/discover", None, &["--interface", "127.0.0.2"]);
     assert_eq!(
         ["ratelimit-policy", "ratelimit"].map(|name| reply.header(name).unwrap()),
-        ["\"discover\";q=100;w=1", "\"discover\";r=499;t=1"]
+        [r#""discover";q=100;w=1"#, r#""discover";r=499;t=1"#]
     );
 }
 
@@ -94,9 +102,16 @@ fn each_device_route_has_its_own_bucket() {
 fn a_device_registers_once_with_its_tenants_signature() {
     let plane = Plane::without_database();
     let [acme, other] = &plane.signers;
-    let claims = |year: u16| json!({ "tenant_id": "acme", "expires_at": format!("{year}-01-01T00:00:00+02:00"), "exp": null });
+    let claims = |year: u16| {
+        json!({
+            "tenant_id": "acme",
+            "expires_at": format!("{year}-01-01T00:00:00+02:00"),
+            "exp": null,
+        })
+    };
     let (good, named) = (acme.bearer(claims(2090)), r#"{"tenant_id":"acme"}"#);
     let in_body = json!({ "token": acme.jwt(claims(2091)) }).to_string();
+
     for (header, body, status, reason) in [
         (&*other.bearer(claims(2090)), named, 401, "bad_signature"),
         (&acme.bearer(claims(2020)), named, 401, "expired"),
@@ -112,6 +127,7 @@ fn a_device_registers_once_with_its_tenants_signature() {
             (status, reason)
         );
     }
+
     assert_eq!(plane.backend.header("x-tenant-id").unwrap(), "acme");
 }
 
@@ -203,6 +219,7 @@ fn claims_roles_and_scopes_decide_and_changes_are_audited() {
     ] {
         let reply = plane.send(request, &user(changes.clone()), body);
         assert_eq!(reply.status, status, "{request} {changes}");
+
         let code = [
             (400, "bad_request"),
             (401, "unauthorized"),
@@ -220,9 +237,10 @@ fn claims_roles_and_scopes_decide_and_changes_are_audited() {
             );
         }
     }
+
     plane.gateway.process.signal("TERM");
     plane.gateway.process.0.wait().unwrap();
-    let audit = std::fs::read_to_string(plane.gateway.site.path("audit.jsonl")).unwrap();
+    let audit = plane.gateway.site.read("audit.jsonl");
     let records = audit
         .lines()
         .map(|line| serde_json::from_str::<Value>(line).unwrap());
@@ -242,8 +260,11 @@ fn claims_roles_and_scopes_decide_and_changes_are_audited() {
 #[test]
 fn an_api_key_is_found_in_the_database_and_bound_to_its_tenant_and_scopes() {
     let database = Postgres::start(&format!(
-        "CREATE TABLE api_keys (id, key_prefix, key_hash, tenant_id, role, scopes) AS VALUES
-         ('ci', 'cvlan_key_ab12cd34', '{}', 'acme', 'member', ARRAY['tenants']), ('bot', 'cvlan_key_00000000', '{}', 'acme', 'member', ARRAY['nets'])",
+        r#"
+        CREATE TABLE api_keys (id, key_prefix, key_hash, tenant_id, role, scopes) AS VALUES
+            ('ci', 'cvlan_key_ab12cd34', '{}', 'acme', 'member', ARRAY['tenants']),
+            ('bot', 'cvlan_key_00000000', '{}', 'acme', 'member', ARRAY['nets'])
+        "#,
         argon2_hash(KEY),
         argon2_hash("cvlan_key_00000000_secret")
     ));
@@ -257,6 +278,7 @@ fn an_api_key_is_found_in_the_database_and_bound_to_its_tenant_and_scopes() {
             )
             .status
     };
+
     assert_eq!(
         [
             status("acme", "cvlan_key_ab12cd34_guess"),

@@ -27,7 +27,8 @@ fn serve(
             std::fs::read(file.path()).unwrap(),
         );
     }
-    let config = fill(&std::fs::read_to_string(site.path("gateway.toml")).unwrap());
+
+    let config = fill(&site.read("gateway.toml"));
     site.configure(
         "",
         &config
@@ -88,7 +89,7 @@ fn business(request: &http::Request<bytes::Bytes>, error: Value) -> http::Respon
                 ("set-cookie", "b=2"),
                 ("link", "</?page=2>; rel=next"),
             ],
-            "{ \"ok\":  true }",
+            r#"{ "ok":  true }"#,
         ),
     }
 }
@@ -105,7 +106,7 @@ fn assert_intact(reply: &Reply) {
         seen,
         json!([
             200,
-            "{ \"ok\":  true }",
+            r#"{ "ok":  true }"#,
             "a=1 | b=2",
             "</?page=2>; rel=next"
         ])
@@ -120,6 +121,7 @@ fn shipped_configs_pass_their_policy_tests() {
     let examples = examples
         .filter(|path| path.is_dir())
         .map(|path| (path.join("gateway.toml"), path.join("tests.toml")));
+
     for (config, tests) in examples.chain([(repo("gateway.toml"), repo("gateway.tests.toml"))]) {
         succeed(&mut Site::new().command(&[
             "test",

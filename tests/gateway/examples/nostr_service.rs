@@ -15,7 +15,7 @@ fn start(admin: &Nostr) -> (Gateway, Backend) {
         _ => business(request, json!({ "error": "panicked at src/db.rs" })),
     });
     let fill =
-        |config: &str| config.replace("admin = []", &format!("admin = [\"{}\"]", admin.pubkey()));
+        |config: &str| config.replace("admin = []", &format!(r#"admin = ["{}"]"#, admin.pubkey()));
     (
         serve("nostr-service", &Site::new(), &backend, &[], fill),
         backend,
@@ -26,17 +26,20 @@ fn start(admin: &Nostr) -> (Gateway, Backend) {
 fn one_signature_serves_any_request_and_every_failure_is_the_same_401() {
     let (ann, other) = (Nostr::new(), Nostr::new());
     let (gateway, backend) = start(&Nostr::new());
+
     let unbound = [
         ["u", "https://other.test"],
         URL,
         ["method", "DELETE"],
         ["payload", "00"],
     ];
+
     for header in [ann.sign(600, &[URL]), ann.sign(0, &unbound)] {
         for request in ["POST /tenants", "POST /tenants", "GET /invoices/7?page=2"] {
             assert_intact(&gateway.send(request, &[&header], "{}"));
         }
     }
+
     let identity =
         ["x-principal-id", "x-tenant-id", "x-principal-roles"].map(|name| backend.header(name));
     assert_eq!(identity, [Some(ann.pubkey()), Some(ann.pubkey()), None]);
@@ -66,12 +69,14 @@ fn one_signature_serves_any_request_and_every_failure_is_the_same_401() {
 fn tenants_and_admins_reach_what_is_theirs() {
     let [ann, bob, admin] = [(); 3].map(|()| Nostr::new());
     let (gateway, backend) = start(&admin);
+
     let callers = [
         "Accept: */*".into(),
         ann.sign(0, &[URL]),
         bob.sign(0, &[URL]),
         admin.sign(0, &[URL]),
     ];
+
     for (request, statuses) in [
         ("GET /plans", [200, 200, 200, 200]),
         ("POST /tenants", [401, 200, 200, 200]),
@@ -90,12 +95,14 @@ fn tenants_and_admins_reach_what_is_theirs() {
             "{request}"
         );
     }
+
     assert_eq!(backend.header("x-principal-roles").unwrap(), "admin");
 }
 
 #[test]
 fn errors_are_flat_and_the_backends_codes_survive() {
     let (gateway, _backend) = start(&Nostr::new());
+
     let header = Nostr::new().sign(0, &[URL]);
     for (path, status, error, code) in [
         ("/tenants/other", 403, "Forbidden", "forbidden"),

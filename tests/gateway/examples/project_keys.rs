@@ -16,7 +16,10 @@ impl Service {
         for kind in ["client", "server", "admin"] {
             let entry = |project| {
                 format!(
-                    "{}tenant = '{project}'\n",
+                    r#"
+                    {}
+                    tenant = "{project}"
+                    "#,
                     key_entry(kind, &format!("{project}-{kind}"))
                 )
             };
@@ -50,8 +53,12 @@ impl Service {
     fn header(&self, credential: &str) -> String {
         let token = |signer: &Signer, project: &str, flaw: &[&str]| {
             let exp = if flaw == ["expired"] { 1 } else { now() + 600 };
-            let token = signer
-                .jwt(json!({ "sub": "u", "projectId": project, "exp": exp, "emailVerified": flaw != ["unverified"] }));
+            let token = signer.jwt(json!({
+                "sub": "u",
+                "projectId": project,
+                "exp": exp,
+                "emailVerified": flaw != ["unverified"],
+            }));
             if flaw == ["cut"] {
                 token[..40].into()
             } else {
@@ -249,6 +256,7 @@ fn each_route_takes_its_credentials_and_each_failure_has_its_code() {
                 reply.header("x-stack-request-id"),
                 reply.header("x-request-id")
             );
+
             if code.is_empty() {
                 assert_intact(&reply);
                 assert_eq!(service.backend.header("x-tenant-id").unwrap(), project);
@@ -270,6 +278,7 @@ fn each_route_takes_its_credentials_and_each_failure_has_its_code() {
 fn an_overridden_status_is_200_on_the_wire_and_true_everywhere_else() {
     let service = Service::start();
     let (gateway, overriding) = (&service.gateway, "X-Stack-Override-Error-Status: true");
+
     for (path, credentials, status, known) in [
         ("/users", "", 401, Some("SERVER_AUTHENTICATION_REQUIRED")),
         ("/users/gone", "p-server", 404, Some("USER_NOT_FOUND")),
@@ -294,10 +303,11 @@ fn an_overridden_status_is_200_on_the_wire_and_true_everywhere_else() {
             status
         );
         assert_eq!(
-            gateway.metric("requests_total", &[&format!("status=\"{status}\"")]),
+            gateway.metric("requests_total", &[&format!(r#"status="{status}""#)]),
             1.0
         );
     }
+
     assert_eq!(
         service
             .send("DELETE /users/1", "Stack", "p", "p-server", &[overriding])
@@ -325,7 +335,13 @@ fn stack_auths_own_client_throws_its_own_classes() {
     };
     let owner =
         |credential| json!({ "extraRequestHeaders": token("Admin-Access-Token", credential) });
-    let login = |credential| json!({ "publishableClientKey": "p-client", "extraRequestHeaders": token("Access-Token", credential) });
+    let login = |credential| {
+        json!({
+            "publishableClientKey": "p-client",
+            "extraRequestHeaders": token("Access-Token", credential),
+        })
+    };
+
     // The client sends an empty header for each key that it was not given.
     let calls = [
         ("/users", json!({ "secretServerKey": "p-server" }), "ok"),
@@ -415,6 +431,7 @@ fn stack_auths_own_client_throws_its_own_classes() {
         node.arg(format!("http://{}", service.gateway.addresses[0]))
             .arg(json!(arguments).to_string()),
     );
+
     assert_eq!(
         output.lines().collect::<Vec<_>>(),
         calls.map(|(.., class)| class)

@@ -76,12 +76,14 @@ pub fn read_reply(stream: &mut impl BufRead, head_only: bool) -> Reply {
         headers: HeaderMap::new(),
         body: Vec::new(),
     };
+
     while let Some((name, value)) = line(stream).split_once(':') {
         reply.headers.append(
             name.parse::<http::HeaderName>().unwrap(),
             value.trim().parse().unwrap(),
         );
     }
+
     if head_only || matches!(status, 100..200 | 204 | 304) {
         return reply;
     }
@@ -114,6 +116,7 @@ pub fn curl(folder: &std::path::Path, arguments: &[&str]) -> Reply {
         "curl: {}",
         String::from_utf8_lossy(&output.stderr)
     );
+
     let mut rest = &output.stdout[..];
     let head = read_reply(&mut rest, true);
     Reply {

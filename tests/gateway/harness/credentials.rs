@@ -9,14 +9,16 @@ use nostr::prelude::{EventBuilder, FinalizeEvent, Keys, Kind, Tag, Timestamp};
 use rcgen::{KeyPair, SigningKey};
 use serde_json::{Value, json};
 
+use super::unindent;
+
 pub const SECRET: &str = "a-test-secret-that-is-32-bytes-or-more";
 
 /// An authenticator, `users`, for the tokens of [`jwt`]. Further keys of it may follow.
 pub const JWT_AUTH: &str = r#"
-[auth.users]
-type = "jwt"
-algorithms = "HS256"
-secret = "a-test-secret-that-is-32-bytes-or-more"
+    [auth.users]
+    type = "jwt"
+    algorithms = "HS256"
+    secret = "a-test-secret-that-is-32-bytes-or-more"
 "#;
 
 pub fn now() -> u64 {
@@ -161,10 +163,14 @@ impl Nostr {
 
 /// An entry of a key file. Further keys of it may follow.
 pub fn key_entry(id: &str, key: &str) -> String {
-    format!(
-        "[[key]]\nid = \"{id}\"\nhash = \"sha256:{}\"\n",
+    unindent(&format!(
+        r#"
+        [[key]]
+        id = "{id}"
+        hash = "sha256:{}"
+        "#,
         sha256_hex(key)
-    )
+    ))
 }
 
 pub fn argon2_hash(key: &str) -> String {

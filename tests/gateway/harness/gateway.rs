@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::{Backend, Process, Reply, client, connect, eventually, read_reply};
+use super::{
+    Backend, Ca, PLAIN, Process, Reply, client, connect, eventually, read_reply, unindent,
+};
 
 /// A scratch folder for a config and the files that it names.
 #[derive(Clone)]
@@ -26,10 +28,24 @@ impl Site {
         std::fs::write(self.path(name), contents).unwrap();
     }
 
+    #[track_caller]
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// Writes the certificate that [`TLS`](super::TLS) names, and its CA as `ca.pem`.
+    pub fn certify(&self) -> Ca {
+        let ca = Ca::new(self, "ca");
+        ca.issue(self, "server", |_| {});
+        ca
+    }
+
     /// Writes `gateway.toml`. Unless `config` has its own, it gains a plain listener and an admin
-    /// address on free ports, and `backend` as the default upstream, `api`.
+    /// address on free ports, and `backend` as the default upstream, `api`. It is written
+    /// without its indentation, so its line numbers count from its first line of TOML.
     pub fn configure(&self, backend: &str, config: &str) {
-        let mut config = config.to_owned();
+        let mut config = unindent(config);
+
         for (table, key, value) in [
             ("[server]", "admin =", "127.0.0.1:0"),
             ("[defaults]", "upstream =", "api"),
@@ -49,13 +65,20 @@ impl Site {
                 config = config.replacen(table, &format!("{table}\n{key} \"{value}\""), 1);
             }
         }
+
         if !config.contains("[[listener]]") {
-            config += "\n[[listener]]\naddress = \"127.0.0.1:0\"\n";
+            config += PLAIN;
         }
         if !config.contains("[upstream.api]") {
-            config += &format!("\n[upstream.api]\nservers = \"{backend}\"\n");
+            config += &format!(
+                r#"
+                [upstream.api]
+                servers = "{backend}"
+                "#
+            );
         }
-        self.write("gateway.toml", config);
+
+        self.write("gateway.toml", unindent(&config));
     }
 
     /// The binary, set to run in this folder.
@@ -164,6 +187,14 @@ impl Gateway {
 
     pub fn admin(&self, path: &str) -> Reply {
         exchange(&self.admin, &format!("GET {path}"), &[], b"")
+    }
+
+    /// Waits until `/readyz` answers with `status`.
+    #[track_caller]
+    pub fn await_readyz(&self, status: u16) {
+        eventually(&format!("/readyz to answer {status}"), || {
+            (self.admin("/readyz").status == status).then_some(())
+        });
     }
 
     /// The sum of the series of `portcullis_NAME` whose labels contain all of `labels`.
@@ -277,6 +308,7 @@ fn exchange(address: &str, request: &str, headers: &[&str], body: &[u8]) -> Repl
     }
     head.extend(headers.iter().flat_map(|line| [line, "\r\n"]));
     let mut stream = connect(address);
+
     // A refusal may arrive, and the connection close, before all of a long request is sent.
     let _ = stream
         .get_mut()

@@ -41,7 +41,11 @@ pub fn http2_backend(answer: fn(usize, &str, &mut SendResponse<Bytes>) -> Then) 
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let config = format!(
-        "[upstream.api]\nservers = 'http://{}'\nhttp2 = true\n",
+        r#"
+        [upstream.api]
+        servers = "http://{}"
+        http2 = true
+        "#,
         listener.local_addr().unwrap()
     );
     let serve = move |number, socket: tokio::net::TcpStream| async move {

@@ -3,6 +3,7 @@
 mod backend;
 mod certificates;
 mod client;
+mod config;
 mod credentials;
 mod gateway;
 mod http2;
@@ -10,6 +11,7 @@ mod postgres;
 mod redis;
 mod wire;
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
@@ -18,17 +20,13 @@ pub use self::redis::Redis;
 pub use backend::{Backend, respond};
 pub use certificates::Ca;
 pub use client::{Reply, connect, read_reply};
+pub use config::*;
 pub use credentials::*;
 pub use gateway::{Gateway, Site};
 pub use http2::*;
 pub use postgres::Postgres;
 use proptest::test_runner::{Config, RngSeed};
 pub use wire::*;
-
-// Pieces of config. Further keys of their last table may follow.
-pub const OPEN: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"none\"\n";
-pub const GUARDED: &str = "\n[[route]]\nmatch = \"/{*rest}\"\nauth = \"users\"\n";
-pub const TLS: &str = "\n[[listener]]\naddress = \"127.0.0.1:0\"\ncertificates = { cert = \"server.pem\", key = \"server.key\" }\n";
 
 pub const JSON: &str = "Content-Type: application/json";
 pub const FORM: &str = "Content-Type: application/x-www-form-urlencoded";
@@ -88,6 +86,14 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// Waits until the server `what` accepts connections on this port of 127.0.0.1.
+#[track_caller]
+pub fn await_port(what: &str, port: u16) {
+    eventually(what, || {
+        std::net::TcpStream::connect(("127.0.0.1", port)).ok()
+    });
+}
+
 /// A port for a server that cannot take port 0. It is below the range that the kernel hands out,
 /// so nothing else takes it while that server restarts.
 pub fn free_port() -> u16 {
@@ -96,6 +102,12 @@ pub fn free_port() -> u16 {
         .take(1000)
         .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
         .unwrap()
+}
+
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
 }
 
 /// A path in the repository.

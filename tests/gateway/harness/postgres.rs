@@ -23,7 +23,7 @@ impl Postgres {
         .unwrap();
         database.folder.write("start.sql", sql);
         assert!(database.run(&format!(
-            "initdb -A trust -U test -N data && pg_ctl -D data -l log -o '-h 127.0.0.1 -p {port} -k \"\"' -w start && psql -v ON_ERROR_STOP=1 -f start.sql {}",
+            r#"initdb -A trust -U test -N data && pg_ctl -D data -l log -o '-h 127.0.0.1 -p {port} -k ""' -w start && psql -v ON_ERROR_STOP=1 -f start.sql {}"#,
             database.url
         )));
         database

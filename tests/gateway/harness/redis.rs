@@ -1,6 +1,6 @@
 use std::process::{Command, Stdio};
 
-use super::{Process, eventually, free_port};
+use super::{Process, await_port, free_port, unindent};
 
 /// A real `redis-server`.
 pub struct Redis {
@@ -19,7 +19,14 @@ impl Redis {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(
             folder.path().join("redis.conf"),
-            format!("bind 127.0.0.1\nport {port}\nsave \"\"\n{settings}"),
+            unindent(&format!(
+                r#"
+                bind 127.0.0.1
+                port {port}
+                save ""
+                {settings}
+                "#
+            )),
         )
         .unwrap();
         let mut command = Command::new("redis-server");
@@ -29,9 +36,7 @@ impl Redis {
                 .then_some("--sentinel"),
         );
         let process = Process::start(command.current_dir(&folder).stdout(Stdio::null()));
-        eventually("redis-server", || {
-            std::net::TcpStream::connect(("127.0.0.1", port)).ok()
-        });
+        await_port("redis-server", port);
         Self {
             port,
             process,
