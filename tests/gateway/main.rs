@@ -14,6 +14,7 @@ mod http2;
 mod manual;
 mod metrics;
 mod properties;
+mod released;
 mod reload;
 mod review;
 mod routing;
