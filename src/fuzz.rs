@@ -12,14 +12,14 @@ use futures_util::FutureExt;
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
-use crate::clock::Now;
+use crate::base::clock::Now;
 use crate::config::route::Format;
-use crate::config::{Purpose, Rate, Size, Source, Span};
+use crate::config::{ConfigDuration, LoadMode, Rate, Size, Source};
 use crate::envelope::{Context, lift, render};
 use crate::policy::Gateway;
-use crate::policy::pattern::Pattern;
-use crate::proxy::{Awaited, Chunk, Wire};
-use crate::review::rehearse::Trial;
+use crate::request::pattern::Pattern;
+use crate::review::simulate::SimulatedRequest;
+use crate::transport::{BufferedIo, Chunk, PendingResponse};
 
 #[cfg(feature = "fuzz")]
 libfuzzer_sys::fuzz_target!(|input: &[u8]| run(input));
@@ -55,7 +55,7 @@ pub fn gateway(config: &str) -> Gateway {
     let file = tempfile::NamedTempFile::new().unwrap();
     let rest = "[[listener]]\naddress = '127.0.0.1:0'\n[upstream.api]\nservers = 'http://127.0.0.1:1'\n[defaults]\nupstream = 'api'";
     std::fs::write(&file, format!("{config}\n{rest}")).unwrap();
-    Gateway::load(file.path(), Purpose::Offline).unwrap_or_else(|fault| panic!("{fault}"))
+    Gateway::load(file.path(), LoadMode::Offline).unwrap_or_else(|fault| panic!("{fault}"))
 }
 
 fn run(input: &[u8]) {
@@ -66,7 +66,7 @@ fn run(input: &[u8]) {
     } else if let Some(bytes) = input.strip_prefix(b"value\n") {
         for text in String::from_utf8_lossy(bytes).lines() {
             reads_back::<Rate>(text);
-            reads_back::<Span>(text);
+            reads_back::<ConfigDuration>(text);
             reads_back::<Size>(text);
             reads_back::<Source>(text);
             reads_back::<Pattern>(text);
@@ -80,7 +80,7 @@ fn request(text: &str) -> Option<()> {
     let (head, body) = text.split_once("\n\n").unwrap_or((text, ""));
     let mut lines = head.lines();
     let (method, url) = lines.next()?.split_once(' ')?;
-    let trial = Trial {
+    let trial = SimulatedRequest {
         method: method.into(),
         url: url.into(),
         headers: lines
@@ -90,7 +90,7 @@ fn request(text: &str) -> Option<()> {
         body: body.to_owned().into(),
         ip: [10, 0, 0, 1].into(),
         chain: Vec::new(),
-        stand_ins: Vec::new(),
+        mock_identities: Vec::new(),
     };
     let report = trial.run(&GATEWAY, Now::read()).ok()?;
     if report.upstream.is_none() {
@@ -131,8 +131,11 @@ fn request(text: &str) -> Option<()> {
 
 /// What a backend sends.
 fn response(bytes: &[u8]) -> Option<()> {
-    let wire = Wire::new(Box::new(Cursor::new(bytes.to_vec())));
-    let mut answer = Awaited::Http1(&wire).next(false).now_or_never()?.ok()?;
+    let io = BufferedIo::new(Box::new(Cursor::new(bytes.to_vec())));
+    let mut answer = PendingResponse::Http1(&io)
+        .next(false)
+        .now_or_never()?
+        .ok()?;
     assert!(
         answer
             .fields()

@@ -5,20 +5,23 @@
 #![cfg_attr(feature = "fuzz", no_main, allow(unused))]
 
 mod auth;
+mod base;
 mod cli;
-mod clock;
 mod config;
 mod envelope;
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
+mod jose;
 mod limit;
 mod observe;
 mod outbound;
 mod policy;
 mod proxy;
+mod request;
 mod review;
-mod store;
+mod server;
 mod tls;
+mod transport;
 mod upstream;
 
 pub use cli::main;

@@ -1,29 +1,57 @@
 //! Asks the app whether a token's user still exists and its version is current.
 
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use http::HeaderMap;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use quick_cache::sync::Cache;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use tokio::sync::Semaphore;
 
+use super::identity::Identity;
+use super::setup::Setup;
 use super::template::Template;
-use super::{Identity, Setup, sha256};
-use crate::config::auth::{self, OnError};
-use crate::config::{Fault, Span};
+use crate::base::sha256;
+use crate::config::auth::OnError;
+use crate::config::{ClaimPath, ConfigDuration, ConfigError, ConfigHeaderName, Secret};
 use crate::envelope::{Reason, Refusal};
-use crate::outbound::Fetcher;
-use crate::policy::{Exchange, Found, Mark};
+use crate::outbound::HttpClient;
+use crate::request::{Extracted, RequestContext, StepResult};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 const MAX_CACHED: usize = 100_000;
 const MAX_AT_ONCE: usize = 128;
 
+/// Asks the app whether a token's user exists: 200 says yes, 404 or 410 no.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AccountConfig {
+    /// With claims in braces: "http://app/internal/users/{sub}".
+    pub url: Secret,
+    #[serde(default)]
+    pub headers: BTreeMap<ConfigHeaderName, Secret>,
+    /// A claim that must equal a field of the JSON answer.
+    pub version: Option<ClaimPath>,
+    /// That field. Default: the one named as the claim.
+    pub version_field: Option<ClaimPath>,
+    /// Default: "5s".
+    pub cache: Option<ConfigDuration>,
+    /// Default: "2s".
+    pub timeout: Option<ConfigDuration>,
+    /// CAs to trust in place of the system's.
+    pub ca: Option<PathBuf>,
+    #[serde(default)]
+    pub on_error: OnError,
+}
+
 pub struct Account {
-    config: auth::Account,
+    config: AccountConfig,
     url: Template,
     /// `None` offline.
-    fetcher: Option<Fetcher>,
+    http: Option<HttpClient>,
     timeout: Duration,
     turns: Semaphore,
     /// By URL and version, so that a token newer than the last answer is asked about afresh.
@@ -31,7 +59,7 @@ pub struct Account {
 }
 
 impl Account {
-    pub(super) fn compile(setup: &mut Setup, config: &auth::Account) -> Result<Self, Fault> {
+    pub fn compile(setup: &mut Setup, config: &AccountConfig) -> Result<Self, ConfigError> {
         let (loader, at) = (&mut *setup.loader, setup.at.key("account"));
         let url = loader
             .secret(&at.key("url"), &config.url)?
@@ -49,12 +77,12 @@ impl Account {
         }
         let timeout = loader.positive(
             &at.key("timeout"),
-            config.timeout.unwrap_or(Span::seconds(2)),
+            config.timeout.unwrap_or(ConfigDuration::seconds(2)),
         )?;
         Ok(Self {
-            url: Template::parse(&url).map_err(|cause| loader.fault(&at.key("url"), cause))?,
-            fetcher: (!loader.is_offline())
-                .then(|| Fetcher::new(loader, &at, config.ca.as_deref(), timeout, headers))
+            url: Template::parse(&url).map_err(|cause| loader.error(&at.key("url"), cause))?,
+            http: (!loader.is_offline())
+                .then(|| HttpClient::new(loader, &at, config.ca.as_deref(), timeout, headers))
                 .transpose()?,
             config: config.clone(),
             timeout,
@@ -63,9 +91,13 @@ impl Account {
         })
     }
 
-    pub async fn check(&self, exchange: &Exchange<'_>, identity: &Identity) -> Result<(), Refusal> {
-        let Some(fetcher) = &self.fetcher else {
-            exchange.note("auth", Mark::LeftOut, || {
+    pub async fn check(
+        &self,
+        request: &RequestContext<'_>,
+        identity: &Identity,
+    ) -> Result<(), Refusal> {
+        let Some(http) = &self.http else {
+            request.trace("auth", StepResult::LeftOut, || {
                 (
                     format!(
                         "{}: the account was not checked, as that needs the network",
@@ -90,7 +122,7 @@ impl Account {
             .version
             .as_ref()
             .map(|claim| {
-                Found::json(claim.find(&identity.claims))
+                Extracted::json(claim.find(&identity.claims))
                     .one()
                     .ok_or_else(|| {
                         Reason::MissingClaim.because(format!("the claim {claim} is missing"))
@@ -99,7 +131,7 @@ impl Account {
             .transpose()?;
         let (key, now) = (
             sha256(format!("{url} {version:?}").as_bytes()),
-            exchange.now.steady,
+            request.now.monotonic,
         );
         if self
             .answers
@@ -110,9 +142,9 @@ impl Account {
         }
         let ask = async {
             let _turn = self.turns.acquire().await;
-            let verdict = self.ask(fetcher, &url, version.as_deref()).await?;
+            let verdict = self.ask(http, &url, version.as_deref()).await?;
             Ok((
-                now + self.config.cache.unwrap_or(Span::seconds(5)).0,
+                now + self.config.cache.unwrap_or(ConfigDuration::seconds(5)).0,
                 verdict,
             ))
         };
@@ -131,11 +163,11 @@ impl Account {
 
     async fn ask(
         &self,
-        fetcher: &Fetcher,
+        http: &HttpClient,
         url: &str,
         version: Option<&str>,
     ) -> Result<Result<(), Refusal>, String> {
-        let (status, body) = fetcher.get(url).await?;
+        let (status, body) = http.get(url).await?;
         match (
             status.as_u16(),
             self.config
@@ -150,7 +182,7 @@ impl Account {
             (200 | 204, None) => Ok(Ok(())),
             (200, Some((field, version))) => {
                 let answer = serde_json::from_slice(&body).map_err(|_| "the answer is not JSON")?;
-                let current = Found::json(field.find(&answer))
+                let current = Extracted::json(field.find(&answer))
                     .one()
                     .ok_or_else(|| format!("the answer has no {field}"))?;
                 Ok(Reason::StaleVersion.unless(

@@ -11,11 +11,11 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use quick_cache::sync::Cache;
 use tokio::sync::{Mutex, Semaphore};
 
-use super::sha256;
+use crate::base::sha256;
 use crate::envelope::{Reason, Refusal};
 
 const MAX_KNOWN: usize = 200_000;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 struct State {
@@ -64,7 +64,7 @@ pub async fn matches(hash: &Arc<str>, key: &str) -> Result<bool, Refusal> {
         });
         job.await.ok()
     };
-    tokio::time::timeout(PATIENCE, compute)
+    tokio::time::timeout(TIMEOUT, compute)
         .await
         .ok()
         .flatten()

@@ -1,20 +1,50 @@
 //! A provider's published keys, kept fresh in the background.
 
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
+use futures_util::future::LocalBoxFuture;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::jwt_keys::{self, Key};
-use crate::clock;
-use crate::config::auth::{Jwks, JwtAlgorithm};
+use crate::base::{BackgroundTask, clock};
+use crate::config::ConfigDuration;
+use crate::jose::{self, JwtAlgorithm, Key};
 use crate::observe::Status;
-use crate::outbound::Fetcher;
+use crate::outbound::HttpClient;
 
 /// While the provider is failing.
 const RETRY: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct JwksConfig {
+    pub refresh: ConfigDuration,
+    /// After an unknown key has caused a fetch, how long until another may.
+    pub cooldown: ConfigDuration,
+    /// How long the last good set serves while the provider cannot be reached.
+    pub max_stale: ConfigDuration,
+    pub timeout: ConfigDuration,
+    /// CAs to trust in place of the system's.
+    pub ca: Option<PathBuf>,
+}
+
+impl Default for JwksConfig {
+    fn default() -> Self {
+        let seconds = ConfigDuration::seconds;
+        Self {
+            refresh: seconds(300),
+            cooldown: seconds(30),
+            max_stale: seconds(86_400),
+            timeout: seconds(5),
+            ca: None,
+        }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub enum Location {
@@ -26,9 +56,9 @@ pub enum Location {
 pub struct KeySet {
     pub status: Status,
     location: Location,
-    settings: Jwks,
+    settings: JwksConfig,
     algorithms: Vec<JwtAlgorithm>,
-    fetcher: Fetcher,
+    http: HttpClient,
     fetched: ArcSwapOption<Fetched>,
     /// Held during a fetch. It holds the time until which no unknown key may cause another.
     cooling_until: Arc<Mutex<Duration>>,
@@ -42,19 +72,19 @@ pub struct Fetched {
 }
 
 impl KeySet {
-    pub(super) fn new(
+    pub fn new(
         name: &str,
         location: Location,
-        settings: Jwks,
+        settings: JwksConfig,
         algorithms: Vec<JwtAlgorithm>,
-        fetcher: Fetcher,
+        http: HttpClient,
     ) -> Self {
         Self {
             status: Status::new("key set", name),
             location,
             settings,
             algorithms,
-            fetcher,
+            http,
             fetched: ArcSwapOption::empty(),
             cooling_until: Arc::default(),
         }
@@ -69,19 +99,19 @@ impl KeySet {
 
     /// For a token with an unknown key. Callers at the same time share one fetch, which is a task of
     /// its own so that a client who leaves does not cancel it.
-    pub(super) async fn refetch(self: &Arc<Self>) {
+    pub async fn refetch(self: &Arc<Self>) {
         let mut cooling_until = self.cooling_until.clone().lock_owned().await;
-        if clock::steady() >= *cooling_until {
+        if clock::monotonic() >= *cooling_until {
             let set = self.clone();
             let fetch = tokio::spawn(async move {
                 set.fetch().await;
-                *cooling_until = clock::steady() + set.settings.cooldown.0;
+                *cooling_until = clock::monotonic() + set.settings.cooldown.0;
             });
             let _ = fetch.await;
         }
     }
 
-    pub async fn supervise(set: Weak<Self>) {
+    async fn supervise(set: Weak<Self>) {
         let mut fetched_at = None;
         while let Some(set) = set.upgrade() {
             let pause = if set.status.is_up() {
@@ -89,10 +119,10 @@ impl KeySet {
             } else {
                 set.settings.refresh.0.min(RETRY)
             };
-            if fetched_at.is_none_or(|at| clock::steady() >= at + pause) {
+            if fetched_at.is_none_or(|at| clock::monotonic() >= at + pause) {
                 let _turn = set.cooling_until.lock().await;
                 set.fetch().await;
-                fetched_at = Some(clock::steady());
+                fetched_at = Some(clock::monotonic());
             }
             drop(set);
             tokio::time::sleep(pause.min(RETRY / 4)).await;
@@ -113,7 +143,7 @@ impl KeySet {
                 self.fetched.store(Some(Arc::new(Fetched {
                     keys,
                     generation,
-                    at: clock::steady(),
+                    at: clock::monotonic(),
                 })));
                 self.status.report(Ok(()));
             }
@@ -122,7 +152,7 @@ impl KeySet {
     }
 
     async fn download(&self) -> Result<Vec<Key>, String> {
-        let get = async |url: &str| match self.fetcher.get(url).await? {
+        let get = async |url: &str| match self.http.get(url).await? {
             (http::StatusCode::OK, body) => Ok::<_, String>(body),
             (status, _) => Err(format!("the provider answered {status}")),
         };
@@ -150,6 +180,16 @@ impl KeySet {
             }
         };
         // A set that has lost its last usable key is believed: that key was withdrawn.
-        jwt_keys::read_set(&get(&url).await?, &self.algorithms)
+        jose::key::read_set(&get(&url).await?, &self.algorithms)
+    }
+}
+
+impl BackgroundTask for KeySet {
+    fn run(self: Arc<Self>) -> LocalBoxFuture<'static, ()> {
+        Box::pin(Self::supervise(Arc::downgrade(&self)))
+    }
+
+    fn is_settled(&self) -> bool {
+        self.status.is_known()
     }
 }

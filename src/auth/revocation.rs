@@ -1,20 +1,37 @@
 //! Revocation of a token, a login or a user, by keys that the app writes to a store or a file.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::identity::Identity;
+use super::setup::Setup;
 use super::template::Template;
-use super::{Identity, Setup};
-use crate::clock::in_seconds;
-use crate::config::auth::{self, OnError};
-use crate::config::{At, Fault, Form, Moment};
+use crate::base::clock::in_seconds;
+use crate::config::auth::OnError;
+use crate::config::{ConfigError, KeyPath, ShortOrTable, Timestamp};
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Exchange, Mark};
-use crate::store::{self, Store};
+use crate::outbound::Store;
+use crate::request::{RequestContext, StepResult};
 
 const SUBJECTS: [&str; 3] = ["token", "session", "user"];
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct RevocationConfig {
+    pub store: Option<String>,
+    pub file: Option<PathBuf>,
+    /// The key whose presence revokes one token, with claims in braces: "revoke:token:{jti}".
+    pub token: Option<String>,
+    /// The key whose presence revokes a login.
+    pub session: Option<String>,
+    /// The key that holds the time before which a user's tokens are revoked.
+    pub user: Option<String>,
+    pub on_store_error: OnError,
+}
 
 pub struct Revocation {
     /// In the order of `SUBJECTS`.
@@ -31,7 +48,7 @@ pub struct Revocation {
 struct RevocationFile {
     version: Option<u32>,
     #[serde(default)]
-    revoked: HashMap<String, Form<Scalar, Moment>>,
+    revoked: HashMap<String, ShortOrTable<Scalar, Timestamp>>,
 }
 
 #[derive(Deserialize)]
@@ -39,11 +56,11 @@ struct RevocationFile {
 enum Scalar {
     Flag(bool),
     Unix(f64),
-    Text(Moment),
+    Text(Timestamp),
 }
 
 impl Revocation {
-    pub(super) fn compile(setup: &mut Setup, config: &auth::Revocation) -> Result<Self, Fault> {
+    pub fn compile(setup: &mut Setup, config: &RevocationConfig) -> Result<Self, ConfigError> {
         let (loader, at) = (&mut *setup.loader, setup.at.key("revocation"));
         let written = [&config.token, &config.session, &config.user];
         loader.ensure(
@@ -60,46 +77,52 @@ impl Revocation {
             text.as_deref()
                 .map(Template::parse)
                 .transpose()
-                .map_err(|cause| loader.fault(&at, cause))
+                .map_err(|cause| loader.error(&at, cause))
         });
         let mut listed = HashMap::new();
         if let Some(document) = config
             .file
             .as_ref()
-            .map(|file| loader.side_document(&at.key("file"), file))
+            .map(|file| loader.toml_file(&at.key("file"), file))
             .transpose()?
             .flatten()
         {
             let file: RevocationFile = document.parse()?;
             if file.version.is_some_and(|version| version != 1) {
-                return Err(document.fault(&At::top("version"), "this release reads version 1"));
+                return Err(
+                    document.error(&KeyPath::top("version"), "this release reads version 1")
+                );
             }
             for (key, value) in file.revoked {
                 let before = match value {
-                    Form::Short(Scalar::Flag(false)) => continue,
-                    Form::Short(Scalar::Flag(true)) => f64::INFINITY,
-                    Form::Short(Scalar::Unix(time)) => in_seconds(time),
-                    Form::Short(Scalar::Text(time)) | Form::Table(time) => time.0,
+                    ShortOrTable::Short(Scalar::Flag(false)) => continue,
+                    ShortOrTable::Short(Scalar::Flag(true)) => f64::INFINITY,
+                    ShortOrTable::Short(Scalar::Unix(time)) => in_seconds(time),
+                    ShortOrTable::Short(Scalar::Text(time)) | ShortOrTable::Table(time) => time.0,
                 };
-                setup.distrust.push((
+                setup.revokes(
                     "revocation",
-                    format!("{key} ({})", crate::clock::format_time(before)),
-                ));
+                    format!("{key} ({})", crate::base::clock::format_time(before)),
+                );
                 listed.insert(key, before);
             }
         }
-        let store = store::find(loader, &at, config.store.as_deref(), setup.stores)?;
+        let store = setup.store(&at, config.store.as_deref())?;
         Ok(Self {
             templates: [token?, session?, user?],
             listed,
             store,
             on_error: config.on_store_error,
-            offline: loader.is_offline(),
+            offline: setup.loader.is_offline(),
         })
     }
 
     /// A key whose claim the token lacks is not looked for; `require_present` can demand the claim.
-    pub async fn check(&self, exchange: &Exchange<'_>, identity: &Identity) -> Result<(), Refusal> {
+    pub async fn check(
+        &self,
+        request: &RequestContext<'_>,
+        identity: &Identity,
+    ) -> Result<(), Refusal> {
         let mut keys = Vec::new();
         for (subject, template) in SUBJECTS.into_iter().zip(&self.templates) {
             keys.extend(
@@ -128,7 +151,7 @@ impl Revocation {
             return Ok(());
         };
         if self.offline {
-            exchange.note("auth", Mark::LeftOut, || {
+            request.trace("auth", StepResult::LeftOut, || {
                 (
                     format!(
                         "{}: revocation was not looked up, as its store needs the network",

@@ -2,21 +2,34 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashSet};
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use super::{Setup, sha256};
-use crate::config::{Fault, Form, auth};
+use super::setup::Setup;
+use crate::base::sha256;
+use crate::config::{ConfigError, ShortOrTable};
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Exchange, Mark};
-use crate::store::{self, Store};
+use crate::outbound::Store;
+use crate::request::{RequestContext, StepResult};
 
 /// Records outlast their tokens by this many seconds, for clocks that differ or step back.
 const MARGIN: u64 = 30;
 const FORGOTTEN_PER_USE: usize = 16;
 
 type Id = [u8; 16];
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct SingleUseConfig {
+    /// Default: this process's memory.
+    pub store: Option<String>,
+    /// Unexpired records held in memory. Default: 1,000,000.
+    pub max_entries: Option<NonZeroUsize>,
+}
 
 pub struct SingleUse {
     auth: Arc<str>,
@@ -36,38 +49,33 @@ struct Used {
 }
 
 /// The right to use a token once.
-pub struct Ticket {
+pub struct ReplayGuard {
     table: Arc<SingleUse>,
     id: Id,
     until: u64,
 }
 
 impl SingleUse {
-    pub(super) fn compile(
+    pub fn compile(
         setup: &mut Setup,
-        config: Option<&Form<bool, auth::SingleUse>>,
-    ) -> Result<Option<Arc<Self>>, Fault> {
+        config: Option<&ShortOrTable<bool, SingleUseConfig>>,
+    ) -> Result<Option<Arc<Self>>, ConfigError> {
         let config = match config {
-            None | Some(Form::Short(false)) => return Ok(None),
+            None | Some(ShortOrTable::Short(false)) => return Ok(None),
             Some(form) => form.table().cloned().unwrap_or_default(),
         };
         Ok(Some(Arc::new(Self {
             auth: setup.name.clone(),
-            store: store::find(
-                setup.loader,
-                &setup.at.key("single_use"),
-                config.store.as_deref(),
-                setup.stores,
-            )?,
+            store: setup.store(&setup.at.key("single_use"), config.store.as_deref())?,
             offline: setup.loader.is_offline(),
             most: config.max_entries.map_or(1_000_000, Into::into),
             used: setup.loader.keep(&setup.name, Mutex::default),
         })))
     }
 
-    pub fn ticket(self: &Arc<Self>, token: &[u8], expires: f64) -> Ticket {
+    pub fn replay_guard(self: &Arc<Self>, token: &[u8], expires: f64) -> ReplayGuard {
         let digest = sha256(token);
-        Ticket {
+        ReplayGuard {
             table: self.clone(),
             id: std::array::from_fn(|index| digest[index]),
             until: (expires as u64).saturating_add(MARGIN),
@@ -75,9 +83,9 @@ impl SingleUse {
     }
 }
 
-impl Ticket {
-    pub async fn spend(&self, exchange: &Exchange<'_>) -> Result<(), Refusal> {
-        let (table, now) = (&self.table, exchange.now.unix.as_secs());
+impl ReplayGuard {
+    pub async fn spend(&self, request: &RequestContext<'_>) -> Result<(), Refusal> {
+        let (table, now) = (&self.table, request.now.unix.as_secs());
         let fresh = match &table.store {
             Some(store) if !table.offline => {
                 let key = store.key(&format!("used:{}", table.auth), &self.id);
@@ -95,7 +103,7 @@ impl Ticket {
                     .map_err(|cause| Reason::StoreUnavailable.because(cause))
             }
             _ => {
-                exchange.note("single_use", Mark::LeftOut, || {
+                request.trace("single_use", StepResult::LeftOut, || {
                     (
                         "earlier uses in a running gateway are not known here".into(),
                         None,
@@ -105,8 +113,8 @@ impl Ticket {
             }
         };
         // A slow upload must not carry a token past the life of its record.
-        let in_time =
-            exchange.rehearsal.is_some() || crate::clock::Now::read().unix.as_secs() < self.until;
+        let in_time = request.dry_run.is_some()
+            || crate::base::clock::Now::read().unix.as_secs() < self.until;
         let verdict = fresh
             .and_then(|fresh| Reason::Replayed.unless(fresh, "the token has been used"))
             .and_then(|()| Reason::Expired.unless(in_time, "the token expired during the upload"));

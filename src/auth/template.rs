@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::config::ClaimPath;
 use crate::envelope::{Reason, Refusal};
-use crate::policy::Found;
+use crate::request::Extracted;
 
 pub struct Template {
     start: String,
@@ -39,10 +39,10 @@ impl Template {
     ) -> Result<Option<String>, Refusal> {
         let mut text = self.start.clone();
         for (claim, after) in &self.parts {
-            match Found::json(claim.find(claims)) {
-                Found::One(value) => text.extend([&*escape(&value), after]),
-                Found::Absent => return Ok(None),
-                Found::Unclear => {
+            match Extracted::json(claim.find(claims)) {
+                Extracted::One(value) => text.extend([&*escape(&value), after]),
+                Extracted::Absent => return Ok(None),
+                Extracted::Unclear => {
                     return Err(Reason::MalformedCredential
                         .because(format!("the claim {claim} is not a single value")));
                 }

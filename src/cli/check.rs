@@ -4,8 +4,9 @@ use std::process::ExitCode;
 
 use serde_json::{Value, json};
 
-use super::{ConfigFile, print, status, table};
-use crate::config::{Fault, Form, Purpose, join};
+use super::ConfigFile;
+use super::{print, status, table};
+use crate::config::{ConfigError, LoadMode, ShortOrTable, join};
 use crate::policy::{Gateway, Route};
 use crate::review::warnings;
 
@@ -25,8 +26,8 @@ pub struct Args {
     strict: bool,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
-    let (warnings, gateway) = match Gateway::load(&args.file.config, Purpose::Serve)
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
+    let (warnings, gateway) = match Gateway::load(&args.file.config, LoadMode::Serve)
         .and_then(|gateway| Ok((warnings::find(&gateway)?, gateway)))
     {
         Err(fault) if args.json => {
@@ -97,7 +98,7 @@ fn row(route: &Route) -> Vec<String> {
     let tenant = keys
         .tenant_match
         .as_ref()
-        .and_then(Form::table)
+        .and_then(ShortOrTable::table)
         .map(|rule| format!("tenant = {}", join(rule.value.iter(), ", ")));
     let limits = policy
         .early_limits
@@ -105,7 +106,7 @@ fn row(route: &Route) -> Vec<String> {
         .chain(&policy.late_limits)
         .map(|limit| format!("{} {}", limit.name, limit.base));
     let upstream = match &keys.upstream {
-        Some(Form::Short(name)) => name,
+        Some(ShortOrTable::Short(name)) => name,
         _ => "by tenant",
     };
     vec![

@@ -5,10 +5,11 @@ use std::process::ExitCode;
 
 use serde_json::json;
 
-use super::{echo, key, print, scaffold, token};
-use crate::clock::Now;
-use crate::config::auth::JwtAlgorithm;
-use crate::config::{Fault, read_text};
+use super::print;
+use super::{echo, key, scaffold, token};
+use crate::base::clock::Now;
+use crate::config::{ConfigError, read_text};
+use crate::jose::JwtAlgorithm;
 
 const CONFIG: &str = include_str!("../../gateway.toml");
 
@@ -16,18 +17,20 @@ const CONFIG: &str = include_str!("../../gateway.toml");
 #[command(after_help = "Example:\n  mkdir try && cd try && portcullis demo")]
 pub struct Args {}
 
-pub fn run(_: Args) -> Result<ExitCode, Fault> {
+pub fn run(_: Args) -> Result<ExitCode, ConfigError> {
     let (config, folder) = (Path::new("gateway.toml"), Path::new(scaffold::FOLDER));
     scaffold::create(config, CONFIG)?;
     if !read_text(config)?.contains(".portcullis/backend.url") {
-        return Err(Fault::new("this folder's gateway.toml is not the demo's")
-            .mend("serve it with `portcullis run`, or start the demo in an empty folder"));
+        return Err(
+            ConfigError::new("this folder's gateway.toml is not the demo's")
+                .help("serve it with `portcullis run`, or start the demo in an empty folder"),
+        );
     }
     scaffold::generate(folder)?;
     let backend =
         echo::start().map_err(|error| format!("cannot start the echo backend: {error}"))?;
     std::fs::write(folder.join("backend.url"), format!("http://{backend}\n"))
-        .map_err(Fault::new)?;
+        .map_err(ConfigError::new)?;
     let key_file = folder.join("demo.key");
     if !key_file.exists() {
         let new = key::New {
@@ -48,9 +51,9 @@ pub fn run(_: Args) -> Result<ExitCode, Fault> {
     )?;
     let _ = std::fs::remove_file(folder.join("demo.jwt"));
     scaffold::create(&folder.join("demo.jwt"), &jwt)?;
-    let program = std::env::current_exe().map_err(Fault::new)?;
+    let program = std::env::current_exe().map_err(ConfigError::new)?;
 
-    crate::proxy::serve(config, |addresses| {
+    crate::server::serve(config, |addresses| {
         let origin = format!("https://localhost:{}", addresses[0].port());
         let curl = "curl --cacert .portcullis/ca.pem";
         print(&format!(

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anstyle::{AnsiColor, Style};
 
 use super::{print, status};
-use crate::config::{Fault, Purpose};
+use crate::config::{ConfigError, LoadMode};
 use crate::policy::Gateway;
 use crate::review::changes;
 
@@ -21,10 +21,10 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     let changes = changes::between(
-        &Gateway::load(&args.old, Purpose::Offline)?,
-        &Gateway::load(&args.new, Purpose::Offline)?,
+        &Gateway::load(&args.old, LoadMode::Offline)?,
+        &Gateway::load(&args.new, LoadMode::Offline)?,
     );
     let widens = changes.iter().any(|change| change.widens);
     if args.json {

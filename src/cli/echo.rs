@@ -18,7 +18,7 @@ pub fn start() -> io::Result<SocketAddr> {
     let address = listener.local_addr()?;
     let serve = async move {
         loop {
-            let (socket, _) = crate::proxy::accept(&listener).await;
+            let (socket, _) = crate::server::accept(&listener).await;
             let service =
                 hyper::service::service_fn(|request| async { Ok::<_, Infallible>(echo(request)) });
             tokio::spawn(

@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::{ConfigFile, print};
-use crate::clock::{Now, parse_time};
-use crate::config::{Fault, Purpose, pem};
-use crate::policy::{Gateway, StandIn};
-use crate::review::rehearse::Trial;
+use super::ConfigFile;
+use super::print;
+use crate::base::clock::{Now, parse_time};
+use crate::config::{ConfigError, LoadMode, pem};
+use crate::policy::Gateway;
+use crate::request::MockIdentity;
+use crate::review::simulate::SimulatedRequest;
 
 #[derive(clap::Args)]
 #[command(
@@ -36,20 +38,20 @@ pub struct Args {
     at: Option<f64>,
     /// A stand-in identity: an authenticator, and its claims as JSON
     #[arg(long = "as", value_name = "AUTH=CLAIMS")]
-    stand_in: Vec<String>,
+    mock_identity: Vec<String>,
     #[arg(long)]
     json: bool,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
-    let gateway = Gateway::load(&args.file.config, Purpose::Offline)?;
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
+    let gateway = Gateway::load(&args.file.config, LoadMode::Offline)?;
     let read = |path: &std::path::Path| {
         std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
     };
     let header = |line: &String| {
         line.split_once(':')
             .map(|(name, value)| (name.to_owned(), value.to_owned()))
-            .ok_or_else(|| Fault::new("a header is \"Name: value\""))
+            .ok_or_else(|| ConfigError::new("a header is \"Name: value\""))
     };
     let mut headers: Vec<_> = args.header.iter().map(header).collect::<Result<_, _>>()?;
     if args.data.is_some()
@@ -64,14 +66,14 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         ));
     }
     let data = args.data.unwrap_or_default();
-    let stand_in = |text: &String| {
+    let mock_identity = |text: &String| {
         let (auth, claims) = text.split_once('=')?;
-        Some(StandIn {
+        Some(MockIdentity {
             auth: auth.into(),
             claims: claims.parse().ok()?,
         })
     };
-    let trial = Trial {
+    let trial = SimulatedRequest {
         body: data
             .strip_prefix('@')
             .map_or_else(|| Ok(data.clone().into_bytes()), |file| read(file.as_ref()))?
@@ -81,12 +83,12 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
             .map(|file| pem::certificates(&read(&file)?))
             .transpose()?
             .unwrap_or_default(),
-        stand_ins: args
-            .stand_in
+        mock_identities: args
+            .mock_identity
             .iter()
-            .map(stand_in)
+            .map(mock_identity)
             .collect::<Option<_>>()
-            .ok_or_else(|| Fault::new("a stand-in is AUTH={\"claim\":\"value\"}"))?,
+            .ok_or_else(|| ConfigError::new("a stand-in is AUTH={\"claim\":\"value\"}"))?,
         method: args.method,
         url: args.url,
         ip: args.ip,

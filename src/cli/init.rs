@@ -2,8 +2,9 @@
 
 use std::process::ExitCode;
 
-use super::{ConfigFile, print, scaffold};
-use crate::config::Fault;
+use super::print;
+use super::{ConfigFile, scaffold};
+use crate::config::ConfigError;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  portcullis init && portcullis check && portcullis run")]
@@ -12,11 +13,13 @@ pub struct Args {
     file: ConfigFile,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     let config = &args.file.config;
     if config.exists() {
-        return Err(Fault::new(format!("{} already exists", config.display()))
-            .mend("name another file with -c"));
+        return Err(
+            ConfigError::new(format!("{} already exists", config.display()))
+                .help("name another file with -c"),
+        );
     }
     scaffold::generate(&config.with_file_name(scaffold::FOLDER))?;
     scaffold::create(config, include_str!("starter.toml"))?;

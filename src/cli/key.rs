@@ -9,13 +9,15 @@ use std::process::ExitCode;
 use argon2::PasswordHasher;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, value};
 
+use super::ConfigFile;
+use super::print;
 use super::scaffold::random_hex;
-use super::{ConfigFile, print};
-use crate::auth::keyfile::KeyFile;
-use crate::auth::sha256;
-use crate::clock::{Now, format_time, parse_time};
-use crate::config::auth::Auth;
-use crate::config::{Config, Document, Fault, Span, unknown};
+use crate::auth::AuthConfig;
+use crate::auth::methods::api_key::key_file::KeyFile;
+use crate::base::clock::{Now, format_time, parse_time};
+use crate::base::sha256;
+use crate::config::{ConfigDuration, ConfigError, Document, unknown};
+use crate::policy::GatewayConfig;
 
 #[derive(clap::Args)]
 #[command(
@@ -63,13 +65,13 @@ pub struct New {
     pub argon2: bool,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     let path = match args.file {
         Some(path) => path,
         None => {
-            let config = Config::parse(&Document::read(&args.config.config)?)?;
+            let config = GatewayConfig::parse(&Document::read(&args.config.config)?)?;
             let (_, file) = super::choose(&config, args.auth.as_deref(), "key file", |auth| {
-                if let Auth::ApiKey(keys) = auth {
+                if let AuthConfig::ApiKey(keys) = auth {
                     keys.file.as_ref()
                 } else {
                     None
@@ -81,7 +83,7 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
     match args.action {
         Action::Create(new) => print(&create(&path, &new)?),
         Action::List => {
-            let row = |entry: crate::auth::keyfile::Entry| {
+            let row = |entry: crate::auth::methods::api_key::key_file::Entry| {
                 let expires = entry
                     .expires
                     .map_or("never".into(), |time| format_time(time.0));
@@ -108,7 +110,7 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
     Ok(ExitCode::SUCCESS)
 }
 
-pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
+pub fn create(path: &Path, new: &New) -> Result<String, ConfigError> {
     let prefix = format!("pk_{}", random_hex(6)?);
     let key = format!("{prefix}_{}", random_hex(32)?);
     let mut entry = Table::new();
@@ -117,7 +119,7 @@ pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
         entry["hash"] = value(
             argon2::Argon2::default()
                 .hash_password(key.as_bytes())
-                .map_err(Fault::new)?
+                .map_err(ConfigError::new)?
                 .to_string(),
         );
         entry["prefix"] = value(prefix);
@@ -136,12 +138,12 @@ pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
     if let Some(expires) = &new.expires {
         let time = expires
             .parse()
-            .map(|Span(life)| Now::read().seconds() + life.as_secs_f64())
+            .map(|ConfigDuration(life)| Now::read().seconds() + life.as_secs_f64())
             .or_else(|_| parse_time(expires))?;
         entry["expires"] = value(
             format_time(time)
                 .parse::<toml_edit::Datetime>()
-                .map_err(Fault::new)?,
+                .map_err(ConfigError::new)?,
         );
     }
     super::scaffold::create(path, "")?;
@@ -156,7 +158,7 @@ pub fn create(path: &Path, new: &New) -> Result<String, Fault> {
 }
 
 /// A comment above a removed entry may head the whole file, so it moves to the next.
-fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), Fault> {
+fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), ConfigError> {
     let id_of = |entry: &Table| {
         entry
             .get("id")
@@ -192,10 +194,10 @@ fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), 
 /// Changes the entries and the text after them under a lock, and replaces the file in one step.
 fn edit(
     path: &Path,
-    change: impl FnOnce(&mut ArrayOfTables, &mut String) -> Result<(), Fault>,
-) -> Result<(), Fault> {
+    change: impl FnOnce(&mut ArrayOfTables, &mut String) -> Result<(), ConfigError>,
+) -> Result<(), ConfigError> {
     let failed =
-        |error: io::Error| Fault::new(format!("cannot change {}: {error}", path.display()));
+        |error: io::Error| ConfigError::new(format!("cannot change {}: {error}", path.display()));
     let path = path.canonicalize().map_err(failed)?;
     let folder = path.parent().unwrap_or(&path);
     // The folder is locked, since the file itself is replaced.
@@ -204,14 +206,14 @@ fn edit(
         .map_err(failed)?;
     let document = Document::read(&path)?;
     document.parse::<KeyFile>()?;
-    let mut text: DocumentMut = document.text().parse().map_err(Fault::new)?;
+    let mut text: DocumentMut = document.text().parse().map_err(ConfigError::new)?;
     let mut loose = text.trailing().as_str().unwrap_or_default().to_owned();
     let keys = text
         .entry("key")
         .or_insert(Item::ArrayOfTables(ArrayOfTables::new()))
         .as_array_of_tables_mut();
     change(
-        keys.ok_or_else(|| Fault::new("only a file of [[key]] tables can be edited"))?,
+        keys.ok_or_else(|| ConfigError::new("only a file of [[key]] tables can be edited"))?,
         &mut loose,
     )?;
     text.set_trailing(loose);

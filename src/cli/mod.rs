@@ -18,8 +18,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::config::auth::Auth;
-use crate::config::{Config, Fault, join};
+use crate::auth::AuthConfig;
+use crate::config::{ConfigError, join};
+use crate::policy::GatewayConfig;
 
 /// An API gateway in one binary: TLS, authentication, rate limits and one error envelope.
 #[derive(Parser)]
@@ -80,7 +81,10 @@ pub fn main() -> ExitCode {
         Command::Test(args) => test::run(args),
         Command::Diff(args) => diff::run(args),
         Command::Schema => {
-            print(&format!("{:#}", schemars::schema_for!(Config).as_value()));
+            print(&format!(
+                "{:#}",
+                schemars::schema_for!(GatewayConfig).as_value()
+            ));
             Ok(ExitCode::SUCCESS)
         }
         Command::Demo(args) => demo::run(args),
@@ -93,7 +97,7 @@ pub fn main() -> ExitCode {
             std::io::stdout()
                 .write_all(&script)
                 .map(|()| ExitCode::SUCCESS)
-                .map_err(Fault::new)
+                .map_err(ConfigError::new)
         }
     };
     outcome.unwrap_or_else(|fault| {
@@ -153,11 +157,11 @@ fn table(heading: &[&str], rows: Vec<Vec<String>>) -> String {
 
 /// The authenticator with this name, or else the only one that `fits`.
 fn choose<'c, T>(
-    config: &'c Config,
+    config: &'c GatewayConfig,
     name: Option<&str>,
     what: &str,
-    fits: impl Fn(&'c Auth) -> Option<T>,
-) -> Result<(&'c str, T), Fault> {
+    fits: impl Fn(&'c AuthConfig) -> Option<T>,
+) -> Result<(&'c str, T), ConfigError> {
     let mut all: Vec<_> = config
         .auth
         .iter()

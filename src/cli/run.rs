@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use super::ConfigFile;
-use crate::config::Fault;
+use crate::config::ConfigError;
 
 #[derive(clap::Args)]
 #[command(
@@ -14,6 +14,6 @@ pub struct Args {
     file: ConfigFile,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
-    crate::proxy::serve(&args.file.config, |_| {}).map(|()| ExitCode::SUCCESS)
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
+    crate::server::serve(&args.file.config, |_| {}).map(|()| ExitCode::SUCCESS)
 }

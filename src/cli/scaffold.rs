@@ -9,20 +9,20 @@ use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose,
 };
 
-use crate::config::Fault;
+use crate::config::ConfigError;
 
 /// Beside the config. It keeps itself out of git.
 pub const FOLDER: &str = ".portcullis";
 
-pub fn random_hex(bytes: usize) -> Result<String, Fault> {
+pub fn random_hex(bytes: usize) -> Result<String, ConfigError> {
     let mut random = vec![0; bytes];
     aws_lc_rs::rand::fill(&mut random)
-        .map_err(|_| Fault::new("the system has no randomness to give"))?;
+        .map_err(|_| ConfigError::new("the system has no randomness to give"))?;
     Ok(hex::encode(random))
 }
 
 /// Writes a file that only its owner can read, unless there is one already.
-pub fn create(path: &Path, contents: &str) -> Result<(), Fault> {
+pub fn create(path: &Path, contents: &str) -> Result<(), ConfigError> {
     match OpenOptions::new()
         .write(true)
         .create_new(true)
@@ -38,7 +38,7 @@ pub fn create(path: &Path, contents: &str) -> Result<(), Fault> {
 }
 
 /// Fills `folder` with whatever the starter config names and it lacks.
-pub fn generate(folder: &Path) -> Result<(), Fault> {
+pub fn generate(folder: &Path) -> Result<(), ConfigError> {
     std::fs::create_dir_all(folder)
         .map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
     let mut files = vec![
@@ -47,7 +47,7 @@ pub fn generate(folder: &Path) -> Result<(), Fault> {
         ("keys.toml".into(), String::new()),
     ];
     if !folder.join("ca.pem").exists() {
-        files.extend(certificates().map_err(Fault::new)?);
+        files.extend(certificates().map_err(ConfigError::new)?);
     }
     files
         .iter()

@@ -9,12 +9,16 @@ use anstyle::AnsiColor;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{ConfigFile, print, status};
-use crate::clock::Now;
-use crate::config::{At, Document, Fault, Files, Kept, Many, Purpose, Span, join};
+use super::ConfigFile;
+use super::{print, status};
+use crate::base::clock::Now;
+use crate::config::{
+    ConfigDuration, ConfigError, Document, Files, KeyPath, LoadMode, OneOrMany, ReloadCache, join,
+};
 use crate::envelope::escape_markup;
-use crate::policy::{Gateway, StandIn};
-use crate::review::rehearse::{Report, Trial};
+use crate::policy::Gateway;
+use crate::request::MockIdentity;
+use crate::review::simulate::{Report, SimulatedRequest};
 
 const MAX_REPEAT: u32 = 100_000;
 
@@ -49,11 +53,11 @@ struct Test {
     body: Option<Value>,
     ip: Option<IpAddr>,
     #[serde(default, rename = "as")]
-    stand_ins: Many<StandIn>,
+    mock_identities: OneOrMany<MockIdentity>,
     /// `expect` is of the last request.
     repeat: Option<std::num::NonZeroU32>,
     #[serde(default)]
-    every: Span,
+    every: ConfigDuration,
     expect: Expect,
 }
 
@@ -71,16 +75,16 @@ struct Expect {
     headers: BTreeMap<String, String>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     let document = Document::read(&args.tests)?;
     let (tests, mut results) = (document.parse::<TestFile>()?.test, Vec::new());
     let mut files = Files::default();
     let mut fresh = || {
         Gateway::reload(
             &args.file.config,
-            Purpose::Offline,
+            LoadMode::Offline,
             &mut files,
-            &Kept::new(),
+            &ReloadCache::default(),
         )
     };
     let routes = fresh()?.routes;
@@ -88,7 +92,7 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         let gateway = fresh()?;
         let report = test
             .run(&gateway)
-            .map_err(|fault| document.fault(&At::top("test").key(index), fault))?;
+            .map_err(|fault| document.error(&KeyPath::top("test").key(index), fault))?;
         results.push((&test.name, test.expect.unmet(&report), report));
     }
     let covered: HashSet<_> = results
@@ -167,12 +171,12 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
 }
 
 impl Test {
-    fn run(&self, gateway: &Gateway) -> Result<Report, Fault> {
+    fn run(&self, gateway: &Gateway) -> Result<Report, ConfigError> {
         let (method, url) = self
             .request
             .trim()
             .split_once(' ')
-            .ok_or_else(|| Fault::new("`request` is a method and a URL"))?;
+            .ok_or_else(|| ConfigError::new("`request` is a method and a URL"))?;
         let repeat = self.repeat.map_or(1, Into::into);
         if self.expect == Expect::default() || repeat > MAX_REPEAT {
             return Err(format!(
@@ -196,14 +200,14 @@ impl Test {
             .unwrap_or_default()
             .into();
         let ip = self.ip.unwrap_or([192, 0, 2, 1].into());
-        let trial = Trial {
+        let trial = SimulatedRequest {
             method: method.into(),
             url: url.trim().into(),
             headers,
             body,
             ip,
             chain: Vec::new(),
-            stand_ins: self.stand_ins.to_vec(),
+            mock_identities: self.mock_identities.to_vec(),
         };
         let start = Now::read();
         (1..repeat).try_fold(trial.run(gateway, start)?, |_, round| {

@@ -10,13 +10,18 @@ use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use nostr::prelude::{EventBuilder, FinalizeEvent, Keys, Kind, Tag};
 use serde_json::{Value, json};
 
-use super::{ConfigFile, print};
-use crate::auth::{hmac_of, sha256};
-use crate::clock::Now;
-use crate::config::auth::{Auth, JwtAlgorithm, JwtAlgorithm::*};
+use super::ConfigFile;
+use super::print;
+use crate::auth::AuthConfig;
+use crate::base::clock::Now;
+use crate::base::sha256;
 use crate::config::{
-    At, Config, Document, Fault, Files, Kept, Loader, Purpose, Source, Span, Verb, pem, read_text,
+    ConfigDuration, ConfigError, ConfigMethod, Document, Files, KeyPath, LoadMode, Loader,
+    ReloadCache, Source, pem, read_text,
 };
+use crate::jose::JwtAlgorithm::{self, *};
+use crate::jose::hmac_of;
+use crate::policy::GatewayConfig;
 
 #[derive(clap::Args)]
 #[command(
@@ -33,7 +38,7 @@ enum Token {
     Jwt(JwtArgs),
     /// A signed event, for `Authorization: Nostr ...`
     Nip98 {
-        method: Verb,
+        method: ConfigMethod,
         url: String,
         /// The body, whose hash becomes the payload tag
         #[arg(short, long)]
@@ -60,10 +65,10 @@ struct JwtArgs {
     #[arg(long, value_name = "NAME=VALUE")]
     claim: Vec<String>,
     #[arg(long, default_value = "1h")]
-    expires_in: Span,
+    expires_in: ConfigDuration,
 }
 
-pub fn run(args: Args) -> Result<ExitCode, Fault> {
+pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     print(&match args.kind {
         Token::Jwt(args) => jwt_for_config(&args)?,
         Token::Nip98 {
@@ -74,7 +79,7 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
         } => {
             let keys = match key {
                 Some(file) => Keys::parse(read_text(&file)?.trim())
-                    .map_err(|_| Fault::new("a secret key is 64 hex digits or an nsec"))?,
+                    .map_err(|_| ConfigError::new("a secret key is 64 hex digits or an nsec"))?,
                 None => Keys::generate(),
             };
             let payload = data.map(|data| ("payload", hex::encode(sha256(data.as_bytes()))));
@@ -87,7 +92,7 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
                     EventBuilder::new(Kind::from(27235), "")
                         .tags(tags)
                         .finalize(&keys)
-                        .map_err(Fault::new)?
+                        .map_err(ConfigError::new)?
                 )
                 .to_string(),
             )
@@ -96,25 +101,19 @@ pub fn run(args: Args) -> Result<ExitCode, Fault> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn jwt_for_config(args: &JwtArgs) -> Result<String, Fault> {
+fn jwt_for_config(args: &JwtArgs) -> Result<String, ConfigError> {
     let document = Document::read(&args.file.config)?;
-    let config = Config::parse(&document)?;
+    let config = GatewayConfig::parse(&document)?;
     let (name, auth) = super::choose(&config, args.auth.as_deref(), "JWT", |auth| {
-        if let Auth::Jwt(jwt) = auth {
+        if let AuthConfig::Jwt(jwt) = auth {
             Some(jwt)
         } else {
             None
         }
     })?;
-    let mut loader = Loader {
-        document: &document,
-        purpose: Purpose::Serve,
-        files: &mut Files::default(),
-        previous: &Kept::new(),
-        kept: Kept::new(),
-        expiries: Vec::new(),
-    };
-    let (at, now) = (At::top("auth").key(name), Now::read().unix.as_secs());
+    let (mut files, nothing_kept) = (Files::default(), ReloadCache::default());
+    let mut loader = Loader::new(&document, LoadMode::Serve, &mut files, &nothing_kept);
+    let (at, now) = (KeyPath::top("auth").key(name), Now::read().unix.as_secs());
     let mut claims = json!({ "sub": "test", "iat": now, "exp": now + args.expires_in.0.as_secs(), "jti": super::scaffold::random_hex(12)? });
     if let Some(issuer) = auth.issuer.first() {
         claims["iss"] = loader.setting(&at.key("issuer"), issuer)?.into();
@@ -138,7 +137,7 @@ fn jwt_for_config(args: &JwtArgs) -> Result<String, Fault> {
     for claim in &args.claim {
         let (name, value) = claim
             .split_once('=')
-            .ok_or_else(|| Fault::new("a claim is NAME=VALUE"))?;
+            .ok_or_else(|| ConfigError::new("a claim is NAME=VALUE"))?;
         claims[name] = value.parse().unwrap_or_else(|_| value.into());
     }
     let key = match (&args.key, auth.secret.first()) {
@@ -149,8 +148,10 @@ fn jwt_for_config(args: &JwtArgs) -> Result<String, Fault> {
         (Some(file), None) => std::fs::read(file)
             .map_err(|error| format!("cannot read {}: {error}", file.display()))?,
         (None, None) => {
-            return Err(Fault::new(format!("auth.{name} has only public keys"))
-                .mend("give the private one with --key"));
+            return Err(
+                ConfigError::new(format!("auth.{name} has only public keys"))
+                    .help("give the private one with --key"),
+            );
         }
     };
     let attempts = auth
@@ -159,7 +160,7 @@ fn jwt_for_config(args: &JwtArgs) -> Result<String, Fault> {
         .map(|algorithm| jwt(*algorithm, args.kid.as_deref(), &claims, &key));
     attempts
         .reduce(Result::or)
-        .unwrap_or_else(|| Err(document.fault(&at, "`algorithms` is missing")))
+        .unwrap_or_else(|| Err(document.error(&at, "`algorithms` is missing")))
 }
 
 /// `key` is a shared secret, or the contents of a private key's file.
@@ -168,7 +169,7 @@ pub fn jwt(
     key_id: Option<&str>,
     claims: &Value,
     key: &[u8],
-) -> Result<String, Fault> {
+) -> Result<String, ConfigError> {
     let mut header = json!({ "alg": algorithm.to_string(), "typ": "JWT" });
     if let Some(id) = key_id {
         header["kid"] = id.into();

@@ -11,14 +11,14 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::{Fault, Form, read_text, unknown};
-use crate::clock;
+use super::{ConfigError, ShortOrTable, read_text, unknown};
+use crate::base::clock;
 
 /// The path to a key, such as `route`, `3`, `roles`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct At(Vec<String>);
+pub struct KeyPath(Vec<String>);
 
-impl At {
+impl KeyPath {
     pub fn top(key: &str) -> Self {
         Self(vec![key.into()])
     }
@@ -36,7 +36,7 @@ pub struct Document {
 }
 
 struct Index {
-    spans: HashMap<At, Range<usize>>,
+    spans: HashMap<KeyPath, Range<usize>>,
     line_starts: Vec<usize>,
 }
 
@@ -49,7 +49,7 @@ impl Document {
         }
     }
 
-    pub fn read(path: &Path) -> Result<Self, Fault> {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
         Ok(Self::new(path, read_text(path)?))
     }
 
@@ -57,39 +57,41 @@ impl Document {
         &self.text
     }
 
-    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Fault> {
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         self.deserialize(self.tree()?)
     }
 
-    pub(super) fn tree(&self) -> Result<Spanned<DeTable<'_>>, Fault> {
+    pub(super) fn tree(&self) -> Result<Spanned<DeTable<'_>>, ConfigError> {
         DeTable::parse(&self.text).map_err(|error| self.explain(&error))
     }
 
     pub(super) fn deserialize<T: DeserializeOwned>(
         &self,
         tree: Spanned<DeTable<'_>>,
-    ) -> Result<T, Fault> {
+    ) -> Result<T, ConfigError> {
         T::deserialize(toml::Deserializer::from(tree)).map_err(|error| self.explain(&error))
     }
 
     /// A fault at a key, or at the nearest enclosing table if the key is not written.
-    pub fn fault(&self, at: &At, message: impl fmt::Display) -> Fault {
-        self.place(Fault::new(message), self.span(at))
+    pub fn error(&self, at: &KeyPath, message: impl fmt::Display) -> ConfigError {
+        self.place(ConfigError::new(message), self.span(at))
     }
 
-    pub fn line(&self, at: &At) -> Option<usize> {
+    pub fn line(&self, at: &KeyPath) -> Option<usize> {
         self.span(at).map(|span| self.line_at(span.start))
     }
 
-    fn explain(&self, error: &toml::de::Error) -> Fault {
+    fn explain(&self, error: &toml::de::Error) -> ConfigError {
         let message = error.message();
         let mut quoted = message.split('`').skip(1).step_by(2);
         let fault = match (message.split(" `").next(), quoted.next()) {
-            (Some("unknown field"), Some(typed)) => Fault::new(unknown("key", typed, quoted)),
-            (Some("unknown variant"), Some(typed)) => Fault::new(unknown("value", typed, quoted)),
-            (Some("missing field"), Some(key)) => Fault::new(format!("`{key}` is missing")),
+            (Some("unknown field"), Some(typed)) => ConfigError::new(unknown("key", typed, quoted)),
+            (Some("unknown variant"), Some(typed)) => {
+                ConfigError::new(unknown("value", typed, quoted))
+            }
+            (Some("missing field"), Some(key)) => ConfigError::new(format!("`{key}` is missing")),
             // Serde would name our types, which mean nothing to an operator.
-            _ => Fault::new(match message.rsplit_once(", expected ") {
+            _ => ConfigError::new(match message.rsplit_once(", expected ") {
                 Some((found, kind)) if kind.starts_with("struct ") => {
                     format!("{found}, expected a table, as in {{ key = value }}")
                 }
@@ -105,18 +107,18 @@ impl Document {
             .and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));
         match line.map(|line| line.split('#').next().unwrap_or(line)) {
             Some(line) if line.contains(['“', '”', '‘', '’']) => {
-                fault.mend("replace the curly quotes with straight ones")
+                fault.help("replace the curly quotes with straight ones")
             }
             Some(line) if line.contains('\u{a0}') => {
-                fault.mend("replace the no-break space with a plain one")
+                fault.help("replace the no-break space with a plain one")
             }
             _ => fault,
         }
     }
 
-    fn place(&self, fault: Fault, span: Option<Range<usize>>) -> Fault {
+    fn place(&self, fault: ConfigError, span: Option<Range<usize>>) -> ConfigError {
         let Some(span) = span else {
-            return Fault {
+            return ConfigError {
                 message: format!("{}: {}", self.path.display(), fault.message),
                 ..fault
             };
@@ -138,10 +140,13 @@ impl Document {
             .partition_point(|start| *start <= offset)
     }
 
-    fn span(&self, at: &At) -> Option<Range<usize>> {
-        (1..=at.0.len())
-            .rev()
-            .find_map(|depth| self.index().spans.get(&At(at.0[..depth].to_vec())).cloned())
+    fn span(&self, at: &KeyPath) -> Option<Range<usize>> {
+        (1..=at.0.len()).rev().find_map(|depth| {
+            self.index()
+                .spans
+                .get(&KeyPath(at.0[..depth].to_vec()))
+                .cloned()
+        })
     }
 
     fn index(&self) -> &Index {
@@ -150,7 +155,7 @@ impl Document {
             if let Ok(tree) = DeTable::parse(&self.text) {
                 record(
                     &DeValue::Table(tree.into_inner()),
-                    &At::default(),
+                    &KeyPath::default(),
                     &mut spans,
                 );
             }
@@ -163,7 +168,7 @@ impl Document {
     }
 }
 
-fn record(value: &DeValue<'_>, at: &At, spans: &mut HashMap<At, Range<usize>>) {
+fn record(value: &DeValue<'_>, at: &KeyPath, spans: &mut HashMap<KeyPath, Range<usize>>) {
     let children: Vec<_> = match value {
         DeValue::Table(table) => table
             .iter()
@@ -184,13 +189,13 @@ fn record(value: &DeValue<'_>, at: &At, spans: &mut HashMap<At, Range<usize>>) {
 
 /// A point in time as Unix seconds, written as a TOML date-time or an RFC 3339 string.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Moment(pub f64);
+pub struct Timestamp(pub f64);
 
-impl<'de> Deserialize<'de> for Moment {
+impl<'de> Deserialize<'de> for Timestamp {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let text = match Form::<String, toml::value::Datetime>::deserialize(input)? {
-            Form::Short(text) => text,
-            Form::Table(time) => time.to_string(),
+        let text = match ShortOrTable::<String, toml::value::Datetime>::deserialize(input)? {
+            ShortOrTable::Short(text) => text,
+            ShortOrTable::Table(time) => time.to_string(),
         };
         clock::parse_time(&text).map(Self).map_err(D::Error::custom)
     }

@@ -14,9 +14,9 @@ const MAX_FILE: Size = Size(64 << 20);
 
 /// Changes whenever the file behind a path does, a swapped symlink included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp(Option<(u64, u64, u64, i64, i64)>);
+pub struct FileStamp(Option<(u64, u64, u64, i64, i64)>);
 
-impl Stamp {
+impl FileStamp {
     pub fn of(path: &Path) -> Self {
         Self(path.metadata().ok().map(|meta| {
             (
@@ -36,14 +36,14 @@ impl Stamp {
 pub struct Files {
     held: BTreeMap<PathBuf, Arc<[u8]>>,
     /// Every path that the load asked for, readable or not, as it stood just before.
-    pub stamps: BTreeMap<PathBuf, Stamp>,
+    pub stamps: BTreeMap<PathBuf, FileStamp>,
 }
 
 impl Files {
     pub fn read(&mut self, path: &Path) -> io::Result<Arc<[u8]>> {
         self.stamps
             .entry(path.into())
-            .or_insert_with(|| Stamp::of(path));
+            .or_insert_with(|| FileStamp::of(path));
         if let Some(bytes) = self.held.get(path) {
             return Ok(bytes.clone());
         }

@@ -60,12 +60,12 @@ macro_rules! visit_scalars {
 /// A short form, or a table.
 #[derive(Clone, Debug, PartialEq, JsonSchema)]
 #[schemars(untagged, inline)]
-pub enum Form<S, T> {
+pub enum ShortOrTable<S, T> {
     Short(S),
     Table(T),
 }
 
-impl<S, T> Form<S, T> {
+impl<S, T> ShortOrTable<S, T> {
     pub fn table(&self) -> Option<&T> {
         match self {
             Self::Short(_) => None,
@@ -74,20 +74,20 @@ impl<S, T> Form<S, T> {
     }
 }
 
-impl<'de, S: Deserialize<'de>, T: Deserialize<'de>> Deserialize<'de> for Form<S, T> {
+impl<'de, S: Deserialize<'de>, T: Deserialize<'de>> Deserialize<'de> for ShortOrTable<S, T> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         struct Either<S, T>(PhantomData<(S, T)>);
         impl<'de, S: Deserialize<'de>, T: Deserialize<'de>> Visitor<'de> for Either<S, T> {
-            type Value = Form<S, T>;
+            type Value = ShortOrTable<S, T>;
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 f.write_str("a value or a table")
             }
-            visit_scalars!(Form::Short; visit_str: &str, visit_bool: bool, visit_i64: i64);
+            visit_scalars!(ShortOrTable::Short; visit_str: &str, visit_bool: bool, visit_i64: i64);
             fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
-                S::deserialize(SeqAccessDeserializer::new(list)).map(Form::Short)
+                S::deserialize(SeqAccessDeserializer::new(list)).map(ShortOrTable::Short)
             }
             fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Self::Value, A::Error> {
-                T::deserialize(MapAccessDeserializer::new(table)).map(Form::Table)
+                T::deserialize(MapAccessDeserializer::new(table)).map(ShortOrTable::Table)
             }
         }
         input.deserialize_any(Either(PhantomData))
@@ -96,15 +96,15 @@ impl<'de, S: Deserialize<'de>, T: Deserialize<'de>> Deserialize<'de> for Form<S,
 
 /// A list, where one value may stand alone.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Many<T>(pub Vec<T>);
+pub struct OneOrMany<T>(pub Vec<T>);
 
-impl<T> Default for Many<T> {
+impl<T> Default for OneOrMany<T> {
     fn default() -> Self {
         Self(Vec::new())
     }
 }
 
-impl<T> Deref for Many<T> {
+impl<T> Deref for OneOrMany<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
@@ -112,27 +112,27 @@ impl<T> Deref for Many<T> {
     }
 }
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Many<T> {
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         struct OneOrMore<T>(PhantomData<T>);
         impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMore<T> {
-            type Value = Many<T>;
+            type Value = OneOrMany<T>;
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 f.write_str("a value or a list")
             }
-            visit_scalars!(|one| Many(vec![one]); visit_str: &str, visit_bool: bool, visit_i64: i64);
-            fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Many<T>, A::Error> {
-                Vec::deserialize(SeqAccessDeserializer::new(list)).map(Many)
+            visit_scalars!(|one| OneOrMany(vec![one]); visit_str: &str, visit_bool: bool, visit_i64: i64);
+            fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<OneOrMany<T>, A::Error> {
+                Vec::deserialize(SeqAccessDeserializer::new(list)).map(OneOrMany)
             }
-            fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Many<T>, A::Error> {
-                T::deserialize(MapAccessDeserializer::new(table)).map(|one| Many(vec![one]))
+            fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<OneOrMany<T>, A::Error> {
+                T::deserialize(MapAccessDeserializer::new(table)).map(|one| OneOrMany(vec![one]))
             }
         }
         input.deserialize_any(OneOrMore(PhantomData))
     }
 }
 
-impl<T: JsonSchema> JsonSchema for Many<T> {
+impl<T: JsonSchema> JsonSchema for OneOrMany<T> {
     fn inline_schema() -> bool {
         true
     }
@@ -148,12 +148,12 @@ impl<T: JsonSchema> JsonSchema for Many<T> {
 /// `false`: switches off what a policy or the defaults switched on.
 #[derive(Clone, Copy, Debug, PartialEq, JsonSchema)]
 #[schemars(inline, extend("type" = "boolean", "const" = false))]
-pub struct Off;
+pub struct Disabled;
 
-impl<'de> Deserialize<'de> for Off {
+impl<'de> Deserialize<'de> for Disabled {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         match bool::deserialize(input) {
-            Ok(false) => Ok(Off),
+            Ok(false) => Ok(Disabled),
             _ => Err(D::Error::custom(
                 "expected a table of settings, or `false` to switch this off",
             )),
@@ -162,20 +162,20 @@ impl<'de> Deserialize<'de> for Off {
 }
 
 /// A secret or a URL: a string, `{ env = "NAME" }` or `{ file = "path" }`.
-pub type Secret = Form<String, Elsewhere>;
+pub type Secret = ShortOrTable<String, SecretSource>;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase", deny_unknown_fields)]
-pub enum Elsewhere {
+pub enum SecretSource {
     Env(String),
     File(PathBuf),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Net(pub IpNet);
-text_value!(Net, "an address or a network, such as \"10.0.0.0/8\"");
+pub struct IpNetwork(pub IpNet);
+text_value!(IpNetwork, "an address or a network, such as \"10.0.0.0/8\"");
 
-impl FromStr for Net {
+impl FromStr for IpNetwork {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -196,23 +196,23 @@ impl FromStr for Net {
     }
 }
 
-impl fmt::Display for Net {
+impl fmt::Display for IpNetwork {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
-impl Many<Net> {
+impl OneOrMany<IpNetwork> {
     pub fn holds(&self, address: IpAddr) -> bool {
         self.iter().any(|net| net.0.contains(&address))
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Header(pub HeaderName);
-text_value!(Header, "a header name");
+pub struct ConfigHeaderName(pub HeaderName);
+text_value!(ConfigHeaderName, "a header name");
 
-impl FromStr for Header {
+impl FromStr for ConfigHeaderName {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -223,30 +223,30 @@ impl FromStr for Header {
     }
 }
 
-impl Ord for Header {
+impl Ord for ConfigHeaderName {
     fn cmp(&self, other: &Self) -> std::cmp::Ordering {
         self.0.as_str().cmp(other.0.as_str())
     }
 }
 
-impl PartialOrd for Header {
+impl PartialOrd for ConfigHeaderName {
     fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
         Some(self.cmp(other))
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Verb(pub Method);
-text_value!(Verb, "an HTTP method");
+pub struct ConfigMethod(pub Method);
+text_value!(ConfigMethod, "an HTTP method");
 
-impl Verb {
+impl ConfigMethod {
     /// `GET` covers `HEAD`.
     pub fn covers(&self, method: &Method) -> bool {
         self.0 == method || (self.0 == Method::GET && method == Method::HEAD)
     }
 }
 
-impl FromStr for Verb {
+impl FromStr for ConfigMethod {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -261,7 +261,7 @@ impl FromStr for Verb {
     }
 }
 
-impl fmt::Display for Verb {
+impl fmt::Display for ConfigMethod {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }

@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Many, Net, Rate, Secret, Source, Span};
+use super::{ConfigDuration, IpNetwork, OneOrMany, Rate, Secret, Source};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Limit {
     /// What callers are counted by. A request that lacks the value is counted by its IP.
-    pub by: Many<Source>,
+    pub by: OneOrMany<Source>,
     pub rate: Option<Rate>,
     /// The bucket's size. Default: the count in `rate`.
     pub burst: Option<NonZeroU32>,
@@ -30,10 +30,10 @@ pub struct Limit {
     #[serde(default)]
     pub tiers: BTreeMap<String, Tier>,
     #[serde(default)]
-    pub exempt_ips: Many<Net>,
+    pub exempt_ips: OneOrMany<IpNetwork>,
     /// Each as "AUTH:PRINCIPAL", since one name under two authenticators is two principals.
     #[serde(default)]
-    pub exempt_principals: Many<String>,
+    pub exempt_principals: OneOrMany<String>,
     /// How many leading bits of an IPv6 address make one client. Default: 64.
     pub ipv6_prefix: Option<u8>,
     /// Keys held in memory. Default: 1,000,000.
@@ -74,7 +74,7 @@ pub enum Fallback {
 #[serde(deny_unknown_fields)]
 pub struct Store {
     /// "redis://" or, for TLS, "rediss://". With `cluster` the nodes; with `sentinel` the sentinels.
-    pub url: Many<Secret>,
+    pub url: OneOrMany<Secret>,
     #[serde(default)]
     pub cluster: bool,
     /// The name of the master that the sentinels watch.
@@ -87,5 +87,5 @@ pub struct Store {
     /// Starts every key that the gateway writes. Default: "portcullis".
     pub prefix: Option<String>,
     /// For each command. Default: "250ms".
-    pub timeout: Option<Span>,
+    pub timeout: Option<ConfigDuration>,
 }

@@ -12,65 +12,116 @@ use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
-use super::{At, Document, Elsewhere, Fault, Files, Form, Secret, Span, pem, unknown};
+use super::{
+    ConfigDuration, ConfigError, Document, Files, KeyPath, Secret, SecretSource, ShortOrTable, pem,
+    unknown,
+};
+use crate::base::{BackgroundTask, sha256};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
+pub enum LoadMode {
     /// `run` and `check`: everything that the config names must be there.
     Serve,
     /// `explain`, `test` and `diff`: secrets may be missing, and nothing will use the network.
     Offline,
 }
 
-/// State that outlives a reload, found by its type and the settings that made it.
-pub type Kept = HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>;
+/// State that outlives a reload, such as a limit's counts, found by its type and the settings that
+/// made it.
+#[derive(Default)]
+pub struct ReloadCache(HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>);
 
-pub struct Loader<'a> {
-    pub document: &'a Document,
-    pub purpose: Purpose,
-    pub files: &'a mut Files,
-    pub previous: &'a Kept,
-    pub kept: Kept,
-    /// Each certificate file, with its earliest expiry in Unix seconds.
-    pub expiries: Vec<(At, PathBuf, f64)>,
+/// When the first certificate in a file expires.
+pub struct CertificateExpiry {
+    /// The key that names the file.
+    pub at: KeyPath,
+    pub file: PathBuf,
+    /// In Unix seconds.
+    pub expires: f64,
 }
 
-impl Loader<'_> {
-    pub fn fault(&self, at: &At, message: impl fmt::Display) -> Fault {
-        self.document.fault(at, message)
+/// What a load gathers beside the compiled config.
+#[derive(Default)]
+pub struct Resources {
+    pub cache: ReloadCache,
+    /// The tasks that the previous load did not have, which are yet to be started.
+    pub new_tasks: Vec<Arc<dyn BackgroundTask>>,
+    pub expiries: Vec<CertificateExpiry>,
+}
+
+/// One load of a config: every `compile` reads files and secrets, and reports errors, through it.
+pub struct Loader<'a> {
+    pub document: &'a Document,
+    mode: LoadMode,
+    files: &'a mut Files,
+    previous: &'a ReloadCache,
+    resources: Resources,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(
+        document: &'a Document,
+        mode: LoadMode,
+        files: &'a mut Files,
+        previous: &'a ReloadCache,
+    ) -> Self {
+        Self {
+            document,
+            mode,
+            files,
+            previous,
+            resources: Resources::default(),
+        }
     }
 
-    pub fn ensure(&self, holds: bool, at: &At, message: impl fmt::Display) -> Result<(), Fault> {
+    pub fn finish(self) -> Resources {
+        self.resources
+    }
+
+    pub fn error(&self, at: &KeyPath, message: impl fmt::Display) -> ConfigError {
+        self.document.error(at, message)
+    }
+
+    pub fn ensure(
+        &self,
+        holds: bool,
+        at: &KeyPath,
+        message: impl fmt::Display,
+    ) -> Result<(), ConfigError> {
         if holds {
             Ok(())
         } else {
-            Err(self.fault(at, message))
+            Err(self.error(at, message))
         }
     }
 
     /// The section that `name` refers to.
     pub fn find<'t, T>(
         &self,
-        at: &At,
+        at: &KeyPath,
         what: &str,
         name: &str,
         sections: &'t BTreeMap<String, T>,
-    ) -> Result<&'t T, Fault> {
+    ) -> Result<&'t T, ConfigError> {
         sections
             .get(name)
-            .ok_or_else(|| self.fault(at, unknown(what, name, sections.keys().map(String::as_str))))
+            .ok_or_else(|| self.error(at, unknown(what, name, sections.keys().map(String::as_str))))
     }
 
-    pub fn positive(&self, at: &At, span: Span) -> Result<Duration, Fault> {
+    pub fn positive(&self, at: &KeyPath, span: ConfigDuration) -> Result<Duration, ConfigError> {
         self.ensure(!span.0.is_zero(), at, "this duration must be above zero")?;
         Ok(span.0)
     }
 
     /// A header's value, which may be a secret.
-    pub fn header_value(&mut self, at: &At, value: &Secret) -> Result<HeaderValue, Fault> {
+    pub fn header_value(
+        &mut self,
+        at: &KeyPath,
+        value: &Secret,
+    ) -> Result<HeaderValue, ConfigError> {
         let value = self.secret(at, value)?.unwrap_or_default();
         value.parse().map_err(|_| {
-            self.fault(
+            self.error(
                 at,
                 "a header's value cannot hold line breaks or control characters",
             )
@@ -78,7 +129,7 @@ impl Loader<'_> {
     }
 
     pub fn is_offline(&self) -> bool {
-        self.purpose == Purpose::Offline
+        self.mode == LoadMode::Offline
     }
 
     /// Paths are relative to the config file.
@@ -97,26 +148,48 @@ impl Loader<'_> {
         make: impl FnOnce() -> T,
     ) -> Arc<T> {
         let key = (TypeId::of::<T>(), format!("{settings:?}"));
-        let known = self.kept.get(&key).or_else(|| self.previous.get(&key));
+        let known = self
+            .resources
+            .cache
+            .0
+            .get(&key)
+            .or_else(|| self.previous.0.get(&key));
         let value = known
             .and_then(|value| value.clone().downcast().ok())
             .unwrap_or_else(|| Arc::new(make()));
-        self.kept.insert(key, value.clone());
+        self.resources.cache.0.insert(key, value.clone());
         value
+    }
+
+    /// As [`Self::keep`], and a new value is to be started once the config serves.
+    pub fn keep_running<T: BackgroundTask + Any>(
+        &mut self,
+        settings: impl fmt::Debug,
+        make: impl FnOnce() -> T,
+    ) -> Arc<T> {
+        let mut is_new = false;
+        let task = self.keep(settings, || {
+            is_new = true;
+            make()
+        });
+        if is_new {
+            self.resources.new_tasks.push(task.clone());
+        }
+        task
     }
 
     /// Reads a file of keys or certificates. It is `None` only offline, where it may be missing.
     pub fn material<T>(
         &mut self,
-        at: &At,
+        at: &KeyPath,
         path: &Path,
         parse: impl FnOnce(&[u8]) -> Result<T, String>,
-    ) -> Result<Option<T>, Fault> {
+    ) -> Result<Option<T>, ConfigError> {
         let path = self.path(path);
         match self.files.read(&path) {
             Ok(bytes) => parse(&bytes)
                 .map(Some)
-                .map_err(|cause| self.fault(at, format!("{}: {cause}", path.display()))),
+                .map_err(|cause| self.error(at, format!("{}: {cause}", path.display()))),
             Err(error)
                 if self.is_offline()
                     && matches!(
@@ -126,8 +199,13 @@ impl Loader<'_> {
             {
                 Ok(None)
             }
-            Err(error) => Err(self.fault(at, format!("cannot read {}: {error}", path.display()))),
+            Err(error) => Err(self.error(at, format!("cannot read {}: {error}", path.display()))),
         }
+    }
+
+    /// A text file that must be there, even offline. `path` has been through [`Self::path`].
+    pub fn text(&mut self, at: &KeyPath, path: &Path) -> Result<String, ConfigError> {
+        self.files.text(path).map_err(|cause| self.error(at, cause))
     }
 
     /// Stands for a file's contents in the settings given to [`Self::keep`].
@@ -135,11 +213,15 @@ impl Loader<'_> {
         self.files
             .read(&self.path(path))
             .ok()
-            .map(|bytes| crate::auth::sha256(&bytes))
+            .map(|bytes| sha256(&bytes))
     }
 
     /// A TOML file of keys or revocations; `None` as for [`Self::material`].
-    pub fn side_document(&mut self, at: &At, path: &Path) -> Result<Option<Document>, Fault> {
+    pub fn toml_file(
+        &mut self,
+        at: &KeyPath,
+        path: &Path,
+    ) -> Result<Option<Document>, ConfigError> {
         let text = self.material(at, path, super::decode)?;
         Ok(text.map(|text| Document::new(&self.path(path), text)))
     }
@@ -147,9 +229,9 @@ impl Loader<'_> {
     /// Empty only offline.
     pub fn certificates(
         &mut self,
-        at: &At,
+        at: &KeyPath,
         path: &Path,
-    ) -> Result<Vec<CertificateDer<'static>>, Fault> {
+    ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
         let chain = self
             .material(at, path, pem::certificates)?
             .unwrap_or_default();
@@ -157,24 +239,29 @@ impl Loader<'_> {
             .iter()
             .filter_map(|der| pem::not_after(der))
             .reduce(f64::min);
-        self.expiries
-            .extend(earliest.map(|expiry| (at.clone(), path.into(), expiry)));
+        if let Some(expires) = earliest {
+            self.resources.expiries.push(CertificateExpiry {
+                at: at.clone(),
+                file: path.into(),
+                expires,
+            });
+        }
         Ok(chain)
     }
 
     /// A secret's value, without a file's final line ends; `None` as for [`Self::material`].
-    pub fn secret(&mut self, at: &At, secret: &Secret) -> Result<Option<String>, Fault> {
+    pub fn secret(&mut self, at: &KeyPath, secret: &Secret) -> Result<Option<String>, ConfigError> {
         let value = match secret {
-            Form::Short(value) => Some(value.clone()),
-            Form::Table(Elsewhere::File(path)) => self
+            ShortOrTable::Short(value) => Some(value.clone()),
+            ShortOrTable::Table(SecretSource::File(path)) => self
                 .material(at, path, super::decode)?
                 .map(|text| text.trim_end_matches('\n').into()),
-            Form::Table(Elsewhere::Env(name)) => match std::env::var(name) {
+            ShortOrTable::Table(SecretSource::Env(name)) => match std::env::var(name) {
                 Ok(value) if !value.is_empty() => Some(value),
                 _ if self.is_offline() => None,
                 _ => {
                     return Err(
-                        self.fault(at, format!("the environment variable {name} is not set"))
+                        self.error(at, format!("the environment variable {name} is not set"))
                     );
                 }
             },
@@ -185,11 +272,13 @@ impl Loader<'_> {
 
     /// A value that is public but may be kept outside the config. Offline, a missing one is stood in
     /// for by a URL that is named after it and matches nothing.
-    pub fn setting(&mut self, at: &At, setting: &Secret) -> Result<String, Fault> {
+    pub fn setting(&mut self, at: &KeyPath, setting: &Secret) -> Result<String, ConfigError> {
         let name = match (self.secret(at, setting)?, setting) {
             (Some(value), _) => return Ok(value.trim().into()),
-            (None, Form::Table(Elsewhere::Env(name)) | Form::Short(name)) => name.clone(),
-            (None, Form::Table(Elsewhere::File(path))) => path.display().to_string(),
+            (None, ShortOrTable::Table(SecretSource::Env(name)) | ShortOrTable::Short(name)) => {
+                name.clone()
+            }
+            (None, ShortOrTable::Table(SecretSource::File(path))) => path.display().to_string(),
         };
         Ok(format!(
             "https://unset-{}.invalid",
@@ -199,22 +288,22 @@ impl Loader<'_> {
     }
 
     /// An `http` or `https` URL. Faults never quote it, since it may hold a password.
-    pub fn http_url(&self, at: &At, text: &str) -> Result<Url, Fault> {
+    pub fn http_url(&self, at: &KeyPath, text: &str) -> Result<Url, ConfigError> {
         match Url::parse(text) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
             Err(error) if text.contains("://") => {
-                Err(self.fault(at, format!("this is not a URL: {error}")))
+                Err(self.error(at, format!("this is not a URL: {error}")))
             }
-            _ => Err(self.fault(at, "this URL must start with http:// or https://")),
+            _ => Err(self.error(at, "this URL must start with http:// or https://")),
         }
     }
 
     /// An origin as browsers send it: lower case, with no default port and no trailing slash.
-    pub fn origin(&mut self, at: &At, setting: &Secret) -> Result<String, Fault> {
+    pub fn origin(&mut self, at: &KeyPath, setting: &Secret) -> Result<String, ConfigError> {
         let text = self.setting(at, setting)?;
         let url = Url::parse(&text).ok().filter(|url| url.has_host());
         let url = url.ok_or_else(|| {
-            self.fault(
+            self.error(
                 at,
                 "an origin is a scheme and a host, such as \"https://app.example.com\"",
             )

@@ -1,10 +1,11 @@
-//! The shape of `gateway.toml`, the reading of the files it names, and reports of their faults.
+//! The shape of `gateway.toml`, the reading of the files it names, and reports of their errors.
 //!
 //! Doc comments on the shape's types become the descriptions in the JSON Schema.
 
 pub mod auth;
+mod compare;
 mod document;
-mod fault;
+mod error;
 mod files;
 mod forms;
 pub mod limit;
@@ -21,42 +22,68 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-pub use document::{At, Document, Moment};
-pub use fault::{Fault, join, unknown};
-pub use files::{Files, Stamp, decode, read_text};
+pub use compare::{Changes, Effect, is_subset};
+pub use document::{Document, KeyPath, Timestamp};
+pub use error::{ConfigError, join, unknown};
+pub use files::{FileStamp, Files, decode, read_text};
 pub(crate) use forms::text_value;
-pub use forms::{Elsewhere, Form, Header, Many, Net, Off, Secret, Verb};
-pub use loader::{Kept, Loader, Purpose};
+pub use forms::{
+    ConfigHeaderName, ConfigMethod, Disabled, IpNetwork, OneOrMany, Secret, SecretSource,
+    ShortOrTable,
+};
+pub use loader::{CertificateExpiry, LoadMode, Loader, ReloadCache, Resources};
 pub use source::{CertField, ClaimPath, Source, members};
-pub use units::{Rate, Size, Span};
+pub use units::{ConfigDuration, Rate, Size};
 
 /// A Portcullis gateway.
-#[derive(Debug, Default, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
+// `A` is the table of an authenticator, whose types only a later layer knows.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[serde(bound(deserialize = "A: Deserialize<'de>"))]
 #[schemars(title = "gateway.toml")]
-pub struct Config {
+pub struct Config<A> {
+    #[serde(default)]
     pub server: server::Server,
-    pub listener: Many<server::Listener>,
+    #[serde(default)]
+    pub listener: OneOrMany<server::Listener>,
+    #[serde(default)]
     pub log: server::Log,
+    #[serde(default)]
     pub metrics: server::Metrics,
+    #[serde(default)]
     pub headers: server::Headers,
+    #[serde(default)]
     pub check: server::Check,
+    #[serde(default)]
     pub store: BTreeMap<String, limit::Store>,
+    #[serde(default)]
     pub upstream: BTreeMap<String, upstream::Upstream>,
-    pub auth: BTreeMap<String, auth::Auth>,
+    #[serde(default)]
+    pub auth: BTreeMap<String, A>,
+    #[serde(default)]
     pub role: BTreeMap<String, auth::Role>,
+    #[serde(default)]
     pub limit: BTreeMap<String, limit::Limit>,
     /// Policy keys for every route, and for requests that match none.
-    pub defaults: route::Keys,
+    #[serde(default)]
+    pub defaults: route::PolicyConfig,
     /// Named sets of policy keys.
-    pub policy: BTreeMap<String, route::Keys>,
-    pub route: Many<route::Route>,
+    #[serde(default)]
+    pub policy: BTreeMap<String, route::PolicyConfig>,
+    #[serde(default)]
+    pub route: OneOrMany<route::Route>,
 }
 
-impl Config {
-    pub fn parse(document: &Document) -> Result<Self, Fault> {
+/// The table of an authenticator of any type.
+pub trait AnyAuthTable: serde::de::DeserializeOwned {
+    /// The values that `type` may have.
+    const TYPES: &[&str];
+}
+
+impl<A: AnyAuthTable> Config<A> {
+    pub fn parse(document: &Document) -> Result<Self, ConfigError> {
         let mut tree = document.tree()?;
-        auth::tag_by_type(document, tree.get_mut())?;
+        auth::tag_by_type(document, tree.get_mut(), A::TYPES)?;
         document.deserialize(tree)
     }
 }

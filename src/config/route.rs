@@ -9,7 +9,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Form, Header, Many, Net, Off, Secret, Size, Source, Span, Verb};
+use super::{
+    ConfigDuration, ConfigHeaderName, ConfigMethod, Disabled, IpNetwork, OneOrMany, Secret,
+    ShortOrTable, Size, Source,
+};
 
 /// Lists the policy keys once. Serde's `flatten` would do the same, but it cannot refuse unknown
 /// keys or keep their lines.
@@ -17,7 +20,7 @@ macro_rules! policy_keys {
     ($($(#[$doc:meta])* $key:ident: $type:ty,)*) => {
         #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields)]
-        pub struct Keys {
+        pub struct PolicyConfig {
             $($(#[$doc])* pub $key: Option<$type>,)*
         }
 
@@ -29,7 +32,7 @@ macro_rules! policy_keys {
             pub pattern: String,
             /// "api.example.com" or "*.example.com". Default: any.
             #[serde(default)]
-            pub host: Many<String>,
+            pub host: OneOrMany<String>,
             /// For logs, metrics and tests. Default: the match and the host.
             pub name: Option<String>,
             pub policy: Option<String>,
@@ -37,12 +40,12 @@ macro_rules! policy_keys {
         }
 
         impl Route {
-            pub fn take_keys(&mut self) -> Keys {
-                Keys { $($key: self.$key.take(),)* }
+            pub fn take_keys(&mut self) -> PolicyConfig {
+                PolicyConfig { $($key: self.$key.take(),)* }
             }
         }
 
-        impl Keys {
+        impl PolicyConfig {
             /// These keys, and `base`'s where these are silent. Each error code is a key of its own.
             pub fn over(&self, base: &Self) -> Self {
                 let codes = [&base.error_codes, &self.error_codes].into_iter().flatten().flat_map(Clone::clone).collect();
@@ -64,34 +67,34 @@ macro_rules! policy_keys {
 
 policy_keys! {
     /// An upstream's name, or a choice by tenant.
-    upstream: Form<String, ByTenant>,
+    upstream: ShortOrTable<String, ByTenant>,
     /// An authenticator, a list of alternatives, `{ all = [...] }`, or "none".
     auth: AuthRule,
-    limits: Many<String>,
+    limits: OneOrMany<String>,
     /// How much of each rate limit one request spends. Default: 1.
     cost: NonZeroU32,
     limit_headers: LimitHeaders,
     /// The caller needs any one of these.
-    roles: Many<String>,
+    roles: OneOrMany<String>,
     /// The caller needs all of these.
-    scopes: Many<String>,
+    scopes: OneOrMany<String>,
     /// The caller's tenant must be one of these.
-    tenants: Many<String>,
+    tenants: OneOrMany<String>,
     /// The tenant that the request names must be the caller's.
-    tenant_match: Form<Off, TenantMatch>,
+    tenant_match: ShortOrTable<Disabled, TenantMatch>,
     /// Forward the tenant that an anonymous caller merely names here.
-    unverified_tenant: Many<Source>,
+    unverified_tenant: OneOrMany<Source>,
     /// If given, only these addresses pass.
-    allow_ips: Many<Net>,
-    deny_ips: Many<Net>,
-    cors: Form<Off, Cors>,
-    csrf: Form<CsrfMode, Csrf>,
-    validate: Form<Off, Validate>,
+    allow_ips: OneOrMany<IpNetwork>,
+    deny_ips: OneOrMany<IpNetwork>,
+    cors: ShortOrTable<Disabled, Cors>,
+    csrf: ShortOrTable<CsrfMode, Csrf>,
+    validate: ShortOrTable<Disabled, Validate>,
     /// Default: no limit on a body that streams, 1MiB on one that a check reads.
     max_body: Size,
     /// Log and count what auth, authorisation and validation would refuse, and let it through.
     shadow: bool,
-    https_redirect: Form<bool, Redirect>,
+    https_redirect: ShortOrTable<bool, Redirect>,
     /// `true` for "max-age=31536000; includeSubDomains", or the header's value.
     hsts: Hsts,
     security_headers: bool,
@@ -99,7 +102,7 @@ policy_keys! {
     /// Codes, messages and statuses by failure.
     error_codes: ErrorCodes,
     /// Further headers for the backend, each from the first source that has a value.
-    forward_headers: BTreeMap<Header, Many<Source>>,
+    forward_headers: BTreeMap<ConfigHeaderName, OneOrMany<Source>>,
     /// Overrides the authenticators' own setting.
     forward_credentials: bool,
     /// Send the verified client certificate as RFC 9440 `Client-Cert`.
@@ -111,7 +114,7 @@ policy_keys! {
     /// Take `%2F` as part of a segment, and forward it still encoded.
     encoded_slashes: bool,
     /// Overrides the upstream's.
-    timeout: Span,
+    timeout: ConfigDuration,
     /// Leave a WebSocket open after the credential that opened it expires.
     websocket_outlives_token: bool,
     /// Record successful requests that change state. Default: true.
@@ -127,7 +130,7 @@ pub enum AuthRule {
     All(Vec<AuthRule>),
 }
 
-type AuthForm = Form<NameOrList, AllOf>;
+type AuthForm = ShortOrTable<NameOrList, AllOf>;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(
@@ -142,16 +145,16 @@ enum NameOrList {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct AllOf {
-    all: Many<AuthRule>,
+    all: OneOrMany<AuthRule>,
 }
 
 impl From<AuthForm> for AuthRule {
     fn from(form: AuthForm) -> Self {
         match form {
-            Form::Short(NameOrList::Name(name)) if name == "none" => Self::Anonymous,
-            Form::Short(NameOrList::Name(name)) => Self::Named(name),
-            Form::Short(NameOrList::List(list)) => Self::Any(list),
-            Form::Table(table) => Self::All(table.all.0),
+            ShortOrTable::Short(NameOrList::Name(name)) if name == "none" => Self::Anonymous,
+            ShortOrTable::Short(NameOrList::Name(name)) => Self::Named(name),
+            ShortOrTable::Short(NameOrList::List(list)) => Self::Any(list),
+            ShortOrTable::Table(table) => Self::All(table.all.0),
         }
     }
 }
@@ -210,9 +213,9 @@ pub enum ResetUnit {
 #[serde(deny_unknown_fields)]
 pub struct TenantMatch {
     /// Every one of these that has a value must name the caller's tenant.
-    pub value: Many<Source>,
+    pub value: OneOrMany<Source>,
     #[serde(default)]
-    pub except_roles: Many<String>,
+    pub except_roles: OneOrMany<String>,
     /// Pass a request that names no tenant.
     #[serde(default)]
     pub optional: bool,
@@ -222,18 +225,18 @@ pub struct TenantMatch {
 #[serde(deny_unknown_fields)]
 pub struct Cors {
     /// Exact origins, "https://*.example.com", or "*".
-    pub origins: Many<Secret>,
+    pub origins: OneOrMany<Secret>,
     #[serde(default)]
     pub credentials: bool,
     /// Default: whichever a preflight asks for.
-    pub methods: Option<Many<Verb>>,
+    pub methods: Option<OneOrMany<ConfigMethod>>,
     /// Default: whichever a preflight asks for.
-    pub headers: Option<Many<Header>>,
+    pub headers: Option<OneOrMany<ConfigHeaderName>>,
     /// Beside the gateway's own, which are always exposed.
     #[serde(default)]
-    pub expose: Many<Header>,
+    pub expose: OneOrMany<ConfigHeaderName>,
     /// Default: "10min".
-    pub max_age: Option<Span>,
+    pub max_age: Option<ConfigDuration>,
     /// Answer 403 to any request whose Origin is not listed.
     #[serde(default)]
     pub refuse_unlisted: bool,
@@ -253,14 +256,14 @@ pub struct Csrf {
     pub mode: CsrfMode,
     /// Origins that always pass.
     #[serde(default)]
-    pub origins: Many<Secret>,
+    pub origins: OneOrMany<Secret>,
     /// Spare `application/json`, which a foreign page cannot send without a preflight.
     #[serde(default)]
     pub except_json: bool,
 }
 
 /// A JSON Schema: the path of its file, or the schema itself.
-pub type SchemaSource = Form<PathBuf, serde_json::Map<String, Value>>;
+pub type SchemaSource = ShortOrTable<PathBuf, serde_json::Map<String, Value>>;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -270,7 +273,7 @@ pub struct Validate {
     pub path: Option<SchemaSource>,
     pub headers: Option<SchemaSource>,
     /// The kinds of body accepted. Default: both.
-    pub types: Option<Many<BodyType>>,
+    pub types: Option<OneOrMany<BodyType>>,
     /// Pass a request that has no body, whatever its method.
     pub optional_body: bool,
     /// Refuse fields of the body and the query that their schemas do not name.
@@ -331,11 +334,11 @@ pub enum UpstreamErrors {
 
 /// By reason ("expired"), by standard code ("unauthorized"), or by both authenticator and reason
 /// ("users.expired").
-pub type ErrorCodes = BTreeMap<String, Form<String, Wording>>;
+pub type ErrorCodes = BTreeMap<String, ShortOrTable<String, ErrorOverride>>;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
-pub struct Wording {
+pub struct ErrorOverride {
     pub code: Option<String>,
     pub message: Option<String>,
     pub status: Option<u16>,
@@ -344,6 +347,6 @@ pub struct Wording {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct HeaderEdits {
-    pub set: BTreeMap<Header, Secret>,
-    pub remove: Many<Header>,
+    pub set: BTreeMap<ConfigHeaderName, Secret>,
+    pub remove: OneOrMany<ConfigHeaderName>,
 }

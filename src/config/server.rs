@@ -8,7 +8,7 @@ use http::HeaderName;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Header, Many, Net, Size, Span};
+use super::{ConfigDuration, ConfigHeaderName, IpNetwork, OneOrMany, Size};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -18,7 +18,7 @@ pub struct Server {
     /// Request threads. Default: the CPUs available.
     pub threads: Option<NonZeroUsize>,
     /// Peers whose X-Forwarded-* headers and PROXY protocol are believed.
-    pub trusted_proxies: Many<Net>,
+    pub trusted_proxies: OneOrMany<IpNetwork>,
     /// Reload when the config or a file that it names changes.
     pub watch: bool,
     pub max_connections: NonZeroUsize,
@@ -29,19 +29,19 @@ pub struct Server {
     /// Request bodies held in memory for checks, across all requests.
     pub max_buffered: Size,
     /// For the PROXY header and the TLS handshake.
-    pub handshake_timeout: Span,
+    pub handshake_timeout: ConfigDuration,
     /// From the first byte of a request's head to its last.
-    pub head_timeout: Span,
+    pub head_timeout: ConfigDuration,
     /// How long a client may stall while sending or receiving a body.
-    pub body_timeout: Span,
+    pub body_timeout: ConfigDuration,
     /// How long a connection may wait between requests.
-    pub idle_timeout: Span,
+    pub idle_timeout: ConfigDuration,
     /// How long a response or a WebSocket may be silent.
-    pub stream_timeout: Span,
+    pub stream_timeout: ConfigDuration,
     /// After SIGTERM, how long to go on accepting while /readyz fails.
-    pub drain_delay: Span,
+    pub drain_delay: ConfigDuration,
     /// After that, how long open requests may take.
-    pub drain_timeout: Span,
+    pub drain_timeout: ConfigDuration,
 }
 
 impl Default for Server {
@@ -50,19 +50,19 @@ impl Default for Server {
         Self {
             admin: ([127, 0, 0, 1], 9480).into(),
             threads: None,
-            trusted_proxies: Many::default(),
+            trusted_proxies: OneOrMany::default(),
             watch: true,
             max_connections: count(50_000),
             max_requests: count(20_000),
             max_head: Size(64 << 10),
             max_buffered: Size(256 << 20),
-            handshake_timeout: Span::seconds(10),
-            head_timeout: Span::seconds(10),
-            body_timeout: Span::seconds(60),
-            idle_timeout: Span::seconds(75),
-            stream_timeout: Span::seconds(3600),
-            drain_delay: Span::seconds(0),
-            drain_timeout: Span::seconds(30),
+            handshake_timeout: ConfigDuration::seconds(10),
+            head_timeout: ConfigDuration::seconds(10),
+            body_timeout: ConfigDuration::seconds(60),
+            idle_timeout: ConfigDuration::seconds(75),
+            stream_timeout: ConfigDuration::seconds(3600),
+            drain_delay: ConfigDuration::seconds(0),
+            drain_timeout: ConfigDuration::seconds(30),
         }
     }
 }
@@ -73,7 +73,7 @@ pub struct Listener {
     pub address: SocketAddr,
     /// Chosen by SNI. Without any, the listener speaks plain HTTP.
     #[serde(default)]
-    pub certificates: Many<KeyPair>,
+    pub certificates: OneOrMany<KeyPair>,
     /// Ask for a client certificate at the handshake. Routes decide whether one is needed.
     #[serde(default)]
     pub request_client_cert: bool,
@@ -130,16 +130,16 @@ pub struct Metrics {
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Headers {
-    pub tenant: Header,
-    pub principal: Header,
-    pub auth_method: Header,
-    pub roles: Header,
-    pub scopes: Header,
-    pub request_id: Header,
-    pub forwarded_for: Header,
-    pub forwarded_proto: Header,
-    pub forwarded_host: Header,
-    pub client_cert: Header,
+    pub tenant: ConfigHeaderName,
+    pub principal: ConfigHeaderName,
+    pub auth_method: ConfigHeaderName,
+    pub roles: ConfigHeaderName,
+    pub scopes: ConfigHeaderName,
+    pub request_id: ConfigHeaderName,
+    pub forwarded_for: ConfigHeaderName,
+    pub forwarded_proto: ConfigHeaderName,
+    pub forwarded_host: ConfigHeaderName,
+    pub client_cert: ConfigHeaderName,
 }
 
 impl Headers {
@@ -162,7 +162,7 @@ impl Headers {
 
 impl Default for Headers {
     fn default() -> Self {
-        let name = |name| Header(HeaderName::from_static(name));
+        let name = |name| ConfigHeaderName(HeaderName::from_static(name));
         Self {
             tenant: name("x-tenant-id"),
             principal: name("x-principal-id"),
@@ -182,5 +182,5 @@ impl Default for Headers {
 #[serde(deny_unknown_fields, default)]
 pub struct Check {
     /// Warnings that are understood and accepted: "no-audience", or "no-audience:users" for one subject.
-    pub acknowledge: Many<String>,
+    pub acknowledge: OneOrMany<String>,
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use http::HeaderName;
 use serde_json::Value;
 
-use super::{Header, text_value, unknown};
+use super::{ConfigHeaderName, text_value, unknown};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Source {
@@ -99,6 +99,10 @@ impl Source {
             || matches!(self, Self::Header(name) if name == http::header::AUTHORIZATION)
     }
 
+    pub fn is_in_body(&self) -> bool {
+        matches!(self, Self::Body(_))
+    }
+
     /// Whether the client writes the value.
     pub fn is_sent(&self) -> bool {
         !self.is_identity() && !matches!(self, Self::Ip | Self::Route)
@@ -125,7 +129,7 @@ impl FromStr for Source {
             "principal" => Self::Principal,
             "tenant" => Self::Tenant,
             "bearer" => Self::Bearer,
-            "header" => Self::Header(name.parse::<Header>()?.0),
+            "header" => Self::Header(name.parse::<ConfigHeaderName>()?.0),
             "cookie" => Self::Cookie(name.into()),
             "query" => Self::Query(name.into()),
             "path" => Self::Path(name.into()),

@@ -30,16 +30,19 @@ fn quantity(text: &str) -> Option<(f64, String)> {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span(pub Duration);
-text_value!(Span, "a duration, such as \"250ms\", \"10s\" or \"15min\"");
+pub struct ConfigDuration(pub Duration);
+text_value!(
+    ConfigDuration,
+    "a duration, such as \"250ms\", \"10s\" or \"15min\""
+);
 
-impl Span {
+impl ConfigDuration {
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }
 }
 
-impl FromStr for Span {
+impl FromStr for ConfigDuration {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -61,7 +64,7 @@ impl FromStr for Span {
     }
 }
 
-impl fmt::Display for Span {
+impl fmt::Display for ConfigDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = self.0.as_millis() as u64;
         match TIME_UNITS
@@ -145,7 +148,7 @@ impl FromStr for Rate {
                 .iter()
                 .find_map(|noun| count.strip_suffix(noun))
                 .unwrap_or(count);
-            let period: Span = period
+            let period: ConfigDuration = period
                 .parse()
                 .or_else(|_| format!("1{period}").parse())
                 .ok()?;
@@ -168,7 +171,7 @@ impl FromStr for Rate {
 
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let period = Span(self.period).to_string();
+        let period = ConfigDuration(self.period).to_string();
         let bare = period
             .strip_prefix('1')
             .filter(|unit| unit.starts_with(char::is_alphabetic));

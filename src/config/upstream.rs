@@ -7,18 +7,18 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::server::KeyPair;
-use super::{Form, Many, Secret, Source, Span};
+use super::{ConfigDuration, OneOrMany, Secret, ShortOrTable, Source};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Upstream {
     /// "http://host:port", "https://host" or "unix:/path/to.sock".
-    pub servers: Many<Form<String, Server>>,
+    pub servers: OneOrMany<ShortOrTable<String, Server>>,
     /// Until the response's head.
-    pub timeout: Span,
-    pub connect_timeout: Span,
+    pub timeout: ConfigDuration,
+    pub connect_timeout: ConfigDuration,
     /// How long a pooled connection may sit unused.
-    pub idle_timeout: Span,
+    pub idle_timeout: ConfigDuration,
     /// Further attempts: on another server when nothing was sent, otherwise for safe methods only.
     pub retries: u8,
     /// Consistent hashing on this source, in place of round robin.
@@ -35,18 +35,18 @@ pub struct Upstream {
     pub health: Option<Health>,
     /// Failures in a row after which a server is rested; 0 for never.
     pub eject_after: u32,
-    pub eject_for: Span,
+    pub eject_for: ConfigDuration,
     /// How often servers' names are looked up again.
-    pub resolve_every: Span,
+    pub resolve_every: ConfigDuration,
 }
 
 impl Default for Upstream {
     fn default() -> Self {
         Self {
-            servers: Many::default(),
-            timeout: Span::seconds(30),
-            connect_timeout: Span::seconds(5),
-            idle_timeout: Span::seconds(60),
+            servers: OneOrMany::default(),
+            timeout: ConfigDuration::seconds(30),
+            connect_timeout: ConfigDuration::seconds(5),
+            idle_timeout: ConfigDuration::seconds(60),
             retries: 2,
             hash: None,
             http2: false,
@@ -56,8 +56,8 @@ impl Default for Upstream {
             server_name: None,
             health: None,
             eject_after: 3,
-            eject_for: Span::seconds(10),
-            resolve_every: Span::seconds(10),
+            eject_for: ConfigDuration::seconds(10),
+            resolve_every: ConfigDuration::seconds(10),
         }
     }
 }
@@ -77,8 +77,8 @@ pub struct Server {
 pub struct Health {
     /// Must answer a GET with 2xx or 3xx. Without it, connecting is the check.
     pub path: Option<String>,
-    pub interval: Span,
-    pub timeout: Span,
+    pub interval: ConfigDuration,
+    pub timeout: ConfigDuration,
     /// Failed checks in a row that take a server out.
     pub fall: NonZeroU32,
     /// Passed checks in a row that bring it back.
@@ -90,8 +90,8 @@ impl Default for Health {
         let once = NonZeroU32::MIN;
         Self {
             path: None,
-            interval: Span::seconds(5),
-            timeout: Span::seconds(2),
+            interval: ConfigDuration::seconds(5),
+            timeout: ConfigDuration::seconds(2),
             fall: once.saturating_add(1),
             rise: once,
         }

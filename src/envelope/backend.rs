@@ -10,9 +10,10 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, StatusCode};
 use serde_json::{Map, Value, json};
 
+use super::Envelope;
 use super::format::as_object;
-use super::wording::is_code;
-use super::{Envelope, standard};
+use super::overrides::is_code;
+use super::standard;
 
 /// As received, and again once decompressed. A longer error is replaced unread.
 pub const MAX_ERROR_BODY: usize = 1 << 20;

@@ -6,7 +6,8 @@ use http::StatusCode;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::{Envelope, standard};
+use super::Envelope;
+use super::standard;
 use crate::config::route::Format;
 
 pub struct Context<'a> {

@@ -2,8 +2,8 @@
 
 mod backend;
 mod format;
+mod overrides;
 mod reason;
-mod wording;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use serde_json::Value;
 
 pub use backend::{MAX_ERROR_BODY, describes_body, lift};
 pub use format::{Context, escape_markup, grpc_status, render};
+pub use overrides::ErrorOverrides;
 pub use reason::Reason;
-pub use wording::Wordings;
 
 /// Why the gateway itself ends a request. It feeds the envelope, the log and the metrics.
 #[derive(Clone, Debug)]

@@ -15,16 +15,17 @@ use std::time::Duration;
 
 use prometheus::IntCounter;
 
-use crate::config::limit::{self, Algorithm, Fallback, Tier};
-use crate::config::{At, Fault, Loader, Source, join, unknown};
-use crate::observe::METRICS;
-use crate::store::{self, Store, Stores};
 use memory::Table;
 use meter::micros;
 pub use meter::{Meter, Verdict};
 use shared::Shared;
 pub use slots::Slot;
 use slots::Slots;
+
+use crate::config::limit::{self, Algorithm, Fallback, Tier};
+use crate::config::{ConfigError, KeyPath, Loader, Source, join, unknown};
+use crate::observe::METRICS;
+use crate::outbound::{Store, Stores, find_store};
 
 pub struct Limit {
     pub name: Arc<str>,
@@ -62,12 +63,12 @@ pub enum Outcome {
 impl Limit {
     pub fn compile<T>(
         loader: &mut Loader,
-        at: &At,
+        at: &KeyPath,
         name: &str,
         config: &limit::Limit,
         stores: &Stores,
         authenticators: &BTreeMap<String, T>,
-    ) -> Result<Arc<Self>, Fault> {
+    ) -> Result<Arc<Self>, ConfigError> {
         loader.ensure(
             !config.by.is_empty(),
             &at.key("by"),
@@ -93,7 +94,7 @@ impl Limit {
         for entry in config.exempt_principals.iter() {
             let auth = entry.split(':').next().unwrap_or_default();
             if !authenticators.contains_key(auth) || !entry.contains(':') {
-                let fault = loader.fault(
+                let fault = loader.error(
                     &at.key("exempt_principals"),
                     unknown(
                         "authenticator",
@@ -101,17 +102,17 @@ impl Limit {
                         authenticators.keys().map(String::as_str),
                     ),
                 );
-                return Err(fault.mend("write each as \"AUTH:PRINCIPAL\""));
+                return Err(fault.help("write each as \"AUTH:PRINCIPAL\""));
             }
         }
-        let store = store::find(loader, at, config.store.as_deref(), stores)?
+        let store = find_store(loader, at, config.store.as_deref(), stores)?
             .filter(|_| !loader.is_offline());
         let base = Tier {
             rate: config.rate,
             burst: config.burst,
             concurrent: config.concurrent,
         };
-        let mut allowance = |at: &At, tier_name, tier| {
+        let mut allowance = |at: &KeyPath, tier_name, tier| {
             Allowance::compile(loader, at, (name, tier_name), config, tier, store.as_ref())
         };
         let tiers = config.tiers.iter().map(|(tier_name, tier)| {
@@ -125,7 +126,7 @@ impl Limit {
             ))
         });
         Ok(Arc::new(Self {
-            tiers: tiers.collect::<Result<_, Fault>>()?,
+            tiers: tiers.collect::<Result<_, ConfigError>>()?,
             base: allowance(at, None, base)?,
             name: name.into(),
             config: config.clone(),
@@ -231,12 +232,12 @@ impl fmt::Display for Limit {
 impl Allowance {
     fn compile(
         loader: &mut Loader,
-        at: &At,
+        at: &KeyPath,
         (name, tier_name): (&str, Option<&str>),
         config: &limit::Limit,
         tier: Tier,
         store: Option<&Arc<Store>>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, ConfigError> {
         let identity = (name, tier_name, &config.by, config.ipv6_prefix);
         match tier {
             Tier {
@@ -270,7 +271,7 @@ impl Allowance {
                     })
                 });
                 // The header's window is whole seconds, so any other period is restated.
-                let window = crate::clock::whole_seconds(rate.period);
+                let window = crate::base::clock::whole_seconds(rate.period);
                 let quota =
                     u128::from(rate.count) * u128::from(window) * 1000 / rate.period.as_millis();
                 let table =
@@ -303,7 +304,7 @@ impl Allowance {
                     policy: format!("\"{name}\";q={most};qu=\"concurrent-requests\""),
                 })
             }
-            _ => Err(loader.fault(
+            _ => Err(loader.error(
                 at,
                 "a limit and its tiers have either `rate`, such as \"100/min\", or `concurrent`",
             )),

@@ -7,7 +7,7 @@ use redis::Script;
 
 use super::meter::{Meter, Usage, Verdict};
 use crate::config::limit::Algorithm;
-use crate::store::Store;
+use crate::outbound::Store;
 
 pub(super) const SCRIPT: &str = include_str!("spend.lua");
 const MAX_EXHAUSTED: usize = 50_000;
@@ -50,7 +50,7 @@ impl Shared {
         }
         let reply = self
             .store
-            .run(
+            .run_script(
                 &SPEND,
                 &self.store.key(&self.scope, key),
                 arguments(&self.meter, cost),

@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::sink::Sink;
-use crate::clock::{self, Now};
+use crate::base::clock::{self, Now};
 
 /// Longer values are cut, so that a client cannot fill the log with one request.
 const MAX_VALUE: usize = 2048;
@@ -88,7 +88,7 @@ pub struct Line {
 }
 
 impl Line {
-    pub(super) fn new(unix: Duration, level: Level, channel: Channel, message: &str) -> Self {
+    pub fn new(unix: Duration, level: Level, channel: Channel, message: &str) -> Self {
         thread_local!(static SECOND: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
         let mut line = Self {
             bytes: Vec::with_capacity(512),
@@ -131,7 +131,7 @@ impl Line {
     }
 
     #[inline]
-    pub(super) fn maybe(self, key: &'static str, value: Option<&str>) -> Self {
+    pub fn maybe(self, key: &'static str, value: Option<&str>) -> Self {
         match value {
             Some(value) => self.text(key, value),
             None => self,
@@ -145,7 +145,7 @@ impl Line {
         self
     }
 
-    pub(super) fn millis(self, key: &'static str, value: Duration) -> Self {
+    pub fn millis(self, key: &'static str, value: Duration) -> Self {
         let mut line = self.number(key, value.as_millis() as u64);
         line.thousandths(value.subsec_micros() % 1000);
         line

@@ -14,9 +14,6 @@ use prometheus::{
     Registry, TextEncoder,
 };
 
-use crate::clock;
-use crate::policy::Gateway;
-
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
 const LATENCY_BUCKETS: [f64; 14] = [
@@ -39,8 +36,6 @@ pub struct Metrics {
     pub log_dropped: IntCounterVec,
     pub accepted: IntCounter,
     pub handshake_failures: IntCounter,
-    pub connections: IntGauge,
-    pub in_flight: IntGauge,
     pub config_current: IntGauge,
 }
 
@@ -136,8 +131,6 @@ impl Metrics {
                     "Connections that ended in the PROXY header or the TLS handshake.",
                 ),
             ),
-            connections: gauge("connections", "Client connections open."),
-            in_flight: gauge("requests_in_flight", "Requests being served."),
             config_current: gauge(
                 "config_current",
                 "0 while the files on disk are refused and an older config serves.",
@@ -156,83 +149,31 @@ impl Metrics {
             .inc();
     }
 
-    pub fn render(&self, gateway: &Gateway) -> String {
+    /// Every metric in Prometheus' text format, with `gauges` as they stand now.
+    pub fn render(&self, gauges: &Gauges) -> String {
         let mut families = self.registry.gather();
-        families.extend(state_of(gateway).gather());
+        families.extend(gauges.0.gather());
         TextEncoder::new()
             .encode_to_string(&families)
             .unwrap_or_default()
     }
 }
 
-/// Gauges that are read off the current config at each scrape, so that none outlives its subject.
-fn state_of(gateway: &Gateway) -> Registry {
-    let registry = registry();
-    let gauge = |name, help, labels: &[&str]| {
-        add(&registry, IntGaugeVec::new(Opts::new(name, help), labels))
-    };
-    gauge("build_info", "The running version.", &["version"])
-        .with_label_values(&[env!("CARGO_PKG_VERSION")])
-        .set(1);
+/// Gauges that are made for one scrape, so that none outlives its subject.
+pub struct Gauges(Registry);
 
-    let servers = gauge(
-        "upstream_servers",
-        "An upstream's addresses, by state.",
-        &["upstream", "state"],
-    );
-    let now = clock::steady();
-    for upstream in gateway.upstreams.values() {
-        let [healthy, ejected, down] = ["healthy", "ejected", "down"]
-            .map(|state| servers.with_label_values(&[&upstream.name, state]));
-        for endpoint in upstream
-            .servers
-            .iter()
-            .flat_map(|server| server.endpoints.load().to_vec())
-        {
-            match (endpoint.status.is_down(), endpoint.is_ejected(now)) {
-                (true, _) => down.inc(),
-                (_, true) => ejected.inc(),
-                _ => healthy.inc(),
-            }
-        }
+impl Gauges {
+    pub fn new() -> Self {
+        Self(registry())
     }
-    let store_up = gauge("store_up", "Whether a store answers.", &["store"]);
-    for (name, store) in &gateway.stores {
-        store_up
-            .with_label_values(&[name])
-            .set(store.status.is_up().into());
+
+    pub fn family(&self, name: &str, help: &str, labels: &[&str]) -> IntGaugeVec {
+        add(&self.0, IntGaugeVec::new(Opts::new(name, help), labels))
     }
-    let key_set_up = gauge(
-        "key_set_up",
-        "Whether the last fetch of a key set succeeded.",
-        &["auth"],
-    );
-    for (name, keys) in gateway.key_sets() {
-        key_set_up
-            .with_label_values(&[name])
-            .set(keys.status.is_up().into());
+
+    pub fn single(&self, name: &str, help: &str) -> IntGauge {
+        add(&self.0, IntGauge::new(name, help))
     }
-    let limit_keys = gauge(
-        "limit_keys",
-        "Keys that a limit holds in memory.",
-        &["limit"],
-    );
-    for (name, limit) in &gateway.limits {
-        limit_keys
-            .with_label_values(&[name])
-            .set(limit.keys() as i64);
-    }
-    let expiry = gauge(
-        "certificate_expiry_timestamp_seconds",
-        "When the first certificate in a file expires.",
-        &["file"],
-    );
-    for (_, file, time) in &gateway.expiries {
-        expiry
-            .with_label_values(&[file.to_string_lossy()])
-            .set(*time as i64);
-    }
-    registry
 }
 
 /// One route's series, each resolved on its first use.

@@ -1,13 +1,10 @@
-//! Logs, metrics and the admin listener.
+//! Logs and metrics.
 
-pub mod admin;
 mod log;
 mod metrics;
-mod record;
 mod sink;
 mod status;
 
-pub use log::{Channel, error, flush, info, set_audit_file, start, warn};
-pub use metrics::{METRICS, RouteMetrics};
-pub use record::{Ending, record};
+pub use log::{Channel, Level, Line, error, flush, info, set_audit_file, start, warn};
+pub use metrics::{Gauges, METRICS, RouteMetrics};
 pub use status::Status;

@@ -80,12 +80,12 @@ impl Sink {
     }
 
     /// Waits until everything is written, and returns how many lines were lost if that takes too long.
-    pub fn flush(&self, patience: Duration) -> u64 {
+    pub fn flush(&self, time_limit: Duration) -> u64 {
         let mut queue = self.queue.lock();
         self.changed.wait_while_until(
             &mut queue,
             |queue| queue.pending > 0,
-            Instant::now() + patience,
+            Instant::now() + time_limit,
         );
         queue.pending + queue.unreported_drops
     }

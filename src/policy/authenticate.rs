@@ -1,12 +1,16 @@
-//! Combines a route's authenticators: any one of a list, all of a group, or none.
+//! The authentication stage. It combines a route's authenticators: any one of a list, all of a
+//! group, or none.
 
 use std::sync::Arc;
 
-use super::{Exchange, Found, Mark, Upload};
-use crate::auth::{Attempt, Authenticator, Identity, Ticket};
-use crate::config::Source;
+use super::caller::Caller;
+use super::exchange::{Exchange, Halt};
+use super::throttle::Phase;
+use crate::auth::{Authenticator, Outcome};
 use crate::envelope::{Reason, Refusal, quote};
+use crate::request::{BodySource, Reply, RequestContext, StepResult};
 
+/// A route's `auth` key, with its authenticators found.
 pub enum Rule {
     Anonymous,
     One(Arc<Authenticator>),
@@ -14,198 +18,191 @@ pub enum Rule {
     All(Vec<Rule>),
 }
 
-/// Everyone that the request proved to be. Empty for an anonymous caller.
-#[derive(Default)]
-pub struct Caller {
-    principal: Option<Arc<Identity>>,
-    /// The earlier members of `all`.
-    others: Vec<Arc<Identity>>,
-    pub(super) tickets: Vec<Ticket>,
-}
-
-impl Caller {
-    pub fn principal(&self) -> Option<&Identity> {
-        self.principal.as_deref()
-    }
-
-    /// The principal first.
-    pub fn identities(&self) -> impl Iterator<Item = &Identity> {
-        self.principal
-            .iter()
-            .chain(&self.others)
-            .map(|identity| &**identity)
-    }
-
-    pub fn tenant(&self) -> Option<&str> {
-        self.identities()
-            .find_map(|identity| identity.tenant.as_deref())
-    }
-
-    /// When the first of the credentials expires, in Unix seconds.
-    pub fn expires(&self) -> Option<f64> {
-        self.identities()
-            .filter_map(|identity| identity.expires)
-            .reduce(f64::min)
-    }
-
-    /// Claims are the principal's; certificate fields are of whichever member has a certificate.
-    pub(super) fn read(&self, source: &Source) -> Found<'_> {
-        let holder = match source {
-            Source::Cert(_) => self
-                .identities()
-                .find(|identity| identity.certificate.is_some()),
-            _ => self.principal(),
-        };
-        holder.map_or(Found::Absent, |identity| identity.read(source))
-    }
-}
-
-enum Outcome {
+/// What a rule makes of a request.
+enum Verdict {
     Passed(Caller),
+    /// No credential that the rule knows was sent.
     Absent(Refusal),
     Failed(Refusal),
+    /// An authenticator answers the request itself.
+    Respond(Box<Reply>),
 }
 
 impl Exchange<'_> {
-    pub(super) async fn authenticate(&mut self, upload: &mut dyn Upload) -> Result<(), Refusal> {
-        match self.attempt(&self.policy.rule, upload).await {
-            Outcome::Passed(caller) => {
-                self.caller = caller;
-                if self.caller.principal.is_none() {
-                    self.note("auth", Mark::Passed, || {
-                        (
-                            "anonymous callers are admitted".into(),
-                            self.policy.at("auth"),
-                        )
+    pub(super) async fn authenticate(&mut self, body: &mut dyn BodySource) -> Result<(), Halt> {
+        let refusal = match self.policy.rule.apply(&self.request, body).await {
+            Verdict::Passed(caller) => {
+                if caller.principal().is_none() {
+                    self.trace("auth", StepResult::Passed, || {
+                        "anonymous callers are admitted".into()
                     });
                 }
-                Ok(())
+                self.caller = caller;
+                return Ok(());
             }
-            Outcome::Absent(refusal) | Outcome::Failed(refusal) => {
-                self.judge("auth", Err(refusal), "")
+            Verdict::Respond(reply) if !self.policy.is_shadow() => {
+                return Err(Halt::Respond(reply));
             }
+            // Shadow mode stands in nobody's way, so it sends nobody to a login page either.
+            Verdict::Respond(_) => no_credential(),
+            Verdict::Absent(refusal) | Verdict::Failed(refusal) => refusal,
+        };
+
+        self.trace("auth", StepResult::Refused, || refusal.detail.to_string());
+        if !self.policy.is_shadow() {
+            self.throttle(Phase::Rejected, body).await?;
+        }
+        Ok(self.unless_shadowed(Err(refusal))?)
+    }
+}
+
+impl Rule {
+    async fn apply(&self, request: &RequestContext<'_>, body: &mut dyn BodySource) -> Verdict {
+        match self {
+            Self::Anonymous => Verdict::Passed(Caller::default()),
+            Self::One(authenticator) => one(authenticator, request, body).await,
+            Self::Any(rules) => Box::pin(any(rules, request, body)).await,
+            Self::All(rules) => Box::pin(all(rules, request, body)).await,
         }
     }
+}
 
-    async fn attempt(&self, rule: &Rule, upload: &mut dyn Upload) -> Outcome {
-        let authenticator = match rule {
-            Rule::Anonymous => return Outcome::Passed(Caller::default()),
-            Rule::Any(rules) => return Box::pin(self.any(rules, upload)).await,
-            Rule::All(rules) => return Box::pin(self.all(rules, upload)).await,
-            Rule::One(authenticator) => authenticator,
-        };
-        let note = |mark, text: &dyn Fn() -> String| {
-            self.note("auth", mark, || {
-                (
-                    format!("{}: {}", authenticator.name, text()),
-                    Some(authenticator.at()),
-                )
-            })
-        };
-        match authenticator.attempt(self, upload).await {
-            Attempt::Absent => {
-                note(Mark::Note, &|| "no credential was sent".into());
-                Outcome::Absent(
-                    Reason::NoCredential
-                        .because("no credential was sent")
-                        .by(&authenticator.name),
-                )
-            }
-            Attempt::Invalid(refusal) => {
-                note(Mark::Note, &|| refusal.detail.to_string());
-                Outcome::Failed(refusal.by(&authenticator.name))
-            }
-            Attempt::Valid(identity, ticket) => {
-                note(Mark::Passed, &|| identity.to_string());
-                Outcome::Passed(Caller {
-                    principal: Some(identity),
-                    others: Vec::new(),
-                    tickets: ticket.into_iter().collect(),
-                })
-            }
+async fn one(
+    authenticator: &Authenticator,
+    request: &RequestContext<'_>,
+    body: &mut dyn BodySource,
+) -> Verdict {
+    let name = &authenticator.name;
+    let trace = |result, text: &dyn std::fmt::Display| {
+        request.trace("auth", result, || {
+            (format!("{name}: {text}"), Some(authenticator.at()))
+        });
+    };
+
+    match authenticator.authenticate(request, body).await {
+        Ok(Outcome::Valid(proof)) => {
+            trace(StepResult::Passed, &proof.identity);
+            Verdict::Passed(proof.into())
+        }
+        Ok(Outcome::Absent) => {
+            trace(StepResult::Note, &"no credential was sent");
+            Verdict::Absent(no_credential().by(name))
+        }
+        Ok(Outcome::Respond(reply)) => {
+            trace(StepResult::Note, &"it answers the request itself");
+            Verdict::Respond(reply)
+        }
+        Err(refusal) => {
+            trace(StepResult::Note, &refusal.detail);
+            Verdict::Failed(refusal.by(name))
         }
     }
+}
 
-    /// "none" admits only a caller who presented none of the others, wherever it stands in the list.
-    async fn any(&self, rules: &[Rule], upload: &mut dyn Upload) -> Outcome {
-        // The most telling failure is reported: an outage, then a credential meant for that
-        // authenticator, then one that merely shares its header.
-        let weight = |refusal: &Refusal| match refusal.reason {
-            reason if reason.status().is_server_error() => 3,
-            Reason::MalformedCredential | Reason::WrongIssuer | Reason::WrongAlgorithm => 0,
-            Reason::UnknownKey | Reason::BadSignature => 1,
-            _ => 2,
-        };
-        let (mut failure, mut anonymous) = (None::<Refusal>, false);
-        for rule in rules {
-            match self.attempt(rule, upload).await {
-                Outcome::Passed(caller) if caller.principal.is_some() => {
-                    return Outcome::Passed(caller);
-                }
-                Outcome::Passed(_) => anonymous = true,
-                Outcome::Failed(refusal)
-                    if failure
-                        .as_ref()
-                        .is_none_or(|known| weight(&refusal) > weight(known)) =>
+/// The first good credential wins. "none" admits only a caller who presented none of the others,
+/// wherever it stands in the list.
+async fn any(rules: &[Rule], request: &RequestContext<'_>, body: &mut dyn BodySource) -> Verdict {
+    let mut reply = None;
+    let mut failure: Option<Refusal> = None;
+    let mut admits_anonymous = false;
+
+    for rule in rules {
+        match rule.apply(request, body).await {
+            Verdict::Passed(caller) if caller.principal().is_some() => {
+                return Verdict::Passed(caller);
+            }
+            Verdict::Passed(_) => admits_anonymous = true,
+            Verdict::Respond(own) => reply = reply.or(Some(own)),
+            Verdict::Failed(refusal) => {
+                if failure
+                    .as_ref()
+                    .is_none_or(|known| Relevance::of(&refusal) > Relevance::of(known))
                 {
-                    failure = Some(refusal)
+                    failure = Some(refusal);
                 }
-                Outcome::Failed(_) | Outcome::Absent(_) => {}
             }
-        }
-        match failure {
-            Some(refusal) => Outcome::Failed(refusal),
-            None if anonymous => Outcome::Passed(Caller::default()),
-            None => Outcome::Absent(Reason::NoCredential.because("no credential was sent")),
+            Verdict::Absent(_) => {}
         }
     }
 
-    async fn all(&self, rules: &[Rule], upload: &mut dyn Upload) -> Outcome {
-        let (mut caller, mut missing) = (Caller::default(), None);
-        for rule in rules {
-            match self.attempt(rule, upload).await {
-                Outcome::Failed(refusal) => return Outcome::Failed(missing.unwrap_or(refusal)),
-                Outcome::Absent(refusal) => missing = missing.or(Some(refusal)),
-                Outcome::Passed(next) => {
-                    if let (Some(known), Some(other), Some(identity)) =
-                        (caller.tenant(), next.tenant(), next.principal())
-                        && known != other
-                    {
-                        let detail = format!(
-                            "the credentials are of the tenants {} and {}",
-                            quote(known),
-                            quote(other)
-                        );
-                        return Outcome::Failed(
-                            Reason::WrongTenant.because(detail).by(&identity.auth),
-                        );
-                    }
-                    caller.others.extend(next.others);
-                    caller.others.extend(
-                        next.principal
-                            .and_then(|principal| caller.principal.replace(principal)),
-                    );
-                    caller.tickets.extend(next.tickets);
-                }
+    match (reply, failure) {
+        (Some(reply), _) => Verdict::Respond(reply),
+        (None, Some(refusal)) => Verdict::Failed(refusal),
+        (None, None) if admits_anonymous => Verdict::Passed(Caller::default()),
+        (None, None) => Verdict::Absent(no_credential()),
+    }
+}
+
+/// How much a failure tells, least first. Of several alternatives' failures, the most telling is
+/// reported.
+#[derive(PartialEq, PartialOrd)]
+enum Relevance {
+    /// The credential merely shares this authenticator's header.
+    OfAnotherKind,
+    NotGenuine,
+    /// The credential was meant for this authenticator.
+    MeantForIt,
+    Outage,
+}
+
+impl Relevance {
+    fn of(refusal: &Refusal) -> Self {
+        match refusal.reason {
+            reason if reason.status().is_server_error() => Self::Outage,
+            Reason::MalformedCredential | Reason::WrongIssuer | Reason::WrongAlgorithm => {
+                Self::OfAnotherKind
             }
+            Reason::UnknownKey | Reason::BadSignature => Self::NotGenuine,
+            _ => Self::MeantForIt,
         }
-        match missing {
-            None => Outcome::Passed(caller),
-            Some(refusal) if caller.principal.is_none() => Outcome::Absent(refusal),
-            Some(refusal) => Outcome::Failed(refusal),
+    }
+}
+
+/// Every member must pass, and all for one tenant. The first to fall short is reported.
+async fn all(rules: &[Rule], request: &RequestContext<'_>, body: &mut dyn BodySource) -> Verdict {
+    let mut caller = Caller::default();
+    let mut missing = None;
+
+    for rule in rules {
+        match rule.apply(request, body).await {
+            Verdict::Passed(next) => {
+                if let Err(refusal) = ensure_same_tenant(&caller, &next) {
+                    return Verdict::Failed(refusal);
+                }
+                caller.join(next);
+            }
+            Verdict::Absent(refusal) => missing = missing.or(Some(refusal)),
+            Verdict::Failed(refusal) => return Verdict::Failed(missing.unwrap_or(refusal)),
+            Verdict::Respond(reply) => {
+                return missing.map_or(Verdict::Respond(reply), Verdict::Failed);
+            }
         }
     }
 
-    pub(super) async fn spend_tickets(&self) -> Result<(), Refusal> {
-        for ticket in &self.caller.tickets {
-            let outcome = ticket.spend(self).await;
-            let (mark, text) = outcome.as_ref().map_or_else(
-                |refusal| (Mark::Refused, &*refusal.detail),
-                |()| (Mark::Passed, "the token is now used"),
-            );
-            self.note("single_use", mark, || (text.into(), None));
-            outcome?;
-        }
-        Ok(())
+    match missing {
+        None => Verdict::Passed(caller),
+        Some(refusal) if caller.principal().is_none() => Verdict::Absent(refusal),
+        Some(refusal) => Verdict::Failed(refusal),
     }
+}
+
+fn ensure_same_tenant(caller: &Caller, next: &Caller) -> Result<(), Refusal> {
+    let (Some(known), Some(other), Some(identity)) =
+        (caller.tenant(), next.tenant(), next.principal())
+    else {
+        return Ok(());
+    };
+    if known == other {
+        return Ok(());
+    }
+    let detail = format!(
+        "the credentials are of the tenants {} and {}",
+        quote(known),
+        quote(other)
+    );
+    Err(Reason::WrongTenant.because(detail).by(&identity.auth))
+}
+
+fn no_credential() -> Refusal {
+    Reason::NoCredential.because("no credential was sent")
 }

@@ -4,24 +4,25 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use http::Method;
 
-use super::{Exchange, Found, Upload};
+use super::exchange::{Exchange, Standing};
 use crate::auth::Identity;
 use crate::config::auth::Role;
-use crate::config::{At, Fault, Loader, Many, Verb, join};
+use crate::config::{ConfigError, ConfigMethod, KeyPath, Loader, OneOrMany, join};
 use crate::envelope::{Reason, Refusal, quote};
+use crate::request::{BodySource, Extracted};
 
 /// Each `[role.NAME]`, with everything that it includes, however indirectly.
-pub struct Roles(BTreeMap<String, (BTreeSet<String>, Option<Many<Verb>>)>);
+pub struct Roles(BTreeMap<String, (BTreeSet<String>, Option<OneOrMany<ConfigMethod>>)>);
 
 impl Roles {
-    pub fn compile(loader: &Loader, config: &BTreeMap<String, Role>) -> Result<Self, Fault> {
+    pub fn compile(loader: &Loader, config: &BTreeMap<String, Role>) -> Result<Self, ConfigError> {
         let mut roles = BTreeMap::new();
         for (name, role) in config {
             let (mut included, mut pending) = (BTreeSet::new(), role.includes.to_vec());
             while let Some(next) = pending.pop() {
                 loader.ensure(
                     next != *name,
-                    &At::top("role").key(name).key("includes"),
+                    &KeyPath::top("role").key(name).key("includes"),
                     format!("`{name}` includes itself"),
                 )?;
                 if included.insert(next.clone()) {
@@ -58,7 +59,16 @@ impl Roles {
 }
 
 impl Exchange<'_> {
-    pub(super) async fn authorise(&self, upload: &mut dyn Upload) -> Result<(), Refusal> {
+    pub(super) async fn authorise(&mut self, body: &mut dyn BodySource) -> Result<(), Refusal> {
+        // A caller whom only shadow mode let in has no identity to judge.
+        if self.standing == Standing::Excused {
+            return Ok(());
+        }
+        let outcome = self.check_permissions(body).await;
+        self.unless_shadowed(outcome)
+    }
+
+    async fn check_permissions(&self, body_source: &mut dyn BodySource) -> Result<(), Refusal> {
         let keys = &self.policy.keys;
         let [roles, scopes, tenants] = [&keys.roles, &keys.scopes, &keys.tenants]
             .map(|list| list.as_deref().unwrap_or_default());
@@ -83,7 +93,7 @@ impl Exchange<'_> {
             let lacking = || {
                 Reason::MissingRole.because(format!(
                     "{} needs one of {}; the caller has {:?}",
-                    self.request.method,
+                    self.request.head.method,
                     join(roles, ", "),
                     identity.roles
                 ))
@@ -136,22 +146,24 @@ impl Exchange<'_> {
                 self.judge("tenant_match", Ok(()), "the caller's role is excepted")
             }
             Some(rule) => {
-                let outcome = self.load_for(&rule.value, upload).await.and_then(|()| {
-                    match self.read_agreed(&rule.value) {
-                        Found::One(named) if Some(&*named) == tenant => Ok(()),
-                        Found::Absent if rule.optional => Ok(()),
-                        Found::Absent => {
+                let outcome = self
+                    .request
+                    .load_for(&rule.value, body_source)
+                    .await
+                    .and_then(|()| match self.request.read_agreed(&rule.value) {
+                        Extracted::One(named) if Some(&*named) == tenant => Ok(()),
+                        Extracted::Absent if rule.optional => Ok(()),
+                        Extracted::Absent => {
                             Err(Reason::TenantMismatch.because("the request names no tenant"))
                         }
-                        Found::Unclear => Err(Reason::TenantMismatch
+                        Extracted::Unclear => Err(Reason::TenantMismatch
                             .because("the request names more than one tenant")),
-                        Found::One(_) => Err(Reason::TenantMismatch.because(format!(
+                        Extracted::One(_) => Err(Reason::TenantMismatch.because(format!(
                             "{} is not the caller's tenant, {}",
                             join(rule.value.iter(), ", "),
                             tenant.map_or("which is none".into(), quote)
                         ))),
-                    }
-                });
+                    });
                 self.judge(
                     "tenant_match",
                     outcome,
@@ -174,9 +186,11 @@ impl Exchange<'_> {
 
     /// The request's method, and any that it poses as.
     fn every_method(&self, holds: impl Fn(&Method) -> bool) -> bool {
-        holds(self.request.method)
+        holds(self.request.head.method)
             && self
-                .posed_methods()
+                .request
+                .head
+                .overridden_methods()
                 .all(|method| method.is_some_and(|method| holds(&method)))
     }
 }

@@ -3,9 +3,9 @@
 use http::header::*;
 use http::{Method, StatusCode};
 
-use super::{Fields, Reply, Request, tokens};
-use crate::config::{At, Fault, Loader, Secret, Span, join, route};
+use crate::config::{ConfigDuration, ConfigError, KeyPath, Loader, Secret, join, route};
 use crate::envelope::{Reason, Refusal};
+use crate::request::{HeaderSink, Reply, RequestHead, tokens};
 
 /// What the gateway itself may send, which a page could not otherwise read.
 const ALWAYS_EXPOSED: &str = "retry-after, www-authenticate, ratelimit, ratelimit-policy, x-ratelimit-limit, x-ratelimit-remaining, x-ratelimit-reset";
@@ -14,7 +14,11 @@ const ALWAYS_EXPOSED: &str = "retry-after, www-authenticate, ratelimit, ratelimi
 pub struct Origins(pub Vec<String>);
 
 impl Origins {
-    pub fn compile(loader: &mut Loader, at: &At, origins: &[Secret]) -> Result<Self, Fault> {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &KeyPath,
+        origins: &[Secret],
+    ) -> Result<Self, ConfigError> {
         let mut all = Vec::new();
         for origin in origins {
             let origin = if *origin == Secret::Short("*".into()) {
@@ -69,7 +73,7 @@ pub fn origin(headers: &HeaderMap) -> Option<&str> {
 }
 
 /// The method that a preflight asks about. Any other OPTIONS is routed like any request.
-pub fn preflight_method(request: &Request) -> Option<Method> {
+pub fn preflight_method(request: &RequestHead) -> Option<Method> {
     if request.method != Method::OPTIONS || !request.headers.contains_key(ORIGIN) {
         return None;
     }
@@ -85,19 +89,19 @@ pub fn preflight_method(request: &Request) -> Option<Method> {
 impl Cors {
     pub fn compile(
         loader: &mut Loader,
-        at: &At,
+        at: &KeyPath,
         config: &route::Cors,
         own_headers: &[&str],
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, ConfigError> {
         let origins = Origins::compile(loader, &at.key("origins"), &config.origins)?;
         let any = origins.0.iter().any(|origin| origin == "*");
         if any && config.credentials {
             return Err(loader
-                .fault(
+                .error(
                     at,
                     "\"*\" with credentials would let any site act as a signed-in user",
                 )
-                .mend("list the origins"));
+                .help("list the origins"));
         }
         let exposed = config
             .expose
@@ -155,7 +159,7 @@ impl Cors {
             &self
                 .config
                 .max_age
-                .unwrap_or(Span::seconds(600))
+                .unwrap_or(ConfigDuration::seconds(600))
                 .0
                 .as_secs()
                 .to_string(),
@@ -167,7 +171,7 @@ impl Cors {
         Ok(reply)
     }
 
-    pub fn decorate(&self, headers: &HeaderMap, out: &mut impl Fields) {
+    pub fn decorate(&self, headers: &HeaderMap, out: &mut impl HeaderSink) {
         if !self.any {
             out.add(&VARY, b"Origin");
         }

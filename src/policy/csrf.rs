@@ -7,10 +7,10 @@ use http::Method;
 use http::header::ORIGIN;
 
 use super::cors::{self, Origins};
-use super::{Exchange, body};
 use crate::config::route::{self, BodyType, CsrfMode};
-use crate::config::{At, Fault, Form, Loader};
+use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable};
 use crate::envelope::{Reason, Refusal};
+use crate::request::{RequestContext, body};
 
 pub struct Csrf {
     pub mode: CsrfMode,
@@ -21,12 +21,12 @@ pub struct Csrf {
 impl Csrf {
     pub fn compile(
         loader: &mut Loader,
-        at: &At,
-        config: &Form<CsrfMode, route::Csrf>,
-    ) -> Result<Option<Self>, Fault> {
+        at: &KeyPath,
+        config: &ShortOrTable<CsrfMode, route::Csrf>,
+    ) -> Result<Option<Self>, ConfigError> {
         let (mode, origins, except_json) = match config {
-            Form::Short(mode) => (*mode, &[][..], false),
-            Form::Table(table) => (table.mode, &table.origins[..], table.except_json),
+            ShortOrTable::Short(mode) => (*mode, &[][..], false),
+            ShortOrTable::Table(table) => (table.mode, &table.origins[..], table.except_json),
         };
         let origins = Origins::compile(loader, &at.key("origins"), origins)?;
         loader.ensure(
@@ -41,8 +41,8 @@ impl Csrf {
         }))
     }
 
-    pub fn check(&self, exchange: &Exchange) -> Result<(), Refusal> {
-        let (request, headers) = (&exchange.request, exchange.request.headers);
+    pub fn check(&self, context: &RequestContext) -> Result<(), Refusal> {
+        let (request, headers) = (&context.head, context.head.headers);
         let (origin, has_origin) = (cors::origin(headers), headers.contains_key(ORIGIN));
         let safe = matches!(
             *request.method,
@@ -65,7 +65,7 @@ impl Csrf {
             }
         }
         Reason::Csrf.unless(has_origin, "Origin is missing")?;
-        let host = exchange.client.host.unwrap_or(request.authority);
+        let host = context.client.host.unwrap_or(request.authority);
         let same = origin
             .and_then(|origin| origin.split_once("://"))
             .is_some_and(|(scheme, authority)| {

@@ -4,124 +4,64 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use base64::Engine;
-use http::header::{AUTHORIZATION, CONNECTION, COOKIE};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderName, HeaderValue};
 use serde_json::Value;
 
-use super::{Admitted, Exchange, Found};
+use super::exchange::{Exchange, Standing};
+use super::pipeline::Admitted;
 use crate::auth::Authenticator;
 use crate::config::Source;
-
-/// Where outgoing headers go: straight onto an HTTP/1 connection, or into a map.
-pub trait Fields {
-    /// A header that is passed on, with its name as the sender spelt it.
-    fn copy(&mut self, field: Field<'_>);
-    /// `value` must be a valid header value.
-    fn add(&mut self, name: &HeaderName, value: &[u8]);
-}
-
-pub type Field<'a> = (&'a HeaderName, &'a [u8], &'a HeaderValue);
-
-/// Headers with no spelling but their own.
-pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = Field<'_>> {
-    headers
-        .iter()
-        .map(|(name, value)| (name, name.as_str().as_bytes(), value))
-}
-
-impl Fields for HeaderMap {
-    fn copy(&mut self, (name, _, value): Field<'_>) {
-        self.append(name, value.clone());
-    }
-
-    fn add(&mut self, name: &HeaderName, value: &[u8]) {
-        if let Ok(value) = HeaderValue::from_bytes(value) {
-            self.append(name, value);
-        }
-    }
-}
-
-/// The members of a comma-separated header, over all its lines.
-pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    let members = headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
-    members
-        .map(<[u8]>::trim_ascii)
-        .filter(|member| !member.is_empty())
-}
-
-/// The headers that `Connection` marks as being for this hop only. They are removed from a request
-/// before any check, so that no check reads a header that the backend will not see.
-pub fn nominated(headers: &HeaderMap) -> Vec<HeaderName> {
-    let names = tokens(headers, CONNECTION)
-        .filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"))
-        .filter_map(|token| HeaderName::from_bytes(token).ok());
-    names
-        .filter(|name| !is_per_hop(name.as_str()) && name != "host" && headers.contains_key(name))
-        .collect()
-}
-
-/// Hop-by-hop headers, and the framing, which is restated for the next hop.
-pub(super) fn is_per_hop(name: &str) -> bool {
-    matches!(
-        name,
-        "connection"
-            | "keep-alive"
-            | "proxy-connection"
-            | "proxy-authenticate"
-            | "proxy-authorization"
-            | "te"
-            | "trailer"
-            | "transfer-encoding"
-            | "upgrade"
-            | "http2-settings"
-            | "content-length"
-    )
-}
-
-/// Whether a backend might read `sent` as `name`: CGI and its heirs treat all punctuation alike.
-pub(super) fn reads_as(sent: &str, name: &str) -> bool {
-    sent.len() == name.len()
-        && sent
-            .bytes()
-            .zip(name.bytes())
-            .all(|(a, b)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric()))
-}
-
-/// Percent-encodes what is not printable ASCII, `%`, and spaces that would be trimmed or, in a list's
-/// member, would split it. So a value is one line, and two values never look alike.
-pub(super) fn encode(text: &str, in_list: bool) -> Cow<'_, str> {
-    let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
-    let plain =
-        |byte: u8| (byte.is_ascii_graphic() && byte != b'%') || (byte == b' ' && keeps_spaces);
-    if text.bytes().all(plain) {
-        return text.into();
-    }
-    text.bytes()
-        .map(|byte| {
-            if plain(byte) {
-                char::from(byte).to_string()
-            } else {
-                format!("%{byte:02X}")
-            }
-        })
-        .collect::<String>()
-        .into()
-}
+use crate::envelope::{Reason, Refusal, quote};
+use crate::request::{
+    BodySource, Extracted, HeaderField, HeaderSink, StepResult, encode_value, is_per_hop, reads_as,
+};
 
 fn encode_list<'t>(members: impl Iterator<Item = &'t str>) -> String {
     members
-        .map(|member| encode(member, true))
+        .map(|member| encode_value(member, true))
         .collect::<Vec<_>>()
         .join(" ")
 }
 
 impl Exchange<'_> {
+    /// Reads what forwarding will need and cannot wait for: the sources of `forward_headers`, and the
+    /// tenant that an anonymous caller names.
+    pub(super) async fn read_for_forwarding(
+        &mut self,
+        body: &mut dyn BodySource,
+    ) -> Result<(), Refusal> {
+        let keys = &self.policy.keys;
+        for sources in keys
+            .forward_headers
+            .iter()
+            .flat_map(|headers| headers.values())
+        {
+            self.request.load_for(sources, body).await?;
+        }
+
+        let Some(sources) = &keys.unverified_tenant else {
+            return Ok(());
+        };
+        if self.caller.principal().is_some() || self.standing == Standing::Excused {
+            return Ok(());
+        }
+        self.request.load_for(sources, body).await?;
+        let named = self.request.agree(sources, |source| self.read(source));
+        Reason::AmbiguousValue.unless(
+            named != Extracted::Unclear,
+            "The request names more than one tenant",
+        )?;
+        self.named_tenant = named.one().map(Into::into);
+        self.trace("unverified_tenant", StepResult::Note, || {
+            quote(self.tenant().unwrap_or_default())
+        });
+        Ok(())
+    }
+
     /// The path and query to send.
     pub fn forwarded_target(&self, _: &Admitted) -> Cow<'_, str> {
-        let path = self.request.path;
+        let path = self.request.head.path;
         // The prefix is whole segments that the route's pattern starts with.
         let path = match self.policy.strip_segments {
             0 => path,
@@ -130,7 +70,7 @@ impl Exchange<'_> {
                 .nth(count)
                 .map_or("/", |(at, _)| &path[at..]),
         };
-        let Some(query) = self.request.query else {
+        let Some(query) = self.request.head.query else {
             return path.into();
         };
         let withheld = |pair: &&str| {
@@ -152,44 +92,49 @@ impl Exchange<'_> {
             .config
             .host
             .as_deref()
-            .unwrap_or(self.request.authority)
+            .unwrap_or(self.request.head.authority)
     }
 
     /// Every header but `Host` and the framing.
     pub fn forwarded_headers<'f>(
         &self,
         _: &Admitted,
-        sent: impl Iterator<Item = Field<'f>>,
-        out: &mut impl Fields,
+        sent: impl Iterator<Item = HeaderField<'f>>,
+        out: &mut impl HeaderSink,
     ) {
         for field in sent.filter(|(name, ..)| *name != COOKIE && self.passes(name)) {
             out.copy(field);
         }
-        if self.request.headers.contains_key(COOKIE) && self.passes(&COOKIE) {
+        if self.request.head.headers.contains_key(COOKIE) && self.passes(&COOKIE) {
             self.forward_cookies(out);
         }
 
         let names = &self.gateway.config.headers;
-        out.add(&names.request_id.0, self.id.as_str().as_bytes());
-        out.add(&names.forwarded_for.0, self.client.text.as_bytes());
+        out.add(&names.request_id.0, self.request.id.as_str().as_bytes());
+        out.add(&names.forwarded_for.0, self.request.client.text.as_bytes());
         out.add(
             &names.forwarded_proto.0,
-            if self.client.https { b"https" } else { b"http" },
+            if self.request.client.https {
+                b"https"
+            } else {
+                b"http"
+            },
         );
         out.add(
             &names.forwarded_host.0,
-            self.client
+            self.request
+                .client
                 .host
-                .unwrap_or(self.request.authority)
+                .unwrap_or(self.request.head.authority)
                 .as_bytes(),
         );
         if let Some(tenant) = self.tenant() {
-            out.add(&names.tenant.0, encode(tenant, false).as_bytes());
+            out.add(&names.tenant.0, encode_value(tenant, false).as_bytes());
         }
         if let Some(identity) = self.caller.principal() {
             out.add(
                 &names.principal.0,
-                encode(&identity.principal, false).as_bytes(),
+                encode_value(&identity.principal, false).as_bytes(),
             );
             out.add(&names.auth_method.0, identity.auth.as_bytes());
             for (name, list) in [
@@ -253,7 +198,7 @@ impl Exchange<'_> {
                 | "client-cert-chain"
                 | "proxy"
         ) || (plain.starts_with("x-forwarded-")
-            && (disguised || !self.client.via_proxy));
+            && (disguised || !self.request.client.via_proxy));
         // A look-alike of a header that a check read could give the backend another value.
         let look_alike = disguised
             && self
@@ -283,7 +228,11 @@ impl Exchange<'_> {
                 .chain(self.disregarded.identities());
             !source.is_authorization()
                 || (passed.any(|identity| identity.auth == auth.name)
-                    && auth.sources().iter().find_map(|sent| self.read(sent).one())
+                    && auth
+                        .method
+                        .sources()
+                        .iter()
+                        .find_map(|sent| self.read(sent).one())
                         == self.read(source).one())
         };
         self.policy
@@ -294,7 +243,7 @@ impl Exchange<'_> {
     }
 
     /// As one line, since HTTP/2 clients send each cookie as a field of its own.
-    fn forward_cookies(&self, out: &mut impl Fields) {
+    fn forward_cookies(&self, out: &mut impl HeaderSink) {
         let withheld = |pair: &[u8]| {
             let name = pair
                 .split(|byte| *byte == b'=')
@@ -307,6 +256,7 @@ impl Exchange<'_> {
         };
         let lines = self
             .request
+            .head
             .headers
             .get_all(COOKIE)
             .into_iter()
@@ -325,13 +275,13 @@ impl Exchange<'_> {
     /// A claim that is a list becomes its members, separated by spaces.
     fn header_text(&self, source: &Source) -> Option<String> {
         match (self.read(source), source, self.caller.principal()) {
-            (Found::One(value), ..) => Some(encode(&value, false).into()),
-            (Found::Unclear, Source::Claim(path), Some(identity)) => {
+            (Extracted::One(value), ..) => Some(encode_value(&value, false).into()),
+            (Extracted::Unclear, Source::Claim(path), Some(identity)) => {
                 match path.find(&identity.claims)? {
                     Value::Array(members) if members.iter().all(Value::is_string) => {
                         Some(encode_list(members.iter().filter_map(Value::as_str)))
                     }
-                    other => Some(encode(&other.to_string(), false).into()),
+                    other => Some(encode_value(&other.to_string(), false).into()),
                 }
             }
             _ => None,

@@ -2,31 +2,37 @@
 //! snapshot once, and a reload swaps it.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 use http::{HeaderName, Method};
 
 use super::authorise::Roles;
-use super::forward::is_per_hop;
+use super::route::{Policy, Route};
 use super::router::Router;
-use super::{Policy, Route};
-use crate::auth::{Authenticator, KeySet};
-use crate::config::route::Keys;
+use crate::auth::{AuthConfig, Authenticator, KeySet};
+use crate::config::route::PolicyConfig;
 use crate::config::server::Headers;
-use crate::config::{At, Config, Document, Fault, Files, Kept, Loader, Purpose, Source};
+use crate::config::{
+    Config, ConfigError, Document, Files, KeyPath, LoadMode, Loader, ReloadCache, Resources, Source,
+};
 use crate::envelope::Refusal;
 use crate::limit::Limit;
 use crate::observe::RouteMetrics;
-use crate::store::{Store, Stores};
+use crate::outbound::{Store, Stores};
+use crate::request::is_per_hop;
 use crate::tls;
 use crate::upstream::Upstream;
 
+/// `gateway.toml`, with the authenticators of every type.
+pub type GatewayConfig = Config<AuthConfig>;
+
+/// One config, compiled and ready to serve.
 pub struct Gateway {
     pub document: Arc<Document>,
     /// As written, but for `route`, which has become [`Self::routes`].
-    pub config: Config,
+    pub config: GatewayConfig,
     pub routes: Vec<Route>,
     /// For requests that match no route.
     pub defaults: Arc<Policy>,
@@ -38,11 +44,9 @@ pub struct Gateway {
     pub stores: Stores,
     /// For each listener.
     pub tls: Vec<Option<Arc<tls::Acceptor>>>,
-    /// Each certificate file, with its earliest expiry in Unix seconds.
-    pub expiries: Vec<(At, PathBuf, f64)>,
     /// The `[policy.NAME]` of each route that has one.
     pub policies_used: Vec<String>,
-    pub kept: Kept,
+    pub resources: Resources,
     /// The names, with `-` for all punctuation, that no client can send on any route.
     pub(super) owned_headers: HashSet<String>,
     /// The headers that some check reads.
@@ -51,41 +55,39 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn load(path: &Path, purpose: Purpose) -> Result<Self, Fault> {
-        Self::reload(path, purpose, &mut Files::default(), &Kept::new())
+    pub fn load(path: &Path, mode: LoadMode) -> Result<Self, ConfigError> {
+        Self::reload(path, mode, &mut Files::default(), &ReloadCache::default())
     }
 
     /// Loads through `files`, carrying over whatever of `previous` has the same settings.
     pub fn reload(
         path: &Path,
-        purpose: Purpose,
+        mode: LoadMode,
         files: &mut Files,
-        previous: &Kept,
-    ) -> Result<Self, Fault> {
+        previous: &ReloadCache,
+    ) -> Result<Self, ConfigError> {
         let document = Arc::new(Document::new(path, files.text(path)?));
-        let mut config = Config::parse(&document)?;
-        let loader = &mut Loader {
-            document: &document,
-            purpose,
-            files,
-            previous,
-            kept: Kept::new(),
-            expiries: Vec::new(),
-        };
+        let mut config = GatewayConfig::parse(&document)?;
+        let mut owned_loader = Loader::new(&document, mode, files, previous);
+        let loader = &mut owned_loader;
         check_server(loader, &config)?;
         let routes = std::mem::take(&mut config.route).0;
 
         let stores = sections(loader, "store", &config.store, Store::compile)?;
         let authenticators = sections(loader, "auth", &config.auth, |loader, at, name, auth| {
-            Authenticator::compile(loader, at, name, auth, &stores)
+            Authenticator::compile(loader, at, name, auth, &stores, &config.listener)
         })?;
+        let client_cas: Vec<_> = authenticators
+            .values()
+            .flat_map(|auth| auth.facts.client_cas.clone())
+            .collect();
         let mut gateway = Self {
             limits: sections(loader, "limit", &config.limit, |loader, at, name, limit| {
                 Limit::compile(loader, at, name, limit, &stores, &authenticators)
             })?,
             upstreams: sections(loader, "upstream", &config.upstream, Upstream::compile)?,
             roles: Roles::compile(loader, &config.role)?,
-            tls: tls::compile(loader, &config.listener, &authenticators)?,
+            tls: tls::acceptors(loader, &config.listener, &client_cas)?,
             document: document.clone(),
             config,
             routes: Vec::new(),
@@ -93,12 +95,11 @@ impl Gateway {
             unmatched: RouteMetrics::default(),
             authenticators,
             stores,
-            expiries: Vec::new(),
             policies_used: routes
                 .iter()
                 .filter_map(|route| route.policy.clone())
                 .collect(),
-            kept: Kept::new(),
+            resources: Resources::default(),
             owned_headers: HashSet::default(),
             read_headers: Vec::new(),
             router: Router::default(),
@@ -106,7 +107,7 @@ impl Gateway {
         gateway.defaults = Policy::compile(
             loader,
             &gateway,
-            &At::top("defaults"),
+            &KeyPath::top("defaults"),
             &gateway.config.defaults,
             &gateway.defaults,
         )?;
@@ -118,7 +119,7 @@ impl Gateway {
         )?;
         let mut names = HashSet::default();
         for (index, mut route) in routes.into_iter().enumerate() {
-            let at = At::top("route").key(index);
+            let at = KeyPath::top("route").key(index);
             let base = route
                 .policy
                 .as_ref()
@@ -126,7 +127,7 @@ impl Gateway {
                     loader.find(&at.key("policy"), "policy", name, &policies)
                 })?;
             let own = route.take_keys();
-            let policy = if own == Keys::default() {
+            let policy = if own == PolicyConfig::default() {
                 base.clone()
             } else {
                 Policy::compile(loader, &gateway, &at, &own, base)?
@@ -139,11 +140,11 @@ impl Gateway {
                     &gateway.routes[other],
                     document.line(&gateway.routes[other].at).unwrap_or_default(),
                 );
-                let fault = loader.fault(
+                let fault = loader.error(
                     &at.key("match"),
                     format!("this route ties with \"{}\" on line {line}", other.name),
                 );
-                return Err(fault.mend(
+                return Err(fault.help(
                     "give them different methods, hosts or paths; letter case does not count",
                 ));
             }
@@ -154,10 +155,7 @@ impl Gateway {
             )?;
         }
         gateway.index_headers();
-        (gateway.kept, gateway.expiries) = (
-            std::mem::take(&mut loader.kept),
-            std::mem::take(&mut loader.expiries),
-        );
+        gateway.resources = owned_loader.finish();
         Ok(gateway)
     }
 
@@ -174,7 +172,7 @@ impl Gateway {
     pub fn key_sets(&self) -> impl Iterator<Item = (&String, &Arc<KeySet>)> {
         self.authenticators
             .iter()
-            .filter_map(|(name, auth)| Some((name, auth.key_set()?)))
+            .filter_map(|(name, auth)| Some((name, auth.facts.key_set.as_ref()?)))
     }
 
     /// The default names stay owned when others are configured, since a backend may still trust them.
@@ -200,7 +198,8 @@ impl Gateway {
             .filter_map(|keys| keys.tenant_match.as_ref()?.table())
             .flat_map(|rule| rule.value.iter());
         let credentials = self.authenticators.values().flat_map(|auth| {
-            auth.sources()
+            auth.method
+                .sources()
                 .iter()
                 .chain(auth.config.common().tenant_match)
         });
@@ -233,11 +232,11 @@ fn sections<C, T>(
     loader: &mut Loader,
     kind: &str,
     all: &BTreeMap<String, C>,
-    mut compile: impl FnMut(&mut Loader, &At, &str, &C) -> Result<T, Fault>,
-) -> Result<BTreeMap<String, T>, Fault> {
+    mut compile: impl FnMut(&mut Loader, &KeyPath, &str, &C) -> Result<T, ConfigError>,
+) -> Result<BTreeMap<String, T>, ConfigError> {
     let mut compiled = BTreeMap::new();
     for (name, config) in all {
-        let at = At::top(kind).key(name);
+        let at = KeyPath::top(kind).key(name);
         let plain = (1..=64).contains(&name.len())
             && name
                 .bytes()
@@ -252,13 +251,13 @@ fn sections<C, T>(
     Ok(compiled)
 }
 
-fn check_server(loader: &Loader, config: &Config) -> Result<(), Fault> {
+fn check_server(loader: &Loader, config: &GatewayConfig) -> Result<(), ConfigError> {
     if config.listener.is_empty() {
         return Err(loader
-            .fault(&At::top("listener"), "there is no listener")
-            .mend("add [[listener]] with address = \"127.0.0.1:8080\""));
+            .error(&KeyPath::top("listener"), "there is no listener")
+            .help("add [[listener]] with address = \"127.0.0.1:8080\""));
     }
-    let (server, at) = (&config.server, At::top("server"));
+    let (server, at) = (&config.server, KeyPath::top("server"));
     loader.ensure(
         (1 << 10..=512 << 10).contains(&server.max_head.0),
         &at.key("max_head"),
@@ -280,7 +279,7 @@ fn check_server(loader: &Loader, config: &Config) -> Result<(), Fault> {
         loader.positive(&at.key(format!("{key}_timeout")), span)?;
     }
     for (index, listener) in config.listener.iter().enumerate() {
-        let at = At::top("listener").key(index);
+        let at = KeyPath::top("listener").key(index);
         let mut earlier = config.listener[..index]
             .iter()
             .map(|other| other.address)
@@ -301,8 +300,8 @@ fn check_server(loader: &Loader, config: &Config) -> Result<(), Fault> {
         .iter()
         .find(|name| is_per_hop(name.as_str()) || ["host", "cookie"].contains(&name.as_str()))
     {
-        return Err(loader.fault(
-            &At::top("headers"),
+        return Err(loader.error(
+            &KeyPath::top("headers"),
             format!("`{name}` is part of HTTP itself; choose another name"),
         ));
     }
@@ -310,13 +309,13 @@ fn check_server(loader: &Loader, config: &Config) -> Result<(), Fault> {
         let folder = loader.path(file).with_file_name(".");
         loader.ensure(
             folder.is_dir(),
-            &At::top("log").key("audit"),
+            &KeyPath::top("log").key("audit"),
             "the audit file's folder does not exist",
         )?;
     }
     loader.ensure(
         names.iter().collect::<HashSet<_>>().len() == names.len(),
-        &At::top("headers"),
+        &KeyPath::top("headers"),
         "two of these headers have the same name",
     )
 }

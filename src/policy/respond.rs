@@ -1,15 +1,14 @@
 //! The response as the client receives it. The gateway's own and the backend's take the same way.
 
-use bytes::Bytes;
 use http::header::*;
 use http::{Method, StatusCode};
 
-use super::forward::is_per_hop;
+use super::exchange::Exchange;
 use super::throttle::LIMIT_HEADERS;
-use super::{Exchange, Field, Fields, nominated};
-use crate::clock::whole_seconds;
+use crate::base::clock::whole_seconds;
 use crate::config::route::{Format, UpstreamErrors};
 use crate::envelope::{self, Context, Envelope, Reason, Refusal};
+use crate::request::{HeaderField, HeaderSink, Reply, is_per_hop, nominated};
 
 pub(super) static STACK_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-stack-known-error"),
@@ -24,28 +23,6 @@ static SECURITY_HEADERS: [(HeaderName, &str); 4] = [
     (CONTENT_SECURITY_POLICY, "frame-ancestors 'none'"),
 ];
 
-/// A whole response that the gateway made.
-pub struct Reply {
-    /// The true status. [`Exchange::sent_status`] gives the one that is sent.
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-}
-
-impl Reply {
-    pub fn empty(status: StatusCode) -> Self {
-        Self {
-            status,
-            headers: HeaderMap::new(),
-            body: Bytes::new(),
-        }
-    }
-
-    pub(super) fn set(&mut self, name: HeaderName, value: &str) {
-        self.headers.add(&name, value.as_bytes());
-    }
-}
-
 impl Exchange<'_> {
     pub fn word<'s>(&'s self, refusal: &'s Refusal) -> Envelope<'s> {
         let policy = self.policy;
@@ -59,9 +36,9 @@ impl Exchange<'_> {
             refusal.reason.channel() == crate::observe::Channel::Auth
                 && Some(&auth.name) == refusal.by.as_ref()
         });
-        policy.wordings.word(
+        policy.error_overrides.word(
             refusal,
-            authenticator.map(|auth| &auth.wordings),
+            authenticator.map(|auth| &auth.error_overrides),
             status,
             policy.errors.reasons,
         )
@@ -77,10 +54,10 @@ impl Exchange<'_> {
             reply.headers.insert(RETRY_AFTER, seconds.into());
         }
         if refusal.reason == Reason::WrongMethod {
-            self.allow(&mut reply);
+            self.list_allowed_methods(&mut reply);
         }
         self.challenge(refusal, &mut reply);
-        if self.request.is_grpc() {
+        if self.request.head.is_grpc() {
             let message = percent_encoding::utf8_percent_encode(
                 &envelope.message,
                 percent_encoding::CONTROLS,
@@ -146,7 +123,7 @@ impl Exchange<'_> {
     pub fn rewrites(&self, status: StatusCode) -> bool {
         is_error(status)
             && self.policy.errors.upstream == UpstreamErrors::Rewrite
-            && !self.request.is_grpc()
+            && !self.request.head.is_grpc()
     }
 
     /// A backend's error in the route's format. `body` is `None` if it could not be read whole.
@@ -154,11 +131,11 @@ impl Exchange<'_> {
         let mut envelope = envelope::lift(
             status,
             headers,
-            body.filter(|_| self.request.method != Method::HEAD),
+            body.filter(|_| self.request.head.method != Method::HEAD),
         );
         let known = headers.contains_key(&STACK_HEADERS[0])
             || (envelope.code.is_some() && status.is_client_error() && status != 429);
-        self.policy.wordings.fill(&mut envelope);
+        self.policy.error_overrides.fill(&mut envelope);
         let mut reply = Reply::empty(status);
         let stack = self.policy.errors.format == Format::Stack;
         for (name, value) in headers.iter().filter(|(name, _)| {
@@ -183,7 +160,7 @@ impl Exchange<'_> {
             envelope,
             &Context {
                 format,
-                request_id: self.id.as_str(),
+                request_id: self.request.id.as_str(),
                 retry,
             },
         );
@@ -204,7 +181,7 @@ impl Exchange<'_> {
     pub fn sent_status(&self, status: StatusCode, headers: &HeaderMap) -> StatusCode {
         if is_error(status)
             && (self.overrides_status()
-                || (self.request.is_grpc() && headers.contains_key("grpc-status")))
+                || (self.request.head.is_grpc() && headers.contains_key("grpc-status")))
         {
             StatusCode::OK
         } else {
@@ -220,7 +197,7 @@ impl Exchange<'_> {
         self.policy.errors.format == Format::Stack
             && asked
                 .iter()
-                .any(|name| self.request.headers.contains_key(*name))
+                .any(|name| self.request.head.headers.contains_key(*name))
     }
 
     /// Whether a backend's header goes on to the client. Where the gateway has CORS, its set is the only one.
@@ -234,13 +211,13 @@ impl Exchange<'_> {
         &self,
         status: StatusCode,
         headers: &HeaderMap,
-        fields: impl Iterator<Item = Field<'f>>,
-        out: &mut impl Fields,
+        fields: impl Iterator<Item = HeaderField<'f>>,
+        out: &mut impl HeaderSink,
     ) {
         let (policy, request_id) = (self.policy, &self.gateway.config.headers.request_id.0);
         let (stack, hsts) = (
             policy.errors.format == Format::Stack,
-            policy.hsts.as_ref().filter(|_| self.client.https),
+            policy.hsts.as_ref().filter(|_| self.request.client.https),
         );
         let replaced_limits = if self.enforced().next().is_some() {
             policy.limit_headers()
@@ -257,10 +234,10 @@ impl Exchange<'_> {
                 out.copy(field);
             }
         }
-        out.add(request_id, self.id.as_str().as_bytes());
+        out.add(request_id, self.request.id.as_str().as_bytes());
         self.limit_headers(out);
         if let Some(cors) = &policy.cors {
-            cors.decorate(self.request.headers, out);
+            cors.decorate(self.request.head.headers, out);
         }
         if let Some(hsts) = hsts {
             out.add(&STRICT_TRANSPORT_SECURITY, hsts.as_bytes());
@@ -273,7 +250,7 @@ impl Exchange<'_> {
             }
         }
         if stack {
-            out.add(&STACK_HEADERS[2], self.id.as_str().as_bytes());
+            out.add(&STACK_HEADERS[2], self.request.id.as_str().as_bytes());
             if is_error(status) && self.overrides_status() {
                 out.add(&STACK_HEADERS[1], status.as_str().as_bytes());
             }

@@ -5,21 +5,23 @@ use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue};
 
-use super::Gateway;
 use super::authenticate::Rule;
 use super::cors::Cors;
 use super::csrf::Csrf;
-use super::forward::is_per_hop;
-use super::pattern::{self, Pattern, Segment};
+use super::gateway::Gateway;
 use super::respond::STACK_HEADERS;
 use super::throttle::LIMIT_HEADERS;
 use super::validate::Validator;
 use crate::auth::Authenticator;
-use crate::config::route::{self, AuthRule, Errors, Format, HeaderEdits, Hsts, Keys, LimitStyle};
-use crate::config::{At, Fault, Form, Loader, Source, join, unknown};
-use crate::envelope::Wordings;
+use crate::config::route::{
+    self, AuthRule, Errors, Format, HeaderEdits, Hsts, LimitStyle, PolicyConfig,
+};
+use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable, Source, join, unknown};
+use crate::envelope::ErrorOverrides;
 use crate::limit::{Kind, Limit};
 use crate::observe::RouteMetrics;
+use crate::request::pattern::{self, Pattern, Segment};
+use crate::request::{is_per_hop, reads_as};
 use crate::upstream::Upstream;
 
 pub struct Route {
@@ -30,12 +32,12 @@ pub struct Route {
     /// Shared by the routes that set no key of their own.
     pub policy: Arc<Policy>,
     pub metrics: RouteMetrics,
-    pub at: At,
+    pub at: KeyPath,
 }
 
 pub struct Policy {
     /// The route's, then its policy's, then the defaults.
-    pub keys: Keys,
+    pub keys: PolicyConfig,
     /// Every authenticator that `auth` names.
     pub authenticators: Vec<Arc<Authenticator>>,
     pub early_limits: Vec<Arc<Limit>>,
@@ -45,7 +47,7 @@ pub struct Policy {
     pub validator: Option<Validator>,
     pub errors: Errors,
     pub(super) rule: Rule,
-    pub(super) wordings: Wordings,
+    pub(super) error_overrides: ErrorOverrides,
     pub(super) schemes: Vec<&'static str>,
     pub(super) hsts: Option<HeaderValue>,
     pub(super) request_edits: Edits,
@@ -56,7 +58,7 @@ pub struct Policy {
     upstream: Option<Arc<Upstream>>,
     by_tenant: BTreeMap<String, Arc<Upstream>>,
     /// The tables that the keys came from, nearest first, with the keys that each sets.
-    tables: Vec<(At, Vec<&'static str>)>,
+    tables: Vec<(KeyPath, Vec<&'static str>)>,
 }
 
 #[derive(Default)]
@@ -68,32 +70,32 @@ pub struct Edits {
 impl Route {
     pub(super) fn compile(
         loader: &Loader,
-        at: At,
+        at: KeyPath,
         config: &route::Route,
         policy: Arc<Policy>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, ConfigError> {
         let pattern: Pattern = config
             .pattern
             .parse()
-            .map_err(|cause| loader.fault(&at.key("match"), cause))?;
+            .map_err(|cause| loader.error(&at.key("match"), cause))?;
         let hosts = config
             .host
             .iter()
             .map(|host| pattern::host(host))
             .collect::<Result<Vec<_>, _>>()
-            .map_err(|cause| loader.fault(&at.key("host"), cause))?;
+            .map_err(|cause| loader.error(&at.key("host"), cause))?;
         let keys = &policy.keys;
         if keys.auth.is_none() {
             return Err(loader
-                .fault(&at, "this route has no `auth`")
-                .mend("name an authenticator, or write auth = \"none\" to make it public"));
+                .error(&at, "this route has no `auth`")
+                .help("name an authenticator, or write auth = \"none\" to make it public"));
         }
         if keys.upstream.is_none() {
             return Err(loader
-                .fault(&at, "this route has no `upstream`")
-                .mend("set one here, in its policy or in [defaults]"));
+                .error(&at, "this route has no `upstream`")
+                .help("set one here, in its policy or in [defaults]"));
         }
-        let tenant_match = keys.tenant_match.as_ref().and_then(Form::table);
+        let tenant_match = keys.tenant_match.as_ref().and_then(ShortOrTable::table);
         let demands = [
             ("roles", &keys.roles),
             ("scopes", &keys.scopes),
@@ -117,7 +119,7 @@ impl Route {
             if let Source::Path(name) = source
                 && !pattern.params().any(|param| param == name)
             {
-                return Err(loader.fault(
+                return Err(loader.error(
                     &at.key("match"),
                     format!(
                         "tenant_match reads an {}",
@@ -166,7 +168,7 @@ impl Policy {
     /// A policy with no keys, which admits nobody.
     pub(super) fn empty() -> Self {
         Self {
-            keys: Keys::default(),
+            keys: PolicyConfig::default(),
             authenticators: Vec::new(),
             early_limits: Vec::new(),
             late_limits: Vec::new(),
@@ -175,7 +177,7 @@ impl Policy {
             validator: None,
             errors: Errors::default(),
             rule: Rule::Any(Vec::new()),
-            wordings: Wordings::default(),
+            error_overrides: ErrorOverrides::default(),
             schemes: Vec::new(),
             hsts: None,
             request_edits: Edits::default(),
@@ -192,10 +194,10 @@ impl Policy {
     pub(super) fn compile(
         loader: &mut Loader,
         gateway: &Gateway,
-        at: &At,
-        own: &Keys,
+        at: &KeyPath,
+        own: &PolicyConfig,
         base: &Self,
-    ) -> Result<Arc<Self>, Fault> {
+    ) -> Result<Arc<Self>, ConfigError> {
         let keys = own.over(&base.keys);
         let tables: Vec<_> = [(at.clone(), own.written())]
             .into_iter()
@@ -218,14 +220,14 @@ impl Policy {
                     .cloned()
             };
             match choice {
-                Form::Short(name) => policy.upstream = Some(find(name)?),
-                Form::Table(table) => {
+                ShortOrTable::Short(name) => policy.upstream = Some(find(name)?),
+                ShortOrTable::Table(table) => {
                     policy.upstream = table.default.as_ref().map(find).transpose()?;
                     policy.by_tenant = table
                         .by_tenant
                         .iter()
                         .map(|(tenant, name)| Ok((tenant.clone(), find(name)?)))
-                        .collect::<Result<_, Fault>>()?;
+                        .collect::<Result<_, ConfigError>>()?;
                 }
             }
         }
@@ -264,7 +266,7 @@ impl Policy {
         (policy.late_limits, policy.early_limits) =
             limits.into_iter().partition(|limit| limit.needs_identity());
 
-        if let Some(cors) = keys.cors.as_ref().and_then(Form::table) {
+        if let Some(cors) = keys.cors.as_ref().and_then(ShortOrTable::table) {
             let stack = STACK_HEADERS
                 .iter()
                 .filter(|_| policy.errors.format == Format::Stack);
@@ -283,10 +285,10 @@ impl Policy {
         policy.validator = keys
             .validate
             .as_ref()
-            .and_then(Form::table)
+            .and_then(ShortOrTable::table)
             .map(|config| Validator::compile(loader, &at("validate"), config))
             .transpose()?;
-        policy.wordings = Wordings::compile(
+        policy.error_overrides = ErrorOverrides::compile(
             loader,
             &at("error_codes"),
             &keys.error_codes.clone().unwrap_or_default(),
@@ -298,7 +300,7 @@ impl Policy {
                 "max-age=31536000; includeSubDomains",
             )),
             Some(Hsts::Value(value)) => {
-                Some(loader.header_value(&at("hsts"), &Form::Short(value.clone()))?)
+                Some(loader.header_value(&at("hsts"), &ShortOrTable::Short(value.clone()))?)
             }
         };
         policy.request_edits = Edits::compile(
@@ -316,7 +318,7 @@ impl Policy {
         for name in keys.forward_headers.iter().flat_map(BTreeMap::keys) {
             ensure_free(loader, &at("forward_headers"), &name.0, gateway)?;
         }
-        if let Some(rule) = keys.tenant_match.as_ref().and_then(Form::table) {
+        if let Some(rule) = keys.tenant_match.as_ref().and_then(ShortOrTable::table) {
             loader.ensure(
                 !rule.value.is_empty() && rule.value.iter().all(Source::is_sent),
                 &at("tenant_match"),
@@ -324,7 +326,8 @@ impl Policy {
             )?;
         }
         policy.strip_segments =
-            super::path::segments(keys.strip_prefix.as_deref().unwrap_or_default()).count();
+            crate::request::path::segments(keys.strip_prefix.as_deref().unwrap_or_default())
+                .count();
         keys.timeout
             .map(|timeout| loader.positive(&at("timeout"), timeout))
             .transpose()?;
@@ -338,18 +341,18 @@ impl Policy {
     fn compile_rule(
         &mut self,
         loader: &Loader,
-        at: &At,
+        at: &KeyPath,
         rule: &AuthRule,
         gateway: &Gateway,
-    ) -> Result<Rule, Fault> {
+    ) -> Result<Rule, ConfigError> {
         match rule {
             AuthRule::Anonymous => Ok(Rule::Anonymous),
             AuthRule::Named(name) => {
                 let authenticator =
                     loader.find(at, "authenticator", name, &gateway.authenticators)?;
                 self.authenticators.push(authenticator.clone());
-                if !self.schemes.contains(&authenticator.scheme()) {
-                    self.schemes.push(authenticator.scheme());
+                if !self.schemes.contains(&authenticator.method.challenge()) {
+                    self.schemes.push(authenticator.method.challenge());
                 }
                 Ok(Rule::One(authenticator.clone()))
             }
@@ -381,10 +384,11 @@ impl Policy {
                 .any(|listed| listed.name == authenticator.name);
             let forwarded = forward
                 .filter(|forward| listed || *forward)
-                .unwrap_or(authenticator.forwards_credentials());
+                .unwrap_or(authenticator.method.forwards_credentials());
             let dedicated =
                 |source: &Source| matches!(source, Source::Header(_)) && !source.is_authorization();
             let sources = authenticator
+                .method
                 .sources()
                 .iter()
                 .filter(|source| !forwarded && (listed || dedicated(source)));
@@ -394,7 +398,7 @@ impl Policy {
     }
 
     /// Where the nearest setting of a policy key is written.
-    pub fn at(&self, key: &str) -> Option<At> {
+    pub fn at(&self, key: &str) -> Option<KeyPath> {
         locate(&self.tables, key)
     }
 
@@ -405,6 +409,12 @@ impl Policy {
             .filter(|(_, written)| written.contains(&key))
             .count()
             > 1
+    }
+
+    /// The sources that `forward_headers` reads.
+    pub(super) fn forwarded_sources(&self) -> impl Iterator<Item = &Source> {
+        let mapped = self.keys.forward_headers.iter().flat_map(BTreeMap::values);
+        mapped.flat_map(|sources| sources.iter())
     }
 
     pub fn is_shadow(&self) -> bool {
@@ -429,7 +439,7 @@ impl Policy {
     }
 }
 
-fn locate(tables: &[(At, Vec<&'static str>)], key: &str) -> Option<At> {
+fn locate(tables: &[(KeyPath, Vec<&'static str>)], key: &str) -> Option<KeyPath> {
     tables
         .iter()
         .find(|(_, written)| written.contains(&key))
@@ -438,10 +448,10 @@ fn locate(tables: &[(At, Vec<&'static str>)], key: &str) -> Option<At> {
 
 fn ensure_free(
     loader: &Loader,
-    at: &At,
+    at: &KeyPath,
     name: &HeaderName,
     gateway: &Gateway,
-) -> Result<(), Fault> {
+) -> Result<(), ConfigError> {
     let taken =
         is_per_hop(name.as_str()) || name == "host" || gateway.config.headers.all().contains(&name);
     loader.ensure(
@@ -454,10 +464,10 @@ fn ensure_free(
 impl Edits {
     fn compile(
         loader: &mut Loader,
-        at: &At,
+        at: &KeyPath,
         config: Option<&HeaderEdits>,
         gateway: &Gateway,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, ConfigError> {
         let Some(config) = config else {
             return Ok(Self::default());
         };
@@ -478,6 +488,6 @@ impl Edits {
         self.remove
             .iter()
             .chain(self.set.iter().map(|(name, _)| name))
-            .any(|edited| super::forward::reads_as(name.as_str(), edited.as_str()))
+            .any(|edited| reads_as(name.as_str(), edited.as_str()))
     }
 }

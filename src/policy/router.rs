@@ -4,15 +4,13 @@
 //! literal, `{name}`, `{*rest}`), then the method (named, covered by `GET`, any). A route that fails
 //! on any of these yields to the next most specific.
 
-use std::borrow::Cow;
-
 use foldhash::HashMap;
 use http::Method;
 
-use super::path;
-use super::pattern::{Pattern, Segment};
 use super::route::Route;
 use crate::envelope::{Reason, Refusal};
+use crate::request::path;
+use crate::request::pattern::{Pattern, Segment};
 
 #[derive(Default)]
 pub struct Router {
@@ -195,49 +193,4 @@ impl Node {
         };
         found.or_else(|| self.rest.iter().copied().find(|index| accept(*index)))
     }
-}
-
-/// The host of a `Host` or `:authority`: lower case, with no port and no final dot.
-pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
-    let end = if authority.starts_with('[') {
-        authority.find(']')? + 1
-    } else {
-        authority.find(':').unwrap_or(authority.len())
-    };
-    let (name, port) = authority.split_at(end);
-    if port.len() > 6
-        || (!port.is_empty()
-            && !port
-                .strip_prefix(':')?
-                .bytes()
-                .all(|byte| byte.is_ascii_digit()))
-    {
-        return None;
-    }
-    if let Some(address) = name.strip_prefix('[') {
-        return Some(
-            format!(
-                "[{}]",
-                address
-                    .strip_suffix(']')?
-                    .parse::<std::net::Ipv6Addr>()
-                    .ok()?
-            )
-            .into(),
-        );
-    }
-    let name = name.strip_suffix('.').unwrap_or(name);
-    if name.len() > 253
-        || name.ends_with('.')
-        || !name
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
-    {
-        return None;
-    }
-    Some(if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
-        name.to_ascii_lowercase().into()
-    } else {
-        name.into()
-    })
 }

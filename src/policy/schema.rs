@@ -6,9 +6,9 @@ use std::sync::Arc;
 use jsonschema::error::ValidationErrorKind as Kind;
 use serde_json::{Map, Value, json};
 
-use super::field::{Pair, gather};
 use crate::config::route::SchemaSource;
-use crate::config::{At, Fault, Form, Loader, members};
+use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable, members};
+use crate::request::field::{Pair, gather};
 
 const MAX_FIELDS: usize = 50;
 const MAX_MESSAGES: usize = 5;
@@ -40,21 +40,18 @@ pub struct Schema {
 impl Schema {
     pub fn compile(
         loader: &mut Loader,
-        at: &At,
+        at: &KeyPath,
         source: &SchemaSource,
         closed: bool,
         headers: bool,
-    ) -> Result<Arc<Self>, Fault> {
+    ) -> Result<Arc<Self>, ConfigError> {
         let mut source: Value = match source {
-            Form::Table(inline) => inline.clone().into(),
-            Form::Short(path) => {
+            ShortOrTable::Table(inline) => inline.clone().into(),
+            ShortOrTable::Short(path) => {
                 let path = loader.path(path);
-                let text = loader
-                    .files
-                    .text(&path)
-                    .map_err(|cause| loader.fault(at, cause))?;
+                let text = loader.text(at, &path)?;
                 serde_json::from_str(&text).map_err(|error| {
-                    loader.fault(at, format!("{} is not valid JSON: {error}", path.display()))
+                    loader.error(at, format!("{} is not valid JSON: {error}", path.display()))
                 })?
             }
         };
@@ -108,7 +105,7 @@ impl Schema {
         });
         (*built)
             .clone()
-            .map_err(|error| loader.fault(at, format!("this is not a usable JSON Schema, {error}")))
+            .map_err(|error| loader.error(at, format!("this is not a usable JSON Schema, {error}")))
     }
 
     /// Checks a form, a query, a path or headers, whose values are all text.

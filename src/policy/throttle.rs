@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use http::HeaderName;
 
-use super::{Exchange, Fields, Found, Mark, Upload};
-use crate::clock::{self, whole_seconds};
+use super::exchange::Exchange;
+use crate::base::clock::{self, whole_seconds};
 use crate::config::limit::Fallback;
 use crate::config::route::{LimitStyle, ResetUnit};
-use crate::config::{At, Source};
+use crate::config::{KeyPath, Source};
 use crate::envelope::{Reason, Refusal};
 use crate::limit::{Allowance, Kind, Limit, Outcome, Slot, Verdict};
+use crate::request::{BodySource, Extracted, HeaderSink, StepResult};
 
 pub(super) static LIMIT_HEADERS: [HeaderName; 5] = [
     HeaderName::from_static("ratelimit-policy"),
@@ -30,7 +31,7 @@ pub enum Phase {
 }
 
 /// What one limit said of this request.
-pub struct Quota<'a> {
+pub struct LimitCheck<'a> {
     limit: &'a Limit,
     allowance: &'a Allowance,
     verdict: Verdict,
@@ -41,7 +42,7 @@ impl<'a> Exchange<'a> {
     pub(super) async fn throttle(
         &mut self,
         phase: Phase,
-        upload: &mut dyn Upload,
+        body_source: &mut dyn BodySource,
     ) -> Result<(), Refusal> {
         let policy = self.policy;
         let cost = policy.keys.cost.map_or(1, Into::into);
@@ -55,9 +56,9 @@ impl<'a> Exchange<'a> {
             .iter()
             .filter(|limit| phase != Phase::Rejected || !limit.counts_by_identity())
         {
-            let at = || Some(At::top("limit").key(&limit.name));
+            let at = || Some(KeyPath::top("limit").key(&limit.name));
             if self.is_exempt(limit) {
-                self.note("limit", Mark::Passed, || {
+                self.request.trace("limit", StepResult::Passed, || {
                     (format!("{}: the caller is exempt", limit.name), at())
                 });
                 continue;
@@ -73,8 +74,8 @@ impl<'a> Exchange<'a> {
                 let verdict = self
                     .key(limit, &mut key)
                     .ok()
-                    .and_then(|()| allowance.peek(&key, self.now.steady, cost));
-                self.quotas.extend(verdict.map(|verdict| Quota {
+                    .and_then(|()| allowance.peek(&key, self.request.now.monotonic, cost));
+                self.limit_checks.extend(verdict.map(|verdict| LimitCheck {
                     limit,
                     allowance,
                     verdict,
@@ -83,7 +84,8 @@ impl<'a> Exchange<'a> {
                 continue;
             }
             let keyed = match self
-                .load_for(&limit.config.by, upload)
+                .request
+                .load_for(&limit.config.by, body_source)
                 .await
                 .and_then(|()| self.key(limit, &mut key))
             {
@@ -92,7 +94,7 @@ impl<'a> Exchange<'a> {
             };
             keyed?;
             if limit.config.store.is_some() {
-                self.note("limit", Mark::LeftOut, || {
+                self.request.trace("limit", StepResult::LeftOut, || {
                     (
                         format!(
                             "{}: its store was not asked, so it counts from zero",
@@ -103,10 +105,10 @@ impl<'a> Exchange<'a> {
                 });
             }
             // A body may have been held back, so that many requests of different times arrive at once.
-            let now = if self.body.get().is_some() && self.rehearsal.is_none() {
-                clock::steady()
+            let now = if self.request.has_read_body() && self.request.dry_run.is_none() {
+                clock::monotonic()
             } else {
-                self.now.steady
+                self.request.now.monotonic
             };
             let refusal = match limit.spend(allowance, &key, now, cost).await {
                 Outcome::Uncounted(_)
@@ -121,16 +123,21 @@ impl<'a> Exchange<'a> {
                         .retry_after(Duration::from_secs(1)));
                 }
                 Outcome::Counted(verdict, slot) => {
-                    self.quotas.push(Quota {
+                    self.limit_checks.push(LimitCheck {
                         limit,
                         allowance,
                         verdict,
                         _slot: slot,
                     });
-                    let mark = [Mark::Refused, Mark::Shadowed][usize::from(limit.config.shadow)];
-                    self.note(
+                    let mark = [StepResult::Refused, StepResult::Shadowed]
+                        [usize::from(limit.config.shadow)];
+                    self.request.trace(
                         "limit",
-                        if verdict.allowed { Mark::Passed } else { mark },
+                        if verdict.allowed {
+                            StepResult::Passed
+                        } else {
+                            mark
+                        },
                         || {
                             (
                                 format!("{}: {allowance}, {} left", limit.name, verdict.remaining),
@@ -157,7 +164,7 @@ impl<'a> Exchange<'a> {
         refused.map_or(Ok(()), |refusal| {
             Err(refusal.retry_after(
                 self.enforced()
-                    .map(|quota| quota.verdict.wait)
+                    .map(|check| check.verdict.wait)
                     .max()
                     .unwrap_or_default(),
             ))
@@ -171,7 +178,8 @@ impl<'a> Exchange<'a> {
                     entry.split_once(':') == Some((&identity.auth, &identity.principal))
                 })
             };
-        limit.config.exempt_ips.holds(self.client.ip) || self.caller.principal().is_some_and(listed)
+        limit.config.exempt_ips.holds(self.request.client.ip)
+            || self.caller.principal().is_some_and(listed)
     }
 
     /// Each part is tagged and of a stated length, so that no two callers can spell the same key.
@@ -190,14 +198,14 @@ impl<'a> Exchange<'a> {
             }
             match (
                 if *source == Source::Ip {
-                    Found::Absent
+                    Extracted::Absent
                 } else {
                     self.read(source)
                 },
-                self.client.ip,
+                self.request.client.ip,
             ) {
-                (Found::One(value), _) => part(b'v', value.as_bytes()),
-                (Found::Unclear, _) if source.is_sent() => {
+                (Extracted::One(value), _) => part(b'v', value.as_bytes()),
+                (Extracted::Unclear, _) if source.is_sent() => {
                     return Err(Reason::AmbiguousValue
                         .because(format!("The request has no single value for {source}")));
                 }
@@ -212,18 +220,18 @@ impl<'a> Exchange<'a> {
     }
 
     /// Clients are not told of limits in shadow mode.
-    pub(super) fn enforced(&self) -> impl Iterator<Item = &Quota<'a>> {
-        self.quotas
+    pub(super) fn enforced(&self) -> impl Iterator<Item = &LimitCheck<'a>> {
+        self.limit_checks
             .iter()
-            .filter(|quota| !quota.limit.config.shadow)
+            .filter(|check| !check.limit.config.shadow)
     }
 
-    pub(super) fn limit_headers(&self, out: &mut impl Fields) {
+    pub(super) fn limit_headers(&self, out: &mut impl HeaderSink) {
         let [policy, state, limit, remaining, reset] = &LIMIT_HEADERS;
-        let Some(tightest) = self.enforced().max_by_key(|quota| {
+        let Some(tightest) = self.enforced().max_by_key(|check| {
             (
-                quota.verdict.wait,
-                std::cmp::Reverse(quota.verdict.remaining),
+                check.verdict.wait,
+                std::cmp::Reverse(check.verdict.remaining),
             )
         }) else {
             return;
@@ -232,19 +240,19 @@ impl<'a> Exchange<'a> {
         let mut number = itoa::Buffer::new();
         if matches!(style, LimitStyle::Ratelimit | LimitStyle::Both) {
             let mut text = String::with_capacity(128);
-            for quota in self.enforced() {
-                text.extend([", ", &quota.allowance.policy]);
+            for check in self.enforced() {
+                text.extend([", ", &check.allowance.policy]);
             }
             out.add(policy, &text.as_bytes()[2..]);
             text.clear();
-            for quota in self.enforced() {
+            for check in self.enforced() {
                 text.extend([
                     ", \"",
-                    &quota.limit.name,
+                    &check.limit.name,
                     "\";r=",
-                    number.format(quota.verdict.remaining),
+                    number.format(check.verdict.remaining),
                 ]);
-                text.extend([";t=", number.format(whole_seconds(quota.verdict.reset))]);
+                text.extend([";t=", number.format(whole_seconds(check.verdict.reset))]);
             }
             out.add(state, &text.as_bytes()[2..]);
         }
@@ -269,8 +277,8 @@ impl<'a> Exchange<'a> {
     pub(super) fn in_reset_unit(&self, wait: Duration) -> u64 {
         match self.policy.keys.limit_headers.unwrap_or_default().reset {
             ResetUnit::Seconds => whole_seconds(wait),
-            ResetUnit::Unix => whole_seconds(self.now.unix + wait),
-            ResetUnit::UnixMs => (self.now.unix + wait).as_micros().div_ceil(1000) as u64,
+            ResetUnit::Unix => whole_seconds(self.request.now.unix + wait),
+            ResetUnit::UnixMs => (self.request.now.unix + wait).as_micros().div_ceil(1000) as u64,
         }
     }
 }

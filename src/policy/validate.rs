@@ -5,11 +5,12 @@ use std::sync::Arc;
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, json};
 
+use super::exchange::Exchange;
 use super::schema::Schema;
-use super::{Exchange, Upload};
 use crate::config::route::{BodyType, SchemaSource, Validate};
-use crate::config::{At, Fault, Loader, join};
+use crate::config::{ConfigError, KeyPath, Loader, join};
 use crate::envelope::{Reason, Refusal};
+use crate::request::BodySource;
 
 pub struct Validator {
     pub config: Validate,
@@ -17,8 +18,23 @@ pub struct Validator {
     pub schemas: [Option<Arc<Schema>>; 4],
 }
 
+impl Exchange<'_> {
+    pub(super) async fn validate(&mut self, body: &mut dyn BodySource) -> Result<(), Refusal> {
+        let Some(validator) = &self.policy.validator else {
+            return Ok(());
+        };
+        let outcome = Box::pin(validator.check(self, body)).await;
+        let outcome = self.judge("validate", outcome, "the request fits its schemas");
+        self.unless_shadowed(outcome)
+    }
+}
+
 impl Validator {
-    pub fn compile(loader: &mut Loader, at: &At, config: &Validate) -> Result<Self, Fault> {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &KeyPath,
+        config: &Validate,
+    ) -> Result<Self, ConfigError> {
         loader.ensure(
             matches!(config.status, None | Some(400 | 422)),
             &at.key("status"),
@@ -56,9 +72,9 @@ impl Validator {
     pub async fn check(
         &self,
         exchange: &Exchange<'_>,
-        upload: &mut dyn Upload,
+        body_source: &mut dyn BodySource,
     ) -> Result<(), Refusal> {
-        let (request, [path, query, headers, body]) = (&exchange.request, &self.schemas);
+        let (request, [path, query, headers, body]) = (&exchange.request.head, &self.schemas);
         let mut fields = Map::new();
         if let Some((schema, route)) = path.as_ref().zip(exchange.route) {
             let pairs = route.pattern.params().filter_map(|name| {
@@ -90,7 +106,7 @@ impl Validator {
                 "GET" | "HEAD" | "OPTIONS" | "DELETE"
             );
         if let Some(schema) = body {
-            let body = exchange.body(upload).await?;
+            let body = exchange.request.body(body_source).await?;
             if !(may_be_empty && body.bytes.is_empty()) {
                 let parsed = body.parsed(request.headers)?;
                 let accepted = self
@@ -113,7 +129,7 @@ impl Validator {
         }
         // The detail is logged, and a name that the client made up may be a secret in the wrong place.
         let is_ours = |step: &str| {
-            exchange.rehearsal.is_some()
+            exchange.request.dry_run.is_some()
                 || ["path", "query", "headers", "body"].contains(&step)
                 || self
                     .schemas

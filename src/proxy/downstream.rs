@@ -11,22 +11,28 @@ use h2::server::SendResponse;
 use http::header::{CONNECTION, CONTENT_LENGTH, DATE};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
-use super::body::{Broken, Chunk, Reader, Writer};
-use super::timer::Timer;
-use super::wire::Wire;
+use crate::request::fields;
+
+use super::state::Drain;
 use crate::config::server::Server;
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Allotment, Exchange, Field, Fields, Upload, fields};
+use crate::policy::Exchange;
+use crate::request::{BodySource, BufferPermit, HeaderField, HeaderSink};
+use crate::transport::{BodyReader, BodyWriter, BufferedIo, Chunk, Timer, TransportError};
 
 #[derive(Clone, Copy)]
-pub enum Outlet<'a> {
-    Http1 { wire: &'a Wire, version_11: bool },
+pub enum ResponseSink<'a> {
+    Http1 {
+        io: &'a BufferedIo,
+        version_11: bool,
+    },
     Http2(&'a RefCell<SendResponse<Bytes>>),
 }
 
 pub struct Responder<'a> {
-    pub outlet: Outlet<'a>,
+    pub sink: ResponseSink<'a>,
     pub timer: &'a Timer,
+    drain: &'a Drain,
     /// Whether an HTTP/1 connection may serve another request.
     pub keep_alive: Cell<bool>,
     pub body_read: Cell<bool>,
@@ -35,10 +41,16 @@ pub struct Responder<'a> {
 }
 
 impl<'a> Responder<'a> {
-    pub fn new(outlet: Outlet<'a>, timer: &'a Timer, keep_alive: bool) -> Self {
+    pub fn new(
+        sink: ResponseSink<'a>,
+        timer: &'a Timer,
+        drain: &'a Drain,
+        keep_alive: bool,
+    ) -> Self {
         Self {
-            outlet,
+            sink,
             timer,
+            drain,
             keep_alive: keep_alive.into(),
             body_read: false.into(),
             expects_continue: false.into(),
@@ -46,17 +58,17 @@ impl<'a> Responder<'a> {
     }
 
     pub fn informational(&self, status: StatusCode, headers: &HeaderMap) {
-        match &self.outlet {
-            Outlet::Http1 {
-                wire,
+        match &self.sink {
+            ResponseSink::Http1 {
+                io,
                 version_11: true,
-            } => wire.queue(|out| {
+            } => io.queue(|out| {
                 status_line(out, status);
                 fields(headers).for_each(|field| out.copy(field));
                 out.extend_from_slice(b"\r\n");
             }),
-            Outlet::Http1 { .. } => {}
-            Outlet::Http2(stream) => drop(
+            ResponseSink::Http1 { .. } => {}
+            ResponseSink::Http2(stream) => drop(
                 stream
                     .borrow_mut()
                     .send_informational(response(status, headers.clone())),
@@ -64,10 +76,10 @@ impl<'a> Responder<'a> {
         }
     }
 
-    pub async fn flush(&self) -> Result<(), Broken> {
-        match &self.outlet {
-            Outlet::Http1 { wire, .. } => wire.flush().await.map_err(|_| Broken),
-            Outlet::Http2(_) => Ok(()),
+    pub async fn flush(&self) -> Result<(), TransportError> {
+        match &self.sink {
+            ResponseSink::Http1 { io, .. } => io.flush().await.map_err(|_| TransportError),
+            ResponseSink::Http2(_) => Ok(()),
         }
     }
 
@@ -77,25 +89,25 @@ impl<'a> Responder<'a> {
         &self,
         exchange: &Exchange,
         status: StatusCode,
-        (headers, sent): (&HeaderMap, impl Iterator<Item = Field<'f>>),
+        (headers, sent): (&HeaderMap, impl Iterator<Item = HeaderField<'f>>),
         length: Option<u64>,
         empty: bool,
-    ) -> Result<Writer<'a>, Broken> {
+    ) -> Result<BodyWriter<'a>, TransportError> {
         let shown = exchange.sent_status(status, headers);
         let length = length.filter(|_| status != StatusCode::NO_CONTENT);
-        let empty = empty || exchange.request.method == Method::HEAD;
-        let date = (!headers.contains_key(DATE)).then(|| date(exchange.now.unix));
-        match self.outlet {
-            Outlet::Http1 { wire, version_11 } => {
+        let empty = empty || exchange.request.head.method == Method::HEAD;
+        let date = (!headers.contains_key(DATE)).then(|| date(exchange.request.now.unix));
+        match self.sink {
+            ResponseSink::Http1 { io, version_11 } => {
                 let unsized_body = length.is_none() && !empty;
                 // The response's end is then the connection's.
                 let open_ended = unsized_body && !version_11;
-                wire.reset_on_close(open_ended);
-                if open_ended || !self.body_read.get() || super::process::is_draining() {
+                io.reset_on_close(open_ended);
+                if open_ended || !self.body_read.get() || self.drain.has_begun() {
                     self.keep_alive.set(false);
                 }
                 let chunked = unsized_body && version_11;
-                wire.queue(|out| {
+                io.queue(|out| {
                     status_line(out, shown);
                     exchange.response_headers(status, headers, sent, out);
                     date.inspect(|date| out.add(&DATE, date.as_bytes()));
@@ -107,15 +119,15 @@ impl<'a> Responder<'a> {
                         (true, false) => out.add(&CONNECTION, b"keep-alive"),
                         (true, true) => {}
                     }
-                    Writer::frame(out, length, chunked);
+                    BodyWriter::frame(out, length, chunked);
                 });
                 Ok(if empty {
-                    Writer::Ended
+                    BodyWriter::Ended
                 } else {
-                    Writer::Http1 { wire, chunked }
+                    BodyWriter::Http1 { io, chunked }
                 })
             }
-            Outlet::Http2(stream) => {
+            ResponseSink::Http2(stream) => {
                 let mut out = HeaderMap::with_capacity(headers.len() + 8);
                 exchange.response_headers(status, headers, sent, &mut out);
                 out.extend(
@@ -126,11 +138,11 @@ impl<'a> Responder<'a> {
                 let stream = stream
                     .borrow_mut()
                     .send_response(response(shown, out), empty)
-                    .map_err(|_| Broken)?;
+                    .map_err(|_| TransportError)?;
                 Ok(if empty {
-                    Writer::Ended
+                    BodyWriter::Ended
                 } else {
-                    Writer::Http2(stream)
+                    BodyWriter::Http2(stream)
                 })
             }
         }
@@ -138,10 +150,10 @@ impl<'a> Responder<'a> {
 
     /// Resolves when the client has left. Over HTTP/1 it must not be polled while the body is being read.
     pub async fn gone(&self) {
-        match &self.outlet {
-            Outlet::Http1 { wire, .. } => wire.closed().await,
+        match &self.sink {
+            ResponseSink::Http1 { io, .. } => io.closed().await,
             // Once the response has begun, its writer watches for a reset.
-            Outlet::Http2(stream) => {
+            ResponseSink::Http2(stream) => {
                 poll_fn(|cx| match stream.borrow_mut().poll_reset(cx) {
                     std::task::Poll::Ready(Err(error))
                         if !error.is_io() && !error.is_go_away() && !error.is_reset() =>
@@ -157,8 +169,8 @@ impl<'a> Responder<'a> {
 }
 
 /// The request's body. What a check has read is kept, and is forwarded before the rest.
-pub struct Incoming<'a> {
-    reader: Reader<'a>,
+pub struct RequestBody<'a> {
+    reader: BodyReader<'a>,
     responder: &'a Responder<'a>,
     server: &'a Server,
     pub length: Option<u64>,
@@ -167,17 +179,17 @@ pub struct Incoming<'a> {
     sent: Option<Vec<u8>>,
     pub trailers: Option<Box<HeaderMap>>,
     pub broke: bool,
-    allotment: Allotment,
+    permit: BufferPermit,
 }
 
-impl<'a> Incoming<'a> {
+impl<'a> RequestBody<'a> {
     pub fn new(
-        reader: Reader<'a>,
+        reader: BodyReader<'a>,
         length: Option<u64>,
         responder: &'a Responder<'a>,
         server: &'a Server,
     ) -> Self {
-        responder.body_read.set(matches!(reader, Reader::Empty));
+        responder.body_read.set(matches!(reader, BodyReader::Empty));
         Self {
             reader,
             responder,
@@ -187,7 +199,7 @@ impl<'a> Incoming<'a> {
             trailers: None,
             sent: Some(Vec::new()),
             broke: false,
-            allotment: Allotment::default(),
+            permit: BufferPermit::default(),
         }
     }
 
@@ -221,8 +233,9 @@ impl<'a> Incoming<'a> {
 
     /// The next part that is not held.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
-        let broken =
-            |Broken| Reason::MalformedRequest.because("The request body is cut short or malformed");
+        let broken = |TransportError| {
+            Reason::MalformedRequest.because("The request body is cut short or malformed")
+        };
         if self.responder.body_read.get() {
             return Ok(None);
         }
@@ -257,11 +270,11 @@ impl<'a> Incoming<'a> {
         }
     }
 
-    pub async fn drain(&mut self, patience: Duration) {
+    pub async fn drain(&mut self, time_limit: Duration) {
         let timer = self.responder.timer;
         timer
             .within(
-                patience,
+                time_limit,
                 Box::pin(async { while let Ok(Some(_)) = self.next().await {} }).as_mut(),
             )
             .await;
@@ -280,14 +293,13 @@ impl<'a> Incoming<'a> {
                 return Ok(());
             };
             all.extend_from_slice(&bytes);
-            self.allotment
-                .grow(bytes.len(), self.server.max_buffered.0)?;
+            self.permit.grow(bytes.len(), self.server.max_buffered.0)?;
         }
         Err(Refusal::too_large(limit))
     }
 }
 
-impl Upload for Incoming<'_> {
+impl BodySource for RequestBody<'_> {
     fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>> {
         Box::pin(async move {
             let mut all = BytesMut::new();

@@ -14,57 +14,49 @@ use pingora_core::protocols::http::v1::server::HttpSession;
 use pingora_http::RequestHeader;
 use tokio::task::unconstrained;
 
-use super::answer::persists;
-use super::body::{Broken, Reader};
 use super::connection::{Connection, End};
-use super::downstream::{Outlet, Responder};
-use super::framing::Framing;
-use super::request::{self, Arrival, MAX_HEADERS, blank_head};
-use super::timer::Timer;
-use super::wire::{Unfinished, Wire};
-use crate::clock;
+use super::downstream::{Responder, ResponseSink};
+use super::request::{self, ReceivedRequest, blank_head};
+use crate::base::clock;
 use crate::envelope::{Reason, Refusal};
 use crate::policy::Gateway;
+use crate::transport::limits::MAX_HEADERS;
+use crate::transport::{
+    BodyReader, BufferedIo, Framing, Timer, TransportError, Unfinished, persists,
+};
 
 /// While draining, a connection that was in use this recently may have a request on its way. It is
 /// left open that long, and the request is answered with `Connection: close`.
 const DRAIN_GRACE: Duration = Duration::from_millis(750);
 
-pub async fn serve(connection: &Connection, wire: &Wire) -> End {
+pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
     let timer = Timer::default();
     // Polled once, it will wake this task, and from then on a flag can be read in its place.
-    let mut draining = pin!(unconstrained(connection.process.draining()));
+    let mut draining = pin!(unconstrained(connection.state.drain.wait()));
     poll_fn(|cx| Poll::Ready(draining.as_mut().poll(cx).is_ready())).await;
-    let mut idle_timeout = connection
-        .process
-        .gateway
-        .load()
-        .config
-        .server
-        .head_timeout
-        .0;
+    let mut idle_timeout = connection.state.gateway.load().config.server.head_timeout.0;
     let mut first = true;
     loop {
-        let mut idle_since = Some(clock::steady());
-        let arrival = poll_fn(|cx| {
-            if let Some(since) = idle_since.take_if(|_| super::process::is_draining()) {
-                timer.set((since + DRAIN_GRACE).saturating_sub(clock::steady()));
+        let mut idle_since = Some(clock::monotonic());
+        let received = poll_fn(|cx| {
+            if let Some(since) = idle_since.take_if(|_| connection.state.drain.has_begun()) {
+                timer.set((since + DRAIN_GRACE).saturating_sub(clock::monotonic()));
             }
-            wire.poll_message(cx)
+            io.poll_message(cx)
         });
-        if timer.within(idle_timeout, pin!(arrival)).await != Some(true) {
+        if timer.within(idle_timeout, pin!(received)).await != Some(true) {
             return End::Close;
         }
-        let gateway = connection.process.gateway.load_full();
+        let gateway = connection.state.gateway.load_full();
         let server = &gateway.config.server;
         let head = match timer
-            .within(server.head_timeout.0, pin!(wire.head(server.max_head.0)))
+            .within(server.head_timeout.0, pin!(io.head(server.max_head.0)))
             .await
         {
             Some(Ok(head))
                 if first && !connection.peer.tls && head.starts_with(b"PRI * HTTP/2.0\r\n") =>
             {
-                wire.put_back(head);
+                io.put_back(head);
                 return End::Http2;
             }
             Some(Ok(head)) => Ok(head),
@@ -76,16 +68,14 @@ pub async fn serve(connection: &Connection, wire: &Wire) -> End {
             None => Err(Reason::ClientTimeout.because("the request's head stalled")),
         };
         // Boxed, so that an idle connection does not hold a request's state.
-        let Ok(end) = Box::pin(one_request(connection, &gateway, wire, &timer, head)).await else {
+        let Ok(end) = Box::pin(one_request(connection, &gateway, io, &timer, head)).await else {
             return End::Abandon;
         };
         match (
-            timer
-                .within(server.body_timeout.0, pin!(wire.flush()))
-                .await,
+            timer.within(server.body_timeout.0, pin!(io.flush())).await,
             end,
         ) {
-            (Some(Ok(())), None) => wire.rest(),
+            (Some(Ok(())), None) => io.rest(),
             (Some(Ok(())), Some(end)) => return end,
             _ => return End::Abandon,
         }
@@ -97,33 +87,34 @@ pub async fn serve(connection: &Connection, wire: &Wire) -> End {
 async fn one_request(
     connection: &Connection,
     gateway: &Gateway,
-    wire: &Wire,
+    io: &BufferedIo,
     timer: &Timer,
     bytes: Result<BytesMut, Refusal>,
-) -> Result<Option<End>, Broken> {
-    let mut arrival = Arrival {
+) -> Result<Option<End>, TransportError> {
+    let mut received = ReceivedRequest {
         head: blank_head(),
         fault: None,
         length: Some(0),
-        body: Reader::Empty,
+        body: BodyReader::Empty,
     };
-    match bytes.and_then(|bytes| parse(bytes, &mut arrival.head)) {
+    match bytes.and_then(|bytes| parse(bytes, &mut received.head)) {
         Ok(Framing::Sized(0)) => {}
         Ok(framing) => {
-            (arrival.length, arrival.body) = (framing.length(), Reader::Http1(wire, framing))
+            (received.length, received.body) = (framing.length(), BodyReader::Http1(io, framing))
         }
-        Err(fault) => arrival.fault = Some(fault),
+        Err(fault) => received.fault = Some(fault),
     }
     let (version_11, unread) = (
-        arrival.head.version == Version::HTTP_11,
-        arrival.fault.is_some(),
+        received.head.version == Version::HTTP_11,
+        received.fault.is_some(),
     );
     let responder = Responder::new(
-        Outlet::Http1 { wire, version_11 },
+        ResponseSink::Http1 { io, version_11 },
         timer,
-        persists(&arrival.head.headers, version_11),
+        &connection.state.drain,
+        persists(&received.head.headers, version_11),
     );
-    request::serve(connection, gateway, &mut arrival, &responder).await?;
+    request::serve(connection, gateway, &mut received, &responder).await?;
     Ok((!responder.keep_alive.get()).then(|| {
         if unread || !responder.body_read.get() {
             End::Linger
@@ -154,8 +145,9 @@ fn parse(bytes: BytesMut, head: &mut RequestHeader) -> Result<Framing, Refusal> 
             matches!(parsed, Some(Ok(Some(read))) if read >= length),
             "The request is not valid HTTP",
         )?;
-        let framing = Framing::stated(&session.req_header().headers)
-            .map_err(|Broken| malformed.because("The only transfer coding accepted is chunked"))?;
+        let framing = Framing::stated(&session.req_header().headers).map_err(|TransportError| {
+            malformed.because("The only transfer coding accepted is chunked")
+        })?;
         if let Some(Framing::Chunked(_)) = framing {
             // Pingora drops the length where there are both, so the raw head has to be asked.
             let has_length = |line: &[u8]| {

@@ -10,35 +10,30 @@ use pingora_core::protocols::http::{authority, v2};
 use pingora_http::RequestHeader;
 use tokio::time::{sleep, timeout};
 
-use super::body::Reader;
 use super::connection::Connection;
-use super::downstream::{Outlet, Responder};
-use super::framing::content_length;
-use super::request::{self, Arrival, MAX_HEADERS};
-use super::timer::Timer;
-use super::wire::Wire;
-use crate::clock;
+use super::downstream::{Responder, ResponseSink};
+use super::request::{self, ReceivedRequest};
+use crate::base::clock;
 use crate::envelope::Reason;
+use crate::transport::limits::{MAX_HEADERS, SMALL_FRAMES, STREAM_WINDOW};
+use crate::transport::{BodyReader, BufferedIo, Timer, content_length};
 
-/// The memory that a connection's unread frames may take beside their data: 32,000 tiny ones.
-pub const SMALL_FRAMES: usize = 8 << 20;
-
-pub async fn serve(connection: &Rc<Connection>, wire: &Wire) {
-    let server = connection.process.gateway.load().config.server.clone();
+pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo) {
+    let server = connection.state.gateway.load().config.server.clone();
     let mut options = v2::server::default_h2_options();
     // Above our own limit, so that a head just past it gets the envelope and not a bare 431.
     options
         .max_header_list_size(2 * server.max_head.0 as u32)
-        .initial_window_size(256 << 10)
+        .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(1 << 20)
         .data_frame_budget(SMALL_FRAMES)
         .max_send_buffer_size(128 << 10);
-    let Ok(Ok(mut streams)) = timeout(server.head_timeout.0, options.handshake(wire)).await else {
+    let Ok(Ok(mut streams)) = timeout(server.head_timeout.0, options.handshake(io)).await else {
         return;
     };
     // Each stream's task holds a clone.
-    let last_active = Rc::new(Cell::new(clock::steady()));
-    let (mut draining, mut closing) = (pin!(connection.process.draining()), false);
+    let last_active = Rc::new(Cell::new(clock::monotonic()));
+    let (mut draining, mut closing) = (pin!(connection.state.drain.wait()), false);
     let mut check = pin!(sleep(server.idle_timeout.0));
     loop {
         let close = tokio::select! {
@@ -48,14 +43,14 @@ pub async fn serve(connection: &Rc<Connection>, wire: &Wire) {
                 let (connection, last_active) = (connection.clone(), last_active.clone());
                 tokio::task::spawn_local(async move {
                     one_request(&connection, request, response).await;
-                    last_active.set(clock::steady());
+                    last_active.set(clock::monotonic());
                 });
                 false
             }
             () = &mut draining, if !closing => true,
             () = &mut check => {
                 let busy = Rc::strong_count(&last_active) > 1;
-                let left = (last_active.get() + server.idle_timeout.0).saturating_sub(clock::steady());
+                let left = (last_active.get() + server.idle_timeout.0).saturating_sub(clock::monotonic());
                 if closing && !busy && (left.is_zero() || !streams.has_streams()) {
                     return;
                 }
@@ -79,7 +74,7 @@ async fn one_request(
     request: http::Request<h2::RecvStream>,
     response: SendResponse<Bytes>,
 ) {
-    let gateway = connection.process.gateway.load_full();
+    let gateway = connection.state.gateway.load_full();
     let (head, body) = request.into_parts();
     let head = RequestHeader::from(head);
     let size = head.raw_path().len()
@@ -110,19 +105,24 @@ async fn one_request(
         Reason::MalformedRequest.unless(stated.is_ok(), "The Content-Length is not valid")
     });
     let (length, body) = if body.is_end_stream() {
-        (Some(0), Reader::Empty)
+        (Some(0), BodyReader::Empty)
     } else {
-        (stated.unwrap_or_default(), Reader::Http2(body))
+        (stated.unwrap_or_default(), BodyReader::Http2(body))
     };
     let (timer, stream) = (Timer::default(), RefCell::new(response));
-    let responder = Responder::new(Outlet::Http2(&stream), &timer, true);
-    let mut arrival = Arrival {
+    let responder = Responder::new(
+        ResponseSink::Http2(&stream),
+        &timer,
+        &connection.state.drain,
+        true,
+    );
+    let mut received = ReceivedRequest {
         head,
         fault: fault.err(),
         length,
         body,
     };
-    if request::serve(connection, &gateway, &mut arrival, &responder)
+    if request::serve(connection, &gateway, &mut received, &responder)
         .await
         .is_err()
     {

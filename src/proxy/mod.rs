@@ -1,33 +1,19 @@
-//! Sockets and bytes: listeners, both HTTP versions on both sides, reload, drain and hand-over.
-//! This is the only module that knows Pingora.
+//! One request: read from a client in either HTTP version, judged, relayed, answered and logged.
 //!
 //! Each request thread runs its own connections and its own pool, so nothing on a request's way
-//! crosses threads. Pingora parses and vets each client's head. Bodies move through a [`wire::Wire`],
-//! whose two directions are independent, so that both stream at once.
+//! crosses threads. Pingora parses and vets each client's head.
 
-mod answer;
-mod backend;
-mod body;
 mod connection;
 mod downstream;
-mod framing;
-mod handover;
-mod health;
-mod http1;
-mod http2;
-mod listen;
-mod process;
+pub mod http1;
+pub mod http2;
+mod record;
 mod relay;
-mod reload;
 mod request;
-mod socket;
+mod state;
 #[cfg(test)]
 mod tests;
-mod timer;
 mod tunnel;
-mod wire;
 
-pub use listen::accept;
-pub use process::{Process, serve};
-#[cfg(any(test, feature = "fuzz"))]
-pub use {answer::Awaited, body::Chunk, wire::Wire};
+pub use connection::{Connection, End, LINGER};
+pub use state::{Counted, OpenCount, ProxyState};

@@ -8,27 +8,29 @@ use http::header::{EXPECT, HOST};
 use http::{Method, Version};
 use pingora_http::RequestHeader;
 
-use super::body::{Broken, Reader};
-use super::connection::{Connection, LINGER};
-use super::downstream::{Incoming, Outlet, Responder};
-use super::process::Counted;
-use super::relay;
-use crate::clock::{self, Now};
-use crate::envelope::{Reason, Refusal};
-use crate::observe::{self, Ending, METRICS};
-use crate::policy::{Decision, Exchange, Gateway, Reply, Request, fields, nominated};
+use crate::request::fields;
 
-pub const MAX_HEADERS: usize = 256;
-const MAX_URL: usize = 16 << 10;
+use super::connection::{Connection, LINGER};
+use super::downstream::{RequestBody, Responder, ResponseSink};
+use super::record::{RequestEnd, record};
+use super::relay;
+use super::state::Counted;
+use crate::base::clock::{self, Now};
+use crate::envelope::{Reason, Refusal};
+use crate::policy::{Decision, Exchange, Gateway};
+use crate::request::{Reply, RequestHead, nominated};
+use crate::transport::limits::MAX_URL;
+use crate::transport::{BodyReader, TransportError};
+
 /// Logged when the client left before there was a status.
 const CLIENT_LEFT: u16 = 499;
 
 /// A request's head, and the reason if it is already known to be refused.
-pub struct Arrival<'a> {
+pub struct ReceivedRequest<'a> {
     pub head: RequestHeader,
     pub fault: Option<Refusal>,
     pub length: Option<u64>,
-    pub body: Reader<'a>,
+    pub body: BodyReader<'a>,
 }
 
 /// Stands in for a head that could not be read.
@@ -40,15 +42,15 @@ pub fn blank_head() -> RequestHeader {
 pub async fn serve(
     connection: &Connection,
     gateway: &Gateway,
-    arrival: &mut Arrival<'_>,
+    received: &mut ReceivedRequest<'_>,
     responder: &Responder<'_>,
-) -> Result<(), Broken> {
+) -> Result<(), TransportError> {
     let (now, server) = (Now::read(), &gateway.config.server);
-    let in_flight = Counted::new(&METRICS.in_flight);
-    for name in nominated(&arrival.head.headers) {
-        arrival.head.remove_header(&name);
+    let in_flight = Counted::new(&connection.state.requests);
+    for name in nominated(&received.head.headers) {
+        received.head.remove_header(&name);
     }
-    let head = &arrival.head;
+    let head = &received.head;
     let authority = head
         .uri
         .authority()
@@ -59,16 +61,16 @@ pub async fn serve(
                 .map(|host| host.to_str().unwrap_or("?"))
         });
     let (path, query) = (head.uri.path(), head.uri.query());
-    let request = Request {
+    let request = RequestHead {
         method: &head.method,
         authority: authority.unwrap_or_default(),
         path,
         query,
         headers: &head.headers,
-        length: arrival.length,
+        length: received.length,
         peer: &connection.peer,
     };
-    let fault = arrival
+    let fault = received
         .fault
         .take()
         .or_else(|| check(head, authority).err())
@@ -88,13 +90,13 @@ pub async fn serve(
     responder.expects_continue.set(expects);
 
     let mut exchange = Exchange::new(gateway, request, now);
-    let mut incoming = Incoming::new(
-        std::mem::replace(&mut arrival.body, Reader::Empty),
-        arrival.length,
+    let mut incoming = RequestBody::new(
+        std::mem::replace(&mut received.body, BodyReader::Empty),
+        received.length,
         responder,
         server,
     );
-    let mut ending = Ending {
+    let mut ending = RequestEnd {
         status: CLIENT_LEFT,
         refusal: fault,
         forwarded: false,
@@ -107,7 +109,7 @@ pub async fn serve(
         let work = pin!(async {
             match exchange.decide(&mut incoming).await {
                 Decision::Refuse(refusal) => ending.refusal = Some(refusal),
-                Decision::Answer(reply) => own_reply = Some(reply),
+                Decision::Respond(reply) => own_reply = Some(reply),
                 Decision::Forward(admitted) => {
                     return relay::relay(
                         &exchange,
@@ -135,15 +137,15 @@ pub async fn serve(
             if ending.status == CLIENT_LEFT {
                 Ok(())
             } else {
-                Err(Broken)
+                Err(TransportError)
             }
         }
         // A body that broke off because its client left is nobody's fault.
         _ if incoming.broke && responder.gone().now_or_never().is_some() => {
             ending.refusal = None;
-            Err(Broken)
+            Err(TransportError)
         }
-        outcome => outcome.map_err(|_| Broken),
+        outcome => outcome.map_err(|_| TransportError),
     };
     let reply = own_reply.or_else(|| {
         ending
@@ -159,8 +161,10 @@ pub async fn serve(
         }
         None => outcome,
     };
-    observe::record(&exchange, &ending, clock::steady() - now.steady);
-    if outcome.is_ok() && !responder.body_read.get() && matches!(responder.outlet, Outlet::Http2(_))
+    record(&exchange, &ending, clock::monotonic() - now.monotonic);
+    if outcome.is_ok()
+        && !responder.body_read.get()
+        && matches!(responder.sink, ResponseSink::Http2(_))
     {
         // Some clients take the reset of a stream that they are still sending on for the loss of its response.
         drop((exchange, in_flight));
@@ -209,9 +213,9 @@ fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
 async fn answer(
     exchange: &Exchange<'_>,
     reply: &Reply,
-    incoming: &mut Incoming<'_>,
+    incoming: &mut RequestBody<'_>,
     responder: &Responder<'_>,
-) -> Result<(), Broken> {
+) -> Result<(), TransportError> {
     if responder.keep_alive.get() {
         incoming.discard().await;
     }
@@ -222,11 +226,11 @@ async fn answer(
         Some(reply.body.len() as u64),
         reply.body.is_empty(),
     )?;
-    let patience = exchange.gateway.config.server.body_timeout.0;
+    let time_limit = exchange.gateway.config.server.body_timeout.0;
     responder
         .timer
-        .within(patience, pin!(writer.send(reply.body.clone())))
+        .within(time_limit, pin!(writer.send(reply.body.clone())))
         .await
-        .unwrap_or(Err(Broken))?;
+        .unwrap_or(Err(TransportError))?;
     writer.finish(None)
 }

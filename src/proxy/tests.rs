@@ -7,9 +7,10 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::connection::Connection;
-use super::wire::Wire;
-use super::{Process, http1, listen};
-use crate::policy::Peer;
+use super::http1;
+use super::state::ProxyState;
+use crate::request::Peer;
+use crate::transport::BufferedIo;
 
 struct Panicking;
 
@@ -28,9 +29,9 @@ fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
     let gateway = crate::fuzz::gateway(
         "[limit.one]\nby = 'ip'\nconcurrent = 1\n[[route]]\nmatch = '/'\nauth = 'none'\nlimits = 'one'\nvalidate.body.type = 'object'",
     );
-    let process = Process::new(gateway.into()).into();
+    let state = ProxyState::new(gateway.into()).into();
     let connection = Connection {
-        process,
+        state,
         peer: Peer::new([192, 0, 2, 1].into(), false, None),
         over_capacity: false,
     };
@@ -40,21 +41,25 @@ fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
         let input = Cursor::new(format!("{head}\r\n\r\n{body}")).chain(Panicking);
         http1::serve(
             &connection,
-            &Wire::new(Box::new(tokio::io::join(input, output))),
+            &BufferedIo::new(Box::new(tokio::io::join(input, output))),
         )
         .await;
         let mut text = String::new();
         client.read_to_string(&mut text).await.unwrap();
         text
     };
-    listen::runtime().unwrap().block_on(async {
-        let text = answer("[").await;
-        assert!(
-            text.starts_with("HTTP/1.1 500")
-                && text.contains("\"internal_error\"")
-                && !text.contains("middle"),
-            "{text}"
-        );
-        assert!(answer("[]").await.starts_with("HTTP/1.1 422"));
-    });
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+        .block_on(async {
+            let text = answer("[").await;
+            assert!(
+                text.starts_with("HTTP/1.1 500")
+                    && text.contains("\"internal_error\"")
+                    && !text.contains("middle"),
+                "{text}"
+            );
+            assert!(answer("[]").await.starts_with("HTTP/1.1 422"));
+        });
 }

@@ -7,16 +7,20 @@ use std::time::Duration;
 use futures_util::future::{Either, select};
 use tokio::time::{sleep, timeout};
 
-use super::timer::Timer;
-use super::wire::Wire;
-use crate::clock::Now;
+use crate::base::clock::Now;
 use crate::policy::Exchange;
+use crate::transport::{BufferedIo, Timer};
 
 /// How long one direction may go on after the other has ended.
 const GRACE: Duration = Duration::from_secs(5);
 
 /// Until either side closes, both fall silent, or the credential that opened it expires.
-pub async fn run(exchange: &Exchange<'_>, timer: &Timer, client: &Wire, backend: &Wire) {
+pub async fn run(
+    exchange: &Exchange<'_>,
+    timer: &Timer,
+    client: &BufferedIo,
+    backend: &BufferedIo,
+) {
     let silence = exchange.gateway.config.server.stream_timeout.0;
     let expiry = async {
         match exchange
@@ -47,7 +51,7 @@ pub async fn run(exchange: &Exchange<'_>, timer: &Timer, client: &Wire, backend:
 }
 
 /// Ends when `from` has, and all that it sent is on its way. What `to` no longer takes is dropped.
-async fn pipe(from: &Wire, to: &Wire, timer: &Timer, silence: Duration) {
+async fn pipe(from: &BufferedIo, to: &BufferedIo, timer: &Timer, silence: Duration) {
     let mut open = true;
     loop {
         open = open && to.flush().await.is_ok();

@@ -7,11 +7,13 @@ use std::collections::{BTreeSet, HashSet};
 
 use http::Method;
 
-use super::credentials::{self, subset, ways};
-use super::{OTHER, is_open, witnesses};
-use crate::config::{Form, Many, Net, join};
+use super::credentials::ways;
+use super::is_open;
+use super::{OTHER, witnesses};
+use crate::config::{Effect, IpNetwork, OneOrMany, ShortOrTable, is_subset, join};
 use crate::limit::{Allowance, Kind, Limit};
 use crate::policy::{Gateway, Policy, Route};
+use crate::request::DEFAULT_MAX_BODY;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 pub struct Change {
@@ -71,11 +73,10 @@ pub fn between(old: &Gateway, new: &Gateway) -> BTreeSet<Change> {
         let changes = old
             .authenticators
             .get(name)
-            .map(|before| credentials::compare(before, after));
-        changes
-            .into_iter()
-            .flatten()
-            .for_each(|(widens, text)| note(&format!("auth.{name}"), widens, text));
+            .map(|before| after.compare_with(before));
+        changes.into_iter().flatten().for_each(|(effect, text)| {
+            note(&format!("auth.{name}"), effect == Effect::Wider, text)
+        });
     }
     let roles: BTreeSet<_> = [old, new]
         .into_iter()
@@ -136,11 +137,11 @@ fn who(route: &Route) -> String {
     }
 }
 
-fn list<T>(key: &Option<Many<T>>) -> &[T] {
+fn list<T>(key: &Option<OneOrMany<T>>) -> &[T] {
     key.as_deref().unwrap_or_default()
 }
 
-fn covered(part: &[Net], whole: &[Net]) -> bool {
+fn covered(part: &[IpNetwork], whole: &[IpNetwork]) -> bool {
     part.iter()
         .all(|net| whole.iter().any(|other| other.0.contains(&net.0)))
 }
@@ -151,7 +152,7 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     // A caller who used to need nothing cannot gain from any rule.
     let was_public = old.authenticators.is_empty() || old.is_shadow();
     let any_of =
-        |old: &[String], new: &[String]| old.is_empty() || (!new.is_empty() && subset(new, old));
+        |old: &[String], new: &[String]| old.is_empty() || (!new.is_empty() && is_subset(new, old));
     let shown = |names: &[String]| {
         if names.is_empty() {
             "none".into()
@@ -160,7 +161,7 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
         }
     };
     let lists = |what, old, new| format!("{what}: {} → {}", shown(list(old)), shown(list(new)));
-    let rules = [a, b].map(|keys| keys.tenant_match.as_ref().and_then(Form::table));
+    let rules = [a, b].map(|keys| keys.tenant_match.as_ref().and_then(ShortOrTable::table));
     let mut changes = Vec::new();
     for key in a.differing(b) {
         let (narrower, text) = match key {
@@ -170,7 +171,7 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
                 // but that caller could always have sent only the other.
                 let known = |way: &Vec<&str>| {
                     old_ways.iter().any(|old| {
-                        subset(old, way)
+                        is_subset(old, way)
                             && (old.last() == way.last() || (old.is_empty() && is_open(before)))
                     })
                 };
@@ -194,13 +195,13 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
                 lists("tenants", &a.tenants, &b.tenants),
             ),
             "scopes" => (
-                subset(list(&a.scopes), list(&b.scopes)),
+                is_subset(list(&a.scopes), list(&b.scopes)),
                 lists("scopes", &a.scopes, &b.scopes),
             ),
             "tenant_match" => match rules {
                 [Some(old), Some(new)] => (
                     old.value == new.value
-                        && subset(&new.except_roles, &old.except_roles)
+                        && is_subset(&new.except_roles, &old.except_roles)
                         && new.optional <= old.optional,
                     "the tenant check changes".into(),
                 ),
@@ -233,15 +234,17 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
                     }),
                     "deny_ips" => covered(list(&a.deny_ips), list(&b.deny_ips)),
                     "cost" => b.cost.map_or(1, u32::from) >= a.cost.map_or(1, u32::from),
-                    "max_body" => b
-                        .max_body
-                        .is_some_and(|new| new.0 <= a.max_body.map_or(1 << 20, |old| old.0)),
+                    "max_body" => b.max_body.is_some_and(|new| {
+                        new.0 <= a.max_body.map_or(DEFAULT_MAX_BODY, |old| old.0)
+                    }),
                     "csrf" => old.csrf.is_none(),
-                    "https_redirect" => matches!(a.https_redirect, None | Some(Form::Short(false))),
+                    "https_redirect" => {
+                        matches!(a.https_redirect, None | Some(ShortOrTable::Short(false)))
+                    }
                     "encoded_slashes" => b.encoded_slashes != Some(true),
                     "websocket_outlives_token" => b.websocket_outlives_token != Some(true),
                     "unverified_tenant" => list(&b.unverified_tenant).is_empty(),
-                    "upstream" => matches!(a.upstream, Some(Form::Short(_))),
+                    "upstream" => matches!(a.upstream, Some(ShortOrTable::Short(_))),
                     _ => true,
                 };
                 (
@@ -262,7 +265,7 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     let reads_path = rules[0].is_some()
         || a.validate
             .as_ref()
-            .and_then(Form::table)
+            .and_then(ShortOrTable::table)
             .is_some_and(|rules| rules.path.is_some());
     let places = |route: &Route| {
         route
@@ -279,7 +282,7 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
             })
             .collect::<Vec<_>>()
     };
-    if reads_path && !subset(&places(before), &places(after)) {
+    if reads_path && !is_subset(&places(before), &places(after)) {
         changes.push((true, "a path parameter that is checked moves".into()));
     }
     let [old_origins, new_origins] =
@@ -299,7 +302,7 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     match [a, b].map(|keys| {
         keys.cors
             .as_ref()
-            .and_then(Form::table)
+            .and_then(ShortOrTable::table)
             .map(|cors| {
                 (
                     cors.refuse_unlisted,
@@ -398,7 +401,7 @@ fn is_as_strict(new: &Limit, old: &Limit) -> bool {
                 == (&b.by, &b.store, &b.tier, b.ipv6_prefix, b.max_keys)
             && b.on_store_error <= a.on_store_error
             && covered(&b.exempt_ips, &a.exempt_ips)
-            && subset(&b.exempt_principals, &a.exempt_principals)
+            && is_subset(&b.exempt_principals, &a.exempt_principals)
             && within(&new.base, &old.base)
             && tiers.all(|tier| {
                 within(

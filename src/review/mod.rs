@@ -3,7 +3,7 @@
 
 pub mod changes;
 mod credentials;
-pub mod rehearse;
+pub mod simulate;
 pub mod warnings;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use http::Method;
 
 use crate::policy::Route;
-use crate::policy::pattern::Segment;
+use crate::request::pattern::Segment;
 
 /// Stands for every segment, label or method that no route names.
 const OTHER: &str = "x-any";

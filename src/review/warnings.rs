@@ -2,44 +2,35 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::{is_open, witnesses};
-use crate::auth::Caution;
-use crate::clock::{Now, roughly};
-use crate::config::auth::{Auth, Nip98Mode};
-use crate::config::{At, Fault, Form, Source, unknown};
+use super::is_open;
+use super::witnesses;
+use crate::auth::{AuthConfig, RouteFacts, Warning};
+use crate::base::clock::{Now, roughly};
+use crate::config::{CertificateExpiry, ConfigError, KeyPath, ShortOrTable, Source, unknown};
 use crate::policy::{Gateway, Route};
 
-const KINDS: [&str; 18] = [
+/// Beside those that the auth methods bring.
+const KINDS: [&str; 8] = [
     "method-falls-open",
-    "nip98-no-ip-limit",
     "cookie-no-csrf",
-    "nip98-no-max-age",
-    "short-secret",
-    "inline-secret",
-    "no-audience",
     "trusts-every-proxy",
     "public-admin",
     "certificate-expiry",
     "unused",
     "shadow",
-    "no-client-cert",
-    "plaintext-database",
-    "plaintext-key-set",
-    "stray-crl",
     "empty-list",
-    "tenant-signed-roles",
 ];
 const EXPIRY_NOTICE: f64 = 30.0 * 86_400.0;
 
 /// By "kind:subject", which is also how one is acknowledged.
-pub type Warnings = BTreeMap<String, Fault>;
+pub type Warnings = BTreeMap<String, ConfigError>;
 
 struct Review<'g> {
     gateway: &'g Gateway,
     found: Warnings,
 }
 
-pub fn find(gateway: &Gateway) -> Result<Warnings, Fault> {
+pub fn find(gateway: &Gateway) -> Result<Warnings, ConfigError> {
     let mut review = Review {
         gateway,
         found: Warnings::new(),
@@ -48,12 +39,14 @@ pub fn find(gateway: &Gateway) -> Result<Warnings, Fault> {
     review.authenticators();
     review.server();
     review.unused();
+
+    let kinds = [&KINDS[..], &AuthConfig::WARNINGS.concat()].concat();
     for entry in gateway.config.check.acknowledge.iter() {
         let kind = entry.split(':').next().unwrap_or(entry);
-        if !KINDS.contains(&kind) {
-            return Err(gateway.document.fault(
-                &At::top("check").key("acknowledge"),
-                unknown("warning", kind, KINDS),
+        if !kinds.contains(&kind) {
+            return Err(gateway.document.error(
+                &KeyPath::top("check").key("acknowledge"),
+                unknown("warning", kind, kinds),
             ));
         }
         review
@@ -64,10 +57,10 @@ pub fn find(gateway: &Gateway) -> Result<Warnings, Fault> {
 }
 
 impl Review<'_> {
-    fn warn(&mut self, kind: &str, subject: &str, at: &At, message: String, mend: &str) {
+    fn warn(&mut self, kind: &str, subject: &str, at: &KeyPath, message: String, help: &str) {
         self.found
             .entry(format!("{kind}:{subject}"))
-            .or_insert_with(|| self.gateway.document.fault(at, message).mend(mend));
+            .or_insert_with(|| self.gateway.document.error(at, message).help(help));
     }
 
     fn routes(&mut self) {
@@ -141,18 +134,18 @@ impl Review<'_> {
             let changes_state = route.pattern.methods.is_empty()
                 || route.pattern.methods.iter().any(|verb| !verb.0.is_safe());
             for auth in &policy.authenticators {
-                if matches!(auth.config, Auth::Nip98(_)) && !by_ip {
-                    self.warn(
-                        "nip98-no-ip-limit",
-                        name,
-                        &at,
-                        format!("\"{name}\" takes NIP-98 with no limit by IP, and keys cost nothing to make"),
-                        "add a limit with by = \"ip\"",
-                    );
+                let facts = RouteFacts {
+                    name,
+                    at: &at,
+                    limited_by_ip: by_ip,
+                };
+                if let Some(warning) = auth.method.check_route(&facts) {
+                    self.pass_on(name, &warning);
                 }
                 if changes_state
                     && policy.csrf.is_none()
                     && auth
+                        .method
                         .sources()
                         .iter()
                         .any(|source| matches!(source, Source::Cookie(_)))
@@ -171,108 +164,25 @@ impl Review<'_> {
 
     fn authenticators(&mut self) {
         for (name, auth) in &self.gateway.authenticators {
-            let at = auth.at();
-            for caution in &auth.cautions {
-                let (kind, key, message, mend) = match caution {
-                    Caution::ShortSecret => (
-                        "short-secret",
-                        "secret",
-                        "has a secret of under 32 bytes".into(),
-                        "make one with `openssl rand -hex 32`",
-                    ),
-                    Caution::PlaintextDatabase => (
-                        "plaintext-database",
-                        "postgres",
-                        "will do without TLS, so whoever is on the way to its database can add keys".into(),
-                        "put sslmode=require in the URL, or sslmode=disable if the network is safe",
-                    ),
-                    Caution::PlaintextKeySet => (
-                        "plaintext-key-set",
-                        "jwks_url",
-                        "fetches its keys without TLS, so whoever is on the way can add their own".into(),
-                        "use an https:// URL",
-                    ),
-                    Caution::StrayCrl(issuer) => (
-                        "stray-crl",
-                        "crl",
-                        format!("has a CRL of {issuer}, which is none of its CAs"),
-                        "use your CA's CRL, or list this issuer in `intermediates`",
-                    ),
-                };
-                self.warn(
-                    kind,
-                    name,
-                    &at.key(key),
-                    format!("auth.{name} {message}"),
-                    mend,
-                );
-            }
-            match &auth.config {
-                Auth::Jwt(jwt) => {
-                    if jwt.secret.iter().any(|secret| secret.table().is_none()) {
-                        self.warn(
-                            "inline-secret",
-                            name,
-                            &at.key("secret"),
-                            format!("auth.{name} has its secret in the config"),
-                            "use { env = \"NAME\" } or { file = \"path\" }",
-                        );
-                    }
-                    if !jwt.tenant_keys.is_empty()
-                        && (!jwt.grant.is_empty() || !jwt.roles.is_empty())
-                    {
-                        self.warn(
-                            "tenant-signed-roles",
-                            name,
-                            &at.key("tenant_keys"),
-                            format!("each tenant of auth.{name} can sign itself any principal, and so any role"),
-                            "let no such role reach across tenants, as in `except_roles`",
-                        );
-                    }
-                    if jwt.audience.is_empty() {
-                        self.warn(
-                            "no-audience",
-                            name,
-                            &at,
-                            format!("auth.{name} takes tokens meant for any audience"),
-                            "set `audience`, or acknowledge this if the tokens have none",
-                        );
-                    }
-                }
-                Auth::Nip98(nip98)
-                    if nip98.mode == Nip98Mode::Reusable && nip98.max_age.is_none() =>
-                {
-                    self.warn(
-                        "nip98-no-max-age",
-                        name,
-                        &at.key("mode"),
-                        format!("a stolen header of auth.{name} works for ever"),
-                        "set `max_age`",
-                    );
-                }
-                Auth::Mtls(_)
-                    if !self
-                        .gateway
-                        .config
-                        .listener
-                        .iter()
-                        .any(|listener| listener.request_client_cert) =>
-                {
-                    self.warn(
-                        "no-client-cert",
-                        name,
-                        &at,
-                        format!("no listener asks for the certificates that auth.{name} needs"),
-                        "set request_client_cert = true on a TLS listener",
-                    );
-                }
-                _ => {}
+            for warning in &auth.facts.warnings {
+                self.pass_on(name, warning);
             }
         }
     }
 
+    /// Takes up what an auth method says of `subject`.
+    fn pass_on(&mut self, subject: &str, warning: &Warning) {
+        self.warn(
+            warning.kind,
+            subject,
+            &warning.at,
+            warning.message.clone(),
+            warning.help,
+        );
+    }
+
     fn server(&mut self) {
-        let (server, at) = (&self.gateway.config.server, At::top("server"));
+        let (server, at) = (&self.gateway.config.server, KeyPath::top("server"));
         if server
             .trusted_proxies
             .iter()
@@ -295,7 +205,12 @@ impl Review<'_> {
                 "use 127.0.0.1, or keep the port behind a firewall",
             );
         }
-        for (at, file, expiry) in &self.gateway.expiries {
+        for CertificateExpiry {
+            at,
+            file,
+            expires: expiry,
+        } in &self.gateway.resources.expiries
+        {
             let (file, left) = (file.display().to_string(), expiry - Now::read().seconds());
             if left < EXPIRY_NOTICE {
                 let when = if left < 0.0 {
@@ -343,8 +258,8 @@ impl Review<'_> {
                     .map(|name| ("limit", &**name)),
             );
             match &policy.keys.upstream {
-                Some(Form::Short(name)) => used.extend([("upstream", &**name)]),
-                Some(Form::Table(table)) => used.extend(
+                Some(ShortOrTable::Short(name)) => used.extend([("upstream", &**name)]),
+                Some(ShortOrTable::Table(table)) => used.extend(
                     table
                         .by_tenant
                         .values()
@@ -354,31 +269,15 @@ impl Review<'_> {
                 None => {}
             }
         }
-        let of_auth = config.auth.values().flat_map(|auth| match auth {
-            Auth::Jwt(jwt) => [
-                jwt.revocation.as_ref().map(|rule| &rule.store),
-                jwt.single_use
-                    .as_ref()
-                    .and_then(Form::table)
-                    .map(|rule| &rule.store),
-            ],
-            Auth::Nip98(nip98) => [
-                None,
-                nip98
-                    .single_use
-                    .as_ref()
-                    .and_then(Form::table)
-                    .map(|rule| &rule.store),
-            ],
-            _ => [None, None],
-        });
-        used.extend(
-            of_auth
-                .flatten()
-                .chain(config.limit.values().map(|limit| &limit.store))
-                .flatten()
-                .map(|name| ("store", &**name)),
-        );
+        let of_auth = gateway
+            .authenticators
+            .values()
+            .flat_map(|auth| &auth.facts.stores);
+        let of_limits = config
+            .limit
+            .values()
+            .filter_map(|limit| limit.store.as_ref());
+        used.extend(of_auth.chain(of_limits).map(|name| ("store", &**name)));
         let sections: [(&str, Vec<_>); 5] = [
             ("auth", config.auth.keys().collect()),
             ("limit", config.limit.keys().collect()),
@@ -394,7 +293,7 @@ impl Review<'_> {
                 self.warn(
                     "unused",
                     &format!("{kind}.{name}"),
-                    &At::top(kind).key(name),
+                    &KeyPath::top(kind).key(name),
                     format!("nothing uses {kind}.{name}"),
                     "remove it, or name it where it was meant to apply",
                 );

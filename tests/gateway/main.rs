@@ -11,6 +11,7 @@ mod examples;
 mod faults;
 mod harness;
 mod http2;
+mod layers;
 mod manual;
 mod metrics;
 mod properties;

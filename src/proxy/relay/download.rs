@@ -1,46 +1,43 @@
 //! The response's way to the client.
 
 use std::pin::pin;
-use std::time::Duration;
 
 use http::header::UPGRADE;
 use http::{Method, StatusCode};
 
-use super::{Finished, Relay, Side, Stop};
-use crate::clock;
+use super::state::{ERROR_BODY_TIMEOUT, Finished, Relay, Side, Stop};
+use crate::base::clock;
 use crate::envelope::{MAX_ERROR_BODY, Reason};
-use crate::policy::{Reply, nominated, tokens};
-use crate::proxy::answer::{Answer, Awaited, Unanswered};
-use crate::proxy::body::{Broken, Chunk, Reader};
+use crate::request::{Reply, nominated, tokens};
+use crate::transport::{
+    BodyReader, Chunk, NoResponse, PendingResponse, TransportError, UpstreamResponse,
+};
 use crate::upstream::Endpoint;
 
 /// Further ones are not passed on.
 const MAX_INFORMATIONAL: usize = 16;
-/// For the body of an error that is to be rewritten. Past it, the envelope goes out without.
-pub const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
-
 impl Relay<'_> {
     pub(super) async fn download(
         &self,
-        awaited: &mut Awaited<'_>,
+        awaited: &mut PendingResponse<'_>,
         endpoint: &Endpoint,
     ) -> Result<Finished, Stop> {
         let (exchange, to_head, started) = (
             self.exchange,
             self.head.method == Method::HEAD,
-            clock::steady(),
+            clock::monotonic(),
         );
-        let left = |Broken| Stop::ClientLeft;
+        let left = |TransportError| Stop::ClientLeft;
         let mut informational = 0;
         let mut answer = loop {
             let answer = awaited
                 .next(to_head)
                 .await
                 .map_err(|unanswered| match unanswered {
-                    Unanswered::Broken => {
+                    NoResponse::Broken => {
                         failed("the backend closed the connection, or sent no valid head")
                     }
-                    Unanswered::Declined => Stop::Declined(
+                    NoResponse::Declined => Stop::Declined(
                         Reason::UpstreamFailed.because("the backend declined the request"),
                     ),
                 })?;
@@ -68,7 +65,7 @@ impl Relay<'_> {
         };
         let (status, answered) = (
             exchange.true_status(answer.status, &answer.headers),
-            clock::steady(),
+            clock::monotonic(),
         );
         self.status.set(Some(status));
         self.upstream.note_success(endpoint);
@@ -91,7 +88,7 @@ impl Relay<'_> {
             &answer.headers,
             answer.fields().filter(|(name, ..)| exchange.returns(name)),
         );
-        let empty = matches!(answer.body, Reader::Empty);
+        let empty = matches!(answer.body, BodyReader::Empty);
         let mut writer = self
             .responder
             .head(exchange, status, sent, answer.length, empty)
@@ -107,7 +104,7 @@ impl Relay<'_> {
             match chunk {
                 Ok(Chunk::Data(data)) => writer.send(data).await.map_err(left)?,
                 Ok(Chunk::End(trailers)) => break writer.finish(trailers).map_err(left)?,
-                Err(Broken) => {
+                Err(TransportError) => {
                     writer.flush().await.map_err(left)?;
                     return Err(failed("the backend's response was cut short"));
                 }
@@ -120,7 +117,11 @@ impl Relay<'_> {
     }
 
     /// The error in the route's format, and whether the backend's own was read to its end.
-    async fn rewrite(&self, answer: &mut Answer<'_>, status: StatusCode) -> (Box<Reply>, bool) {
+    async fn rewrite(
+        &self,
+        answer: &mut UpstreamResponse<'_>,
+        status: StatusCode,
+    ) -> (Box<Reply>, bool) {
         self.wait(&self.download_awaits, Side::Backend);
         let read = async {
             let mut body = Vec::new();
@@ -134,8 +135,8 @@ impl Relay<'_> {
                 }
             }
         };
-        let patience = ERROR_BODY_TIMEOUT.min(self.upstream.config.timeout.0);
-        let body = tokio::time::timeout(patience, read).await.ok().flatten();
+        let time_limit = ERROR_BODY_TIMEOUT.min(self.upstream.config.timeout.0);
+        let body = tokio::time::timeout(time_limit, read).await.ok().flatten();
         nominated(&answer.headers)
             .iter()
             .for_each(|name| drop(answer.headers.remove(name)));

@@ -6,14 +6,12 @@ use std::pin::pin;
 use http::header::{CONTENT_LENGTH, HOST, TE};
 use http::{HeaderMap, HeaderValue, Method};
 
-use super::{Relay, Side, Stop};
+use super::state::{Relay, Side, Stop};
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Fields, tokens};
-use crate::proxy::answer::Awaited;
-use crate::proxy::backend::Link;
-use crate::proxy::body::Writer;
-use crate::proxy::downstream::Incoming;
-use crate::upstream::Server;
+use crate::proxy::downstream::RequestBody;
+use crate::request::{HeaderSink, tokens};
+use crate::transport::{BodyWriter, PendingResponse};
+use crate::upstream::{PooledConnection, Server};
 
 /// Of a body, since an HTTP/2 backend may decline a request after its body has set out.
 const MAX_REPEATED: usize = 32 << 10;
@@ -21,10 +19,10 @@ const MAX_REPEATED: usize = 32 << 10;
 impl Relay<'_> {
     pub(super) fn send_head<'l>(
         &self,
-        link: &'l Link,
+        link: &'l PooledConnection,
         server: &Server,
         bodiless: bool,
-    ) -> Result<(Writer<'l>, Awaited<'l>), Stop> {
+    ) -> Result<(BodyWriter<'l>, PendingResponse<'l>), Stop> {
         let (exchange, head) = (self.exchange, self.head);
         let target = exchange.forwarded_target(self.admitted);
         let host = Some(exchange.forwarded_host(self.admitted))
@@ -42,11 +40,11 @@ impl Relay<'_> {
         let states_length = !bodiless
             || matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
             || head.headers.contains_key(CONTENT_LENGTH);
-        let length = exchange.request.length.filter(|_| states_length);
+        let length = exchange.request.head.length.filter(|_| states_length);
         match link {
-            Link::Http1(wire) => {
-                let chunked = exchange.request.length.is_none();
-                wire.queue(|out| {
+            PooledConnection::Http1(io) => {
+                let chunked = exchange.request.head.length.is_none();
+                io.queue(|out| {
                     out.extend_from_slice(head.method.as_str().as_bytes());
                     out.push(b' ');
                     out.extend_from_slice(target.as_bytes());
@@ -56,11 +54,14 @@ impl Relay<'_> {
                     if self.upgrades() {
                         out.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n");
                     }
-                    Writer::frame(out, length, chunked);
+                    BodyWriter::frame(out, length, chunked);
                 });
-                Ok((Writer::Http1 { wire, chunked }, Awaited::Http1(wire)))
+                Ok((
+                    BodyWriter::Http1 { io, chunked },
+                    PendingResponse::Http1(io),
+                ))
             }
-            Link::Http2(shared) => {
+            PooledConnection::Http2(shared) => {
                 let uri = format!("{}://{host}{target}", server.scheme());
                 let request = http::Request::builder()
                     .method(&head.method)
@@ -87,11 +88,11 @@ impl Relay<'_> {
                     })?;
                 Ok((
                     if bodiless {
-                        Writer::Ended
+                        BodyWriter::Ended
                     } else {
-                        Writer::Http2(stream)
+                        BodyWriter::Http2(stream)
                     },
-                    Awaited::Http2(response),
+                    PendingResponse::Http2(response),
                 ))
             }
         }
@@ -100,8 +101,8 @@ impl Relay<'_> {
     /// Sends the body, then watches for the client to leave.
     pub(super) async fn upload(
         &self,
-        incoming: &mut Incoming<'_>,
-        writer: &mut Writer<'_>,
+        incoming: &mut RequestBody<'_>,
+        writer: &mut BodyWriter<'_>,
     ) -> Stop {
         let sent = if incoming.is_empty() {
             Ok(true)
@@ -124,8 +125,8 @@ impl Relay<'_> {
     /// Whether the backend took all of it.
     async fn send_body(
         &self,
-        incoming: &mut Incoming<'_>,
-        writer: &mut Writer<'_>,
+        incoming: &mut RequestBody<'_>,
+        writer: &mut BodyWriter<'_>,
     ) -> Result<bool, Refusal> {
         let limit = self
             .exchange

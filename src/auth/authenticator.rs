@@ -1,0 +1,125 @@
+//! One `[auth.NAME]`: a method, and the checks that every method shares.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::method::{AuthMethod, Outcome};
+use super::methods::AuthConfig;
+use super::setup::{Facts, Loaded, Setup};
+use crate::config::server::Listener;
+use crate::config::{Changes, ConfigError, KeyPath, Loader, Source};
+use crate::envelope::{ErrorOverrides, Reason, Refusal};
+use crate::outbound::Stores;
+use crate::request::{BodySource, RequestContext, StepResult};
+
+/// A named way in, as routes refer to it.
+pub struct Authenticator {
+    pub name: Arc<str>,
+    pub config: AuthConfig,
+    pub method: Box<dyn AuthMethod>,
+    pub facts: Facts,
+    pub error_overrides: ErrorOverrides,
+}
+
+impl Authenticator {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &KeyPath,
+        name: &str,
+        config: &AuthConfig,
+        stores: &Stores,
+        listeners: &[Listener],
+    ) -> Result<Arc<Self>, ConfigError> {
+        let common = config.common();
+        let error_overrides = ErrorOverrides::compile::<()>(
+            loader,
+            &at.key("error_codes"),
+            common.error_codes,
+            &BTreeMap::new(),
+        )?;
+        loader.ensure(
+            common.tenant_match.iter().all(Source::is_sent),
+            &at.key("tenant_match"),
+            "this is where the request names a tenant, such as \"header:X-Tenant\"",
+        )?;
+
+        let mut setup = Setup {
+            loader,
+            at,
+            name: name.into(),
+            listeners,
+            stores,
+            facts: Facts::default(),
+        };
+        let method = config.compile(&mut setup)?;
+        Ok(Arc::new(Self {
+            name: setup.name,
+            config: config.clone(),
+            method,
+            facts: setup.facts,
+            error_overrides,
+        }))
+    }
+
+    /// Its table in the config.
+    pub fn at(&self) -> KeyPath {
+        KeyPath::top("auth").key(&self.name)
+    }
+
+    pub async fn authenticate(
+        &self,
+        request: &RequestContext<'_>,
+        body: &mut dyn BodySource,
+    ) -> Result<Outcome, Refusal> {
+        let mock = request
+            .dry_run
+            .and_then(|dry_run| dry_run.mock_identity_for(&self.name));
+        let outcome = match mock {
+            None => self.method.authenticate(request, body).await?,
+            Some(mock) => {
+                request.trace("auth", StepResult::Note, || {
+                    (
+                        format!("{}: a stand-in is taken on trust", self.name),
+                        Some(self.at()),
+                    )
+                });
+                Outcome::Valid(
+                    self.method
+                        .mock_identity(request, &mock.claims)
+                        .await?
+                        .into(),
+                )
+            }
+        };
+
+        let named = self.config.common().tenant_match;
+        if let Outcome::Valid(proof) = &outcome
+            && !named.is_empty()
+        {
+            request.load_for(named, body).await?;
+            let tenant = request.read_agreed(named).one();
+            let is_theirs =
+                tenant.is_some() && tenant.as_deref() == proof.identity.tenant.as_deref();
+            Reason::WrongTenant.unless(
+                is_theirs,
+                "the request does not name the credential's tenant",
+            )?;
+        }
+        Ok(outcome)
+    }
+
+    /// What changes for callers from `old`, an authenticator of the same name.
+    pub fn compare_with(&self, old: &Self) -> Changes {
+        let mut changes = Changes::default();
+        let loaded = Loaded {
+            old: &old.facts,
+            new: &self.facts,
+        };
+        loaded.compare(&mut changes);
+        self.config
+            .common()
+            .compare_with(&old.config.common(), &mut changes);
+        self.config.compare_with(&old.config, &loaded, &mut changes);
+        changes
+    }
+}

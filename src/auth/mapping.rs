@@ -1,0 +1,241 @@
+//! How an authenticator reads a principal, a tenant, roles and scopes from what it has verified.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use prometheus::IntCounter;
+use regex::Regex;
+use serde_json::Value;
+
+use super::identity::Identity;
+use super::setup::Setup;
+use crate::config::auth::{CommonKeys, EmptyScopes, TenantConfig};
+use crate::config::{ConfigError, ShortOrTable, Source};
+use crate::envelope::{Reason, Refusal};
+use crate::observe::METRICS;
+
+/// What a method's credentials hold beside a principal, and so which sources can be believed.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Attributes {
+    #[default]
+    None,
+    Claims,
+    CertificateFields,
+}
+
+/// Where the parts of an identity stand in a method's credentials. By default the method itself
+/// names the principal, and there is nothing more.
+#[derive(Default)]
+pub struct IdentitySources<'c> {
+    pub attributes: Attributes,
+    pub principal: Option<Source>,
+    pub roles: &'c [Source],
+    pub scopes: &'c [Source],
+    pub empty_scopes: EmptyScopes,
+}
+
+/// An authenticator's rules for making an [`Identity`].
+pub struct IdentityMapping {
+    auth: Arc<str>,
+    principal: Source,
+    tenant: Option<TenantMapping>,
+    roles: Vec<Source>,
+    scopes: Vec<Source>,
+    pub empty_scopes: EmptyScopes,
+    /// Roles by principal.
+    granted: HashMap<String, Vec<String>>,
+    passed: IntCounter,
+}
+
+impl IdentityMapping {
+    pub fn compile(
+        setup: &Setup,
+        common: &CommonKeys,
+        sources: IdentitySources,
+    ) -> Result<Self, ConfigError> {
+        let tenant = match common.tenant {
+            Some(config) => Some(TenantMapping::compile(setup, config)?),
+            None => None,
+        };
+
+        let mut granted: HashMap<String, Vec<String>> = HashMap::new();
+        for (role, principals) in common.grant {
+            for principal in principals.iter() {
+                granted
+                    .entry(principal.clone())
+                    .or_default()
+                    .push(role.clone());
+            }
+        }
+
+        let mapping = Self {
+            auth: setup.name.clone(),
+            principal: sources.principal.unwrap_or(Source::Principal),
+            tenant,
+            roles: sources.roles.to_vec(),
+            scopes: sources.scopes.to_vec(),
+            empty_scopes: sources.empty_scopes,
+            granted,
+            passed: METRICS
+                .auth
+                .with_label_values(&[&setup.name, "passed", "ok"]),
+        };
+        mapping.ensure_verified_sources(setup, sources.attributes)?;
+        Ok(mapping)
+    }
+
+    /// A client could name itself anything through a source that the credential does not vouch for.
+    fn ensure_verified_sources(
+        &self,
+        setup: &Setup,
+        attributes: Attributes,
+    ) -> Result<(), ConfigError> {
+        let is_verified = |source: &Source| match source {
+            Source::Principal => true,
+            Source::Claim(_) => attributes == Attributes::Claims,
+            Source::Cert(_) => attributes == Attributes::CertificateFields,
+            _ => false,
+        };
+        let tenant = self
+            .tenant
+            .as_ref()
+            .map_or(&[][..], |tenant| std::slice::from_ref(&tenant.from));
+        let keys = [
+            ("principal", std::slice::from_ref(&self.principal)),
+            ("tenant", tenant),
+            ("roles", &self.roles),
+            ("scopes", &self.scopes),
+        ];
+
+        for (key, sources) in keys {
+            if let Some(source) = sources.iter().find(|source| !is_verified(source)) {
+                let message =
+                    format!("`{key}` must come from the credential itself, and {source} does not");
+                let help = "to compare a tenant that the request names with the credential's, use `tenant_match`";
+                return Err(setup.loader.error(&setup.at.key(key), message).help(help));
+            }
+        }
+        Ok(())
+    }
+
+    /// An identity with nothing in it yet, for a method to fill in what it verified.
+    pub fn blank(&self) -> Identity {
+        Identity {
+            auth: self.auth.clone(),
+            principal: String::new(),
+            tenant: None,
+            roles: Vec::new(),
+            scopes: Vec::new(),
+            all_scopes: false,
+            claims: Value::Null,
+            certificate: None,
+            expires: None,
+            passed: self.passed.clone(),
+        }
+    }
+
+    /// Reads the principal, the tenant, the roles and the scopes from what the method filled in.
+    pub fn complete(&self, mut identity: Identity) -> Result<Arc<Identity>, Refusal> {
+        let Some(principal) = identity.read(&self.principal).one() else {
+            return Err(Reason::NoPrincipal.because(format!(
+                "the credential has no single value for {}",
+                self.principal
+            )));
+        };
+        identity.principal = principal.into();
+
+        if let Some(rule) = &self.tenant {
+            let no_tenant = || Reason::NoTenant.because(format!("{} gives no tenant", rule.from));
+            identity.tenant = Some(self.tenant_of(&identity).ok_or_else(no_tenant)?);
+        }
+
+        identity.roles.extend(identity.list(&self.roles, false));
+        if let Some(granted) = self.granted.get(&identity.principal) {
+            identity.roles.extend_from_slice(granted);
+        }
+
+        identity.scopes.extend(identity.list(&self.scopes, true));
+        if self.empty_scopes == EmptyScopes::All && identity.scopes.is_empty() {
+            identity.all_scopes |= self
+                .scopes
+                .iter()
+                .any(|source| is_empty_list(source, &identity.claims));
+        }
+        Ok(Arc::new(identity))
+    }
+
+    /// The tenant that a credential names, which may be asked before it is verified.
+    pub fn tenant_of(&self, identity: &Identity) -> Option<String> {
+        let rule = self.tenant.as_ref()?;
+        let source = if rule.from == Source::Principal {
+            &self.principal
+        } else {
+            &rule.from
+        };
+        rule.apply(identity.read(source).one()?)
+    }
+}
+
+/// Only a list that is there and empty counts: a missing or mistyped claim must not grant everything.
+fn is_empty_list(source: &Source, claims: &Value) -> bool {
+    let Source::Claim(path) = source else {
+        return false;
+    };
+    path.find(claims)
+        .and_then(Value::as_array)
+        .is_some_and(Vec::is_empty)
+}
+
+/// The `tenant` key: a source's value, through a pattern and then a table where those are given.
+struct TenantMapping {
+    from: Source,
+    pattern: Option<Regex>,
+    table: Option<BTreeMap<String, String>>,
+}
+
+impl TenantMapping {
+    fn compile(setup: &Setup, config: &TenantConfig) -> Result<Self, ConfigError> {
+        let rule = match config {
+            ShortOrTable::Short(from) => {
+                return Ok(Self {
+                    from: from.clone(),
+                    pattern: None,
+                    table: None,
+                });
+            }
+            ShortOrTable::Table(rule) => rule,
+        };
+
+        let mut pattern = None;
+        if let Some(text) = &rule.pattern {
+            let at = setup.at.key("tenant");
+            // Alone first, so that a stray parenthesis cannot break out of the anchors.
+            let anchored = Regex::new(text)
+                .and_then(|_| Regex::new(&format!("^(?:{text})$")))
+                .map_err(|error| setup.loader.error(&at, error))?;
+            setup.loader.ensure(
+                anchored.captures_len() > 1,
+                &at,
+                "the pattern needs a group, in parentheses, for the tenant",
+            )?;
+            pattern = Some(anchored);
+        }
+        Ok(Self {
+            from: rule.from.clone(),
+            pattern,
+            table: rule.table.clone(),
+        })
+    }
+
+    fn apply(&self, value: Cow<str>) -> Option<String> {
+        let mut tenant = &*value;
+        if let Some(pattern) = &self.pattern {
+            tenant = pattern.captures(tenant)?.get(1)?.as_str();
+        }
+        if let Some(table) = &self.table {
+            tenant = table.get(tenant)?;
+        }
+        (!tenant.is_empty()).then(|| tenant.into())
+    }
+}

@@ -1,0 +1,102 @@
+//! What a way of authenticating implements. docs/architecture.md says how to add one.
+
+use std::sync::Arc;
+
+use futures_util::future::LocalBoxFuture;
+use serde_json::Value;
+
+use super::identity::Identity;
+use super::setup::{Loaded, Setup, Warning};
+use super::single_use::ReplayGuard;
+use crate::config::{Changes, ConfigError, KeyPath, Source};
+use crate::envelope::Refusal;
+use crate::request::{BodySource, Reply, RequestContext};
+
+/// The `[auth.NAME]` table of one `type`.
+pub trait MethodConfig {
+    /// The kinds of warning that `check` may give of this method, by which they are acknowledged.
+    const WARNINGS: &[&str] = &[];
+
+    /// Reads the files and secrets that the table names. What `check` and `diff` should know of
+    /// them is told to `setup`.
+    fn compile(&self, setup: &mut Setup) -> Result<Box<dyn AuthMethod>, ConfigError>;
+
+    /// Says what each of the method's own keys does to access when it changes from `old`.
+    ///
+    /// It destructures `self` with no `..`, so that a new key does not compile until it is classified.
+    /// The keys that all types share are compared for it, as is all that was told to the setup.
+    fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes);
+}
+
+/// A way of authenticating, compiled and ready for requests.
+pub trait AuthMethod: Send + Sync {
+    /// Where a request carries the credential. Look-alikes of these are kept from the backend.
+    fn sources(&self) -> &[Source];
+
+    /// Whether the backend gets the credential too, unless a route says otherwise.
+    fn forwards_credentials(&self) -> bool;
+
+    /// The scheme that a 401 names in `WWW-Authenticate` (RFC 9110 §11.6.1).
+    fn challenge(&self) -> &'static str;
+
+    /// Finds the credential and verifies it. A credential that is there and is not good is an `Err`.
+    fn authenticate<'a>(
+        &'a self,
+        request: &'a RequestContext<'_>,
+        body: &'a mut dyn BodySource,
+    ) -> LocalBoxFuture<'a, Result<Outcome, Refusal>>;
+
+    /// The identity that a genuine and current credential with these `claims` would prove, for
+    /// `explain` and `test`. Every other check of the method still applies.
+    fn mock_identity<'a>(
+        &'a self,
+        request: &'a RequestContext<'_>,
+        claims: &'a Value,
+    ) -> LocalBoxFuture<'a, Result<Arc<Identity>, Refusal>>;
+
+    /// What `check` should say of a route that takes this method.
+    fn check_route(&self, _route: &RouteFacts) -> Option<Warning> {
+        None
+    }
+}
+
+/// What a method makes of a request, short of refusing it.
+pub enum Outcome {
+    /// The request has no credential of this kind.
+    Absent,
+    Valid(Proof),
+    /// The method answers the request itself, as with a redirect to a login page.
+    #[cfg_attr(
+        not(test),
+        expect(
+            dead_code,
+            reason = "of the methods, only the tests' sample answers by itself"
+        )
+    )]
+    Respond(Box<Reply>),
+}
+
+/// A verified credential.
+pub struct Proof {
+    pub identity: Arc<Identity>,
+    /// If the credential may be used only once.
+    pub replay_guard: Option<ReplayGuard>,
+}
+
+impl From<Arc<Identity>> for Proof {
+    fn from(identity: Arc<Identity>) -> Self {
+        Self {
+            identity,
+            replay_guard: None,
+        }
+    }
+}
+
+/// What a method may know of a route, in order to warn of it.
+pub struct RouteFacts<'r> {
+    pub name: &'r str,
+    /// The route's `match` key.
+    pub at: &'r KeyPath,
+    /// Whether a limit by IP is enforced before authentication.
+    pub limited_by_ip: bool,
+}

@@ -1,0 +1,243 @@
+//! The JWT method, as the rest of the gateway sees it.
+
+use std::sync::Arc;
+
+use futures_util::future::LocalBoxFuture;
+use serde_json::Value;
+
+use super::config::JwtConfig;
+use super::verify::Jwt;
+use crate::auth::credential::{find_credential, token_sources};
+use crate::auth::identity::Identity;
+use crate::auth::mapping::{Attributes, IdentityMapping, IdentitySources};
+use crate::auth::method::{AuthMethod, MethodConfig, Outcome};
+use crate::auth::setup::{Loaded, Setup};
+use crate::config::{Changes, ClaimPath, ConfigError, Source, is_subset};
+use crate::envelope::Refusal;
+use crate::request::{BodySource, RequestContext};
+
+impl MethodConfig for JwtConfig {
+    const WARNINGS: &[&str] = &[
+        "short-secret",
+        "inline-secret",
+        "no-audience",
+        "plaintext-key-set",
+        "tenant-signed-roles",
+    ];
+
+    fn compile(&self, setup: &mut Setup) -> Result<Box<dyn AuthMethod>, ConfigError> {
+        let identity = IdentitySources {
+            attributes: Attributes::Claims,
+            principal: Some(
+                self.principal
+                    .clone()
+                    .unwrap_or(Source::Claim(ClaimPath("sub".into()))),
+            ),
+            roles: &self.roles,
+            scopes: &self.scopes,
+            empty_scopes: self.empty_scopes,
+        };
+        let mapping = IdentityMapping::compile(setup, &self.common(), identity)?;
+        warn(setup, self);
+
+        Ok(Box::new(JwtMethod {
+            verifier: Jwt::compile(setup, self, mapping)?,
+            sources: token_sources(setup, &self.token, Source::Bearer)?,
+            forwards_credentials: self.forward_credentials.unwrap_or(true),
+        }))
+    }
+
+    fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes) {
+        let Self {
+            token,
+            algorithms,
+            issuer,
+            audience,
+            secret,
+            public_key,
+            tenant_keys,
+            jwks_url,
+            discover,
+            jwks,
+            leeway,
+            expires,
+            allow_no_expiry,
+            require,
+            require_present,
+            require_by_tenant,
+            principal,
+            roles,
+            scopes,
+            empty_scopes,
+            revocation,
+            account,
+            single_use,
+            forward_credentials,
+            tenant: _,
+            tenant_match: _,
+            grant: _,
+            error_codes: _,
+        } = self;
+
+        // Where the keys themselves were read, they are compared, and their files' names do not matter.
+        let named_keys = secret.len()
+            + public_key.len()
+            + tenant_keys.values().map(|files| files.len()).sum::<usize>();
+        let keys_loaded = loaded.both_have("key") && loaded.new.count("key") >= named_keys;
+        changes.wider_unless(
+            "secret",
+            &old.secret,
+            secret,
+            keys_loaded || is_subset(secret, &old.secret),
+        );
+        changes.wider_unless(
+            "public_key",
+            &old.public_key,
+            public_key,
+            keys_loaded || is_subset(public_key, &old.public_key),
+        );
+        changes.wider_unless("tenant_keys", &old.tenant_keys, tenant_keys, keys_loaded);
+        changes.must_stay("jwks_url", &old.jwks_url, jwks_url);
+        changes.must_stay("discover", &old.discover, discover);
+        changes.must_stay("jwks", &old.jwks, jwks);
+        changes.wider_unless(
+            "algorithms",
+            &old.algorithms,
+            algorithms,
+            is_subset(algorithms, &old.algorithms),
+        );
+
+        let fewer_audiences =
+            old.audience.is_empty() || (!audience.is_empty() && is_subset(audience, &old.audience));
+        let keeps_requirements = old
+            .require
+            .iter()
+            .all(|(claim, value)| require.get(claim) == Some(value));
+        changes.wider_unless(
+            "issuer",
+            &old.issuer,
+            issuer,
+            old.issuer.is_empty() || loaded.both_have("issuer"),
+        );
+        changes.wider_unless("audience", &old.audience, audience, fewer_audiences);
+        changes.wider_unless("leeway", &old.leeway, leeway, *leeway < old.leeway);
+        changes.must_stay("expires", &old.expires, expires);
+        changes.wider_unless(
+            "allow_no_expiry",
+            &old.allow_no_expiry,
+            allow_no_expiry,
+            !allow_no_expiry,
+        );
+        changes.wider_unless("require", &old.require, require, keeps_requirements);
+        changes.wider_unless(
+            "require_present",
+            &old.require_present,
+            require_present,
+            is_subset(&old.require_present, require_present),
+        );
+        changes.must_stay(
+            "require_by_tenant",
+            &old.require_by_tenant,
+            require_by_tenant,
+        );
+
+        changes.wider_unless(
+            "revocation",
+            &old.revocation,
+            revocation,
+            old.revocation.is_none(),
+        );
+        changes.wider_unless("account", &old.account, account, old.account.is_none());
+        changes.wider_unless(
+            "single_use",
+            &old.single_use,
+            single_use,
+            old.single_use.is_none(),
+        );
+
+        changes.must_stay("token", &old.token, token);
+        changes.must_stay("principal", &old.principal, principal);
+        changes.must_stay("roles", &old.roles, roles);
+        changes.must_stay("scopes", &old.scopes, scopes);
+        changes.must_stay("empty_scopes", &old.empty_scopes, empty_scopes);
+        changes.must_stay(
+            "forward_credentials",
+            &old.forward_credentials,
+            forward_credentials,
+        );
+    }
+}
+
+fn warn(setup: &mut Setup, config: &JwtConfig) {
+    let (at, name) = (setup.at, setup.name.clone());
+    if config.secret.iter().any(|secret| secret.table().is_none()) {
+        let message = format!("auth.{name} has its secret in the config");
+        setup.warn(
+            "inline-secret",
+            at.key("secret"),
+            message,
+            "use { env = \"NAME\" } or { file = \"path\" }",
+        );
+    }
+    if !config.tenant_keys.is_empty() && (!config.grant.is_empty() || !config.roles.is_empty()) {
+        let message =
+            format!("each tenant of auth.{name} can sign itself any principal, and so any role");
+        let help = "let no such role reach across tenants, as in `except_roles`";
+        setup.warn("tenant-signed-roles", at.key("tenant_keys"), message, help);
+    }
+    // RFC 8725 §3.9.
+    if config.audience.is_empty() {
+        let message = format!("auth.{name} takes tokens meant for any audience");
+        setup.warn(
+            "no-audience",
+            at.clone(),
+            message,
+            "set `audience`, or acknowledge this if the tokens have none",
+        );
+    }
+}
+
+struct JwtMethod {
+    verifier: Jwt,
+    sources: Vec<Source>,
+    forwards_credentials: bool,
+}
+
+impl AuthMethod for JwtMethod {
+    fn sources(&self) -> &[Source] {
+        &self.sources
+    }
+
+    fn forwards_credentials(&self) -> bool {
+        self.forwards_credentials
+    }
+
+    fn challenge(&self) -> &'static str {
+        "Bearer"
+    }
+
+    fn authenticate<'a>(
+        &'a self,
+        request: &'a RequestContext<'_>,
+        body: &'a mut dyn BodySource,
+    ) -> LocalBoxFuture<'a, Result<Outcome, Refusal>> {
+        Box::pin(async move {
+            match find_credential(request, &self.sources, body).await? {
+                Some(token) => self
+                    .verifier
+                    .verify(request, &token)
+                    .await
+                    .map(Outcome::Valid),
+                None => Ok(Outcome::Absent),
+            }
+        })
+    }
+
+    fn mock_identity<'a>(
+        &'a self,
+        request: &'a RequestContext<'_>,
+        claims: &'a Value,
+    ) -> LocalBoxFuture<'a, Result<Arc<Identity>, Refusal>> {
+        Box::pin(async move { self.verifier.mock_identity(request, claims).await })
+    }
+}

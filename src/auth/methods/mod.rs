@@ -1,0 +1,18 @@
+//! The ways of authenticating. A new one is a module here, and a line in the list below.
+
+pub mod api_key;
+mod jwt;
+mod list;
+mod mtls;
+mod nip98;
+#[cfg(test)]
+mod sample;
+
+list::auth_methods! {
+    "jwt" => Jwt(jwt::JwtConfig),
+    "nip98" => Nip98(nip98::Nip98Config),
+    "api_key" => ApiKey(api_key::ApiKeyConfig),
+    "mtls" => Mtls(mtls::MtlsConfig),
+    #[cfg(test)]
+    "sample" => Sample(sample::SampleConfig),
+}

@@ -1,0 +1,8 @@
+//! Client certificates.
+
+mod config;
+mod crl;
+mod method;
+mod verify;
+
+pub use config::MtlsConfig;

@@ -1,0 +1,7 @@
+//! NIP-98: a signed Nostr event that names the request.
+
+mod config;
+mod method;
+mod verify;
+
+pub use config::Nip98Config;

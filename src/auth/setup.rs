@@ -1,0 +1,143 @@
+//! What a method is compiled with, and what it reports to the code that does not know it.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use rustls::DistinguishedName;
+
+use super::key_set::KeySet;
+use crate::config::server::Listener;
+use crate::config::{Changes, ConfigError, Effect, KeyPath, Loader};
+use crate::outbound::{Store, Stores, find_store};
+
+/// The compiling of one `[auth.NAME]`.
+pub struct Setup<'s, 'l> {
+    pub loader: &'s mut Loader<'l>,
+    /// The authenticator's table.
+    pub at: &'s KeyPath,
+    pub name: Arc<str>,
+    pub listeners: &'s [Listener],
+    pub stores: &'s Stores,
+    pub facts: Facts,
+}
+
+impl Setup<'_, '_> {
+    /// Reports something that the authenticator believes, such as an issuer, a key or a CA.
+    pub fn trusts(&mut self, kind: &'static str, name: impl Into<String>) {
+        self.facts.trusted.push(Material {
+            kind,
+            name: name.into(),
+        });
+    }
+
+    /// Reports something that the authenticator refuses although it is genuine.
+    pub fn revokes(&mut self, kind: &'static str, name: impl Into<String>) {
+        self.facts.revoked.push(Material {
+            kind,
+            name: name.into(),
+        });
+    }
+
+    /// Reports what loads, but is probably not what the operator meant.
+    pub fn warn(&mut self, kind: &'static str, at: KeyPath, message: String, help: &'static str) {
+        self.facts.warnings.push(Warning {
+            kind,
+            at,
+            message,
+            help,
+        });
+    }
+
+    /// The store that the `store` key of the table at `at` names, if it is set.
+    pub fn store(
+        &mut self,
+        at: &KeyPath,
+        name: Option<&str>,
+    ) -> Result<Option<Arc<Store>>, ConfigError> {
+        self.facts.stores.extend(name.map(String::from));
+        find_store(self.loader, at, name, self.stores)
+    }
+}
+
+/// What an authenticator turned out to hold, once its files and secrets were read.
+#[derive(Default)]
+pub struct Facts {
+    pub trusted: Vec<Material>,
+    pub revoked: Vec<Material>,
+    pub warnings: Vec<Warning>,
+    /// The names of the stores that it uses.
+    pub stores: Vec<String>,
+    /// The issuers of the client certificates that it takes, which a TLS handshake names.
+    pub client_cas: Vec<DistinguishedName>,
+    /// Published keys, without which the gateway is not ready.
+    pub key_set: Option<Arc<KeySet>>,
+}
+
+/// One thing that is trusted or revoked, named without revealing it.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Material {
+    kind: &'static str,
+    name: String,
+}
+
+impl fmt::Display for Material {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind, self.name)
+    }
+}
+
+/// Something for `check` to say.
+pub struct Warning {
+    /// By which it is acknowledged.
+    pub kind: &'static str,
+    pub at: KeyPath,
+    pub message: String,
+    pub help: &'static str,
+}
+
+/// What two versions of an authenticator loaded. `diff` runs without secrets, so a file may be
+/// missing; its setting must then be compared in place of its contents.
+pub struct Loaded<'f> {
+    pub old: &'f Facts,
+    pub new: &'f Facts,
+}
+
+impl Loaded<'_> {
+    /// Whether both versions loaded some material of this kind.
+    pub fn both_have(&self, kind: &str) -> bool {
+        self.old.count(kind) > 0 && self.new.count(kind) > 0
+    }
+
+    pub(super) fn compare(&self, changes: &mut Changes) {
+        let (old, new) = (self.old, self.new);
+        for material in only_in(&new.trusted, &old.trusted) {
+            changes.push(Effect::Wider, format!("now trusts the {material}"));
+        }
+        for material in only_in(&old.trusted, &new.trusted) {
+            changes.push(Effect::NoWider, format!("no longer trusts the {material}"));
+        }
+        for material in only_in(&old.revoked, &new.revoked) {
+            changes.push(Effect::Wider, format!("lifts the revoked {material}"));
+        }
+        for material in only_in(&new.revoked, &old.revoked) {
+            changes.push(Effect::NoWider, format!("adds the revoked {material}"));
+        }
+    }
+}
+
+impl Facts {
+    /// How much trusted material there is of this kind.
+    pub fn count(&self, kind: &str) -> usize {
+        self.trusted
+            .iter()
+            .filter(|material| material.kind == kind)
+            .count()
+    }
+}
+
+fn only_in<'m>(ours: &'m [Material], theirs: &'m [Material]) -> impl Iterator<Item = &'m Material> {
+    let theirs: HashSet<_> = theirs.iter().collect();
+    ours.iter()
+        .filter(move |material| !theirs.contains(material))
+}

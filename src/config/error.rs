@@ -1,0 +1,190 @@
+//! A fault in a file that the operator wrote: where it is, what it is, and the likely mend.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::LazyLock;
+
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+use regex::Regex;
+
+#[derive(Debug)]
+pub struct ConfigError {
+    pub message: String,
+    pub help: Option<String>,
+    pub place: Option<Box<Place>>,
+}
+
+#[derive(Debug)]
+pub struct Place {
+    pub file: String,
+    pub line: usize,
+    /// The line's text, with anything that may be a secret masked.
+    text: String,
+    marked: Range<usize>,
+}
+
+impl ConfigError {
+    pub fn new(message: impl fmt::Display) -> Self {
+        Self {
+            message: message.to_string(),
+            help: None,
+            place: None,
+        }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self {
+            help: Some(help.into()),
+            ..self
+        }
+    }
+
+    /// Points at `span` within `text`, which is line number `line` of `file`.
+    pub(super) fn on_line(
+        mut self,
+        file: String,
+        line: usize,
+        text: &str,
+        span: Range<usize>,
+    ) -> Self {
+        let masked = mask(text);
+        if masked != text && self.message.starts_with("invalid type") {
+            // Serde's message quotes the value.
+            self.message = format!(
+                "expected {}",
+                self.message.rsplit("expected ").next().unwrap_or_default()
+            );
+        }
+        let marked = masked.floor_char_boundary(span.start)..masked.floor_char_boundary(span.end);
+        Self {
+            place: Some(Box::new(Place {
+                file,
+                line,
+                text: masked,
+                marked,
+            })),
+            ..self
+        }
+    }
+
+    /// The report for a terminal, in colour.
+    pub fn render(&self, level: Level<'_>, id: Option<&str>) -> String {
+        let mut title = level.primary_title(&self.message);
+        if let Some(id) = id {
+            title = title.id(id);
+        }
+        let mut group = Group::with_title(title);
+        if let Some(place) = &self.place {
+            let mark = AnnotationKind::Primary.span(place.marked.clone());
+            group = group.element(
+                Snippet::source(&place.text)
+                    .path(&place.file)
+                    .line_start(place.line)
+                    .annotation(mark),
+            );
+        }
+        if let Some(help) = &self.help {
+            group = group.element(Level::HELP.message(help));
+        }
+        Renderer::styled().render(&[group])
+    }
+
+    pub fn to_json(&self) -> serde_json::Value {
+        let place = self.place.as_ref();
+        serde_json::json!({
+            "message": self.message,
+            "file": place.map(|place| &place.file),
+            "line": place.map(|place| place.line),
+            "mend": self.help,
+        })
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(place) = &self.place {
+            write!(f, "{}:{}: ", place.file, place.line)?;
+        }
+        f.write_str(&self.message)?;
+        self.help.iter().try_for_each(|help| write!(f, "; {help}"))
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+impl From<String> for ConfigError {
+    fn from(message: String) -> Self {
+        Self::new(message)
+    }
+}
+
+/// Stars out the rest of a line from the point where a secret may begin. Misspelt keys count, since
+/// those are the lines that get reported.
+fn mask(line: &str) -> String {
+    static BEFORE_SECRET: LazyLock<Regex> = LazyLock::new(|| {
+        let key = r#"(?i:(?:se[ck]r?e?t|passw|hash|authorization|api.?key|-key|-token)[\w-]*|\b(?:set|headers))["']?\s*[=:\s]\s*"#;
+        let fallback = r#"["'](?<long>[\w+/=-]{32,})"#;
+        Regex::new(&format!(
+            r#"{key}(?<value>[^\s=].*)|://(?<user>[^\s]*)@|{fallback}"#
+        ))
+        .expect("a valid pattern")
+    });
+    let secret = BEFORE_SECRET.captures(line).and_then(|found| {
+        ["value", "user", "long"]
+            .iter()
+            .find_map(|name| found.name(name))
+    });
+    match secret {
+        Some(secret)
+            if !["{ env", "{env", "{ file", "{file"]
+                .iter()
+                .any(|form| secret.as_str().starts_with(form)) =>
+        {
+            format!(
+                "{}{}",
+                &line[..secret.start()],
+                "*".repeat(line.len() - secret.start())
+            )
+        }
+        _ => line.to_owned(),
+    }
+}
+
+/// The candidate that `typed` most likely stands for.
+pub(super) fn suggest<'a>(
+    typed: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
+    let typed = typed.to_lowercase();
+    let scored = candidates.into_iter().map(|candidate| {
+        (
+            strsim::jaro_winkler(&typed, &candidate.to_lowercase()),
+            candidate,
+        )
+    });
+    scored
+        .filter(|(score, _)| *score > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}
+
+/// Says that `typed` names no `what`, and what it could name.
+pub fn unknown<'a>(what: &str, typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.into_iter().collect();
+    match suggest(typed, known.iter().copied()) {
+        Some(likely) => format!("unknown {what} `{typed}`; did you mean `{likely}`?"),
+        None if known.is_empty() => format!("unknown {what} `{typed}`; none is defined"),
+        None => format!(
+            "unknown {what} `{typed}`; expected one of {}",
+            join(known.iter().take(80), ", ")
+        ),
+    }
+}
+
+pub fn join<T: fmt::Display>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
+    items
+        .into_iter()
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(separator)
+}

@@ -1,0 +1,7 @@
+//! The gateway as a client of services other than backends: key sets, account checks and stores.
+
+mod http;
+mod redis;
+
+pub use self::http::{HttpClient, causes, is_loopback};
+pub use self::redis::{Store, Stores, find_store};

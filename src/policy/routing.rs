@@ -1,0 +1,108 @@
+//! The stages that decide where a request goes: its route first, and its upstream last.
+
+use http::Method;
+use http::header::ALLOW;
+
+use super::cors;
+use super::exchange::{Exchange, Standing};
+use super::route::Route;
+use crate::config::join;
+use crate::envelope::{Reason, Refusal};
+use crate::request::{BodySource, Reply, StepResult, host_of};
+use crate::upstream::Upstream;
+
+impl<'a> Exchange<'a> {
+    pub(super) fn find_route(&mut self) -> Result<(), Refusal> {
+        match self.match_route() {
+            Ok(route) => {
+                self.request.trace("route", StepResult::Passed, || {
+                    (route.name.clone(), Some(route.at.key("match")))
+                });
+                self.enter(route);
+                Ok(())
+            }
+            Err(refusal) => {
+                self.request.trace("route", StepResult::Refused, || {
+                    (refusal.detail.to_string(), None)
+                });
+                Err(refusal)
+            }
+        }
+    }
+
+    fn match_route(&self) -> Result<&'a Route, Refusal> {
+        let (gateway, head) = (self.gateway, &self.request.head);
+        let host = host_of(head.authority)
+            .ok_or_else(|| Reason::MalformedRequest.because("The Host is not valid"))?;
+        Reason::MalformedRequest.unless(
+            head.path.starts_with('/'),
+            "The path must start with a slash",
+        )?;
+        let find = |method: &Method| gateway.find(&host, method, head.path);
+
+        // A preflight takes the route of the request that it asks about, if that route has CORS.
+        let mut route = match cors::preflight_method(head) {
+            Some(method) => find(&method)?.filter(|route| route.policy.cors.is_some()),
+            None => None,
+        };
+        if route.is_none() {
+            route = find(head.method)?;
+        }
+        let Some(route) = route else {
+            return Err(if gateway.candidates(&host, head.path).is_empty() {
+                Reason::NoRoute.because("no route matches")
+            } else {
+                Reason::WrongMethod.because("routes match the path, but not the method")
+            });
+        };
+
+        // A backend that heeds an override must not end up under another route's policy.
+        for method in head.overridden_methods() {
+            let other = method.and_then(|method| find(&method).ok()?);
+            let is_same = other.is_some_and(|other| std::ptr::eq(other, route));
+            Reason::AmbiguousPath.unless(is_same, "The method override names another route")?;
+        }
+        Ok(route)
+    }
+
+    /// Adds the `Allow` header that a 405 must have (RFC 9110 §15.5.6).
+    pub(super) fn list_allowed_methods(&self, reply: &mut Reply) {
+        let head = &self.request.head;
+        let routes = self
+            .gateway
+            .candidates(&host_of(head.authority).unwrap_or_default(), head.path);
+        let mut methods: Vec<_> = routes
+            .iter()
+            .flat_map(|route| &route.pattern.methods)
+            .map(|method| method.0.as_str())
+            .collect();
+        if methods.contains(&"GET") {
+            methods.push("HEAD");
+        }
+        methods.sort_unstable();
+        methods.dedup();
+        reply.set(ALLOW, &join(methods, ", "));
+    }
+
+    pub(super) async fn choose_upstream(
+        &mut self,
+        body: &mut dyn BodySource,
+    ) -> Result<&'a Upstream, Refusal> {
+        if self.standing == Standing::Excused {
+            self.disregarded = std::mem::take(&mut self.caller);
+        }
+
+        let policy = self.policy;
+        let Some(upstream) = policy.upstream_for(self.tenant()) else {
+            let refusal = Reason::TenantNotListed.because("no upstream serves this tenant");
+            self.trace("upstream", StepResult::Refused, || {
+                refusal.detail.to_string()
+            });
+            return Err(refusal);
+        };
+        self.request
+            .load_for(upstream.config.hash.as_slice(), body)
+            .await?;
+        Ok(upstream)
+    }
+}

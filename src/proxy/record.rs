@@ -1,0 +1,172 @@
+//! What is logged and counted when a request ends.
+
+use std::time::Duration;
+
+use http::header::USER_AGENT;
+
+use crate::envelope::{Reason, Refusal};
+use crate::observe::{Channel, Level, Line, METRICS};
+use crate::policy::Exchange;
+
+pub struct RequestEnd {
+    /// The true status, whatever was sent. 499 if the client left before there was one.
+    pub status: u16,
+    pub refusal: Option<Refusal>,
+    pub forwarded: bool,
+}
+
+pub fn record(exchange: &Exchange, ending: &RequestEnd, latency: Duration) {
+    count(exchange, ending, latency);
+    let line = |level, channel, message, refusal: Option<&Refusal>| {
+        describe(
+            Line::new(exchange.request.now.unix + latency, level, channel, message),
+            exchange,
+            ending.status,
+            latency,
+            refusal,
+        )
+        .send();
+    };
+    for refusal in &exchange.shadowed {
+        let channel = Some(refusal.reason.channel())
+            .filter(|channel| *channel != Channel::Api)
+            .unwrap_or(Channel::Security);
+        line(Level::Warn, channel, "would refuse", Some(refusal));
+    }
+    match ending
+        .refusal
+        .as_ref()
+        .map(|refusal| (refusal, refusal.reason.channel()))
+    {
+        Some((refusal, Channel::System)) => line(
+            Level::Error,
+            Channel::System,
+            "request failed",
+            Some(refusal),
+        ),
+        Some((refusal, channel)) if channel != Channel::Api => {
+            line(Level::Warn, channel, "refused", Some(refusal))
+        }
+        _ => {}
+    }
+    if ending.forwarded
+        && (200..400).contains(&ending.status)
+        && !exchange.request.head.method.is_safe()
+        && exchange.policy.keys.audit != Some(false)
+    {
+        line(Level::Info, Channel::Audit, "state changed", None);
+    }
+    if exchange.gateway.config.log.access {
+        line(
+            Level::Info,
+            Channel::Api,
+            "request",
+            ending.refusal.as_ref(),
+        );
+    }
+}
+
+fn count(exchange: &Exchange, ending: &RequestEnd, latency: Duration) {
+    let gateway = exchange.gateway;
+    let (name, series) = exchange
+        .route
+        .map_or(("none", &gateway.unmatched), |route| {
+            (&route.name, &route.metrics)
+        });
+    series.observe(name, ending.status, latency);
+    if let Some(tenant) = exchange
+        .caller
+        .tenant()
+        .filter(|_| gateway.config.metrics.tenants > 0)
+    {
+        METRICS.count_tenant(tenant, gateway.config.metrics.tenants);
+    }
+    let refusals = exchange
+        .shadowed
+        .iter()
+        .map(|refusal| (refusal, true))
+        .chain(ending.refusal.iter().map(|refusal| (refusal, false)));
+    let mut passed = exchange.caller.principal();
+    for (refusal, shadow) in refusals {
+        count_refusal(refusal.reason, shadow);
+        if refusal.reason.channel() == Channel::Auth {
+            let auth = refusal
+                .by
+                .as_deref()
+                .or(passed.take().map(|identity| &*identity.auth))
+                .unwrap_or("none");
+            METRICS
+                .auth
+                .with_label_values(&[
+                    auth,
+                    if shadow { "shadow" } else { "refused" },
+                    refusal.reason.name(),
+                ])
+                .inc();
+        }
+    }
+    if let Some(identity) = passed {
+        identity.passed.inc();
+    }
+}
+
+fn count_refusal(reason: Reason, shadow: bool) {
+    METRICS
+        .refusals
+        .with_label_values(&[reason.name(), if shadow { "shadow" } else { "enforced" }])
+        .inc();
+}
+
+fn describe(
+    line: Line,
+    exchange: &Exchange,
+    status: u16,
+    latency: Duration,
+    refusal: Option<&Refusal>,
+) -> Line {
+    let request = &exchange.request.head;
+    let identity = exchange.caller.principal();
+    let user_agent = request
+        .headers
+        .get(USER_AGENT)
+        .map(|value| String::from_utf8_lossy(value.as_bytes()));
+    line.text("request_id", exchange.request.id.as_str())
+        .text("method", request.method.as_str())
+        .text("path", request.path)
+        .maybe("route", exchange.route.map(|route| &*route.name))
+        .number("status", status.into())
+        .millis("latency_ms", latency)
+        .text("ip", &exchange.request.client.text)
+        .maybe("user_agent", user_agent.as_deref())
+        .maybe("auth", identity.map(|identity| &*identity.auth))
+        .maybe("principal", identity.map(|identity| &*identity.principal))
+        .maybe("tenant", exchange.caller.tenant())
+        .maybe("reason", refusal.map(|refusal| refusal.reason.name()))
+        .maybe("detail", refusal.map(|refusal| &*refusal.detail))
+        .maybe(
+            "refused_by",
+            refusal.and_then(|refusal| refusal.by.as_deref()),
+        )
+        .maybe(
+            "trace_id",
+            request
+                .headers
+                .get("traceparent")
+                .and_then(|value| trace_id(value.to_str().ok()?)),
+        )
+}
+
+/// The trace id of a well-formed W3C `traceparent`.
+fn trace_id(traceparent: &str) -> Option<&str> {
+    let mut fields = traceparent.split('-');
+    let mut next = |length| {
+        fields.next().filter(|field| {
+            field.len() == length
+                && field
+                    .bytes()
+                    .all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+        })
+    };
+    let (version, id, _parent, _flags) = (next(2)?, next(32)?, next(16)?, next(2)?);
+    (version != "ff" && id.bytes().any(|byte| byte != b'0')).then_some(id)
+}

@@ -1,0 +1,114 @@
+//! What the two directions of a relay share, and the deadline that follows from it.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use http::StatusCode;
+use pingora_http::RequestHeader;
+
+use crate::envelope::{Reason, Refusal};
+use crate::policy::{Admitted, Exchange};
+use crate::proxy::downstream::{Responder, ResponseSink};
+use crate::request::Reply;
+use crate::upstream::Upstream;
+
+/// For the body of an error that is to be rewritten. Past it, the envelope goes out without.
+pub const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Why an attempt ended early.
+pub enum Stop {
+    ClientLeft,
+    /// The client's fault.
+    Refused(Refusal),
+    /// The backend's fault.
+    Failed(Refusal),
+    /// The backend's fault, and it is known not to have acted on the request.
+    Declined(Refusal),
+}
+
+/// The side that a direction is waiting for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Client,
+    Backend,
+}
+
+pub struct Relay<'r> {
+    pub exchange: &'r Exchange<'r>,
+    pub admitted: &'r Admitted<'r>,
+    pub head: &'r RequestHeader,
+    pub responder: &'r Responder<'r>,
+    pub upstream: &'r Upstream,
+    /// The true status, once the backend has given one.
+    pub status: Cell<Option<StatusCode>>,
+    /// The client has been sent a head, so no envelope can follow.
+    pub responding: Cell<bool>,
+    pub upload_awaits: Cell<Side>,
+    pub download_awaits: Cell<Side>,
+    pub uploaded: Cell<bool>,
+}
+
+/// A response that has come to its end.
+pub struct Finished {
+    /// An error that is still to be sent.
+    pub rewritten: Option<Box<Reply>>,
+    /// Until when, on the steady clock, the connection may take another request.
+    pub reusable_until: Option<Duration>,
+}
+
+impl Relay<'_> {
+    pub fn upgrades(&self) -> bool {
+        matches!(
+            self.responder.sink,
+            ResponseSink::Http1 {
+                version_11: true,
+                ..
+            }
+        ) && self.exchange.request.head.is_websocket()
+    }
+
+    /// Says what a direction waits for now, and moves the deadline. Every wait is for the next sign of
+    /// life, so a body that keeps moving is never cut.
+    pub fn wait(&self, direction: &Cell<Side>, side: Side) {
+        direction.set(side);
+        self.responder.timer.set(self.current_timeout());
+    }
+
+    pub fn current_timeout(&self) -> Duration {
+        let server = &self.exchange.gateway.config.server;
+        match (self.status.get(), self.upload_awaits.get()) {
+            _ if self.download_awaits.get() == Side::Client => server.body_timeout.0,
+            (Some(_), _) if self.responding.get() => server.stream_timeout.0,
+            (Some(_), _) => 2 * ERROR_BODY_TIMEOUT,
+            // A gRPC client may think between the messages of a stream.
+            (None, Side::Client)
+                if self.upstream.config.http2 && self.exchange.request.head.is_grpc() =>
+            {
+                server.stream_timeout.0
+            }
+            (None, Side::Client) => server.body_timeout.0,
+            (None, Side::Backend) => {
+                self.exchange
+                    .policy
+                    .keys
+                    .timeout
+                    .unwrap_or(self.upstream.config.timeout)
+                    .0
+            }
+        }
+    }
+
+    pub fn timed_out(&self) -> Stop {
+        let (client, backend) = (Reason::ClientTimeout, Reason::UpstreamTimeout);
+        match (self.status.get(), self.upload_awaits.get()) {
+            _ if self.download_awaits.get() == Side::Client => {
+                Stop::Refused(client.because("the client stopped reading"))
+            }
+            (Some(_), _) => Stop::Failed(backend.because("the response stopped moving")),
+            (None, Side::Client) => Stop::Refused(client.because("the request body stalled")),
+            (None, Side::Backend) => {
+                Stop::Failed(backend.because("the backend did not answer in time"))
+            }
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! A request's body, where a check reads it. What passes is forwarded byte for byte.
+
+use std::cell::OnceCell;
+use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use http::HeaderMap;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use serde::Deserialize;
+use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
+
+use super::field::{Parsed, gather};
+use crate::config::route::BodyType;
+use crate::envelope::{Reason, Refusal};
+
+/// Where the body comes from: a client's connection, or the command line.
+pub trait BodySource {
+    /// The whole body, unless it is longer than `limit`.
+    fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>>;
+}
+
+impl BodySource for Bytes {
+    fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>> {
+        Box::pin(async move {
+            if self.len() <= limit {
+                Ok(self.clone())
+            } else {
+                Err(Refusal::too_large(limit))
+            }
+        })
+    }
+}
+
+impl Refusal {
+    pub fn too_large(limit: usize) -> Self {
+        Reason::BodyTooLarge.because(format!(
+            "The request body is larger than {}",
+            crate::config::Size(limit)
+        ))
+    }
+}
+
+/// One request's part of `server.max_buffered`, given back when dropped.
+#[derive(Default)]
+pub struct BufferPermit(usize);
+
+static BUFFERED: AtomicUsize = AtomicUsize::new(0);
+
+impl BufferPermit {
+    pub fn grow(&mut self, bytes: usize, cap: usize) -> Result<(), Refusal> {
+        self.0 += bytes;
+        Reason::Overloaded.unless(
+            BUFFERED.fetch_add(bytes, Relaxed) + bytes <= cap,
+            "server.max_buffered is used up",
+        )
+    }
+}
+
+impl Drop for BufferPermit {
+    fn drop(&mut self) {
+        if self.0 > 0 {
+            BUFFERED.fetch_sub(self.0, Relaxed);
+        }
+    }
+}
+
+pub struct Body {
+    pub bytes: Bytes,
+    parsed: OnceCell<Result<Parsed, Refusal>>,
+}
+
+impl Body {
+    pub fn new(bytes: Bytes) -> Self {
+        Self {
+            bytes,
+            parsed: OnceCell::new(),
+        }
+    }
+
+    pub fn parsed(&self, headers: &HeaderMap) -> Result<&Parsed, Refusal> {
+        self.parsed
+            .get_or_init(|| self.parse(headers))
+            .as_ref()
+            .map_err(Clone::clone)
+    }
+
+    fn parse(&self, headers: &HeaderMap) -> Result<Parsed, Refusal> {
+        let plain = headers
+            .get_all(CONTENT_ENCODING)
+            .iter()
+            .all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+        Reason::UnsupportedBody.unless(plain, "A compressed body cannot be checked")?;
+        let kind = kind(headers)?;
+        let value = match kind {
+            BodyType::Form => gather(form_urlencoded::parse(&self.bytes), |_, _| false),
+            BodyType::Json => match serde_json::from_slice(&self.bytes) {
+                Ok(Strict(value)) => value,
+                Err(error) => {
+                    return Err(Reason::MalformedBody
+                        .because(format!("The body is not valid JSON: {error}")));
+                }
+            },
+        };
+        Ok(Parsed { kind, value })
+    }
+}
+
+pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
+    let mut lines = headers.get_all(CONTENT_TYPE).iter();
+    let text = lines
+        .next()
+        .and_then(|line| line.to_str().ok())
+        .unwrap_or_default()
+        .to_ascii_lowercase();
+    Reason::MalformedBody.unless(
+        lines.next().is_none() && !text.contains(','),
+        "The request has more than one Content-Type",
+    )?;
+    let mut parts = text.split(';').map(str::trim);
+    let media_type = parts.next().unwrap_or_default();
+    // In another charset, the backend would read other text than was checked.
+    let utf8 = parts
+        .filter_map(|part| part.strip_prefix("charset"))
+        .all(|charset| {
+            matches!(
+                charset.trim_matches([' ', '=', '"']),
+                "utf-8" | "utf8" | "us-ascii"
+            )
+        });
+    Reason::UnsupportedBody.unless(utf8, "The body must be UTF-8")?;
+    match media_type.strip_prefix("application/") {
+        Some("x-www-form-urlencoded") => Ok(BodyType::Form),
+        Some(subtype) if subtype == "json" || subtype.ends_with("+json") => Ok(BodyType::Json),
+        None if media_type.is_empty() => {
+            Err(Reason::UnsupportedBody.because("This request needs a body with a Content-Type"))
+        }
+        _ => Err(Reason::UnsupportedBody.because("The body's Content-Type is not accepted here")),
+    }
+}
+
+/// JSON in which no object repeats a key, since parsers differ on which one counts. `serde_json`
+/// itself stops at 128 levels.
+struct Strict(Value);
+
+impl<'de> Deserialize<'de> for Strict {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(Strict(Value::Null))
+    }
+}
+
+macro_rules! scalars {
+    ($($method:ident: $type:ty),*) => {$(
+        fn $method<E>(self, value: $type) -> Result<Self, E> {
+            Ok(Self(value.into()))
+        }
+    )*};
+}
+
+impl<'de> Visitor<'de> for Strict {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    scalars!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_f64: f64, visit_str: &str);
+
+    fn visit_unit<E>(self) -> Result<Self, E> {
+        Ok(self)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {
+        std::iter::from_fn(|| input.next_element().transpose())
+            .map(|item| item.map(|Self(value)| value))
+            .collect::<Result<Value, _>>()
+            .map(Self)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {
+        let mut object = Map::new();
+        while let Some((key, Self(value))) = input.next_entry()? {
+            if object.insert(key, value).is_some() {
+                return Err(A::Error::custom("a key is repeated"));
+            }
+        }
+        Ok(Self(object.into()))
+    }
+}

@@ -1,0 +1,90 @@
+//! Who is on the other end: the socket's peer, and the client behind any trusted proxies.
+
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use http::HeaderMap;
+
+use super::host::host_of;
+use crate::config::{IpNetwork, OneOrMany};
+use crate::tls::ClientChain;
+
+/// What is known of a connection.
+pub struct Peer {
+    pub tls: bool,
+    pub chain: Option<ClientChain>,
+    ip: IpAddr,
+    text: Rc<str>,
+}
+
+impl Peer {
+    pub fn new(ip: IpAddr, tls: bool, chain: Option<ClientChain>) -> Self {
+        let ip = ip.to_canonical();
+        Self {
+            tls,
+            chain,
+            ip,
+            text: ip.to_string().into(),
+        }
+    }
+}
+
+pub struct Client<'a> {
+    pub ip: IpAddr,
+    pub text: Rc<str>,
+    pub https: bool,
+    /// The host that the client asked a trusted proxy for.
+    pub host: Option<&'a str>,
+    pub via_proxy: bool,
+}
+
+impl<'a> Client<'a> {
+    pub fn resolve(peer: &Peer, headers: &'a HeaderMap, trusted: &OneOrMany<IpNetwork>) -> Self {
+        let mut client = Self {
+            ip: peer.ip,
+            text: peer.text.clone(),
+            https: peer.tls,
+            host: None,
+            via_proxy: trusted.holds(peer.ip),
+        };
+        if !client.via_proxy {
+            return client;
+        }
+        // Each proxy appends, so only entries from the right can be believed.
+        let from_right = |name| {
+            headers
+                .get_all(name)
+                .into_iter()
+                .rev()
+                .flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','))
+                .map(<[u8]>::trim_ascii)
+        };
+        for entry in from_right("x-forwarded-for").filter(|entry| !entry.is_empty()) {
+            let Some(ip) = address(entry) else { break };
+            client.ip = ip;
+            if !trusted.holds(ip) {
+                break;
+            }
+        }
+        client.text = client.ip.to_string().into();
+        if let Some(proto) = from_right("x-forwarded-proto").next() {
+            client.https =
+                proto.eq_ignore_ascii_case(b"https") || proto.eq_ignore_ascii_case(b"wss");
+        }
+        let host = from_right("x-forwarded-host")
+            .next()
+            .and_then(|host| std::str::from_utf8(host).ok());
+        client.host = host.filter(|host| host_of(host).is_some_and(|name| !name.is_empty()));
+        client
+    }
+}
+
+fn address(entry: &[u8]) -> Option<IpAddr> {
+    let text = std::str::from_utf8(entry).ok()?;
+    let ip: IpAddr = text
+        .trim_matches(['[', ']'])
+        .parse()
+        .or_else(|_| text.parse::<SocketAddr>().map(|address| address.ip()))
+        .ok()?;
+    Some(ip.to_canonical())
+}

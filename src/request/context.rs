@@ -1,0 +1,254 @@
+//! All that a check may see of one request, and the reading of sources from it.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+
+use http::header::AUTHORIZATION;
+use percent_encoding::{percent_decode, percent_decode_str};
+
+use super::body::{Body, BodySource};
+use super::client::Client;
+use super::dry_run::{DryRun, Step, StepResult};
+use super::extracted::Extracted;
+use super::field;
+use super::head::RequestHead;
+use super::headers::cookies;
+use super::id::RequestId;
+use super::pattern::Pattern;
+use crate::base::clock::Now;
+use crate::config::{IpNetwork, KeyPath, OneOrMany, Size, Source};
+use crate::envelope::Refusal;
+
+/// What a check may buffer where `max_body` is not set.
+pub const DEFAULT_MAX_BODY: usize = 1 << 20;
+
+/// A request as an authenticator sees it. It knows nothing of routes, callers or the gateway.
+pub struct RequestContext<'a> {
+    pub head: RequestHead<'a>,
+    pub client: Client<'a>,
+    pub now: Now,
+    pub id: RequestId,
+    /// Set by `explain` and `test`, and never while serving.
+    pub dry_run: Option<&'a DryRun>,
+    /// The pattern that the path matched, which names its parameters.
+    pattern: Option<&'a Pattern>,
+    max_body: usize,
+    /// Read when a check first asks for it, and at most once.
+    body: OnceCell<Result<Body, Refusal>>,
+}
+
+impl<'a> RequestContext<'a> {
+    pub fn new(head: RequestHead<'a>, trusted_proxies: &OneOrMany<IpNetwork>, now: Now) -> Self {
+        Self {
+            client: Client::resolve(head.peer, head.headers, trusted_proxies),
+            head,
+            now,
+            id: RequestId::random(),
+            dry_run: None,
+            pattern: None,
+            max_body: DEFAULT_MAX_BODY,
+            body: OnceCell::new(),
+        }
+    }
+
+    /// Gives `path:` sources their meaning.
+    pub fn set_pattern(&mut self, pattern: &'a Pattern) {
+        self.pattern = Some(pattern);
+    }
+
+    /// Bounds what [`Self::body`] reads.
+    pub fn set_max_body(&mut self, limit: Option<Size>) {
+        self.max_body = limit.map_or(DEFAULT_MAX_BODY, |size| size.0);
+    }
+
+    /// The value of a source that the request itself holds. Where it is in the body,
+    /// [`Self::load_for`] must have run.
+    pub fn read(&self, source: &Source) -> Extracted<'_> {
+        match source {
+            Source::Ip => Extracted::text(&*self.client.text),
+            Source::Bearer => self.authorization("bearer"),
+            Source::Header(name) => {
+                let lines = self.head.headers.get_all(name);
+                Extracted::among(lines.iter().map(|line| as_text(line.as_bytes())))
+            }
+            Source::Cookie(name) => self.cookie(name),
+            Source::Query(name) => self.query_field(name),
+            Source::Path(name) => self.path_parameter(name),
+            Source::Body(pointer) => self.body_field(pointer),
+            // These come of routing and authentication, not of the request.
+            Source::Route
+            | Source::Tenant
+            | Source::Principal
+            | Source::Claim(_)
+            | Source::Cert(_) => Extracted::Absent,
+        }
+    }
+
+    /// The credentials of `Authorization`, if they are of this scheme (RFC 9110 §11.4).
+    pub fn authorization(&self, scheme: &str) -> Extracted<'a> {
+        let mut lines = self.head.headers.get_all(AUTHORIZATION).iter();
+        let Some(line) = lines.next() else {
+            return Extracted::Absent;
+        };
+        let (Ok(line), None) = (std::str::from_utf8(line.as_bytes()), lines.next()) else {
+            return Extracted::Unclear;
+        };
+
+        match line.split_once([' ', '\t']) {
+            Some((sent, credentials)) if sent.eq_ignore_ascii_case(scheme) => {
+                Extracted::text(credentials.trim_ascii())
+            }
+            _ => Extracted::Absent,
+        }
+    }
+
+    /// A value may stand in double quotes (RFC 6265 §4.1.1).
+    fn cookie(&self, name: &str) -> Extracted<'a> {
+        let unquoted = |value: &'a [u8]| {
+            value
+                .strip_prefix(b"\"")
+                .and_then(|rest| rest.strip_suffix(b"\""))
+                .unwrap_or(value)
+        };
+        let named = cookies(self.head.headers).filter(|(sent, _)| *sent == name.as_bytes());
+        Extracted::among(named.map(|(_, value)| as_text(unquoted(value))))
+    }
+
+    /// A field whose name merely resembles `name` makes the value unclear.
+    fn query_field(&self, name: &str) -> Extracted<'a> {
+        let pairs = form_urlencoded::parse(self.head.query.unwrap_or_default().as_bytes());
+        let alike = pairs.filter(|(sent, _)| field::resembles(sent, name, false));
+        Extracted::among(alike.map(|(sent, value)| (sent == name).then_some(value)))
+    }
+
+    fn path_parameter(&self, name: &str) -> Extracted<'a> {
+        let Some(sent) = self
+            .pattern
+            .and_then(|pattern| pattern.param(name, self.head.path))
+        else {
+            return Extracted::Absent;
+        };
+        percent_decode_str(sent)
+            .decode_utf8()
+            .map_or(Extracted::Unclear, Extracted::text)
+    }
+
+    fn body_field(&self, pointer: &str) -> Extracted<'_> {
+        let Some(Ok(body)) = self.body.get() else {
+            return Extracted::Unclear;
+        };
+        if body.bytes.is_empty() {
+            return Extracted::Absent;
+        }
+        match body.parsed(self.head.headers) {
+            Ok(parsed) => field::point(parsed, pointer),
+            Err(_) => Extracted::Unclear,
+        }
+    }
+
+    /// The one value that these sources have between them.
+    pub fn read_agreed(&self, sources: &[Source]) -> Extracted<'_> {
+        self.agree(sources, |source| self.read(source))
+    }
+
+    /// As [`Self::read_agreed`], for a caller who can `read` more sources than the request holds.
+    pub fn agree<'v>(
+        &self,
+        sources: &[Source],
+        read: impl Fn(&Source) -> Extracted<'v>,
+    ) -> Extracted<'v> {
+        if sources.iter().any(|source| self.has_look_alike(source)) {
+            return Extracted::Unclear;
+        }
+        let present = sources
+            .iter()
+            .map(read)
+            .filter(|value| *value != Extracted::Absent);
+        Extracted::among(present.map(Extracted::one))
+    }
+
+    /// Whether the request has something more that a backend might take for `source`: a look-alike
+    /// cookie, a query field after a `;`, or a list of bodies.
+    fn has_look_alike(&self, source: &Source) -> bool {
+        match source {
+            Source::Cookie(name) => cookies(self.head.headers).any(|(sent, _)| {
+                sent != name.as_bytes()
+                    && field::resembles(&percent_decode(sent).decode_utf8_lossy(), name, false)
+            }),
+            Source::Query(name) => {
+                let after_semicolons = self.head.query.unwrap_or_default().split(';').skip(1);
+                after_semicolons
+                    .filter_map(|rest| form_urlencoded::parse(rest.as_bytes()).next())
+                    .any(|(sent, _)| field::resembles(&sent, name, false))
+            }
+            Source::Body(pointer) => {
+                let Some(Ok(body)) = self.body.get() else {
+                    return false;
+                };
+                body.parsed(self.head.headers)
+                    .is_ok_and(|parsed| field::is_in_list(&parsed.value, pointer))
+            }
+            _ => false,
+        }
+    }
+
+    /// The whole body, which is read from `source` the first time.
+    pub async fn body(&self, source: &mut dyn BodySource) -> Result<&Body, Refusal> {
+        let read = match self.body.get() {
+            Some(read) => read,
+            None => {
+                let bytes = source.whole(self.max_body).await;
+                self.body.get_or_init(|| bytes.map(Body::new))
+            }
+        };
+        read.as_ref().map_err(Clone::clone)
+    }
+
+    /// Reads and parses the body if one of `sources` is in it.
+    pub async fn load_for(
+        &self,
+        sources: &[Source],
+        body: &mut dyn BodySource,
+    ) -> Result<(), Refusal> {
+        if sources.iter().any(Source::is_in_body) {
+            let body = self.body(body).await?;
+            if !body.bytes.is_empty() {
+                body.parsed(self.head.headers)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a check has waited for the body, so that [`Self::now`] may be well in the past.
+    pub fn has_read_body(&self) -> bool {
+        self.body.get().is_some()
+    }
+
+    /// Frees the parsed body, which can be far larger than its bytes. It cannot be read again.
+    pub fn release_body(&mut self) {
+        self.body.take();
+    }
+
+    /// Records a verdict for `explain` and `test`, with the config key behind it. While serving,
+    /// `verdict` is never called.
+    pub fn trace(
+        &self,
+        stage: &'static str,
+        result: StepResult,
+        verdict: impl FnOnce() -> (String, Option<KeyPath>),
+    ) {
+        if let Some(dry_run) = self.dry_run {
+            let (text, at) = verdict();
+            dry_run.steps.borrow_mut().push(Step {
+                stage,
+                result,
+                text,
+                at,
+            });
+        }
+    }
+}
+
+fn as_text(bytes: &[u8]) -> Option<Cow<'_, str>> {
+    std::str::from_utf8(bytes).ok().map(Cow::from)
+}

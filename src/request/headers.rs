@@ -1,0 +1,135 @@
+//! Reading and writing header fields (RFC 9110 §5), and which of them belong to one hop (§7.6.1).
+
+use std::borrow::Cow;
+
+use http::header::{CONNECTION, COOKIE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+/// Where outgoing headers go: straight onto an HTTP/1 connection, or into a map.
+pub trait HeaderSink {
+    /// A header that is passed on, with its name as the sender spelt it.
+    fn copy(&mut self, field: HeaderField<'_>);
+    /// `value` must be a valid header value.
+    fn add(&mut self, name: &HeaderName, value: &[u8]);
+}
+
+/// A header's name, that name as its sender spelt it, and its value.
+pub type HeaderField<'a> = (&'a HeaderName, &'a [u8], &'a HeaderValue);
+
+/// Headers with no spelling but their own.
+pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = HeaderField<'_>> {
+    headers
+        .iter()
+        .map(|(name, value)| (name, name.as_str().as_bytes(), value))
+}
+
+impl HeaderSink for HeaderMap {
+    fn copy(&mut self, (name, _, value): HeaderField<'_>) {
+        self.append(name, value.clone());
+    }
+
+    fn add(&mut self, name: &HeaderName, value: &[u8]) {
+        if let Ok(value) = HeaderValue::from_bytes(value) {
+            self.append(name, value);
+        }
+    }
+}
+
+/// The members of a comma-separated header, over all its lines.
+pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+    let members = headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    members
+        .map(<[u8]>::trim_ascii)
+        .filter(|member| !member.is_empty())
+}
+
+/// The headers that `Connection` marks as being for this hop only. They are removed from a request
+/// before any check, so that no check reads a header that the backend will not see.
+pub fn nominated(headers: &HeaderMap) -> Vec<HeaderName> {
+    let names = tokens(headers, CONNECTION)
+        .filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"))
+        .filter_map(|token| HeaderName::from_bytes(token).ok());
+    names
+        .filter(|name| !is_per_hop(name.as_str()) && name != "host" && headers.contains_key(name))
+        .collect()
+}
+
+/// Hop-by-hop headers, and the framing, which is restated for the next hop.
+pub fn is_per_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+            | "content-length"
+    )
+}
+
+/// Whether a backend might read `sent` as `name`: CGI and its heirs treat all punctuation alike.
+pub fn reads_as(sent: &str, name: &str) -> bool {
+    sent.len() == name.len()
+        && sent
+            .bytes()
+            .zip(name.bytes())
+            .all(|(a, b)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric()))
+}
+
+/// Percent-encodes what is not printable ASCII, `%`, and spaces that would be trimmed or, in a list's
+/// member, would split it. So a value is one line, and two values never look alike.
+pub fn encode_value(text: &str, in_list: bool) -> Cow<'_, str> {
+    let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
+    let plain =
+        |byte: u8| (byte.is_ascii_graphic() && byte != b'%') || (byte == b' ' && keeps_spaces);
+    if text.bytes().all(plain) {
+        return text.into();
+    }
+    text.bytes()
+        .map(|byte| {
+            if plain(byte) {
+                char::from(byte).to_string()
+            } else {
+                format!("%{byte:02X}")
+            }
+        })
+        .collect::<String>()
+        .into()
+}
+
+/// Names and values, over every `Cookie` line.
+pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let pairs = headers
+        .get_all(COOKIE)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    pairs.filter_map(|pair| {
+        memchr::memchr(b'=', pair).map(|at| (pair[..at].trim_ascii(), pair[at + 1..].trim_ascii()))
+    })
+}
+
+impl HeaderSink for Vec<u8> {
+    fn copy(&mut self, (_, spelling, value): HeaderField<'_>) {
+        put_line(self, spelling, value.as_bytes());
+    }
+
+    fn add(&mut self, name: &HeaderName, value: &[u8]) {
+        put_line(self, name.as_str().as_bytes(), value);
+    }
+}
+
+fn put_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    out.reserve(name.len() + value.len() + 4);
+    out.extend_from_slice(name);
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}

@@ -1,0 +1,29 @@
+//! A request as checks see it: its head, its client, its path and its body, and the sources in them.
+//!
+//! Nothing here knows of sockets, routes or credentials, so `explain` and `test` use all of it.
+
+pub mod body;
+mod client;
+mod context;
+mod dry_run;
+mod extracted;
+pub mod field;
+mod head;
+mod headers;
+mod host;
+mod id;
+pub mod path;
+pub mod pattern;
+mod reply;
+
+pub use body::{BodySource, BufferPermit};
+pub use client::Peer;
+pub use context::{DEFAULT_MAX_BODY, RequestContext};
+pub use dry_run::{DryRun, MockIdentity, StepResult};
+pub use extracted::Extracted;
+pub use head::RequestHead;
+pub use headers::{
+    HeaderField, HeaderSink, encode_value, fields, is_per_hop, nominated, reads_as, tokens,
+};
+pub use host::host_of;
+pub use reply::Reply;

@@ -1,0 +1,28 @@
+//! A response of the gateway's own.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, StatusCode};
+
+use super::headers::HeaderSink;
+
+/// A whole response that the gateway made.
+pub struct Reply {
+    /// The true status. Some clients are sent another, as gRPC ones are.
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Reply {
+    pub fn empty(status: StatusCode) -> Self {
+        Self {
+            status,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+        }
+    }
+
+    pub fn set(&mut self, name: HeaderName, value: &str) {
+        self.headers.add(&name, value.as_bytes());
+    }
+}

@@ -1,0 +1,79 @@
+//! The gauges that are read off the running process at each scrape.
+
+use crate::base::clock;
+use crate::config::CertificateExpiry;
+use crate::observe::Gauges;
+use crate::proxy::ProxyState;
+
+pub fn read_gauges(state: &ProxyState) -> Gauges {
+    let (gauges, gateway) = (Gauges::new(), state.gateway.load());
+    gauges
+        .single("connections", "Client connections open.")
+        .set(state.connections.get() as i64);
+    gauges
+        .single("requests_in_flight", "Requests being served.")
+        .set(state.requests.get() as i64);
+    gauges
+        .family("build_info", "The running version.", &["version"])
+        .with_label_values(&[env!("CARGO_PKG_VERSION")])
+        .set(1);
+
+    let servers = gauges.family(
+        "upstream_servers",
+        "An upstream's addresses, by state.",
+        &["upstream", "state"],
+    );
+    let now = clock::monotonic();
+    for upstream in gateway.upstreams.values() {
+        let [healthy, ejected, down] = ["healthy", "ejected", "down"]
+            .map(|state| servers.with_label_values(&[&upstream.name, state]));
+        for endpoint in upstream
+            .servers
+            .iter()
+            .flat_map(|server| server.endpoints.load().to_vec())
+        {
+            match (endpoint.status.is_down(), endpoint.is_ejected(now)) {
+                (true, _) => down.inc(),
+                (_, true) => ejected.inc(),
+                _ => healthy.inc(),
+            }
+        }
+    }
+    let store_up = gauges.family("store_up", "Whether a store answers.", &["store"]);
+    for (name, store) in &gateway.stores {
+        store_up
+            .with_label_values(&[name])
+            .set(store.status.is_up().into());
+    }
+    let key_set_up = gauges.family(
+        "key_set_up",
+        "Whether the last fetch of a key set succeeded.",
+        &["auth"],
+    );
+    for (name, keys) in gateway.key_sets() {
+        key_set_up
+            .with_label_values(&[name])
+            .set(keys.status.is_up().into());
+    }
+    let limit_keys = gauges.family(
+        "limit_keys",
+        "Keys that a limit holds in memory.",
+        &["limit"],
+    );
+    for (name, limit) in &gateway.limits {
+        limit_keys
+            .with_label_values(&[name])
+            .set(limit.keys() as i64);
+    }
+    let expiry = gauges.family(
+        "certificate_expiry_timestamp_seconds",
+        "When the first certificate in a file expires.",
+        &["file"],
+    );
+    for CertificateExpiry { file, expires, .. } in &gateway.resources.expiries {
+        expiry
+            .with_label_values(&[file.to_string_lossy()])
+            .set(*expires as i64);
+    }
+    gauges
+}

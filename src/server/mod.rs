@@ -1,0 +1,13 @@
+//! The serving process: listeners, request threads, reloads, drain, hand-over and the admin listener.
+
+mod admin;
+mod connection;
+mod gauges;
+mod handover;
+mod listen;
+mod process;
+mod reload;
+mod run;
+
+pub use listen::accept;
+pub use run::serve;

@@ -1,0 +1,163 @@
+//! Reading and writing a body, in either HTTP version, on either side.
+//!
+//! A body is ended only by [`BodyWriter::finish`], after its reader has seen the true end. So one that
+//! was cut short never looks complete.
+
+use std::future::poll_fn;
+use std::io::Write;
+use std::pin::Pin;
+use std::task::Poll;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use pingora_core::protocols::http::v2;
+
+use super::buffered_io::BufferedIo;
+use super::error::TransportError;
+use super::framing::Framing;
+use crate::request::HeaderSink;
+
+pub enum BodyReader<'a> {
+    Empty,
+    Http1(&'a BufferedIo, Framing),
+    Http2(h2::RecvStream),
+}
+
+pub enum Chunk {
+    Data(Bytes),
+    /// With the trailers, if any.
+    End(Option<Box<HeaderMap>>),
+}
+
+impl BodyReader<'_> {
+    pub async fn next(&mut self) -> Result<Chunk, TransportError> {
+        Ok(match self {
+            Self::Empty => Chunk::End(None),
+            Self::Http1(io, framing) => framing
+                .next(io)
+                .await?
+                .map_or(Chunk::End(None), Chunk::Data),
+            Self::Http2(stream) => match stream
+                .data()
+                .await
+                .transpose()
+                .map_err(|_| TransportError)?
+            {
+                Some(data) => {
+                    stream
+                        .flow_control()
+                        .release_capacity(data.len())
+                        .map_err(|_| TransportError)?;
+                    Chunk::Data(data)
+                }
+                None => Chunk::End(
+                    stream
+                        .trailers()
+                        .await
+                        .map_err(|_| TransportError)?
+                        .map(Box::new),
+                ),
+            },
+        })
+    }
+}
+
+pub enum BodyWriter<'a> {
+    Http1 {
+        io: &'a BufferedIo,
+        chunked: bool,
+    },
+    Http2(h2::SendStream<Bytes>),
+    /// The head was the whole message.
+    Ended,
+}
+
+impl BodyWriter<'_> {
+    /// Ends an HTTP/1 head with the framing of the body that follows.
+    pub fn frame(head: &mut Vec<u8>, length: Option<u64>, chunked: bool) {
+        match length {
+            Some(length) => head.add(
+                &CONTENT_LENGTH,
+                itoa::Buffer::new().format(length).as_bytes(),
+            ),
+            None if chunked => head.add(&TRANSFER_ENCODING, b"chunked"),
+            None => {}
+        }
+        head.extend_from_slice(b"\r\n");
+    }
+
+    pub async fn send(&mut self, data: Bytes) -> Result<(), TransportError> {
+        match self {
+            Self::Ended => Ok(()),
+            // An empty HTTP/1 chunk would end the body.
+            _ if data.is_empty() => Ok(()),
+            Self::Http1 { io, chunked } => {
+                if *chunked {
+                    io.queue(|out| drop(write!(out, "{:x}\r\n", data.len())));
+                }
+                io.send(&data).await.map_err(|_| TransportError)?;
+                if *chunked {
+                    io.queue(|out| out.extend_from_slice(b"\r\n"));
+                }
+                Ok(())
+            }
+            Self::Http2(stream) => {
+                // While it waits to be sent, a small part would hold on to the whole buffer that it was read into.
+                let data = if data.len() < 1024 {
+                    Bytes::copy_from_slice(&data)
+                } else {
+                    data
+                };
+                Box::pin(v2::write_body(stream, data, false, None))
+                    .await
+                    .map_err(|_| TransportError)
+            }
+        }
+    }
+
+    /// Trailers go on over HTTP/2 only. HTTP/1 still needs a flush.
+    pub fn finish(&mut self, trailers: Option<Box<HeaderMap>>) -> Result<(), TransportError> {
+        match (self, trailers) {
+            (Self::Http1 { io, chunked: true }, _) => {
+                io.queue(|out| out.extend_from_slice(b"0\r\n\r\n"))
+            }
+            (Self::Http2(stream), Some(trailers)) => stream
+                .send_trailers(*trailers)
+                .map_err(|_| TransportError)?,
+            (Self::Http2(stream), None) => stream
+                .send_data(Bytes::new(), true)
+                .map_err(|_| TransportError)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub async fn flush(&self) -> Result<(), TransportError> {
+        match self {
+            Self::Http1 { io, .. } => io.flush().await.map_err(|_| TransportError),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads on. What is gathered is written first if the read has to wait, so that a head and a body
+    /// that came together leave together, and nothing is held back. `flushed` is told when only the
+    /// read is left to wait for. `None` if the write side fails.
+    pub async fn while_flushing<T>(
+        &mut self,
+        mut read: Pin<&mut impl Future<Output = T>>,
+        flushed: impl FnOnce(),
+    ) -> Option<T> {
+        if let Poll::Ready(value) = poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx))).await {
+            return Some(value);
+        }
+        self.flush().await.ok()?;
+        flushed();
+        poll_fn(|cx| match (read.as_mut().poll(cx), &mut *self) {
+            (Poll::Ready(value), _) => Poll::Ready(Some(value)),
+            (Poll::Pending, Self::Http2(stream)) => stream.poll_reset(cx).map(|_| None),
+            (Poll::Pending, _) => Poll::Pending,
+        })
+        .await
+    }
+}

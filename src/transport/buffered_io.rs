@@ -1,0 +1,324 @@
+//! A connection with a buffer each way, which can be read and written at the same time.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use futures_util::FutureExt;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::task::unconstrained;
+
+use super::socket::Transport;
+
+/// Smaller writes are gathered into one system call; larger ones go out without being copied.
+const GATHER: usize = 16 << 10;
+/// A connection has buffers of this size, until a read fills one.
+const SMALL: usize = 4 << 10;
+const LARGE: usize = 64 << 10;
+
+pub struct BufferedIo(RefCell<Inner>);
+
+struct Inner {
+    transport: Box<dyn Transport>,
+    read_size: usize,
+    input: BytesMut,
+    output: Vec<u8>,
+    written: usize,
+    /// The kernel reports a reset once, to a read or to a write, and then reads as if all had ended well.
+    failed: bool,
+    resets: bool,
+}
+
+pub enum Unfinished {
+    TooLong,
+    Closed,
+}
+
+impl BufferedIo {
+    pub fn new(transport: Box<dyn Transport>) -> Self {
+        Self(RefCell::new(Inner {
+            transport,
+            read_size: SMALL,
+            input: BytesMut::new(),
+            output: Vec::new(),
+            written: 0,
+            failed: false,
+            resets: false,
+        }))
+    }
+
+    /// Waits until there is something to read. `false` at the end of the stream.
+    fn poll_input(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut inner = self.0.borrow_mut();
+        if inner.input.is_empty() {
+            inner.poll_more(cx)
+        } else {
+            Poll::Ready(true)
+        }
+    }
+
+    /// Waits for the first byte of a message, past any blank lines. `false` at the end of the stream.
+    pub fn poll_message(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        while ready!(self.poll_input(cx)) {
+            let input = &mut self.0.borrow_mut().input;
+            input.advance(
+                input
+                    .iter()
+                    .take_while(|byte| matches!(byte, b'\r' | b'\n'))
+                    .count(),
+            );
+            if !input.is_empty() {
+                return Poll::Ready(true);
+            }
+        }
+        Poll::Ready(false)
+    }
+
+    /// Whether an unused connection is still open and silent. It costs no system call, as the runtime
+    /// already knows whether the socket has anything to say.
+    pub fn is_quiet(&self) -> bool {
+        // A task that has used up its turn is told to wait, which would pass for silence.
+        unconstrained(poll_fn(|cx| self.poll_input(cx)))
+            .now_or_never()
+            .is_none()
+    }
+
+    /// Whether the stream's end was the peer's own doing, and no fault.
+    pub fn ended_well(&self) -> bool {
+        !self.0.borrow().failed
+    }
+
+    /// Resolves when the peer closes, unless it has sent its next request.
+    pub async fn closed(&self) {
+        poll_fn(|cx| {
+            if self.poll_message(cx) == Poll::Ready(false) {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
+    }
+
+    /// A whole head, with the blank line that ends it.
+    pub async fn head(&self, limit: usize) -> Result<BytesMut, Unfinished> {
+        poll_fn(|cx| self.poll_message(cx)).await;
+        self.until(limit, |input| {
+            memchr::memchr_iter(b'\n', input).find_map(|at| match input[at + 1..] {
+                [b'\n', ..] => Some(at + 2),
+                [b'\r', b'\n', ..] => Some(at + 3),
+                _ => None,
+            })
+        })
+        .await
+    }
+
+    /// A whole line, with its end.
+    pub async fn line(&self, limit: usize) -> Result<BytesMut, Unfinished> {
+        self.until(limit, |input| Some(memchr::memchr(b'\n', input)? + 1))
+            .await
+    }
+
+    /// Takes all up to where `end` finds a mark of at most three bytes. Each byte is scanned once,
+    /// however slowly they arrive.
+    fn until(
+        &self,
+        limit: usize,
+        end: impl Fn(&[u8]) -> Option<usize>,
+    ) -> impl Future<Output = Result<BytesMut, Unfinished>> {
+        let mut scanned = 0;
+        poll_fn(move |cx| {
+            let mut inner = self.0.borrow_mut();
+            loop {
+                match end(&inner.input[scanned..]).map(|end| scanned + end) {
+                    end if end.unwrap_or(inner.input.len()) > limit => {
+                        return Poll::Ready(Err(Unfinished::TooLong));
+                    }
+                    Some(end) => return Poll::Ready(Ok(inner.input.split_to(end))),
+                    None => scanned = inner.input.len().saturating_sub(2),
+                }
+                if !ready!(inner.poll_more(cx)) {
+                    return Poll::Ready(Err(Unfinished::Closed));
+                }
+            }
+        })
+    }
+
+    /// Whatever has arrived, up to `most` bytes; empty at the end of the stream.
+    pub fn some(&self, most: u64) -> impl Future<Output = Bytes> {
+        poll_fn(move |cx| {
+            ready!(self.poll_input(cx));
+            let input = &mut self.0.borrow_mut().input;
+            Poll::Ready(
+                input
+                    .split_to(most.min(input.len() as u64) as usize)
+                    .freeze(),
+            )
+        })
+    }
+
+    pub fn put_back(&self, mut bytes: BytesMut) {
+        let input = &mut self.0.borrow_mut().input;
+        bytes.extend_from_slice(input);
+        *input = bytes;
+    }
+
+    /// Lets go of the room that a large message needed.
+    pub fn rest(&self) {
+        let mut inner = self.0.borrow_mut();
+        if inner.read_size > SMALL && inner.input.is_empty() {
+            (inner.read_size, inner.input) = (SMALL, BytesMut::new());
+        }
+    }
+
+    /// Adds to what the next flush writes.
+    pub fn queue(&self, write: impl FnOnce(&mut Vec<u8>)) {
+        write(&mut self.0.borrow_mut().output);
+    }
+
+    pub fn send(&self, mut bytes: &[u8]) -> impl Future<Output = io::Result<()>> {
+        poll_fn(move |cx| {
+            let inner = &mut *self.0.borrow_mut();
+            while inner.output.len() - inner.written + bytes.len() > GATHER {
+                let written = ready!(inner.poll_write(cx, bytes))?;
+                bytes = &bytes[written..];
+            }
+            inner.output.extend_from_slice(bytes);
+            Poll::Ready(Ok(()))
+        })
+    }
+
+    /// Writes what is gathered, once the thread's other ready tasks have had a turn. So a busy thread
+    /// does its system calls in runs: its own code stays in the processor's caches between them, and
+    /// a peer on this machine is woken once for many.
+    pub fn flush(&self) -> impl Future<Output = io::Result<()>> {
+        let mut waited = false;
+        poll_fn(move |cx| {
+            let inner = &mut *self.0.borrow_mut();
+            if !inner.output.is_empty() && !std::mem::replace(&mut waited, true) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            while !inner.output.is_empty() {
+                ready!(inner.poll_write(cx, &[]))?;
+            }
+            Pin::new(&mut inner.transport)
+                .poll_flush(cx)
+                .map(|flushed| flushed.inspect_err(|_| inner.failed = true))
+        })
+    }
+
+    /// Ends the writing side in good order, once the kernel has sent everything. Were the socket closed
+    /// before that, one late byte from the peer would draw a reset and lose the rest.
+    pub async fn finish(&self) -> io::Result<()> {
+        self.flush().await?;
+        let mut pause = Duration::from_millis(10);
+        while !self.0.borrow().transport.has_sent_all() {
+            tokio::time::sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_secs(1));
+        }
+        self.reset_on_close(false);
+        poll_fn(|cx| Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)).await
+    }
+
+    /// Makes any close but [`Self::finish`] an error for the peer, even the process's exit.
+    pub fn reset_on_close(&self, resets: bool) {
+        let inner = &mut *self.0.borrow_mut();
+        if std::mem::replace(&mut inner.resets, resets) != resets {
+            inner.transport.reset_on_close(resets);
+        }
+    }
+}
+
+impl Inner {
+    fn poll_more(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        // Back to the buffer's start where that is free, as the same few cache lines then serve every message.
+        let rewound = self.input.is_empty() && self.input.try_reclaim(self.read_size);
+        if !rewound && self.input.capacity() - self.input.len() < self.read_size / 2 {
+            self.input.reserve(self.read_size);
+        }
+        let read = ready!(pin!(self.transport.read_buf(&mut self.input)).poll(cx));
+        self.failed |= read.is_err();
+        if self.input.len() == self.input.capacity() {
+            self.read_size = LARGE;
+        }
+        Poll::Ready(matches!(read, Ok(1..)))
+    }
+
+    /// One write of what is gathered and then `more`. Returns how much of `more` went.
+    fn poll_write(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
+        let (transport, queued) = (Pin::new(&mut self.transport), &self.output[self.written..]);
+        let outcome = ready!(match more {
+            [] => transport.poll_write(cx, queued),
+            _ => transport.poll_write_vectored(cx, &[IoSlice::new(queued), IoSlice::new(more)]),
+        });
+        let Ok(written @ 1..) = outcome else {
+            self.failed = true;
+            return Poll::Ready(outcome.and(Err(io::ErrorKind::WriteZero.into())));
+        };
+        let of_more = written.saturating_sub(queued.len());
+        self.written += written;
+        if self.written >= self.output.len() {
+            self.written = 0;
+            self.output.clear();
+            self.output.shrink_to(SMALL);
+        }
+        Poll::Ready(Ok(of_more))
+    }
+}
+
+// For HTTP/2, which does its own buffering.
+
+impl AsyncRead for &BufferedIo {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let inner = &mut *self.0.borrow_mut();
+        if inner.input.is_empty() {
+            return Pin::new(&mut inner.transport).poll_read(cx, buffer);
+        }
+        buffer.put_slice(
+            &inner
+                .input
+                .split_to(inner.input.len().min(buffer.remaining())),
+        );
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for &BufferedIo {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0.borrow_mut().transport).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0.borrow_mut().transport).poll_write_vectored(cx, parts)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.borrow_mut().transport).poll_flush(cx)
+    }
+
+    /// The wire's owner ends it, with [`BufferedIo::finish`].
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_flush(cx)
+    }
+}

@@ -1,0 +1,20 @@
+//! Bytes on a connection: buffering, deadlines, and the framing of HTTP messages.
+//!
+//! Bodies move through a [`BufferedIo`], whose two directions are independent, so that both stream at
+//! once. Nothing here knows which side of the gateway it is on.
+
+mod body;
+mod buffered_io;
+mod error;
+mod framing;
+pub mod limits;
+mod response;
+pub mod socket;
+mod timer;
+
+pub use body::{BodyReader, BodyWriter, Chunk};
+pub use buffered_io::{BufferedIo, Unfinished};
+pub use error::TransportError;
+pub use framing::{Framing, content_length};
+pub use response::{NoResponse, PendingResponse, UpstreamResponse, persists};
+pub use timer::Timer;

@@ -1,0 +1,199 @@
+//! A backend's response, in either HTTP version.
+
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::client::ResponseFuture;
+use http::header::{CONNECTION, CONTENT_LENGTH};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::body::BodyReader;
+use super::buffered_io::BufferedIo;
+use super::error::TransportError;
+use super::framing::{Framing, content_length};
+use super::limits::{MAX_HEADERS, MAX_RESPONSE_HEAD};
+use crate::request::{HeaderField, tokens};
+
+/// A request whose head has been sent.
+pub enum PendingResponse<'a> {
+    Http1(&'a BufferedIo),
+    Http2(ResponseFuture),
+}
+
+pub enum NoResponse {
+    Broken,
+    /// The backend says that it has not acted on the request (RFC 9113, section 8.7).
+    Declined,
+}
+
+pub struct UpstreamResponse<'a> {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// The body's, or for HEAD and 304 what it would be.
+    pub length: Option<u64>,
+    /// `Empty` if nothing follows the head, whatever the backend sends.
+    pub body: BodyReader<'a>,
+    /// How long the backend will keep the connection once the body is read.
+    pub keeps_for: Option<Duration>,
+    raw: Bytes,
+    /// Where each of the headers' names is first spelt in `raw`.
+    spellings: Vec<u32>,
+}
+
+impl<'a> PendingResponse<'a> {
+    /// The next head, which may be an informational one.
+    pub async fn next(&mut self, to_head: bool) -> Result<UpstreamResponse<'a>, NoResponse> {
+        match self {
+            Self::Http1(io) => {
+                let raw = io
+                    .head(MAX_RESPONSE_HEAD)
+                    .await
+                    .map_err(|_| NoResponse::Broken)?;
+                UpstreamResponse::parse(io, raw.freeze(), to_head)
+                    .map_err(|TransportError| NoResponse::Broken)
+            }
+            Self::Http2(response) => {
+                let unanswered =
+                    |error: h2::Error| match error.reason().filter(|_| error.is_remote()) {
+                        Some(h2::Reason::REFUSED_STREAM) => NoResponse::Declined,
+                        Some(h2::Reason::NO_ERROR) if error.is_go_away() => NoResponse::Declined,
+                        _ => NoResponse::Broken,
+                    };
+                let (head, body) = response.await.map_err(unanswered)?.into_parts();
+                let length =
+                    content_length(&head.headers).map_err(|TransportError| NoResponse::Broken)?;
+                let bodiless = is_bodiless(head.status, to_head);
+                Ok(UpstreamResponse {
+                    length: if body.is_end_stream() && !bodiless {
+                        Some(0)
+                    } else {
+                        length
+                    },
+                    body: if body.is_end_stream() || bodiless {
+                        BodyReader::Empty
+                    } else {
+                        BodyReader::Http2(body)
+                    },
+                    status: head.status,
+                    headers: head.headers,
+                    keeps_for: None,
+                    raw: Bytes::new(),
+                    spellings: Vec::new(),
+                })
+            }
+        }
+    }
+}
+
+impl<'a> UpstreamResponse<'a> {
+    fn parse(io: &'a BufferedIo, raw: Bytes, to_head: bool) -> Result<Self, TransportError> {
+        let (mut room, mut head) = (
+            [MaybeUninit::uninit(); MAX_HEADERS],
+            httparse::Response::new(&mut []),
+        );
+        // RFC 9112, section 5, has a proxy mend these two in a response.
+        let parsed = httparse::ParserConfig::default()
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .parse_response_with_uninit_headers(&mut head, &raw, &mut room);
+        let code = head
+            .code
+            .filter(|_| parsed == Ok(httparse::Status::Complete(raw.len())));
+        let status = code
+            .and_then(|code| StatusCode::from_u16(code).ok())
+            .ok_or(TransportError)?;
+
+        let count = head.headers.len();
+        let (mut headers, mut spellings) =
+            (HeaderMap::with_capacity(count), Vec::with_capacity(count));
+        for line in &*head.headers {
+            let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| TransportError)?;
+            let value = HeaderValue::from_maybe_shared(raw.slice_ref(line.value))
+                .or_else(|_| unfold(line.value))?;
+            if !headers
+                .try_append(name, value)
+                .map_err(|_| TransportError)?
+            {
+                spellings.push((line.name.as_ptr().addr() - raw.as_ptr().addr()) as u32);
+            }
+        }
+        let (bodiless, version_11) = (is_bodiless(status, to_head), head.version == Some(1));
+        let framing = Framing::stated(&headers)?.unwrap_or(Framing::UntilClose);
+        let sure_of_its_end = match framing {
+            Framing::Chunked(_) => version_11 && !headers.contains_key(CONTENT_LENGTH),
+            _ => bodiless || framing != Framing::UntilClose,
+        };
+        Ok(Self {
+            status,
+            length: framing.length().filter(|_| !status.is_informational()),
+            body: if bodiless {
+                BodyReader::Empty
+            } else {
+                BodyReader::Http1(io, framing)
+            },
+            keeps_for: (sure_of_its_end && persists(&headers, version_11))
+                .then(|| hinted_life(&headers)),
+            headers,
+            raw,
+            spellings,
+        })
+    }
+
+    /// The headers, as the backend spelt them.
+    pub fn fields(&self) -> impl Iterator<Item = HeaderField<'_>> {
+        let (mut places, mut spelling) = (self.spellings.iter(), &[][..]);
+        self.headers.iter().map(move |(name, value)| {
+            let plain = name.as_str().as_bytes();
+            if !spelling.eq_ignore_ascii_case(plain) {
+                let next = places
+                    .next()
+                    .and_then(|at| self.raw[*at as usize..].get(..plain.len()));
+                spelling = next
+                    .filter(|next| next.eq_ignore_ascii_case(plain))
+                    .unwrap_or(plain);
+            }
+            (name, spelling, value)
+        })
+    }
+}
+
+fn is_bodiless(status: StatusCode, to_head: bool) -> bool {
+    to_head || matches!(status.as_u16(), 100..200 | 204 | 304)
+}
+
+fn unfold(value: &[u8]) -> Result<HeaderValue, TransportError> {
+    let lines: Vec<_> = value
+        .split(|byte| *byte == b'\n')
+        .map(<[u8]>::trim_ascii)
+        .collect();
+    HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| TransportError)
+}
+
+/// Whether the sender of an HTTP/1 message will keep the connection. `close` outweighs `keep-alive`.
+pub fn persists(headers: &HeaderMap, version_11: bool) -> bool {
+    let mut persists = version_11;
+    for option in tokens(headers, CONNECTION) {
+        if option.eq_ignore_ascii_case(b"close") {
+            return false;
+        }
+        persists |= option.eq_ignore_ascii_case(b"keep-alive");
+    }
+    persists
+}
+
+/// A little less than `Keep-Alive: timeout=N`, so that no request meets the backend's close halfway.
+fn hinted_life(headers: &HeaderMap) -> Duration {
+    let seconds =
+        tokens(headers, const { HeaderName::from_static("keep-alive") }).find_map(|hint| {
+            std::str::from_utf8(hint.strip_prefix(b"timeout=")?)
+                .ok()?
+                .parse()
+                .ok()
+        });
+    seconds
+        .map(Duration::from_secs)
+        .map_or(Duration::MAX, |life| {
+            life - (life / 2).min(Duration::from_secs(1))
+        })
+}
