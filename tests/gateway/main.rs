@@ -6,6 +6,7 @@ mod browsers;
 mod budgets;
 mod command_line;
 mod diff;
+mod differential;
 mod errors;
 mod examples;
 mod faults;

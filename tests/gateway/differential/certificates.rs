@@ -1,0 +1,1 @@
+//! Certificate chains, judged by `openssl verify`.

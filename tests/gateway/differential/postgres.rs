@@ -1,0 +1,1 @@
+//! Key tables and database URLs, judged by `psql`.

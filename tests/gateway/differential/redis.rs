@@ -1,0 +1,1 @@
+//! Store URLs and error replies, judged by `redis-cli`.

@@ -1,0 +1,1 @@
+//! `refuse_unknown`, judged by a plain model.

@@ -1,0 +1,1 @@
+//! Tokens and key sets, judged by `jose` and PyJWT.
