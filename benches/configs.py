@@ -49,7 +49,7 @@ upstream = "api"
 auth = "callers"
 limits = ["per-ip", "per-user"]
 {routes}"""
-    return [rig.programs["portcullis"], "run", "-c", write(proxy.folder / "gateway.toml", config)]
+    return [rig.programs[proxy.entry.program], "run", "-c", write(proxy.folder / "gateway.toml", config)]
 
 
 def haproxy(proxy):
@@ -222,4 +222,4 @@ def write(path, text):
     return path
 
 
-COMMANDS = {"portcullis": portcullis, "haproxy": haproxy, "envoy": envoy, "nginx": nginx}
+COMMANDS = {"portcullis": portcullis, "baseline": portcullis, "haproxy": haproxy, "envoy": envoy, "nginx": nginx}

@@ -52,7 +52,7 @@ class Rig:
         """Returns once the process listens. It ends with `stack`."""
         log = self.folder / f"{port}.log"
         with log.open("wb") as output:
-            process = subprocess.Popen(command, stdout=output, stderr=output, cwd=self.folder, preexec_fn=lambda: os.sched_setaffinity(0, cores))
+            process = subprocess.Popen(command, stdout=output, stderr=output, cwd=self.folder, preexec_fn=lambda: os.sched_setaffinity(0, cores))  # noqa: PLW1509 (no threads here)
         stack.callback(log.unlink)
         stack.callback(process.wait)
         stack.callback(process.kill)

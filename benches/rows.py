@@ -55,7 +55,7 @@ def ours(label, **changes):
 
 
 ROWS = {
-    "standard": Row("Standard work: RS256, 1,000 callers, two limits, identity headers", rivals() + BARE),
+    "standard": Row("Standard work: RS256, 1,000 callers, two limits, identity headers", rivals() + BARE + [Entry("The baseline build", "baseline")]),
     "tls": Row("Over TLS, HTTP/1.1", rivals(tls=True)),
     "http2": Row("Over TLS, HTTP/2", rivals(tls=True), load="http2"),
     "features": Row("Access log; a limit shared through Redis", [OURS, ours("access log", access_log=True), ours("shared limit", shared_limit=True)]),
