@@ -180,7 +180,7 @@ impl KeySet {
             }
         };
         // A set that has lost its last usable key is believed: that key was withdrawn.
-        jose::key::read_set(&get(&url).await?, &self.algorithms)
+        jose::read_key_set(&get(&url).await?, &self.algorithms).map_err(|error| error.to_string())
     }
 }
 

@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use serde_json::json;
 
 use super::print;
-use super::{echo, key, scaffold, token};
+use super::{echo, key, scaffold};
 use crate::base::clock::Now;
 use crate::config::{ConfigError, read_text};
-use crate::jose::JwtAlgorithm;
+use crate::jose::{self, JwtAlgorithm};
 
 const CONFIG: &str = include_str!("../../gateway.toml");
 
@@ -40,15 +40,18 @@ pub fn run(_: Args) -> Result<ExitCode, ConfigError> {
         };
         scaffold::create(&key_file, &key::create(&folder.join("keys.toml"), &new)?)?;
     }
-    let claims = json!({ "iss": "portcullis-demo", "aud": "api", "sub": "ann", "tenant_id": "acme", "role": "member", "exp": Now::read().unix.as_secs() + 86_400 });
-    let jwt = token::jwt(
-        JwtAlgorithm::Hs256,
-        None,
-        &claims,
-        read_text(&folder.join("jwt.secret"))?
-            .trim_end_matches('\n')
-            .as_bytes(),
-    )?;
+
+    let claims = json!({
+        "iss": "portcullis-demo",
+        "aud": "api",
+        "sub": "ann",
+        "tenant_id": "acme",
+        "role": "member",
+        "exp": Now::read().unix.as_secs() + 86_400,
+    });
+    let secret = read_text(&folder.join("jwt.secret"))?;
+    let secret = secret.trim_end_matches('\n').as_bytes();
+    let jwt = jose::sign(JwtAlgorithm::Hs256, None, &claims, secret).map_err(ConfigError::new)?;
     let _ = std::fs::remove_file(folder.join("demo.jwt"));
     scaffold::create(&folder.join("demo.jwt"), &jwt)?;
     let program = std::env::current_exe().map_err(ConfigError::new)?;

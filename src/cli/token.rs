@@ -1,26 +1,24 @@
 //! `portcullis token`: credentials for trying routes out.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use aws_lc_rs::signature::{self, EcdsaKeyPair, Ed25519KeyPair, RsaEncoding, RsaKeyPair};
-use aws_lc_rs::{hmac, rand};
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use base64::engine::general_purpose::STANDARD;
 use nostr::prelude::{EventBuilder, FinalizeEvent, Keys, Kind, Tag};
 use serde_json::{Value, json};
 
 use super::ConfigFile;
 use super::print;
 use crate::auth::AuthConfig;
+use crate::auth::methods::jwt::JwtConfig;
 use crate::base::clock::Now;
 use crate::base::sha256;
 use crate::config::{
     ConfigDuration, ConfigError, ConfigMethod, Document, Files, KeyPath, LoadMode, Loader,
-    ReloadCache, Source, pem, read_text,
+    ReloadCache, Source, read_text,
 };
-use crate::jose::JwtAlgorithm::{self, *};
-use crate::jose::hmac_of;
+use crate::jose;
 use crate::policy::GatewayConfig;
 
 #[derive(clap::Args)]
@@ -69,165 +67,126 @@ struct JwtArgs {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
-    print(&match args.kind {
-        Token::Jwt(args) => jwt_for_config(&args)?,
+    let token = match args.kind {
+        Token::Jwt(args) => jwt(&args)?,
         Token::Nip98 {
             method,
             url,
             data,
             key,
-        } => {
-            let keys = match key {
-                Some(file) => Keys::parse(read_text(&file)?.trim())
-                    .map_err(|_| ConfigError::new("a secret key is 64 hex digits or an nsec"))?,
-                None => Keys::generate(),
-            };
-            let payload = data.map(|data| ("payload", hex::encode(sha256(data.as_bytes()))));
-            let tags = [("u", url), ("method", method.to_string())]
-                .into_iter()
-                .chain(payload)
-                .map(|(name, value)| Tag::custom(name, [value]));
-            STANDARD.encode(
-                json!(
-                    EventBuilder::new(Kind::from(27235), "")
-                        .tags(tags)
-                        .finalize(&keys)
-                        .map_err(ConfigError::new)?
-                )
-                .to_string(),
-            )
-        }
-    });
+        } => nip98(&method, url, data, key.as_deref())?,
+    };
+    print(&token);
     Ok(ExitCode::SUCCESS)
 }
 
-fn jwt_for_config(args: &JwtArgs) -> Result<String, ConfigError> {
+fn nip98(
+    method: &ConfigMethod,
+    url: String,
+    body: Option<String>,
+    key_file: Option<&Path>,
+) -> Result<String, ConfigError> {
+    let keys = match key_file {
+        Some(file) => Keys::parse(read_text(file)?.trim())
+            .map_err(|_| ConfigError::new("a secret key is 64 hex digits or an nsec"))?,
+        None => Keys::generate(),
+    };
+
+    let mut tags = vec![
+        Tag::custom("u", [url]),
+        Tag::custom("method", [method.to_string()]),
+    ];
+    if let Some(body) = body {
+        tags.push(Tag::custom(
+            "payload",
+            [hex::encode(sha256(body.as_bytes()))],
+        ));
+    }
+
+    let event = EventBuilder::new(Kind::from(27235), "")
+        .tags(tags)
+        .finalize(&keys)
+        .map_err(ConfigError::new)?;
+    Ok(STANDARD.encode(json!(event).to_string()))
+}
+
+fn jwt(args: &JwtArgs) -> Result<String, ConfigError> {
     let document = Document::read(&args.file.config)?;
     let config = GatewayConfig::parse(&document)?;
-    let (name, auth) = super::choose(&config, args.auth.as_deref(), "JWT", |auth| {
-        if let AuthConfig::Jwt(jwt) = auth {
-            Some(jwt)
-        } else {
-            None
-        }
+    let (name, auth) = super::choose(&config, args.auth.as_deref(), "JWT", |auth| match auth {
+        AuthConfig::Jwt(jwt) => Some(jwt),
+        _ => None,
     })?;
+
     let (mut files, nothing_kept) = (Files::default(), ReloadCache::default());
     let mut loader = Loader::new(&document, LoadMode::Serve, &mut files, &nothing_kept);
-    let (at, now) = (KeyPath::top("auth").key(name), Now::read().unix.as_secs());
-    let mut claims = json!({ "sub": "test", "iat": now, "exp": now + args.expires_in.0.as_secs(), "jti": super::scaffold::random_hex(12)? });
+    let at = KeyPath::top("auth").key(name);
+    let claims = claims(args, auth, &mut loader, &at)?;
+
+    let key = match (auth.secret.first(), &args.key) {
+        (Some(secret), _) => loader
+            .secret(&at.key("secret"), secret)?
+            .unwrap_or_default()
+            .into_bytes(),
+        (None, Some(file)) => std::fs::read(file)
+            .map_err(|error| format!("cannot read {}: {error}", file.display()))?,
+        (None, None) => {
+            let error = ConfigError::new(format!("auth.{name} has only public keys"));
+            return Err(error.help("give the private one with --key"));
+        }
+    };
+
+    // The first of the algorithms that suits the key.
+    let mut failure = document.error(&at, "`algorithms` is missing");
+    for &algorithm in auth.algorithms.iter() {
+        match jose::sign(algorithm, args.kid.as_deref(), &claims, &key) {
+            Ok(token) => return Ok(token),
+            Err(error) => failure = ConfigError::new(error),
+        }
+    }
+    Err(failure)
+}
+
+/// What the authenticator demands, and over that what `--claim` gives.
+fn claims(
+    args: &JwtArgs,
+    auth: &JwtConfig,
+    loader: &mut Loader,
+    at: &KeyPath,
+) -> Result<Value, ConfigError> {
+    let now = Now::read().unix.as_secs();
+    let mut claims = json!({
+        "sub": "test",
+        "iat": now,
+        "exp": now + args.expires_in.0.as_secs(),
+        "jti": super::scaffold::random_hex(12)?,
+    });
+
     if let Some(issuer) = auth.issuer.first() {
         claims["iss"] = loader.setting(&at.key("issuer"), issuer)?.into();
     }
     if let Some(audience) = auth.audience.first() {
         claims["aud"] = json!(audience);
     }
+
+    // A nested claim, which a pointer names, is left to `--claim`.
     if let Some(Source::Claim(claim)) = &auth.principal
         && !claim.0.starts_with('/')
         && claims[&claim.0].is_null()
     {
         claims[&claim.0] = "test".into();
     }
-    for (claim, value) in auth
-        .require
-        .iter()
-        .filter(|(claim, _)| !claim.0.starts_with('/'))
-    {
-        claims[&claim.0] = value.get(0).unwrap_or(value).clone();
+    for (claim, value) in &auth.require {
+        if !claim.0.starts_with('/') {
+            claims[&claim.0] = value.get(0).unwrap_or(value).clone();
+        }
     }
+
     for claim in &args.claim {
         let (name, value) = claim
             .split_once('=')
             .ok_or_else(|| ConfigError::new("a claim is NAME=VALUE"))?;
         claims[name] = value.parse().unwrap_or_else(|_| value.into());
     }
-    let key = match (&args.key, auth.secret.first()) {
-        (_, Some(secret)) => loader
-            .secret(&at.key("secret"), secret)?
-            .unwrap_or_default()
-            .into_bytes(),
-        (Some(file), None) => std::fs::read(file)
-            .map_err(|error| format!("cannot read {}: {error}", file.display()))?,
-        (None, None) => {
-            return Err(
-                ConfigError::new(format!("auth.{name} has only public keys"))
-                    .help("give the private one with --key"),
-            );
-        }
-    };
-    let attempts = auth
-        .algorithms
-        .iter()
-        .map(|algorithm| jwt(*algorithm, args.kid.as_deref(), &claims, &key));
-    attempts
-        .reduce(Result::or)
-        .unwrap_or_else(|| Err(document.error(&at, "`algorithms` is missing")))
-}
-
-/// `key` is a shared secret, or the contents of a private key's file.
-pub fn jwt(
-    algorithm: JwtAlgorithm,
-    key_id: Option<&str>,
-    claims: &Value,
-    key: &[u8],
-) -> Result<String, ConfigError> {
-    let mut header = json!({ "alg": algorithm.to_string(), "typ": "JWT" });
-    if let Some(id) = key_id {
-        header["kid"] = id.into();
-    }
-    let signed = [&header, claims]
-        .map(|part| URL_SAFE_NO_PAD.encode(part.to_string()))
-        .join(".");
-    let signature = match hmac_of(algorithm) {
-        Some(hash) => hmac::sign(&hmac::Key::new(hash, key), signed.as_bytes())
-            .as_ref()
-            .to_vec(),
-        None => sign(
-            algorithm,
-            pem::private_key(key)?.secret_der(),
-            signed.as_bytes(),
-        )
-        .ok_or_else(|| format!("this key cannot sign {algorithm}"))?,
-    };
-    Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
-}
-
-fn sign(algorithm: JwtAlgorithm, der: &[u8], message: &[u8]) -> Option<Vec<u8>> {
-    let random = rand::SystemRandom::new();
-    let ecdsa = |curve| {
-        Some(
-            EcdsaKeyPair::from_private_key_der(curve, der)
-                .ok()?
-                .sign(&random, message)
-                .ok()?
-                .as_ref()
-                .to_vec(),
-        )
-    };
-    let padding: &dyn RsaEncoding = match algorithm {
-        Es256 => return ecdsa(&signature::ECDSA_P256_SHA256_FIXED_SIGNING),
-        Es384 => return ecdsa(&signature::ECDSA_P384_SHA384_FIXED_SIGNING),
-        EdDsa => {
-            return Some(
-                Ed25519KeyPair::from_pkcs8(der)
-                    .ok()?
-                    .sign(message)
-                    .as_ref()
-                    .to_vec(),
-            );
-        }
-        Hs256 | Hs384 | Hs512 => return None,
-        Rs256 => &signature::RSA_PKCS1_SHA256,
-        Rs384 => &signature::RSA_PKCS1_SHA384,
-        Rs512 => &signature::RSA_PKCS1_SHA512,
-        Ps256 => &signature::RSA_PSS_SHA256,
-        Ps384 => &signature::RSA_PSS_SHA384,
-        Ps512 => &signature::RSA_PSS_SHA512,
-    };
-    let key = RsaKeyPair::from_pkcs8(der)
-        .or_else(|_| RsaKeyPair::from_der(der))
-        .ok()?;
-    let mut signature = vec![0; key.public_modulus_len()];
-    key.sign(padding, &random, message, &mut signature)
-        .ok()
-        .map(|()| signature)
+    Ok(claims)
 }

@@ -1,8 +1,11 @@
 //! The signature algorithms of RFC 7518 §3.1 and RFC 8037 that a config may pin.
 
+use jsonwebtoken::Algorithm;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde_json::Value;
 
+/// How a token is signed. `none` is not among them (RFC 8725 §3.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema, clap::ValueEnum)]
 #[serde(rename_all = "UPPERCASE")]
 #[value(rename_all = "UPPER")]
@@ -21,6 +24,66 @@ pub enum JwtAlgorithm {
     #[serde(rename = "EdDSA", alias = "Ed25519")]
     #[value(name = "EdDSA")]
     EdDsa,
+}
+
+/// The kind of key that an algorithm needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum KeyKind {
+    Secret,
+    Rsa,
+    Ec(Curve),
+    Ed25519,
+}
+
+/// The curves of ECDSA (RFC 7518 §3.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Curve {
+    P256,
+    P384,
+}
+
+impl JwtAlgorithm {
+    /// The algorithm that an `alg` member names, if it is one of these.
+    pub(super) fn named(alg: &Value) -> Option<Self> {
+        // Serde would take `{"RS256": null}` too.
+        if !alg.is_string() {
+            return None;
+        }
+        Self::deserialize(alg).ok()
+    }
+
+    pub fn uses_secret(self) -> bool {
+        self.key_kind() == KeyKind::Secret
+    }
+
+    pub(super) fn key_kind(self) -> KeyKind {
+        match self {
+            Self::Hs256 | Self::Hs384 | Self::Hs512 => KeyKind::Secret,
+            Self::Rs256 | Self::Rs384 | Self::Rs512 => KeyKind::Rsa,
+            Self::Ps256 | Self::Ps384 | Self::Ps512 => KeyKind::Rsa,
+            Self::Es256 => KeyKind::Ec(Curve::P256),
+            Self::Es384 => KeyKind::Ec(Curve::P384),
+            Self::EdDsa => KeyKind::Ed25519,
+        }
+    }
+
+    /// The same algorithm in `jsonwebtoken`.
+    pub(super) fn in_library(self) -> Algorithm {
+        match self {
+            Self::Hs256 => Algorithm::HS256,
+            Self::Hs384 => Algorithm::HS384,
+            Self::Hs512 => Algorithm::HS512,
+            Self::Rs256 => Algorithm::RS256,
+            Self::Rs384 => Algorithm::RS384,
+            Self::Rs512 => Algorithm::RS512,
+            Self::Ps256 => Algorithm::PS256,
+            Self::Ps384 => Algorithm::PS384,
+            Self::Ps512 => Algorithm::PS512,
+            Self::Es256 => Algorithm::ES256,
+            Self::Es384 => Algorithm::ES384,
+            Self::EdDsa => Algorithm::EdDSA,
+        }
+    }
 }
 
 impl std::fmt::Display for JwtAlgorithm {

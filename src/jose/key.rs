@@ -1,200 +1,171 @@
-//! Keys that verify JWTs. Each is bound to one pinned algorithm when it is read, so a token cannot
-//! have a key used in a way that the config did not allow.
+//! Keys that verify tokens. Each is bound to one pinned algorithm when it is read, so a token cannot
+//! have a key used in a way that the config did not allow (RFC 8725 §3.1).
 
-use aws_lc_rs::hmac;
-use aws_lc_rs::signature::{
-    self, ParsedPublicKey, RsaParameters, RsaPublicKeyComponents, VerificationAlgorithm,
-};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
-use serde_json::Value;
+use aws_lc_rs::signature::{self, ParsedPublicKey, RsaPublicKeyComponents};
+use jsonwebtoken::DecodingKey;
+use jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::algorithm::JwtAlgorithm;
-use super::algorithm::JwtAlgorithm::*;
+use super::algorithm::{Curve, JwtAlgorithm, KeyKind};
 use crate::base::fingerprint;
-use crate::config::{decode, join, pem};
 
-const MAX_KEYS: usize = 256;
+/// RFC 7518 §3.3 sets the least, and aws-lc the most.
+const RSA_BITS: std::ops::RangeInclusive<usize> = 2048..=8192;
 
+/// A public key or a shared secret, with the one algorithm that it may verify.
 pub struct Key {
+    /// Its `kid`. A key with none is tried for every token.
     pub id: Option<String>,
     pub algorithm: JwtAlgorithm,
+    /// Tells keys apart without showing them.
     pub fingerprint: String,
-    verifier: Verifier,
+    material: DecodingKey,
 }
 
-enum Verifier {
-    Secret(Box<hmac::Key>),
-    Public(ParsedPublicKey),
+/// Why a key cannot be used.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum UnusableKey {
+    #[error("its `use` is not \"sig\"")]
+    NotForSignatures,
+    #[error("its `key_ops` lack \"verify\"")]
+    NotForVerifying,
+    #[error("its `alg` is not among `algorithms`")]
+    OtherAlgorithm,
+    #[error("none of `algorithms` uses a key of its type")]
+    OtherKind,
+    #[error("it is a shared secret, which must not be published")]
+    SharedSecret,
+    #[error("it has {0} bits, and an RSA key needs 2048 to 8192")]
+    RsaSize(usize),
+    #[error("it is incomplete, or of an unknown type")]
+    Unknown,
+    #[error("it is damaged")]
+    Damaged,
 }
 
 impl Key {
-    pub fn verifies(&self, signed: &[u8], signature: &[u8]) -> bool {
-        match &self.verifier {
-            Verifier::Secret(key) => hmac::verify(key, signed, signature).is_ok(),
-            Verifier::Public(key) => key.verify_sig(signed, signature).is_ok(),
-        }
-    }
-}
-
-pub fn hmac_of(algorithm: JwtAlgorithm) -> Option<hmac::Algorithm> {
-    match algorithm {
-        Hs256 => Some(hmac::HMAC_SHA256),
-        Hs384 => Some(hmac::HMAC_SHA384),
-        Hs512 => Some(hmac::HMAC_SHA512),
-        _ => None,
-    }
-}
-
-fn rsa_of(algorithm: JwtAlgorithm) -> Option<&'static RsaParameters> {
-    match algorithm {
-        Rs256 => Some(&signature::RSA_PKCS1_2048_8192_SHA256),
-        Rs384 => Some(&signature::RSA_PKCS1_2048_8192_SHA384),
-        Rs512 => Some(&signature::RSA_PKCS1_2048_8192_SHA512),
-        Ps256 => Some(&signature::RSA_PSS_2048_8192_SHA256),
-        Ps384 => Some(&signature::RSA_PSS_2048_8192_SHA384),
-        Ps512 => Some(&signature::RSA_PSS_2048_8192_SHA512),
-        _ => None,
-    }
-}
-
-fn parse_public(algorithm: JwtAlgorithm, bytes: &[u8]) -> Option<ParsedPublicKey> {
-    let scheme: &'static dyn VerificationAlgorithm = match algorithm {
-        Es256 => &signature::ECDSA_P256_SHA256_FIXED,
-        Es384 => &signature::ECDSA_P384_SHA384_FIXED,
-        EdDsa => &signature::ED25519,
-        // The shortest key that RSA verification accepts is 2048 bits.
-        other => rsa_of(other).filter(|_| bytes.len() > 256)?,
-    };
-    ParsedPublicKey::new(scheme, bytes).ok()
-}
-
-pub fn from_secret(secret: &[u8], algorithms: &[JwtAlgorithm]) -> Vec<Key> {
-    let key = |algorithm: &JwtAlgorithm| {
-        let verifier = Verifier::Secret(hmac::Key::new(hmac_of(*algorithm)?, secret).into());
-        Some(Key {
-            id: None,
-            algorithm: *algorithm,
-            fingerprint: fingerprint(secret),
-            verifier,
-        })
-    };
-    algorithms.iter().filter_map(key).collect()
-}
-
-/// Public keys or a certificate in PEM or DER, or a JWK or a JWK Set.
-pub fn from_file(bytes: &[u8], algorithms: &[JwtAlgorithm]) -> Result<Vec<Key>, String> {
-    if let Some(json) = decode(bytes)
-        .ok()
-        .filter(|text| text.trim_start().starts_with('{'))
-    {
-        return from_set(json.as_bytes(), algorithms);
-    }
-    // Of a chain, only the first certificate is the signer's.
-    let blocks = pem::blocks(bytes, &["PUBLIC KEY"]).or_else(|_| {
-        pem::blocks(bytes, &["PUBLIC KEY", "CERTIFICATE"]).map(|chain| chain[..1].to_vec())
-    })?;
-    let mut keys = Vec::new();
-    for block in &blocks {
-        let certificate = X509Certificate::from_der(block).ok();
-        let der = certificate
-            .as_ref()
-            .map_or(&block[..], |(_, certificate)| certificate.public_key().raw);
-        let key = |algorithm: &JwtAlgorithm| {
-            Some(Key {
-                id: None,
-                algorithm: *algorithm,
-                fingerprint: fingerprint(der),
-                verifier: Verifier::Public(parse_public(*algorithm, der)?),
-            })
+    /// One key for each of `algorithms` that uses a secret. An empty secret gives none.
+    pub fn from_secret(secret: &[u8], algorithms: &[JwtAlgorithm]) -> Vec<Self> {
+        let Ok(decoding) = DecodingKey::from_secret(secret) else {
+            return Vec::new();
         };
-        keys.extend(algorithms.iter().filter_map(key));
+        Material::new(KeyKind::Secret, decoding, secret)
+            .bind(None, algorithms)
+            .unwrap_or_default()
     }
-    usable(keys, algorithms)
-}
 
-/// Reads a set key by key, passing over those that are not for verifying with these algorithms.
-pub fn from_set(json: &[u8], algorithms: &[JwtAlgorithm]) -> Result<Vec<Key>, String> {
-    usable(read_set(json, algorithms)?, algorithms)
-}
-
-pub fn read_set(json: &[u8], algorithms: &[JwtAlgorithm]) -> Result<Vec<Key>, String> {
-    let set: Value = serde_json::from_slice(json).map_err(|_| "the key set is not JSON")?;
-    let jwks = match &set["keys"] {
-        Value::Array(jwks) if jwks.len() > MAX_KEYS => {
-            return Err(format!("the set has more than {MAX_KEYS} keys"));
-        }
-        Value::Array(jwks) => jwks.as_slice(),
-        _ if set.get("kty").is_some() => std::slice::from_ref(&set),
-        _ => return Err("the key set has no `keys`".into()),
-    };
-    Ok(jwks
-        .iter()
-        .flat_map(|jwk| {
-            algorithms
-                .iter()
-                .filter_map(|algorithm| from_jwk(jwk, *algorithm))
-        })
-        .collect())
-}
-
-fn usable(keys: Vec<Key>, algorithms: &[JwtAlgorithm]) -> Result<Vec<Key>, String> {
-    if keys.is_empty() {
-        return Err(format!(
-            "no key in it can verify {} (an RSA key needs 2048 bits)",
-            join(algorithms, " or ")
-        ));
+    pub(super) fn verifies(&self, signed: &[u8], signature: &Vec<u8>) -> bool {
+        // The library's verifiers cannot be shared between threads, so each check makes its own.
+        (DEFAULT_PROVIDER.verifier_factory)(&self.algorithm.in_library(), &self.material)
+            .is_ok_and(|verifier| verifier.verify(signed, signature).is_ok())
     }
-    Ok(keys)
 }
 
-/// A published `oct` key would be a published secret, so none is ever read.
-fn from_jwk(jwk: &Value, algorithm: JwtAlgorithm) -> Option<Key> {
-    let for_verifying = jwk.get("use").is_none_or(|mode| mode == "sig")
-        && jwk.get("key_ops").is_none_or(|operations| {
-            operations
-                .as_array()
-                .is_some_and(|all| all.iter().any(|one| one == "verify"))
-        })
-        && jwk.get("alg").is_none_or(|named| {
-            serde::Deserialize::deserialize(named)
-                .is_ok_and(|named: JwtAlgorithm| named == algorithm)
-        });
-    let part = |name| URL_SAFE_NO_PAD_INDIFFERENT.decode(jwk[name].as_str()?).ok();
-    let (material, key) = match (
-        jwk["kty"].as_str().filter(|_| for_verifying)?,
-        jwk["crv"].as_str(),
-        algorithm,
-    ) {
-        ("RSA", ..) => {
-            let unpadded = |bytes: Vec<u8>| {
-                bytes
-                    .into_iter()
-                    .skip_while(|byte| *byte == 0)
-                    .collect::<Vec<_>>()
-            };
-            let components = RsaPublicKeyComponents {
-                n: unpadded(part("n")?),
-                e: unpadded(part("e")?),
-            };
-            let key = components
-                .to_parsed_public_key(rsa_of(algorithm)?)
-                .ok()
-                .filter(|_| components.n.len() >= 256)?;
-            (components.n, key)
+/// A key that is known to be sound, before it is bound to an algorithm.
+pub(super) struct Material {
+    kind: KeyKind,
+    decoding: DecodingKey,
+    fingerprint: String,
+}
+
+impl Material {
+    fn new(kind: KeyKind, decoding: DecodingKey, bytes: &[u8]) -> Self {
+        Self {
+            kind,
+            decoding,
+            fingerprint: fingerprint(bytes),
         }
-        ("EC", Some("P-256"), Es256) | ("EC", Some("P-384"), Es384) => {
-            let point = [vec![4], part("x")?, part("y")?].concat();
-            (point.clone(), parse_public(algorithm, &point)?)
+    }
+
+    /// A certificate, a SubjectPublicKeyInfo (RFC 5280 §4.1), or an RSA key in PKCS#1.
+    pub fn from_der(der: &[u8]) -> Result<Self, UnusableKey> {
+        let certificate = X509Certificate::from_der(der);
+        let der = match &certificate {
+            Ok((_, certificate)) => certificate.public_key().raw,
+            Err(_) => der,
+        };
+
+        if let Ok(key) = aws_lc_rs::rsa::PublicKey::from_der(der) {
+            let components = RsaPublicKeyComponents::<Vec<u8>>::from(&key);
+            return Self::rsa(&components.n, &components.e);
         }
-        ("OKP", Some("Ed25519"), EdDsa) => (part("x")?, parse_public(algorithm, &part("x")?)?),
-        _ => return None,
-    };
-    Some(Key {
-        id: jwk["kid"].as_str().map(Into::into),
-        algorithm,
-        fingerprint: fingerprint(&material),
-        verifier: Verifier::Public(key),
-    })
+        for curve in [Curve::P256, Curve::P384] {
+            if let Ok(key) = Self::ec(curve, der) {
+                return Ok(key);
+            }
+        }
+        Self::ed25519(der).map_err(|_| UnusableKey::Unknown)
+    }
+
+    pub fn rsa(modulus: &[u8], exponent: &[u8]) -> Result<Self, UnusableKey> {
+        let (n, e) = (
+            without_leading_zeros(modulus),
+            without_leading_zeros(exponent),
+        );
+
+        let unused_bits = n.first().map_or(0, |byte| byte.leading_zeros() as usize);
+        let bits = n.len() * 8 - unused_bits;
+        if !RSA_BITS.contains(&bits) {
+            return Err(UnusableKey::RsaSize(bits));
+        }
+        RsaPublicKeyComponents { n, e }
+            .to_parsed_public_key(&signature::RSA_PKCS1_2048_8192_SHA256)
+            .map_err(|_| UnusableKey::Damaged)?;
+
+        let decoding = DecodingKey::from_rsa_raw_components(n, e);
+        Ok(Self::new(KeyKind::Rsa, decoding, &[n, e].concat()))
+    }
+
+    /// `key` is a point (SEC 1 §2.3.3) or a SubjectPublicKeyInfo.
+    pub fn ec(curve: Curve, key: &[u8]) -> Result<Self, UnusableKey> {
+        let scheme = match curve {
+            Curve::P256 => &signature::ECDSA_P256_SHA256_FIXED,
+            Curve::P384 => &signature::ECDSA_P384_SHA384_FIXED,
+        };
+        ParsedPublicKey::new(scheme, key).map_err(|_| UnusableKey::Damaged)?;
+        Ok(Self::new(
+            KeyKind::Ec(curve),
+            DecodingKey::from_ec_der(key),
+            key,
+        ))
+    }
+
+    /// `key` is 32 bytes (RFC 8032 §5.1.5) or a SubjectPublicKeyInfo.
+    pub fn ed25519(key: &[u8]) -> Result<Self, UnusableKey> {
+        ParsedPublicKey::new(&signature::ED25519, key).map_err(|_| UnusableKey::Damaged)?;
+        Ok(Self::new(
+            KeyKind::Ed25519,
+            DecodingKey::from_ed_der(key),
+            key,
+        ))
+    }
+
+    /// One key for each of `algorithms` that can use this material.
+    pub fn bind(
+        &self,
+        id: Option<&str>,
+        algorithms: &[JwtAlgorithm],
+    ) -> Result<Vec<Key>, UnusableKey> {
+        let mut keys = Vec::new();
+        for &algorithm in algorithms {
+            if algorithm.key_kind() == self.kind {
+                keys.push(Key {
+                    id: id.map(String::from),
+                    algorithm,
+                    fingerprint: self.fingerprint.clone(),
+                    material: self.decoding.clone(),
+                });
+            }
+        }
+
+        if keys.is_empty() {
+            return Err(UnusableKey::OtherKind);
+        }
+        Ok(keys)
+    }
+}
+
+pub(super) fn without_leading_zeros(number: &[u8]) -> &[u8] {
+    let zeros = number.iter().take_while(|byte| **byte == 0).count();
+    &number[zeros..]
 }

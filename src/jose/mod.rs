@@ -1,7 +1,17 @@
 //! JSON Web Signatures (RFC 7515): algorithms, keys, verifying and signing.
+//!
+//! `jsonwebtoken` makes and checks signatures. It takes any key that it is given, so every key is
+//! vetted here first. What a token claims is for the caller to judge.
 
 mod algorithm;
-pub mod key;
+mod jwk;
+mod key;
+mod key_file;
+mod sign;
+mod token;
 
 pub use algorithm::JwtAlgorithm;
-pub use key::{Key, hmac_of};
+pub use key::Key;
+pub use key_file::{read_key_file, read_key_set};
+pub use sign::sign;
+pub use token::{Token, TokenError};

@@ -1,7 +1,7 @@
 //! The ways of authenticating. A new one is a module here, and a line in the list below.
 
 pub mod api_key;
-mod jwt;
+pub mod jwt;
 mod list;
 mod mtls;
 mod nip98;

@@ -1,17 +1,21 @@
 //! Where a JWT authenticator gets its keys.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::config::JwtConfig;
 use crate::auth::key_set::{KeySet, Location};
 use crate::auth::setup::Setup;
+use crate::base::clock::Now;
 use crate::base::fingerprint;
 use crate::config::ConfigError;
 use crate::jose::{self, Key};
 use crate::outbound::{HttpClient, is_loopback};
 
+/// The keys that an authenticator trusts.
 pub enum KeySource {
+    /// Secrets or key files. It is empty only offline, where they may be missing.
     Fixed(Vec<Key>),
     ByTenant(BTreeMap<String, Vec<Key>>),
     Published(Arc<KeySet>),
@@ -20,85 +24,42 @@ pub enum KeySource {
 }
 
 impl KeySource {
+    /// The generation of keys that only a reload can change.
+    pub const ONLY_GENERATION: u64 = 0;
+
     pub fn compile(
         setup: &mut Setup,
         config: &JwtConfig,
         issuers: &[String],
     ) -> Result<Self, ConfigError> {
-        let (at, algorithms) = (setup.at, &config.algorithms[..]);
-        let ways = [
-            !config.secret.is_empty(),
-            !config.public_key.is_empty(),
-            !config.tenant_keys.is_empty(),
-            config.jwks_url.is_some(),
-            config.discover,
-        ];
-        setup.loader.ensure(
-            ways.iter().filter(|way| **way).count() == 1,
-            at,
-            "a JWT authenticator has exactly one of `secret`, `public_key`, `tenant_keys`, `jwks_url` and `discover`",
-        )?;
-        let fits = algorithms
-            .iter()
-            .all(|algorithm| jose::key::hmac_of(*algorithm).is_some() != config.secret.is_empty());
-        setup.loader.ensure(
-            fits,
-            &at.key("algorithms"),
-            "the HS algorithms go with `secret`, and the others with public keys",
-        )?;
+        ensure_one_source(setup, config)?;
+
         if config.jwks_url.is_some() || config.discover {
             return Self::published(setup, config, issuers);
         }
-        let mut read = |key: &str, owner: &str, files: &[std::path::PathBuf]| {
-            let mut keys = Vec::new();
-            for file in files {
-                keys.extend(
-                    setup
-                        .loader
-                        .material(&at.key(key).key(owner), file, |bytes| {
-                            jose::key::from_file(bytes, algorithms)
-                        })?
-                        .into_iter()
-                        .flatten(),
-                );
-            }
-            for key in &keys {
-                setup.trusts("key", format!("{owner} {}", key.fingerprint).trim());
-            }
-            Ok::<_, ConfigError>(keys)
-        };
-        if !config.tenant_keys.is_empty() {
-            return config
-                .tenant_keys
-                .iter()
-                .map(|(tenant, files)| Ok((tenant.clone(), read("tenant_keys", tenant, files)?)))
-                .collect::<Result<_, _>>()
-                .map(Self::ByTenant);
+        if !config.secret.is_empty() {
+            return read_secrets(setup, config).map(Self::Fixed);
         }
-        let mut keys = read("public_key", "", &config.public_key)?;
-        for secret in config.secret.iter() {
-            let Some(secret) = setup.loader.secret(&at.key("secret"), secret)? else {
-                continue;
-            };
-            setup.loader.ensure(
-                !secret.contains("-----BEGIN"),
-                &at.key("secret"),
-                "this is a PEM key, not a shared secret; use `public_key`",
-            )?;
-            // RFC 7518 §3.2.
-            if secret.len() < 32 {
-                let message = format!("auth.{} has a secret of under 32 bytes", setup.name);
-                setup.warn(
-                    "short-secret",
-                    at.key("secret"),
-                    message,
-                    "make one with `openssl rand -hex 32`",
-                );
-            }
-            setup.trusts("key", fingerprint(secret.as_bytes()));
-            keys.extend(jose::key::from_secret(secret.as_bytes(), algorithms));
+        if !config.public_key.is_empty() {
+            return read_files(setup, config, None, &config.public_key).map(Self::Fixed);
         }
-        Ok(Self::Fixed(keys))
+
+        let mut by_tenant = BTreeMap::new();
+        for (tenant, files) in &config.tenant_keys {
+            by_tenant.insert(
+                tenant.clone(),
+                read_files(setup, config, Some(tenant), files)?,
+            );
+        }
+        Ok(Self::ByTenant(by_tenant))
+    }
+
+    /// Changes whenever the keys do. It is `None` while there is no key set.
+    pub fn generation(&self, now: Now) -> Option<u64> {
+        match self {
+            Self::Published(set) => Some(set.current(now.monotonic)?.generation),
+            _ => Some(Self::ONLY_GENERATION),
+        }
     }
 
     fn published(
@@ -106,45 +67,15 @@ impl KeySource {
         config: &JwtConfig,
         issuers: &[String],
     ) -> Result<Self, ConfigError> {
-        let (loader, at, settings) = (&mut *setup.loader, setup.at, &config.jwks);
-        let (key, location) = match (&config.jwks_url, issuers) {
-            (Some(url), _) => (
-                "jwks_url",
-                Location::Url(loader.setting(&at.key("jwks_url"), url)?),
-            ),
-            (None, [issuer]) => ("issuer", Location::Discover(issuer.clone())),
-            _ => {
-                return Err(
-                    loader.error(&at.key("discover"), "discovery needs exactly one `issuer`")
-                );
-            }
-        };
-        let (Location::Url(url) | Location::Discover(url)) = &location;
-        let url = loader.http_url(&at.key(key), url)?;
-        let exposed = url.scheme() == "http" && !is_loopback(url.host_str().unwrap_or_default());
-        if exposed {
-            let message = format!(
-                "auth.{} fetches its keys without TLS, so whoever is on the way can add their own",
-                setup.name
-            );
-            setup.warn(
-                "plaintext-key-set",
-                at.key("jwks_url"),
-                message,
-                "use an https:// URL",
-            );
-        }
-        setup.trusts(
-            "key set",
-            format!("{}{}", url.origin().ascii_serialization(), url.path()),
-        );
+        let location = locate(setup, config, issuers)?;
 
-        let loader = &mut *setup.loader;
+        let (loader, at, settings) = (&mut *setup.loader, setup.at, &config.jwks);
         loader.positive(&at.key("jwks").key("refresh"), settings.refresh)?;
         let timeout = loader.positive(&at.key("jwks").key("timeout"), settings.timeout)?;
         if loader.is_offline() {
             return Ok(Self::NotFetched);
         }
+
         let http = HttpClient::new(
             loader,
             &at.key("jwks"),
@@ -152,6 +83,8 @@ impl KeySource {
             timeout,
             Default::default(),
         )?;
+
+        // A reload keeps the fetched set while all of this stays the same.
         let identity = (
             &setup.name,
             location.clone(),
@@ -171,4 +104,120 @@ impl KeySource {
         setup.facts.key_set = Some(set.clone());
         Ok(Self::Published(set))
     }
+}
+
+fn ensure_one_source(setup: &Setup, config: &JwtConfig) -> Result<(), ConfigError> {
+    let has_secret = !config.secret.is_empty();
+    let sources = [
+        has_secret,
+        !config.public_key.is_empty(),
+        !config.tenant_keys.is_empty(),
+        config.jwks_url.is_some(),
+        config.discover,
+    ];
+    setup.loader.ensure(
+        sources.iter().filter(|is_set| **is_set).count() == 1,
+        setup.at,
+        "a JWT authenticator has exactly one of `secret`, `public_key`, `tenant_keys`, \
+         `jwks_url` and `discover`",
+    )?;
+
+    // RFC 8725 §2.1: a public key must never serve as a shared secret.
+    let mut algorithms = config.algorithms.iter();
+    setup.loader.ensure(
+        algorithms.all(|algorithm| algorithm.uses_secret() == has_secret),
+        &setup.at.key("algorithms"),
+        "the HS algorithms go with `secret`, and the others with public keys",
+    )
+}
+
+/// The keys of `public_key`, or of one tenant in `tenant_keys`.
+fn read_files(
+    setup: &mut Setup,
+    config: &JwtConfig,
+    tenant: Option<&str>,
+    files: &[PathBuf],
+) -> Result<Vec<Key>, ConfigError> {
+    let at = match tenant {
+        Some(tenant) => setup.at.key("tenant_keys").key(tenant),
+        None => setup.at.key("public_key"),
+    };
+
+    let mut keys = Vec::new();
+    for file in files {
+        let read = setup.loader.material(&at, file, |bytes| {
+            jose::read_key_file(bytes, &config.algorithms).map_err(|error| error.to_string())
+        })?;
+        keys.extend(read.unwrap_or_default());
+    }
+
+    for key in &keys {
+        let owner = tenant.unwrap_or_default();
+        setup.trusts("key", format!("{owner} {}", key.fingerprint).trim());
+    }
+    Ok(keys)
+}
+
+fn read_secrets(setup: &mut Setup, config: &JwtConfig) -> Result<Vec<Key>, ConfigError> {
+    let at = setup.at.key("secret");
+    let mut keys = Vec::new();
+
+    for secret in config.secret.iter() {
+        let Some(secret) = setup.loader.secret(&at, secret)?.map(String::into_bytes) else {
+            continue;
+        };
+        setup.loader.ensure(
+            memchr::memmem::find(&secret, b"-----BEGIN").is_none(),
+            &at,
+            "this is a PEM key, not a shared secret; use `public_key`",
+        )?;
+
+        // RFC 7518 §3.2.
+        if secret.len() < 32 {
+            let message = format!("auth.{} has a secret of under 32 bytes", setup.name);
+            let help = "make one with `openssl rand -hex 32`";
+            setup.warn("short-secret", at.clone(), message, help);
+        }
+
+        setup.trusts("key", fingerprint(&secret));
+        keys.extend(Key::from_secret(&secret, &config.algorithms));
+    }
+    Ok(keys)
+}
+
+/// Where the key set is published.
+fn locate(
+    setup: &mut Setup,
+    config: &JwtConfig,
+    issuers: &[String],
+) -> Result<Location, ConfigError> {
+    let (loader, at) = (&mut *setup.loader, setup.at);
+    let (url, location) = match (&config.jwks_url, issuers) {
+        (Some(url), _) => {
+            let text = loader.setting(&at.key("jwks_url"), url)?;
+            (
+                loader.http_url(&at.key("jwks_url"), &text)?,
+                Location::Url(text),
+            )
+        }
+        (None, [issuer]) => {
+            let url = loader.http_url(&at.key("issuer"), issuer)?;
+            (url, Location::Discover(issuer.clone()))
+        }
+        _ => return Err(loader.error(&at.key("discover"), "discovery needs exactly one `issuer`")),
+    };
+
+    if url.scheme() == "http" && !is_loopback(url.host_str().unwrap_or_default()) {
+        let message = format!(
+            "auth.{} fetches its keys without TLS, so whoever is on the way can add their own",
+            setup.name
+        );
+        let help = "use an https:// URL";
+        setup.warn("plaintext-key-set", at.key("jwks_url"), message, help);
+    }
+
+    // Without the user and the query, which may hold a secret.
+    let origin = url.origin().ascii_serialization();
+    setup.trusts("key set", format!("{origin}{}", url.path()));
+    Ok(location)
 }

@@ -5,27 +5,28 @@
 
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use super::config::{JwtConfig, Required};
+use super::claims::{ensure_audience, ensure_present, ensure_values};
+use super::config::JwtConfig;
+use super::issuer::ensure_issuer;
 use super::key_source::KeySource;
+use super::validity::Validity;
 use crate::auth::account::Account;
 use crate::auth::credential::{VerifiedCache, verified_cache};
-use crate::auth::identity::{Identity, ensure_current};
+use crate::auth::identity::Identity;
 use crate::auth::key_set::KeySet;
 use crate::auth::mapping::IdentityMapping;
 use crate::auth::method::Proof;
 use crate::auth::revocation::Revocation;
 use crate::auth::setup::Setup;
 use crate::auth::single_use::SingleUse;
-use crate::base::clock::{self, Now, roughly};
-use crate::config::{ConfigError, join, members};
+use crate::config::{ConfigError, join};
 use crate::envelope::{Reason, Refusal, quote};
-use crate::jose::{JwtAlgorithm, Key};
+use crate::jose::{Token, TokenError};
 use crate::request::{RequestContext, StepResult};
 
+/// One authenticator's keys and rules, and the tokens that have passed them.
 pub struct Jwt {
     config: JwtConfig,
     mapping: IdentityMapping,
@@ -37,18 +38,13 @@ pub struct Jwt {
     cache: VerifiedCache<Checked>,
 }
 
+/// A token whose signature and claims have passed.
 #[derive(Clone)]
 struct Checked {
     identity: Arc<Identity>,
-    not_before: f64,
+    validity: Validity,
+    /// Of the keys that verified it.
     generation: u64,
-}
-
-struct Token<'t> {
-    algorithm: JwtAlgorithm,
-    key_id: Option<String>,
-    signed: &'t str,
-    signature: Vec<u8>,
 }
 
 impl Jwt {
@@ -63,26 +59,28 @@ impl Jwt {
             &at.key("algorithms"),
             "`algorithms` must pin what is accepted, such as [\"RS256\"]",
         )?;
-        let issuers: Vec<_> = config
-            .issuer
-            .iter()
-            .map(|issuer| setup.loader.setting(&at.key("issuer"), issuer))
-            .collect::<Result<_, _>>()?;
-        for issuer in &issuers {
-            setup.trusts("issuer", issuer);
+
+        let mut issuers = Vec::new();
+        for issuer in config.issuer.iter() {
+            let issuer = setup.loader.setting(&at.key("issuer"), issuer)?;
+            setup.trusts("issuer", &issuer);
+            issuers.push(issuer);
         }
+
         let single_use = SingleUse::compile(setup, config.single_use.as_ref())?;
         setup.loader.ensure(
             single_use.is_none() || !config.allow_no_expiry,
             &at.key("single_use"),
             "a token that never expires would have to be remembered for ever",
         )?;
+
         let by_tenant = !config.tenant_keys.is_empty() || !config.require_by_tenant.is_empty();
         setup.loader.ensure(
             !by_tenant || config.tenant.is_some(),
             at,
             "`tenant_keys` and `require_by_tenant` need `tenant`",
         )?;
+
         Ok(Self {
             keys: KeySource::compile(setup, config, &issuers)?,
             revocation: config
@@ -103,37 +101,22 @@ impl Jwt {
         })
     }
 
-    fn key_set(&self) -> Option<&Arc<KeySet>> {
-        match &self.keys {
-            KeySource::Published(set) => Some(set),
-            _ => None,
-        }
-    }
-
     pub async fn verify(&self, request: &RequestContext<'_>, text: &str) -> Result<Proof, Refusal> {
-        let generation = self.key_set().map_or(Some(0), |set| {
-            set.current(request.now.monotonic).map(|set| set.generation)
-        });
-        let checked = match self
-            .cache
-            .get(text)
-            .filter(|checked| Some(checked.generation) == generation)
-        {
-            Some(checked) => checked,
-            None => Box::pin(self.check(request, text)).await?,
+        // The rarer steps are boxed, which keeps the future of a cached token small.
+        let generation = self.keys.generation(request.now);
+        let checked = match self.cache.get(text) {
+            Some(checked) if Some(checked.generation) == generation => checked,
+            _ => Box::pin(self.check(request, text)).await?,
         };
-        ensure_within(checked.not_before, checked.identity.expires, request.now)?;
+
+        checked.validity.ensure_covers(request.now)?;
         if self.revocation.is_some() || self.account.is_some() {
             Box::pin(self.ensure_standing(request, &checked.identity)).await?;
         }
-        // By what is signed, since an ECDSA signature can be respelt without the key.
-        let signed = || {
-            text.rsplit_once('.')
-                .map_or(text, |(signed, _)| signed)
-                .as_bytes()
-        };
+
         let replay_guard = self.single_use.as_ref().map(|table| {
-            table.replay_guard(signed(), checked.identity.expires.unwrap_or(f64::MAX))
+            let expires = checked.validity.expires.unwrap_or(f64::MAX);
+            table.replay_guard(Token::signed_part(text).as_bytes(), expires)
         });
         Ok(Proof {
             identity: checked.identity,
@@ -168,85 +151,30 @@ impl Jwt {
         }
     }
 
+    /// All that depends on the token and the keys alone (RFC 7519 §7.2).
     async fn check(&self, request: &RequestContext<'_>, text: &str) -> Result<Checked, Refusal> {
-        let (token, claims) = Token::parse(text, &self.config.algorithms)?;
-        // Before the signature, so that another issuer's token causes no fetch and no 503 here.
-        let issuer = claims["iss"].as_str();
-        if !self.issuers.is_empty()
-            && !self
-                .issuers
-                .iter()
-                .any(|known| Some(known.as_str()) == issuer)
-        {
-            return Err(Reason::WrongIssuer.because(format!(
-                "the issuer is {}, expected {}",
-                issuer.map_or("missing".into(), quote),
-                join(&self.issuers, " or ")
-            )));
-        }
+        let (token, claims) =
+            Token::parse(text, &self.config.algorithms).map_err(|error| self.refusal(error))?;
         let mut identity = Identity {
             claims,
             ..self.mapping.blank()
         };
+
+        // Before the signature, so that another issuer's token causes no fetch and no 503 here.
+        ensure_issuer(&self.issuers, &identity.claims)?;
         let generation = self.check_signature(request, &token, &identity).await?;
 
-        let (claims, config, leeway) = (
-            &identity.claims,
-            &self.config,
-            self.config.leeway.0.as_secs_f64(),
-        );
-        let time = |value: Option<&Value>, name: &str| {
-            match value {
-                None => Ok(None),
-                Some(Value::String(text)) if !matches!(name, "exp" | "nbf") => {
-                    clock::parse_time(text).map(Some).map_err(drop)
-                }
-                // Milliseconds since 2001. Below that lie the "never" times in seconds, such as the year 9999.
-                Some(value) if !matches!(name, "exp" | "nbf") && value.as_f64() >= Some(1e12) => {
-                    Ok(value.as_f64().map(clock::in_seconds))
-                }
-                Some(value) => value.as_f64().map(Some).ok_or(()),
-            }
-            .map_err(|()| {
-                Reason::MalformedCredential.because(format!("the claim {name} is not a time"))
-            })
-        };
-        let own_expiry = config
-            .expires
-            .as_ref()
-            .map(|path| time(path.find(claims), &path.0))
-            .transpose()?;
-        let expiry = time(claims.get("exp"), "exp")?;
-        Reason::MissingClaim.unless(
-            config.allow_no_expiry || own_expiry.unwrap_or(expiry).is_some(),
-            "the token has no expiry",
-        )?;
-        let expires = own_expiry
-            .flatten()
-            .into_iter()
-            .chain(expiry)
-            .reduce(f64::min)
-            .map(|time| time + leeway);
-        let not_before = time(claims.get("nbf"), "nbf")?.unwrap_or(f64::MIN) - leeway;
-        ensure_within(not_before, expires, request.now)?;
-        let audiences = members(&claims["aud"]);
-        if !config.audience.is_empty()
-            && !audiences
-                .iter()
-                .any(|audience| config.audience.iter().any(|ours| audience == ours))
-        {
-            return Err(Reason::WrongAudience.because(format!(
-                "the audience is {}, expected {}",
-                claims["aud"],
-                join(config.audience.iter(), " or ")
-            )));
-        }
-        identity.expires = expires;
+        let validity = Validity::read(&identity.claims, &self.config)?;
+        validity.ensure_covers(request.now)?;
+        identity.expires = validity.expires;
+
+        ensure_audience(&self.config.audience, &identity.claims)?;
         let checked = Checked {
             identity: self.identify(identity)?,
-            not_before,
+            validity,
             generation,
         };
+
         if self.single_use.is_none() && request.dry_run.is_none() {
             self.cache.insert(text.into(), checked.clone());
         }
@@ -260,171 +188,90 @@ impl Jwt {
         token: &Token<'_>,
         unverified: &Identity,
     ) -> Result<u64, Refusal> {
-        match &self.keys {
-            KeySource::Fixed(keys) if keys.is_empty() => Err(Reason::KeysUnavailable
-                .because("the key or secret is not at hand; use a stand-in identity")),
-            KeySource::Fixed(keys) => token.verify(keys).map(|()| 0),
+        let keys = match &self.keys {
+            KeySource::Published(set) => return self.check_published(request, token, set).await,
+            KeySource::NotFetched => return leave_unchecked(request, &unverified.auth),
+            KeySource::Fixed(keys) if keys.is_empty() => {
+                let detail = "the key or secret is not at hand; use a stand-in identity";
+                return Err(Reason::KeysUnavailable.because(detail));
+            }
+            KeySource::Fixed(keys) => keys,
             KeySource::ByTenant(all) => {
-                let keys = self
-                    .mapping
-                    .tenant_of(unverified)
-                    .and_then(|tenant| all.get(&tenant));
-                token
-                    .verify(keys.ok_or_else(|| {
-                        Reason::UnknownKey.because("there is no key for the token's tenant")
-                    })?)
-                    .map(|()| 0)
+                let tenant = self.mapping.tenant_of(unverified);
+                tenant.and_then(|tenant| all.get(&tenant)).ok_or_else(|| {
+                    Reason::UnknownKey.because("there is no key for the token's tenant")
+                })?
             }
-            KeySource::Published(set) => {
-                let attempt = || {
-                    let current = set.current(request.now.monotonic).ok_or_else(|| {
-                        Reason::KeysUnavailable.because("the key set cannot be fetched")
-                    })?;
-                    token.verify(&current.keys).map(|()| current.generation)
-                };
-                match attempt() {
-                    Err(refusal)
-                        if refusal.reason == Reason::UnknownKey
-                            || (refusal.reason == Reason::BadSignature
-                                && token.key_id.is_none()) =>
-                    {
-                        set.refetch().await;
-                        attempt()
-                    }
-                    outcome => outcome,
-                }
-            }
-            KeySource::NotFetched => {
-                request.trace("auth", StepResult::LeftOut, || {
-                    (
-                        format!(
-                            "{}: the signature was not checked, as its key set needs the network",
-                            unverified.auth
-                        ),
-                        None,
-                    )
-                });
-                Reason::KeysUnavailable
-                    .unless(request.dry_run.is_some(), "the key set was not fetched")
-                    .map(|()| 0)
-            }
-        }
+        };
+
+        token.verify(keys).map_err(|error| self.refusal(error))?;
+        Ok(KeySource::ONLY_GENERATION)
     }
 
-    fn identify(&self, identity: Identity) -> Result<Arc<Identity>, Refusal> {
-        require(&self.config.require, &identity.claims, Reason::WrongClaim)?;
-        let is_empty = |value: &Value| {
-            value == ""
-                || value.as_array().is_some_and(Vec::is_empty)
-                || value.as_object().is_some_and(Map::is_empty)
+    async fn check_published(
+        &self,
+        request: &RequestContext<'_>,
+        token: &Token<'_>,
+        set: &Arc<KeySet>,
+    ) -> Result<u64, Refusal> {
+        let current = || {
+            set.current(request.now.monotonic)
+                .ok_or_else(|| Reason::KeysUnavailable.because("the key set cannot be fetched"))
         };
-        if let Some(path) = self
-            .config
-            .require_present
-            .iter()
-            .find(|path| path.find(&identity.claims).is_none_or(is_empty))
-        {
-            return Err(
-                Reason::MissingClaim.because(format!("the claim {path} is missing or empty"))
-            );
+
+        let known = current()?;
+        match token.verify(&known.keys) {
+            Ok(()) => return Ok(known.generation),
+            Err(error @ TokenError::BadSignature) if token.names_its_key() => {
+                return Err(self.refusal(error));
+            }
+            // The provider may have a new key (OpenID Connect Core §10.1.1).
+            Err(_) => set.refetch().await,
         }
+
+        let fresh = current()?;
+        token
+            .verify(&fresh.keys)
+            .map_err(|error| self.refusal(error))?;
+        Ok(fresh.generation)
+    }
+
+    /// Applies the required claims, and reads the caller from them.
+    fn identify(&self, identity: Identity) -> Result<Arc<Identity>, Refusal> {
+        ensure_values(&self.config.require, &identity.claims, Reason::WrongClaim)?;
+        ensure_present(&self.config.require_present, &identity.claims)?;
+
         let identity = self.mapping.complete(identity)?;
-        if let Some(required) = identity
-            .tenant
-            .as_ref()
-            .and_then(|tenant| self.config.require_by_tenant.get(tenant))
+        if let Some(tenant) = &identity.tenant
+            && let Some(required) = self.config.require_by_tenant.get(tenant)
         {
-            require(required, &identity.claims, Reason::WrongTenantClaim)?;
+            ensure_values(required, &identity.claims, Reason::WrongTenantClaim)?;
         }
         Ok(identity)
     }
-}
 
-/// A claim that is a list passes if it holds a required value.
-fn require(required: &Required, claims: &Value, reason: Reason) -> Result<(), Refusal> {
-    for (path, wanted) in required {
-        let found = path.find(claims).unwrap_or(&Value::Null);
-        if !members(found)
-            .iter()
-            .any(|value| members(wanted).contains(value))
-        {
-            return Err(reason.because(format!("the claim {path} is {found}, expected {wanted}")));
-        }
-    }
-    Ok(())
-}
-
-fn ensure_within(not_before: f64, expires: Option<f64>, now: Now) -> Result<(), Refusal> {
-    if now.seconds() < not_before {
-        return Err(Reason::NotYetValid.because(format!(
-            "the token is not valid for another {}",
-            roughly(not_before - now.seconds())
-        )));
-    }
-    ensure_current(expires, now)
-}
-
-impl<'t> Token<'t> {
-    fn parse(text: &'t str, pinned: &[JwtAlgorithm]) -> Result<(Self, Value), Refusal> {
-        let parts = || {
-            let (signed, signature) = text.rsplit_once('.')?;
-            let (header, claims) = signed.split_once('.')?;
-            let object = |part| {
-                serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?)
-                    .ok()
-                    .filter(Value::is_object)
-            };
-            Some((
-                object(header)?,
-                object(claims)?,
-                signed,
-                URL_SAFE_NO_PAD.decode(signature).ok()?,
-            ))
+    fn refusal(&self, error: TokenError) -> Refusal {
+        let reason = match &error {
+            TokenError::Malformed | TokenError::CriticalExtensions => Reason::MalformedCredential,
+            TokenError::UnknownKey => Reason::UnknownKey,
+            TokenError::BadSignature => Reason::BadSignature,
+            TokenError::WrongAlgorithm(name) => {
+                let (name, pinned) = (quote(name), join(self.config.algorithms.iter(), " or "));
+                let detail = format!("the algorithm is {name}, expected {pinned}");
+                return Reason::WrongAlgorithm.because(detail);
+            }
         };
-        let (header, claims, signed, signature) =
-            parts().ok_or_else(|| Reason::MalformedCredential.because("this is not a JWT"))?;
-        Reason::MalformedCredential.unless(
-            header.get("crit").is_none(),
-            "the token has critical extensions",
-        )?;
-        let algorithm = header["alg"]
-            .as_str()
-            .and_then(|_| serde::Deserialize::deserialize(&header["alg"]).ok())
-            .filter(|algorithm| pinned.contains(algorithm));
-        let wrong = || {
-            Reason::WrongAlgorithm.because(format!(
-                "the algorithm is {}, expected {}",
-                quote(header["alg"].as_str().unwrap_or_default()),
-                join(pinned, " or ")
-            ))
-        };
-        Ok((
-            Self {
-                algorithm: algorithm.ok_or_else(wrong)?,
-                key_id: header["kid"].as_str().map(Into::into),
-                signed,
-                signature,
-            },
-            claims,
-        ))
+        reason.because(error.to_string())
     }
+}
 
-    /// A token with no `kid` is tried against each key.
-    fn verify(&self, keys: &[Key]) -> Result<(), Refusal> {
-        let mut fitting = keys
-            .iter()
-            .filter(|key| {
-                key.algorithm == self.algorithm
-                    && (key.id.is_none() || self.key_id.is_none() || key.id == self.key_id)
-            })
-            .peekable();
-        Reason::UnknownKey.unless(
-            fitting.peek().is_some(),
-            "no key has the token's id and algorithm",
-        )?;
-        Reason::BadSignature.unless(
-            fitting.any(|key| key.verifies(self.signed.as_bytes(), &self.signature)),
-            "the signature does not verify",
-        )
-    }
+/// A dry run has no key set, and says so. Nothing else may pass without one.
+fn leave_unchecked(request: &RequestContext<'_>, auth: &str) -> Result<u64, Refusal> {
+    Reason::KeysUnavailable.unless(request.dry_run.is_some(), "the key set was not fetched")?;
+    request.trace("auth", StepResult::LeftOut, || {
+        let text =
+            format!("{auth}: the signature was not checked, as its key set needs the network");
+        (text, None)
+    });
+    Ok(KeySource::ONLY_GENERATION)
 }

@@ -1,0 +1,94 @@
+//! What the config demands of a token's claims.
+
+use serde_json::Value;
+
+use super::config::Required;
+use crate::config::{ClaimPath, join, members};
+use crate::envelope::{Reason, Refusal};
+
+/// RFC 7519 §4.1.3: one of the token's audiences must be ours. With none configured, any is.
+pub fn ensure_audience(accepted: &[String], claims: &Value) -> Result<(), Refusal> {
+    let audience = &claims["aud"];
+    let is_ours = |named: &Value| accepted.iter().any(|ours| named == ours);
+    if accepted.is_empty() || members(audience).iter().any(is_ours) {
+        return Ok(());
+    }
+
+    let expected = join(accepted, " or ");
+    Err(Reason::WrongAudience.because(format!("the audience is {audience}, expected {expected}")))
+}
+
+/// A claim that is a list passes if it holds a required value.
+pub fn ensure_values(required: &Required, claims: &Value, reason: Reason) -> Result<(), Refusal> {
+    for (path, wanted) in required {
+        let found = path.find(claims).unwrap_or(&Value::Null);
+        let is_wanted = |value| members(wanted).contains(value);
+        if !members(found).iter().any(is_wanted) {
+            return Err(reason.because(format!("the claim {path} is {found}, expected {wanted}")));
+        }
+    }
+    Ok(())
+}
+
+pub fn ensure_present(paths: &[ClaimPath], claims: &Value) -> Result<(), Refusal> {
+    for path in paths {
+        let is_empty = match path.find(claims) {
+            None => true,
+            Some(Value::String(text)) => text.is_empty(),
+            Some(Value::Array(list)) => list.is_empty(),
+            Some(Value::Object(object)) => object.is_empty(),
+            Some(_) => false,
+        };
+        if is_empty {
+            let detail = format!("the claim {path} is missing or empty");
+            return Err(Reason::MissingClaim.because(detail));
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_value_matches_whole_and_by_type() {
+        let required = Required::from([(ClaimPath("aud".into()), json!(["api", "1"]))]);
+        let audiences = ["api".to_owned(), "1".to_owned()];
+
+        for (value, passes) in [
+            (json!("api"), true),
+            (json!(["web", "api"]), true),
+            (json!("API"), false),
+            (json!("api web"), false),
+            (json!(1), false),
+            (json!([["api"]]), false),
+            (json!([]), false),
+            (json!(null), false),
+        ] {
+            let claims = json!({ "aud": value });
+            let as_required = ensure_values(&required, &claims, Reason::WrongClaim);
+            assert_eq!(as_required.is_ok(), passes, "{value}");
+            assert_eq!(
+                ensure_audience(&audiences, &claims).is_ok(),
+                passes,
+                "{value}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_empty_claim_is_not_present() {
+        let claims = json!({ "a": 0, "b": false, "c": "", "d": [], "e": {}, "f": null });
+        let is_present =
+            |name: &&str| ensure_present(&[ClaimPath((*name).into())], &claims).is_ok();
+
+        let names = ["a", "b", "c", "d", "e", "f", "g"];
+        assert_eq!(
+            names.into_iter().filter(is_present).collect::<Vec<_>>(),
+            ["a", "b"]
+        );
+    }
+}

@@ -1,0 +1,121 @@
+//! When a token is good: from `nbf` (RFC 7519 §4.1.5) until `exp` (§4.1.4).
+
+use serde_json::Value;
+
+use super::config::JwtConfig;
+use crate::auth::identity::ensure_current;
+use crate::base::clock::{self, Now, roughly};
+use crate::envelope::{Reason, Refusal};
+
+/// A token's span in Unix seconds, leeway included. `None` leaves that end open.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Validity {
+    pub not_before: Option<f64>,
+    pub expires: Option<f64>,
+}
+
+impl Validity {
+    pub fn read(claims: &Value, config: &JwtConfig) -> Result<Self, Refusal> {
+        let leeway = config.leeway.0.as_secs_f64();
+        let expires = expiry(claims, config)?;
+        let not_before = time("nbf", claims.get("nbf"))?;
+
+        Ok(Self {
+            not_before: not_before.map(|time| time - leeway),
+            expires: expires.map(|time| time + leeway),
+        })
+    }
+
+    pub fn ensure_covers(self, now: Now) -> Result<(), Refusal> {
+        if let Some(start) = self.not_before
+            && now.seconds() < start
+        {
+            let wait = roughly(start - now.seconds());
+            let detail = format!("the token is not valid for another {wait}");
+            return Err(Reason::NotYetValid.because(detail));
+        }
+        ensure_current(self.expires, now)
+    }
+}
+
+/// The claim that `expires` names must be there. An `exp` beside it holds too.
+fn expiry(claims: &Value, config: &JwtConfig) -> Result<Option<f64>, Refusal> {
+    let standard = time("exp", claims.get("exp"))?;
+    let configured = match &config.expires {
+        Some(path) => time(&path.0, path.find(claims))?,
+        None => standard,
+    };
+
+    match (configured, standard) {
+        (Some(configured), Some(standard)) => Ok(Some(configured.min(standard))),
+        (Some(configured), None) => Ok(Some(configured)),
+        (None, _) if config.allow_no_expiry => Ok(standard),
+        (None, _) => Err(Reason::MissingClaim.because("the token has no expiry")),
+    }
+}
+
+/// `exp` and `nbf` are numbers (RFC 7519 §2). An issuer's own claim may be RFC 3339 text too.
+fn time(name: &str, claim: Option<&Value>) -> Result<Option<f64>, Refusal> {
+    let is_registered = matches!(name, "exp" | "nbf");
+    let seconds = match claim {
+        None => return Ok(None),
+        Some(Value::Number(number)) if is_registered => number.as_f64(),
+        Some(Value::Number(number)) => number.as_f64().map(clock::in_seconds),
+        Some(Value::String(text)) if !is_registered => clock::parse_time(text).ok(),
+        Some(_) => None,
+    };
+
+    if seconds.is_none() {
+        let detail = format!("the claim {name} is not a time");
+        return Err(Reason::MalformedCredential.because(detail));
+    }
+    Ok(seconds)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_span_is_the_narrowest_that_the_claims_give() {
+        let (missing, malformed) = (Err(Reason::MissingClaim), Err(Reason::MalformedCredential));
+        let until = |time| Ok((None, Some(time)));
+        let own = "expires = 'until'";
+
+        for (settings, claims, expected) in [
+            ("", json!({ "exp": 9.5 }), until(9.5)),
+            ("", json!({}), missing),
+            ("", json!({ "exp": "9" }), malformed),
+            (
+                "",
+                json!({ "exp": 9, "nbf": "1970-01-01T00:00:01Z" }),
+                malformed,
+            ),
+            (
+                "leeway = '2s'",
+                json!({ "nbf": 5, "exp": 9 }),
+                Ok((Some(3.0), Some(11.0))),
+            ),
+            ("allow_no_expiry = true", json!({}), Ok((None, None))),
+            ("allow_no_expiry = true", json!({ "exp": null }), malformed),
+            (own, json!({ "until": "1970-01-01T00:00:07Z" }), until(7.0)),
+            (own, json!({ "until": 7, "exp": 9 }), until(7.0)),
+            (own, json!({ "until": 9, "exp": 7 }), until(7.0)),
+            (own, json!({ "until": 2e12 }), until(2e9)),
+            (own, json!({ "until": "soon" }), malformed),
+            (own, json!({ "exp": 9 }), missing),
+            (
+                "expires = 'until'\nallow_no_expiry = true",
+                json!({ "exp": 9 }),
+                until(9.0),
+            ),
+        ] {
+            let span = Validity::read(&claims, &toml::from_str(settings).unwrap())
+                .map(|span| (span.not_before, span.expires))
+                .map_err(|refusal| refusal.reason);
+            assert_eq!(span, expected, "{settings} {claims}");
+        }
+    }
+}

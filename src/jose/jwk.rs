@@ -1,0 +1,127 @@
+//! One JSON Web Key (RFC 7517), vetted before it may verify anything.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, EllipticCurveKeyParameters};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::algorithm::{Curve, JwtAlgorithm};
+use super::key::{Key, Material, UnusableKey};
+
+/// One key for each of the `pinned` algorithms that the JWK may verify.
+///
+/// Only the parameters go through the library's types. Its `Jwk` would lose a good key over a
+/// mistyped member that plays no part in verifying, such as `x5t`.
+pub(super) fn read(jwk: &Value, pinned: &[JwtAlgorithm]) -> Result<Vec<Key>, UnusableKey> {
+    ensure_for_verifying(jwk)?;
+    let material = material(jwk)?;
+    let id = jwk["kid"].as_str();
+
+    // RFC 7517 §4.4: a key that names its algorithm serves no other.
+    match jwk.get("alg").map(JwtAlgorithm::named) {
+        None => material.bind(id, pinned),
+        Some(Some(named)) if pinned.contains(&named) => material.bind(id, &[named]),
+        Some(_) => Err(UnusableKey::OtherAlgorithm),
+    }
+}
+
+/// RFC 7517 §4.2 and §4.3.
+fn ensure_for_verifying(jwk: &Value) -> Result<(), UnusableKey> {
+    if jwk.get("use").is_some_and(|purpose| purpose != "sig") {
+        return Err(UnusableKey::NotForSignatures);
+    }
+
+    if let Some(operations) = jwk.get("key_ops") {
+        let mut operations = operations.as_array().into_iter().flatten();
+        if !operations.any(|operation| operation == "verify") {
+            return Err(UnusableKey::NotForVerifying);
+        }
+    }
+    Ok(())
+}
+
+/// RFC 7518 §6, and RFC 8037 §2 for Ed25519.
+fn material(jwk: &Value) -> Result<Material, UnusableKey> {
+    match AlgorithmParameters::deserialize(jwk) {
+        Ok(AlgorithmParameters::RSA(key)) => Material::rsa(&decode(&key.n)?, &decode(&key.e)?),
+        Ok(AlgorithmParameters::EllipticCurve(key)) => point(&key),
+        Ok(AlgorithmParameters::OctetKeyPair(key)) if key.curve == EllipticCurve::Ed25519 => {
+            Material::ed25519(&decode(&key.x)?)
+        }
+        Ok(AlgorithmParameters::OctetKey(_)) => Err(UnusableKey::SharedSecret),
+        _ => Err(UnusableKey::Unknown),
+    }
+}
+
+fn point(key: &EllipticCurveKeyParameters) -> Result<Material, UnusableKey> {
+    let curve = match key.curve {
+        EllipticCurve::P256 => Curve::P256,
+        EllipticCurve::P384 => Curve::P384,
+        _ => return Err(UnusableKey::Unknown),
+    };
+
+    // SEC 1 §2.3.3: a 4 marks a point with both of its coordinates.
+    let point = [vec![4], decode(&key.x)?, decode(&key.y)?].concat();
+    Material::ec(curve, &point)
+}
+
+fn decode(parameter: &str) -> Result<Vec<u8>, UnusableKey> {
+    URL_SAFE_NO_PAD_INDIFFERENT
+        .decode(parameter)
+        .map_err(|_| UnusableKey::Damaged)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::JwtAlgorithm::{Es256, Ps256, Rs256};
+    use super::UnusableKey::*;
+    use super::*;
+
+    fn encode(bytes: &[u8]) -> String {
+        URL_SAFE_NO_PAD_INDIFFERENT.encode(bytes)
+    }
+
+    #[test]
+    fn a_key_serves_only_what_it_says_it_is_for() {
+        let short = encode(&[&[0x7f][..], &[0xff; 255]].concat());
+        let signed = encode(&[&[0][..], &[0xff; 256]].concat());
+        let origin = encode(&[0; 32]);
+
+        for (changes, expected) in [
+            (json!({}), Ok(vec![Rs256, Ps256])),
+            (
+                json!({ "n": signed, "kid": 7, "x5t": 7 }),
+                Ok(vec![Rs256, Ps256]),
+            ),
+            (json!({ "alg": "PS256", "use": "sig" }), Ok(vec![Ps256])),
+            (json!({ "key_ops": ["verify"] }), Ok(vec![Rs256, Ps256])),
+            (json!({ "use": "enc" }), Err(NotForSignatures)),
+            (json!({ "key_ops": ["sign"] }), Err(NotForVerifying)),
+            (json!({ "key_ops": "verify" }), Err(NotForVerifying)),
+            (json!({ "alg": "RS512" }), Err(OtherAlgorithm)),
+            (json!({ "alg": "RSA-OAEP" }), Err(OtherAlgorithm)),
+            (json!({ "alg": "ES256" }), Err(OtherKind)),
+            (json!({ "n": short }), Err(RsaSize(2047))),
+            (json!({ "n": "" }), Err(RsaSize(0))),
+            (json!({ "n": "!" }), Err(Damaged)),
+            (json!({ "n": 5 }), Err(Unknown)),
+            (json!({ "kty": "oct", "k": "c2VjcmV0" }), Err(SharedSecret)),
+            (
+                json!({ "kty": "EC", "crv": "P-256", "x": origin, "y": origin }),
+                Err(Damaged),
+            ),
+        ] {
+            let mut jwk = json!({ "kty": "RSA", "n": encode(&[0xff; 256]), "e": "AQAB" });
+            for (name, value) in changes.as_object().unwrap() {
+                jwk[name] = value.clone();
+            }
+
+            let served = read(&jwk, &[Rs256, Ps256, Es256])
+                .map(|keys| keys.iter().map(|key| key.algorithm).collect::<Vec<_>>());
+            assert_eq!(served, expected, "{changes}");
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! A token in the compact form (RFC 7515 §7.1), and the check of its signature.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::Value;
+
+use super::algorithm::JwtAlgorithm;
+use super::key::Key;
+
+/// A well-formed token of a pinned algorithm, whose signature is yet to be checked.
+///
+/// A key that its header offers (`jwk`, `jku`, `x5c`, `x5u`) is never looked at (RFC 8725 §3.10).
+pub struct Token<'t> {
+    algorithm: JwtAlgorithm,
+    key_id: Option<String>,
+    signed: &'t str,
+    signature: Vec<u8>,
+}
+
+/// Why a token is not genuine.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum TokenError {
+    #[error("this is not a JWT")]
+    Malformed,
+    #[error("the token has critical extensions")]
+    CriticalExtensions,
+    /// With the name that the token gives, which is the client's text.
+    #[error("the algorithm is not a pinned one")]
+    WrongAlgorithm(String),
+    #[error("no key has the token's id and algorithm")]
+    UnknownKey,
+    #[error("the signature does not verify")]
+    BadSignature,
+}
+
+impl<'t> Token<'t> {
+    /// The token, and its claims, which are not to be believed until [`Self::verify`] has passed.
+    pub fn parse(text: &'t str, pinned: &[JwtAlgorithm]) -> Result<(Self, Value), TokenError> {
+        let (signed, signature) = text.rsplit_once('.').ok_or(TokenError::Malformed)?;
+        let (header, claims) = signed.split_once('.').ok_or(TokenError::Malformed)?;
+        let (header, claims) = (decode_object(header)?, decode_object(claims)?);
+        let signature = decode(signature)?;
+
+        // RFC 7515 §4.1.11: what is marked critical must be understood, and no extension is.
+        if header.get("crit").is_some() {
+            return Err(TokenError::CriticalExtensions);
+        }
+
+        // RFC 8725 §3.1.
+        let algorithm = match JwtAlgorithm::named(&header["alg"]) {
+            Some(algorithm) if pinned.contains(&algorithm) => algorithm,
+            _ => {
+                let name = header["alg"].as_str().unwrap_or_default();
+                return Err(TokenError::WrongAlgorithm(name.into()));
+            }
+        };
+
+        let token = Self {
+            algorithm,
+            key_id: header["kid"].as_str().map(String::from),
+            signed,
+            signature,
+        };
+        Ok((token, claims))
+    }
+
+    /// What names a token, however its signature is spelt. Anyone can turn one ECDSA signature into
+    /// another without the key, but nobody can change a byte of this part.
+    pub fn signed_part(text: &str) -> &str {
+        text.rsplit_once('.').map_or(text, |(signed, _)| signed)
+    }
+
+    pub fn names_its_key(&self) -> bool {
+        self.key_id.is_some()
+    }
+
+    /// Passes if one of `keys` made the signature.
+    pub fn verify<'k>(&self, keys: impl IntoIterator<Item = &'k Key>) -> Result<(), TokenError> {
+        let mut failure = TokenError::UnknownKey;
+        for key in keys.into_iter().filter(|key| self.may_be_from(key)) {
+            if key.verifies(self.signed.as_bytes(), &self.signature) {
+                return Ok(());
+            }
+            failure = TokenError::BadSignature;
+        }
+        Err(failure)
+    }
+
+    /// `kid` is a hint, which either side may leave out (RFC 7515 §4.1.4).
+    fn may_be_from(&self, key: &Key) -> bool {
+        let ids_agree = match (&self.key_id, &key.id) {
+            (Some(wanted), Some(id)) => wanted == id,
+            _ => true,
+        };
+        ids_agree && key.algorithm == self.algorithm
+    }
+}
+
+fn decode(part: &str) -> Result<Vec<u8>, TokenError> {
+    URL_SAFE_NO_PAD
+        .decode(part)
+        .map_err(|_| TokenError::Malformed)
+}
+
+/// RFC 7519 §7.2: the header and the claims are each a JSON object.
+fn decode_object(part: &str) -> Result<Value, TokenError> {
+    match serde_json::from_slice(&decode(part)?) {
+        Ok(object @ Value::Object(_)) => Ok(object),
+        _ => Err(TokenError::Malformed),
+    }
+}
