@@ -1,4 +1,4 @@
-//! A fault in a file that the operator wrote: where it is, what it is, and the likely mend.
+//! An error in a file that the operator wrote: where it is, what it is, and how to fix it.
 
 use std::fmt;
 use std::ops::Range;
@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 use regex::Regex;
 
+/// A mistake in the config or in a file that it names, as it is reported to the operator.
 #[derive(Debug)]
 pub struct ConfigError {
     pub message: String,
@@ -14,12 +15,14 @@ pub struct ConfigError {
     pub place: Option<Box<Place>>,
 }
 
+/// The line that an error points at.
 #[derive(Debug)]
 pub struct Place {
     pub file: String,
     pub line: usize,
     /// The line's text, with anything that may be a secret masked.
     text: String,
+    /// The bytes of `text` to underline.
     marked: Range<usize>,
 }
 
@@ -39,13 +42,13 @@ impl ConfigError {
         }
     }
 
-    /// Points at `span` within `text`, which is line number `line` of `file`.
+    /// Points at `range` within `text`, which is line number `line` of `file`.
     pub(super) fn on_line(
         mut self,
         file: String,
         line: usize,
         text: &str,
-        span: Range<usize>,
+        range: Range<usize>,
     ) -> Self {
         let masked = mask(text);
         if masked != text && self.message.starts_with("invalid type") {
@@ -55,7 +58,8 @@ impl ConfigError {
                 self.message.rsplit("expected ").next().unwrap_or_default()
             );
         }
-        let marked = masked.floor_char_boundary(span.start)..masked.floor_char_boundary(span.end);
+
+        let marked = masked.floor_char_boundary(range.start)..masked.floor_char_boundary(range.end);
         Self {
             place: Some(Box::new(Place {
                 file,
@@ -73,6 +77,7 @@ impl ConfigError {
         if let Some(id) = id {
             title = title.id(id);
         }
+
         let mut group = Group::with_title(title);
         if let Some(place) = &self.place {
             let mark = AnnotationKind::Primary.span(place.marked.clone());
@@ -86,6 +91,7 @@ impl ConfigError {
         if let Some(help) = &self.help {
             group = group.element(Level::HELP.message(help));
         }
+
         Renderer::styled().render(&[group])
     }
 
@@ -106,7 +112,8 @@ impl fmt::Display for ConfigError {
             write!(f, "{}:{}: ", place.file, place.line)?;
         }
         f.write_str(&self.message)?;
-        self.help.iter().try_for_each(|help| write!(f, "; {help}"))
+        if let Some(help) = &self.help { write!(f, "; {help}")?; }
+Ok(())
     }
 }
 
@@ -118,54 +125,46 @@ impl From<String> for ConfigError {
     }
 }
 
-/// Stars out the rest of a line from the point where a secret may begin. Misspelt keys count, since
-/// those are the lines that get reported.
+/// Stars out the rest of a line from the point where a secret may begin. Misspelt keys count,
+/// since those are the lines that get reported.
 fn mask(line: &str) -> String {
     static BEFORE_SECRET: LazyLock<Regex> = LazyLock::new(|| {
-        let key = r#"(?i:(?:se[ck]r?e?t|passw|hash|authorization|api.?key|-key|-token)[\w-]*|\b(?:set|headers))["']?\s*[=:\s]\s*"#;
-        let fallback = r#"["'](?<long>[\w+/=-]{32,})"#;
-        Regex::new(&format!(
-            r#"{key}(?<value>[^\s=].*)|://(?<user>[^\s]*)@|{fallback}"#
-        ))
-        .expect("a valid pattern")
+        let word = r"(?:se[ck]r?e?t|passw|hash|authorization|api.?key|-key|-token)[\w-]*";
+        let key = format!(r#"(?i:{word}|\b(?:set|headers))["']?\s*[=:\s]\s*"#);
+        let user_info = r"://(?<user>[^\s]*)@";
+        let long_string = r#"["'](?<long>[\w+/=-]{32,})"#;
+        Regex::new(&format!(r"{key}(?<value>[^\s=].*)|{user_info}|{long_string}")).expect("a valid pattern")
     });
+    /// These only say where a secret is kept.
+    const REFERENCES: [&str; 4] = ["{ env", "{env", "{ file", "{file"];
+
     let secret = BEFORE_SECRET.captures(line).and_then(|found| {
-        ["value", "user", "long"]
-            .iter()
-            .find_map(|name| found.name(name))
+        ["value", "user", "long"].iter().find_map(|name| found.name(name))
     });
-    match secret {
-        Some(secret)
-            if !["{ env", "{env", "{ file", "{file"]
-                .iter()
-                .any(|form| secret.as_str().starts_with(form)) =>
-        {
-            format!(
-                "{}{}",
-                &line[..secret.start()],
-                "*".repeat(line.len() - secret.start())
-            )
-        }
-        _ => line.to_owned(),
+    let Some(secret) = secret else { return line.to_owned(); };
+    if REFERENCES.iter().any(|start| secret.as_str().starts_with(start)) {
+        return line.to_owned();
     }
+
+    let (shown, hidden) = line.split_at(secret.start());
+    format!("{shown}{}", "*".repeat(hidden.len()))
 }
 
 /// The candidate that `typed` most likely stands for.
-pub(super) fn suggest<'a>(
-    typed: &str,
-    candidates: impl IntoIterator<Item = &'a str>,
-) -> Option<&'a str> {
+pub(super) fn suggest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    const MIN_SIMILARITY: f64 = 0.8;
+
     let typed = typed.to_lowercase();
-    let scored = candidates.into_iter().map(|candidate| {
-        (
-            strsim::jaro_winkler(&typed, &candidate.to_lowercase()),
-            candidate,
-        )
-    });
-    scored
-        .filter(|(score, _)| *score > 0.8)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, candidate)| candidate)
+    let mut best = None;
+    let mut best_score = MIN_SIMILARITY;
+    for candidate in candidates {
+        let score = strsim::jaro_winkler(&typed, &candidate.to_lowercase());
+        if score > MIN_SIMILARITY && score >= best_score {
+            best = Some(candidate);
+            best_score = score;
+        }
+    }
+    best
 }
 
 /// Says that `typed` names no `what`, and what it could name.
@@ -178,6 +177,21 @@ pub fn unknown<'a>(what: &str, typed: &str, known: impl IntoIterator<Item = &'a 
             "unknown {what} `{typed}`; expected one of {}",
             join(known.iter().take(80), ", ")
         ),
+    }
+}
+
+/// A name that is not one of a fixed set. Its message is that of [`unknown`].
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("{}", unknown(.what, .typed, .known.iter().copied()))]
+pub struct UnknownName {
+    what: &'static str,
+    typed: String,
+    known: Vec<&'static str>,
+}
+
+impl UnknownName {
+    pub fn new(what: &'static str, typed: &str, known: impl IntoIterator<Item = &'static str>) -> Self {
+        Self { what, typed: typed.into(), known: known.into_iter().collect() }
     }
 }
 

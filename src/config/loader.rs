@@ -13,11 +13,12 @@ use rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::{
-    ConfigDuration, ConfigError, Document, Files, KeyPath, Secret, SecretSource, ShortOrTable, pem,
+    ConfigDuration, ConfigError, Document, Files, KeyPath, ReadError, Secret, SecretSource, ShortOrTable, pem,
     unknown,
 };
 use crate::base::{BackgroundTask, sha256};
 
+/// What a config is loaded for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LoadMode {
     /// `run` and `check`: everything that the config names must be there.
@@ -108,9 +109,9 @@ impl<'a> Loader<'a> {
             .ok_or_else(|| self.error(at, unknown(what, name, sections.keys().map(String::as_str))))
     }
 
-    pub fn positive(&self, at: &KeyPath, span: ConfigDuration) -> Result<Duration, ConfigError> {
-        self.ensure(!span.0.is_zero(), at, "this duration must be above zero")?;
-        Ok(span.0)
+    pub fn positive(&self, at: &KeyPath, duration: ConfigDuration) -> Result<Duration, ConfigError> {
+        self.ensure(!duration.0.is_zero(), at, "this duration must be above zero")?;
+        Ok(duration.0)
     }
 
     /// A header's value, which may be a secret.
@@ -154,6 +155,7 @@ impl<'a> Loader<'a> {
             .0
             .get(&key)
             .or_else(|| self.previous.0.get(&key));
+
         let value = known
             .and_then(|value| value.clone().downcast().ok())
             .unwrap_or_else(|| Arc::new(make()));
@@ -172,6 +174,7 @@ impl<'a> Loader<'a> {
             is_new = true;
             make()
         });
+
         if is_new {
             self.resources.new_tasks.push(task.clone());
         }
@@ -179,29 +182,27 @@ impl<'a> Loader<'a> {
     }
 
     /// Reads a file of keys or certificates. It is `None` only offline, where it may be missing.
-    pub fn material<T>(
+    pub fn material<T, E: fmt::Display>(
         &mut self,
         at: &KeyPath,
         path: &Path,
-        parse: impl FnOnce(&[u8]) -> Result<T, String>,
+        parse: impl FnOnce(&[u8]) -> Result<T, E>,
     ) -> Result<Option<T>, ConfigError> {
         let path = self.path(path);
-        match self.files.read(&path) {
-            Ok(bytes) => parse(&bytes)
-                .map(Some)
-                .map_err(|cause| self.error(at, format!("{}: {cause}", path.display()))),
-            Err(error)
-                if self.is_offline()
-                    && matches!(
-                        error.kind(),
-                        ErrorKind::NotFound | ErrorKind::PermissionDenied
-                    ) =>
-            {
-                Ok(None)
-            }
-            Err(error) => Err(self.error(at, format!("cannot read {}: {error}", path.display()))),
-        }
+let bytes = match self.files.read(&path) {
+    Ok(bytes) => bytes,
+    Err(cause) => {
+        let is_out_of_reach = matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied);
+        if is_out_of_reach && self.is_offline() { return Ok(None); }
+        return Err(self.error(at, ReadError::Io { path, cause }));
     }
+};
+
+match parse(&bytes) {
+    Ok(parsed) => Ok(Some(parsed)),
+    Err(cause) => Err(self.error(at, format!("{}: {cause}", path.display()))),
+}
+}
 
     /// A text file that must be there, even offline. `path` has been through [`Self::path`].
     pub fn text(&mut self, at: &KeyPath, path: &Path) -> Result<String, ConfigError> {
@@ -235,6 +236,7 @@ impl<'a> Loader<'a> {
         let chain = self
             .material(at, path, pem::certificates)?
             .unwrap_or_default();
+
         let earliest = chain
             .iter()
             .filter_map(|der| pem::not_after(der))
@@ -266,28 +268,26 @@ impl<'a> Loader<'a> {
                 }
             },
         };
+
         self.ensure(value.as_deref() != Some(""), at, "this value is empty")?;
         Ok(value)
     }
 
-    /// A value that is public but may be kept outside the config. Offline, a missing one is stood in
-    /// for by a URL that is named after it and matches nothing.
+    /// A value that is public but may be kept outside the config. Offline, a missing one is
+    /// replaced by a URL that is named after it and matches nothing.
     pub fn setting(&mut self, at: &KeyPath, setting: &Secret) -> Result<String, ConfigError> {
-        let name = match (self.secret(at, setting)?, setting) {
-            (Some(value), _) => return Ok(value.trim().into()),
-            (None, ShortOrTable::Table(SecretSource::Env(name)) | ShortOrTable::Short(name)) => {
-                name.clone()
-            }
-            (None, ShortOrTable::Table(SecretSource::File(path))) => path.display().to_string(),
-        };
-        Ok(format!(
-            "https://unset-{}.invalid",
-            name.to_ascii_lowercase()
-                .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
-        ))
-    }
+if let Some(value) = self.secret(at, setting)? { return Ok(value.trim().into()); }
 
-    /// An `http` or `https` URL. Faults never quote it, since it may hold a password.
+let name = match setting {
+    ShortOrTable::Table(SecretSource::Env(name)) | ShortOrTable::Short(name) => name.clone(),
+    ShortOrTable::Table(SecretSource::File(path)) => path.display().to_string(),
+};
+let label = name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+// No name under `.invalid` resolves (RFC 6761 §6.4).
+Ok(format!("https://unset-{label}.invalid"))
+}
+
+    /// An `http` or `https` URL. Errors never quote it, since it may hold a password.
     pub fn http_url(&self, at: &KeyPath, text: &str) -> Result<Url, ConfigError> {
         match Url::parse(text) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
@@ -298,7 +298,8 @@ impl<'a> Loader<'a> {
         }
     }
 
-    /// An origin as browsers send it: lower case, with no default port and no trailing slash.
+    /// An origin as browsers send it (RFC 6454 §6.2): lower case, with no default port and no
+    /// trailing slash.
     pub fn origin(&mut self, at: &KeyPath, setting: &Secret) -> Result<String, ConfigError> {
         let text = self.setting(at, setting)?;
         let url = Url::parse(&text).ok().filter(|url| url.has_host());
@@ -308,6 +309,7 @@ impl<'a> Loader<'a> {
                 "an origin is a scheme and a host, such as \"https://app.example.com\"",
             )
         })?;
+
         let bare = matches!(url.path(), "" | "/")
             && url.query().is_none()
             && url.fragment().is_none()

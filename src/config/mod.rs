@@ -8,12 +8,15 @@ mod document;
 mod error;
 mod files;
 mod forms;
+mod http_values;
 pub mod limit;
 mod loader;
+mod network;
 pub mod pem;
 pub mod route;
 pub mod server;
 mod source;
+mod text;
 mod units;
 pub mod upstream;
 
@@ -24,13 +27,13 @@ use serde::Deserialize;
 
 pub use compare::{Changes, Effect, is_subset};
 pub use document::{Document, KeyPath, Timestamp};
-pub use error::{ConfigError, join, unknown};
-pub use files::{FileStamp, Files, decode, read_text};
+pub use error::{ConfigError, UnknownName, join, unknown};
+pub use files::{FileStamp, Files, ReadError, read_text};
+pub use text::{DecodeError, decode};
 pub(crate) use forms::text_value;
-pub use forms::{
-    ConfigHeaderName, ConfigMethod, Disabled, IpNetwork, OneOrMany, Secret, SecretSource,
-    ShortOrTable,
-};
+pub use forms::{Disabled, OneOrMany, Secret, SecretSource, ShortOrTable};
+pub use http_values::{ConfigHeaderName, ConfigMethod};
+pub use network::IpNetwork;
 pub use loader::{CertificateExpiry, LoadMode, Loader, ReloadCache, Resources};
 pub use source::{CertField, ClaimPath, Source, members};
 pub use units::{ConfigDuration, Rate, Size};

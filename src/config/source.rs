@@ -6,8 +6,10 @@ use std::str::FromStr;
 use http::HeaderName;
 use serde_json::Value;
 
-use super::{ConfigHeaderName, text_value, unknown};
+use super::http_values::InvalidHeaderName;
+use super::{ConfigHeaderName, UnknownName, text_value};
 
+/// Where a value comes from: the request, its route, or its verified credential.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Source {
     Ip,
@@ -28,6 +30,7 @@ text_value!(
     "a source, such as \"ip\", \"header:X-Name\" or \"claim:sub\""
 );
 
+/// A part of a client certificate, as `cert:` names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CertField {
     Cn,
@@ -45,7 +48,7 @@ const CERT_FIELDS: [(&str, CertField); 5] = [
     ("uri", CertField::Uri),
 ];
 
-/// A claim's literal name, dots and all, or a JSON pointer if it starts with `/`.
+/// A claim's literal name, dots and all, or a JSON pointer (RFC 6901) if it starts with `/`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClaimPath(pub String);
 text_value!(ClaimPath, "a claim's name, or a JSON pointer to it");
@@ -63,17 +66,15 @@ impl ClaimPath {
 
 /// A JSON list's members, where one value may stand alone.
 pub fn members(value: &Value) -> &[Value] {
-    value
-        .as_array()
-        .map_or(std::slice::from_ref(value), Vec::as_slice)
+match value { Value::Array(list) => list, one => std::slice::from_ref(one) }
 }
 
 impl FromStr for ClaimPath {
-    type Err = String;
+    type Err = InvalidSource;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, InvalidSource> {
         match text.strip_prefix("claim:").unwrap_or(text) {
-            "" => Err("the claim's name is missing".into()),
+            "" => Err(InvalidSource::MissingClaim),
             name => Ok(Self(name.into())),
         }
     }
@@ -86,7 +87,7 @@ impl fmt::Display for ClaimPath {
 }
 
 impl Source {
-    /// Whether a verified credential supplies the value, so that it exists only after authentication.
+    /// Whether a verified credential supplies the value, which then needs authentication first.
     pub fn is_identity(&self) -> bool {
         matches!(
             self,
@@ -109,21 +110,50 @@ impl Source {
     }
 }
 
-impl FromStr for Source {
-    type Err = String;
+/// Why a text names no [`Source`].
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum InvalidSource {
+    #[error("`{0}` takes no name")]
+    UnexpectedName(String),
+    #[error("`{0}` needs a name: \"{0}:NAME\"")]
+    MissingName(String),
+    #[error("the claim's name is missing")]
+    MissingClaim,
+    #[error("`body` takes a JSON pointer: \"body:/{0}\"")]
+    NotAPointer(String),
+    #[error(transparent)]
+    Header(#[from] InvalidHeaderName),
+    #[error(transparent)]
+    Unknown(#[from] UnknownName),
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (kind, name) = text.split_once(':').unwrap_or((text, ""));
-        let (kind, name) = (kind.trim().to_ascii_lowercase(), name.trim());
+impl FromStr for CertField {
+    type Err = UnknownName;
+
+    fn from_str(name: &str) -> Result<Self, UnknownName> {
+        for (known, field) in CERT_FIELDS {
+            if known.eq_ignore_ascii_case(name) { return Ok(field); }
+        }
+        let known = CERT_FIELDS.map(|(known, _)| known);
+        Err(UnknownName::new("certificate field", name, known))
+    }
+}
+
+impl FromStr for Source {
+    type Err = InvalidSource;
+
+    fn from_str(text: &str) -> Result<Self, InvalidSource> {
         const BARE: [&str; 5] = ["ip", "route", "principal", "tenant", "bearer"];
         const NAMED: [&str; 7] = ["header", "cookie", "query", "path", "body", "claim", "cert"];
-        Ok(match kind.as_str() {
-            kind if BARE.contains(&kind) && !name.is_empty() => {
-                return Err(format!("`{kind}` takes no name"));
-            }
-            kind if NAMED.contains(&kind) && name.is_empty() => {
-                return Err(format!("`{kind}` needs a name: \"{kind}:NAME\""));
-            }
+
+let (kind, name) = text.split_once(':').unwrap_or((text, ""));
+let kind = kind.trim().to_ascii_lowercase();
+let name = name.trim();
+
+if BARE.contains(&kind.as_str()) && !name.is_empty() { return Err(InvalidSource::UnexpectedName(kind)); }
+if NAMED.contains(&kind.as_str()) && name.is_empty() { return Err(InvalidSource::MissingName(kind)); }
+
+Ok(match kind.as_str() {
             "ip" => Self::Ip,
             "route" => Self::Route,
             "principal" => Self::Principal,
@@ -134,22 +164,13 @@ impl FromStr for Source {
             "query" => Self::Query(name.into()),
             "path" => Self::Path(name.into()),
             "body" if name.starts_with('/') => Self::Body(name.into()),
-            "body" => return Err(format!("`body` takes a JSON pointer: \"body:/{name}\"")),
-            "claim" => Self::Claim(ClaimPath(name.into())),
-            "cert" => match CERT_FIELDS
-                .iter()
-                .find(|(known, _)| known.eq_ignore_ascii_case(name))
-            {
-                Some((_, field)) => Self::Cert(*field),
-                None => {
-                    return Err(unknown(
-                        "certificate field",
-                        name,
-                        CERT_FIELDS.map(|(known, _)| known),
-                    ));
-                }
-            },
-            kind => return Err(unknown("source", kind, BARE.into_iter().chain(NAMED))),
+"body" => return Err(InvalidSource::NotAPointer(name.into())),
+"claim" => Self::Claim(ClaimPath(name.into())),
+"cert" => Self::Cert(name.parse()?),
+kind => {
+    let known = BARE.into_iter().chain(NAMED);
+    return Err(UnknownName::new("source", kind, known).into());
+}
         })
     }
 }
@@ -171,4 +192,23 @@ impl fmt::Display for Source {
             Self::Cert(field) => write!(f, "cert:{}", CERT_FIELDS[*field as usize].0),
         }
     }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+#[test]
+fn sources_print_in_one_spelling() {
+    for (text, printed) in [(" IP ", "ip"), ("Header: X-Name", "header:x-name"), ("query:Name", "query:Name"), ("body:/a/0", "body:/a/0"), ("claim:https://a.example/role", "claim:https://a.example/role"), ("cert:OU", "cert:ou")] {
+        assert_eq!(text.parse::<Source>().unwrap().to_string(), printed);
+    }
+}
+
+#[test]
+fn a_bad_source_says_why() {
+    for (text, message) in [("ip:x", "`ip` takes no name"), ("query", "`query` needs a name: \"query:NAME\""), ("body:a", "`body` takes a JSON pointer: \"body:/a\""), ("header:a b", "\"a b\" is not a header name"), ("heder:a", "unknown source `heder`; did you mean `header`?")] {
+        assert_eq!(text.parse::<Source>().unwrap_err().to_string(), message);
+    }
+}
 }

@@ -19,16 +19,37 @@ const TIME_UNITS: [(u64, &[&str]); 6] = [
 /// Ten years: short enough that adding it to any clock cannot overflow.
 const LONGEST: f64 = 3660.0 * 86_400_000.0;
 
+/// Why a text is not a duration, a size or a rate. Each variant holds the text.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum InvalidQuantity {
+    #[error(
+        "{0:?} is not a duration; write a number and a unit: \
+         \"250ms\", \"10s\", \"15min\", \"2h\""
+    )]
+    NotADuration(String),
+    #[error("{0:?} is longer than ten years")]
+    TooLong(String),
+    #[error("{0:?} is not a size; write a number and B, kB, KiB, MB, MiB, GB or GiB")]
+    NotASize(String),
+    #[error(
+        "{0:?} is not a rate; write a whole number, without separators, and a period: \
+         \"100/s\", \"10/15min\", \"100 per minute\""
+    )]
+    NotARate(String),
+    #[error("the count and the period of {0:?} must be above zero")]
+    ZeroRate(String),
+}
+
 /// Splits "1.5 MiB" into its number and its lower-case unit.
 fn quantity(text: &str) -> Option<(f64, String)> {
     let text = text.trim();
-    let (number, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(text.len()),
-    );
+let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
+let unit_start = text.find(|c| !is_numeric(c)).unwrap_or(text.len());
+let (number, unit) = text.split_at(unit_start);
     Some((number.parse().ok()?, unit.trim().to_ascii_lowercase()))
 }
 
+/// A length of time, to the millisecond, of at most ten years.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConfigDuration(pub Duration);
 text_value!(
@@ -43,26 +64,17 @@ impl ConfigDuration {
 }
 
 impl FromStr for ConfigDuration {
-    type Err = String;
+    type Err = InvalidQuantity;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let millis = quantity(text).and_then(|(number, unit)| {
-            let (scale, _) = TIME_UNITS
-                .iter()
-                .find(|(_, names)| names.contains(&unit.as_str()))?;
-            Some(number * *scale as f64)
-        });
-        match millis {
-            Some(millis) if millis <= LONGEST => {
-                Ok(Self(Duration::from_millis(millis.round() as u64)))
-            }
-            Some(_) => Err(format!("{text:?} is longer than ten years")),
-            None => Err(format!(
-                "{text:?} is not a duration; write a number and a unit: \"250ms\", \"10s\", \"15min\", \"2h\""
-            )),
-        }
-    }
-}
+    fn from_str(text: &str) -> Result<Self, InvalidQuantity> {
+let invalid = || InvalidQuantity::NotADuration(text.into());
+let (number, unit) = quantity(text).ok_or_else(invalid)?;
+let (scale, _) = TIME_UNITS.iter().find(|(_, names)| names.contains(&unit.as_str())).ok_or_else(invalid)?;
+
+let millis = number * *scale as f64;
+if millis > LONGEST { return Err(InvalidQuantity::TooLong(text.into())); }
+Ok(Self(Duration::from_millis(millis.round() as u64)))
+}}
 
 impl fmt::Display for ConfigDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -77,6 +89,7 @@ impl fmt::Display for ConfigDuration {
     }
 }
 
+/// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub usize);
 text_value!(Size, "a size, such as \"64KiB\" or \"1MB\"");
@@ -92,21 +105,15 @@ const SIZE_UNITS: [(usize, &str); 7] = [
 ];
 
 impl FromStr for Size {
-    type Err = String;
+    type Err = InvalidQuantity;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        quantity(text)
-            .and_then(|(number, unit)| {
-                let (scale, _) = SIZE_UNITS
-                    .iter()
-                    .find(|(_, name)| name.eq_ignore_ascii_case(&unit))?;
-                Some(Self((number * *scale as f64) as usize))
-            })
-            .ok_or_else(|| {
-                format!("{text:?} is not a size; write a number and B, kB, KiB, MB, MiB, GB or GiB")
-            })
-    }
-}
+    fn from_str(text: &str) -> Result<Self, InvalidQuantity> {
+let invalid = || InvalidQuantity::NotASize(text.into());
+let (number, unit) = quantity(text).ok_or_else(invalid)?;
+let (scale, _) = SIZE_UNITS.iter().find(|(_, name)| name.eq_ignore_ascii_case(&unit)).ok_or_else(invalid)?;
+
+Ok(Self((number * *scale as f64) as usize))
+}}
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -120,6 +127,7 @@ impl fmt::Display for Size {
     }
 }
 
+/// So many requests in each period. Neither is zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
     pub count: u32,
@@ -137,36 +145,25 @@ impl Rate {
 }
 
 impl FromStr for Rate {
-    type Err = String;
+    type Err = InvalidQuantity;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let lower = text.to_ascii_lowercase();
-            let (count, period) = lower.split_once('/').or_else(|| lower.split_once("per"))?;
-            let count = count.trim();
-            let count = ["requests", "request", "req", "r"]
-                .iter()
-                .find_map(|noun| count.strip_suffix(noun))
-                .unwrap_or(count);
-            let period: ConfigDuration = period
-                .parse()
-                .or_else(|_| format!("1{period}").parse())
-                .ok()?;
-            Some(Self {
-                count: count.trim().parse().ok()?,
-                period: period.0,
-            })
-        };
-        match parse() {
-            Some(rate) if rate.count > 0 && !rate.period.is_zero() => Ok(rate),
-            Some(_) => Err(format!(
-                "the count and the period of {text:?} must be above zero"
-            )),
-            None => Err(format!(
-                "{text:?} is not a rate; write a whole number, without separators, and a period: \"100/s\", \"10/15min\", \"100 per minute\""
-            )),
-        }
-    }
+    fn from_str(text: &str) -> Result<Self, InvalidQuantity> {
+let Some(rate) = read_rate(text) else { return Err(InvalidQuantity::NotARate(text.into())); };
+if rate.count == 0 || rate.period.is_zero() { return Err(InvalidQuantity::ZeroRate(text.into())); }
+Ok(rate)
+}}
+
+fn read_rate(text: &str) -> Option<Rate> {
+let lower = text.to_ascii_lowercase();
+let (count, period) = lower.split_once('/').or_else(|| lower.split_once("per"))?;
+
+let count = count.trim();
+let count = ["requests", "request", "req", "r"].iter().find_map(|noun| count.strip_suffix(noun)).unwrap_or(count);
+
+// A bare unit is one of that unit.
+let period: ConfigDuration = period.parse().or_else(|_| format!("1{period}").parse()).ok()?;
+
+Some(Rate { count: count.trim().parse().ok()?, period: period.0 })
 }
 
 impl fmt::Display for Rate {
@@ -210,6 +207,14 @@ mod tests {
         }
     }
 
+#[test]
+fn durations_print_in_their_largest_whole_unit() {
+    for (text, expected) in [("1500ms", Some("1500ms")), (" 1.5 Hours", Some("90min")), ("7d", Some("1week")), ("0ms", Some("0s")), ("10", None), ("-1s", None), ("3661d", None)] {
+        let printed = text.parse::<ConfigDuration>().ok().map(|duration| duration.to_string());
+        assert_eq!(printed.as_deref(), expected, "{text}");
+    }
+}
+
     #[test]
     fn sizes_tell_decimal_from_binary() {
         assert_eq!("1MB".parse(), Ok(Size(1_000_000)));
@@ -221,7 +226,9 @@ mod tests {
         #![proptest_config(crate::seeded(2000))]
 
         #[test]
-        fn any_rate_that_parses_prints_as_itself(text in "[0-9]{0,11} ?(/|per|é)? ?[0-9.]{0,9} ?(s|ms|min|h|d|w|µ)?") {
+        fn any_rate_that_parses_prints_as_itself(
+            text in "[0-9]{0,11} ?(/|per|é)? ?[0-9.]{0,9} ?(s|ms|min|h|d|w|µ)?"
+        ) {
             if let Ok(rate) = text.parse::<Rate>() {
                 assert_eq!(rate.to_string().parse(), Ok(rate));
             }

@@ -1,18 +1,15 @@
 //! A request's body, where a check reads it. What passes is forwarded byte for byte.
 
 use std::cell::OnceCell;
-use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use serde::Deserialize;
-use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use serde_json::{Map, Value};
 
 use super::field::{Parsed, gather};
+use super::strict_json::Strict;
 use crate::config::route::BodyType;
 use crate::envelope::{Reason, Refusal};
 
@@ -67,6 +64,7 @@ impl Drop for BufferPermit {
     }
 }
 
+/// A whole body, which is parsed when a check first reads a field of it.
 pub struct Body {
     pub bytes: Bytes,
     parsed: OnceCell<Result<Parsed, Refusal>>,
@@ -93,6 +91,7 @@ impl Body {
             .iter()
             .all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
         Reason::UnsupportedBody.unless(plain, "A compressed body cannot be checked")?;
+
         let kind = kind(headers)?;
         let value = match kind {
             BodyType::Form => gather(form_urlencoded::parse(&self.bytes), |_, _| false),
@@ -108,6 +107,7 @@ impl Body {
     }
 }
 
+/// The type of body that `Content-Type` declares (RFC 9110 §8.3).
 pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
     let mut lines = headers.get_all(CONTENT_TYPE).iter();
     let text = lines
@@ -119,6 +119,7 @@ pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
         lines.next().is_none() && !text.contains(','),
         "The request has more than one Content-Type",
     )?;
+
     let mut parts = text.split(';').map(str::trim);
     let media_type = parts.next().unwrap_or_default();
     // In another charset, the backend would read other text than was checked.
@@ -131,6 +132,7 @@ pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
             )
         });
     Reason::UnsupportedBody.unless(utf8, "The body must be UTF-8")?;
+
     match media_type.strip_prefix("application/") {
         Some("x-www-form-urlencoded") => Ok(BodyType::Form),
         Some(subtype) if subtype == "json" || subtype.ends_with("+json") => Ok(BodyType::Json),
@@ -141,51 +143,3 @@ pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
     }
 }
 
-/// JSON in which no object repeats a key, since parsers differ on which one counts. `serde_json`
-/// itself stops at 128 levels.
-struct Strict(Value);
-
-impl<'de> Deserialize<'de> for Strict {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(Strict(Value::Null))
-    }
-}
-
-macro_rules! scalars {
-    ($($method:ident: $type:ty),*) => {$(
-        fn $method<E>(self, value: $type) -> Result<Self, E> {
-            Ok(Self(value.into()))
-        }
-    )*};
-}
-
-impl<'de> Visitor<'de> for Strict {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    scalars!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_f64: f64, visit_str: &str);
-
-    fn visit_unit<E>(self) -> Result<Self, E> {
-        Ok(self)
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {
-        std::iter::from_fn(|| input.next_element().transpose())
-            .map(|item| item.map(|Self(value)| value))
-            .collect::<Result<Value, _>>()
-            .map(Self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {
-        let mut object = Map::new();
-        while let Some((key, Self(value))) = input.next_entry()? {
-            if object.insert(key, value).is_some() {
-                return Err(A::Error::custom("a key is repeated"));
-            }
-        }
-        Ok(Self(object.into()))
-    }
-}

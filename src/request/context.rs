@@ -117,7 +117,7 @@ impl<'a> RequestContext<'a> {
     /// A field whose name merely resembles `name` makes the value unclear.
     fn query_field(&self, name: &str) -> Extracted<'a> {
         let pairs = form_urlencoded::parse(self.head.query.unwrap_or_default().as_bytes());
-        let alike = pairs.filter(|(sent, _)| field::resembles(sent, name, false));
+        let alike = pairs.filter(|(sent, _)| field::resembles(sent, name));
         Extracted::among(alike.map(|(sent, value)| (sent == name).then_some(value)))
     }
 
@@ -173,13 +173,13 @@ impl<'a> RequestContext<'a> {
         match source {
             Source::Cookie(name) => cookies(self.head.headers).any(|(sent, _)| {
                 sent != name.as_bytes()
-                    && field::resembles(&percent_decode(sent).decode_utf8_lossy(), name, false)
+                    && field::resembles(&percent_decode(sent).decode_utf8_lossy(), name)
             }),
             Source::Query(name) => {
                 let after_semicolons = self.head.query.unwrap_or_default().split(';').skip(1);
                 after_semicolons
                     .filter_map(|rest| form_urlencoded::parse(rest.as_bytes()).next())
-                    .any(|(sent, _)| field::resembles(&sent, name, false))
+                    .any(|(sent, _)| field::resembles(&sent, name))
             }
             Source::Body(pointer) => {
                 let Some(Ok(body)) = self.body.get() else {

@@ -29,9 +29,8 @@ impl<'a> Extracted<'a> {
     }
 
     pub fn text(text: impl Into<Cow<'a, str>>) -> Self {
-        Some(text.into())
-            .filter(|text| !text.is_empty())
-            .map_or(Self::Absent, Self::One)
+let text = text.into();
+if text.is_empty() { Self::Absent } else { Self::One(text) }
     }
 
     pub fn json(value: Option<&'a Value>) -> Self {

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use http::header::{CONNECTION, COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_encode_byte;
 
 /// Where outgoing headers go: straight onto an HTTP/1 connection, or into a map.
 pub trait HeaderSink {
@@ -35,7 +36,7 @@ impl HeaderSink for HeaderMap {
     }
 }
 
-/// The members of a comma-separated header, over all its lines.
+/// The members of a comma-separated header, over all its lines (RFC 9110 §5.6.1).
 pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let members = headers
         .get_all(name)
@@ -49,12 +50,13 @@ pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u
 /// The headers that `Connection` marks as being for this hop only. They are removed from a request
 /// before any check, so that no check reads a header that the backend will not see.
 pub fn nominated(headers: &HeaderMap) -> Vec<HeaderName> {
-    let names = tokens(headers, CONNECTION)
-        .filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"))
-        .filter_map(|token| HeaderName::from_bytes(token).ok());
-    names
-        .filter(|name| !is_per_hop(name.as_str()) && name != "host" && headers.contains_key(name))
-        .collect()
+let mut names = Vec::new();
+for token in tokens(headers, CONNECTION) {
+    // By far the commonest token, so it is passed over without being parsed.
+    if token.eq_ignore_ascii_case(b"keep-alive") { continue; }
+    if let Ok(name) = HeaderName::from_bytes(token) && !is_per_hop(name.as_str()) && name != "host" && headers.contains_key(&name) { names.push(name); }
+}
+names
 }
 
 /// Hop-by-hop headers, and the framing, which is restated for the next hop.
@@ -84,8 +86,8 @@ pub fn reads_as(sent: &str, name: &str) -> bool {
             .all(|(a, b)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric()))
 }
 
-/// Percent-encodes what is not printable ASCII, `%`, and spaces that would be trimmed or, in a list's
-/// member, would split it. So a value is one line, and two values never look alike.
+/// Percent-encodes what is not printable ASCII, `%`, and spaces that would be trimmed or, in a
+/// list's member, would split it. So a value is one line, and two values never look alike.
 pub fn encode_value(text: &str, in_list: bool) -> Cow<'_, str> {
     let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
     let plain =
@@ -93,26 +95,23 @@ pub fn encode_value(text: &str, in_list: bool) -> Cow<'_, str> {
     if text.bytes().all(plain) {
         return text.into();
     }
-    text.bytes()
-        .map(|byte| {
-            if plain(byte) {
-                char::from(byte).to_string()
-            } else {
-                format!("%{byte:02X}")
-            }
-        })
-        .collect::<String>()
-        .into()
+
+let mut encoded = String::with_capacity(text.len());
+for byte in text.bytes() {
+    if plain(byte) { encoded.push(char::from(byte)); } else { encoded.push_str(percent_encode_byte(byte)); }
+}
+encoded.into()
 }
 
-/// Names and values, over every `Cookie` line.
+/// Names and values, over every `Cookie` line (RFC 6265 §4.2.1).
 pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
     let pairs = headers
         .get_all(COOKIE)
         .into_iter()
         .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     pairs.filter_map(|pair| {
-        memchr::memchr(b'=', pair).map(|at| (pair[..at].trim_ascii(), pair[at + 1..].trim_ascii()))
+let equals = memchr::memchr(b'=', pair)?;
+Some((pair[..equals].trim_ascii(), pair[equals + 1..].trim_ascii()))
     })
 }
 
@@ -132,4 +131,25 @@ fn put_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+#[test]
+fn a_value_is_encoded_onto_one_line() {
+    for (text, alone, in_list) in [("a b", "a b", "a%20b"), (" a", "%20a", "%20a"), ("é%\n", "%C3%A9%25%0A", "%C3%A9%25%0A")] {
+        assert_eq!(encode_value(text, false), alone);
+        assert_eq!(encode_value(text, true), in_list);
+    }
+}
+
+#[test]
+fn connection_nominates_only_end_to_end_headers_that_were_sent() {
+    let mut headers = HeaderMap::new();
+    headers.add(&CONNECTION, b"keep-alive, X-A,, host, te, x-absent");
+    for name in ["x-a", "host", "te"] { headers.add(&HeaderName::from_static(name), b"1"); }
+    assert_eq!(nominated(&headers), ["x-a"]);
+}
 }

@@ -1,6 +1,10 @@
 //! The host that a request names (RFC 9110 §7.2).
 
 use std::borrow::Cow;
+use std::net::Ipv6Addr;
+
+/// The longest DNS name, as text without its final dot (RFC 1035 §2.3.4).
+const MAX_NAME: usize = 253;
 
 /// The host of a `Host` or `:authority`: lower case, with no port and no final dot.
 pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
@@ -10,39 +14,38 @@ pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
         authority.find(':').unwrap_or(authority.len())
     };
     let (name, port) = authority.split_at(end);
-    if port.len() > 6
-        || (!port.is_empty()
-            && !port
-                .strip_prefix(':')?
-                .bytes()
-                .all(|byte| byte.is_ascii_digit()))
-    {
-        return None;
+if !is_port_suffix(port) { return None; }
+
+// An IP literal (RFC 3986 §3.2.2) has many spellings, of which one is kept.
+if let Some(literal) = name.strip_prefix('[') {
+    let address: Ipv6Addr = literal.strip_suffix(']')?.parse().ok()?;
+    return Some(format!("[{address}]").into());
+}
+
+let name = name.strip_suffix('.').unwrap_or(name);
+let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
+if name.len() > MAX_NAME || name.ends_with('.') || !name.bytes().all(is_allowed) { return None; }
+
+if name.bytes().any(|byte| byte.is_ascii_uppercase()) { return Some(name.to_ascii_lowercase().into()); }
+Some(name.into())
+}
+
+/// Nothing, or a colon and up to five digits. The port may be empty (RFC 3986 §3.2.3).
+fn is_port_suffix(text: &str) -> bool {
+    match text.strip_prefix(':') {
+        Some(port) => port.len() <= 5 && port.bytes().all(|byte| byte.is_ascii_digit()),
+        None => text.is_empty(),
     }
-    if let Some(address) = name.strip_prefix('[') {
-        return Some(
-            format!(
-                "[{}]",
-                address
-                    .strip_suffix(']')?
-                    .parse::<std::net::Ipv6Addr>()
-                    .ok()?
-            )
-            .into(),
-        );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+#[test]
+fn a_host_has_one_spelling() {
+    for (authority, expected) in [("API.Example.:443", Some("api.example")), ("a:", Some("a")), ("[0:0::1]:80", Some("[::1]")), ("[::1]x", None), ("a:123456", None), ("a..", None), ("user@a", None)] {
+        assert_eq!(host_of(authority).as_deref(), expected, "{authority}");
     }
-    let name = name.strip_suffix('.').unwrap_or(name);
-    if name.len() > 253
-        || name.ends_with('.')
-        || !name
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
-    {
-        return None;
-    }
-    Some(if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
-        name.to_ascii_lowercase().into()
-    } else {
-        name.into()
-    })
+}
 }

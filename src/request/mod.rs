@@ -15,6 +15,7 @@ mod id;
 pub mod path;
 pub mod pattern;
 mod reply;
+mod strict_json;
 
 pub use body::{BodySource, BufferPermit};
 pub use client::Peer;
