@@ -28,20 +28,33 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| run(input));
 const CONFIG: &str = r#"
 [server]
 trusted_proxies = "10.0.0.0/8"
-[auth]
-users = { type = "jwt", algorithms = "HS256", secret = "unknown to the fuzzer", token = ["bearer", "cookie:login", "query:token", "body:/a/token"] }
-nostr = { type = "nip98", origins = "https://a.test", allow = [] }
+
+[auth.users]
+type = "jwt"
+algorithms = "HS256"
+secret = "unknown to the fuzzer"
+token = ["bearer", "cookie:login", "query:token", "body:/a/token"]
+
+[auth.nostr]
+type = "nip98"
+origins = "https://a.test"
+allow = []
+
 [[route]]
 match = "/admin/{*rest}"
 auth = ["users", "nostr"]
+
 [[route]]
 match = "/users/{id}"
 auth = "users"
 csrf = "browser"
+
 [[route]]
 match = "/checked"
 auth = "none"
-validate = { query.properties.a.items.type = "integer", body.properties.a.properties.b.type = "boolean" }
+validate.query.properties.a.items.type = "integer"
+validate.body.properties.a.properties.b.type = "boolean"
+
 [[route]]
 match = "/{*rest}"
 auth = "none"
@@ -50,12 +63,22 @@ cors.origins = "https://*.a.test"
 forward_headers = { X-Cookie = "cookie:c", X-Query = "query:q" }
 "#;
 
+const UNUSED_ENDS: &str = r#"
+[[listener]]
+address = "127.0.0.1:0"
+
+[upstream.api]
+servers = "http://127.0.0.1:1"
+
+[defaults]
+upstream = "api"
+"#;
+
 /// Loads `config`, with a listener and an upstream that are never used.
 pub fn gateway(config: &str) -> Gateway {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let rest = "[[listener]]\naddress = '127.0.0.1:0'\n[upstream.api]\nservers = 'http://127.0.0.1:1'\n[defaults]\nupstream = 'api'";
-    std::fs::write(&file, format!("{config}\n{rest}")).unwrap();
-    Gateway::load(file.path(), LoadMode::Offline).unwrap_or_else(|fault| panic!("{fault}"))
+    std::fs::write(&file, format!("{config}\n{UNUSED_ENDS}")).unwrap();
+    Gateway::load(file.path(), LoadMode::Offline).unwrap_or_else(|error| panic!("{error}"))
 }
 
 fn run(input: &[u8]) {
@@ -77,10 +100,11 @@ fn run(input: &[u8]) {
 /// A method and a URL, header lines, a blank line and a body.
 fn request(text: &str) -> Option<()> {
     static GATEWAY: LazyLock<Gateway> = LazyLock::new(|| gateway(CONFIG));
+
     let (head, body) = text.split_once("\n\n").unwrap_or((text, ""));
     let mut lines = head.lines();
     let (method, url) = lines.next()?.split_once(' ')?;
-    let trial = SimulatedRequest {
+    let request = SimulatedRequest {
         method: method.into(),
         url: url.into(),
         headers: lines
@@ -92,7 +116,8 @@ fn request(text: &str) -> Option<()> {
         chain: Vec::new(),
         mock_identities: Vec::new(),
     };
-    let report = trial.run(&GATEWAY, Now::read()).ok()?;
+
+    let report = request.run(&GATEWAY, Now::read()).ok()?;
     if report.upstream.is_none() {
         assert!(
             report.status == Some(204)
@@ -101,6 +126,7 @@ fn request(text: &str) -> Option<()> {
         );
         return None;
     }
+
     let sent = |name: &str| {
         let alike = report
             .headers
@@ -132,26 +158,28 @@ fn request(text: &str) -> Option<()> {
 /// What a backend sends.
 fn response(bytes: &[u8]) -> Option<()> {
     let io = BufferedIo::new(Box::new(Cursor::new(bytes.to_vec())));
-    let mut answer = PendingResponse::Http1(&io)
+    let mut response = PendingResponse::Http1(&io)
         .next(false)
         .now_or_never()?
         .ok()?;
     assert!(
-        answer
+        response
             .fields()
             .all(|(name, spelling, _)| spelling.eq_ignore_ascii_case(name.as_str().as_bytes()))
     );
+
     let mut body = Vec::new();
-    while let Chunk::Data(data) = answer.body.next().now_or_never()?.ok()? {
+    while let Chunk::Data(data) = response.body.next().now_or_never()?.ok()? {
         body.extend(data);
     }
     assert!(
         body.is_empty()
-            || answer
+            || response
                 .length
                 .is_none_or(|length| length == body.len() as u64)
     );
-    let envelope = lift(answer.status, &answer.headers, Some(&body));
+
+    let envelope = lift(response.status, &response.headers, Some(&body));
     for format in [
         Format::Standard,
         Format::Problem,

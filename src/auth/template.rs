@@ -22,7 +22,12 @@ impl Template {
             piece
                 .split_once('}')
                 .ok_or("a `{` is not closed".into())
-                .and_then(|(claim, after)| Ok((claim.parse()?, after.into())))
+                .and_then(|(claim, after)| {
+                    let claim = claim
+                        .parse::<ClaimPath>()
+                        .map_err(|error| error.to_string())?;
+                    Ok((claim, after.into()))
+                })
         };
         let parts: Vec<_> = pieces.map(part).collect::<Result<_, String>>()?;
         if parts.is_empty() {

@@ -13,9 +13,9 @@ use crate::review::warnings;
 const COLUMNS: [&str; 5] = ["route", "auth", "needs", "limits", "upstream"];
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  portcullis check\n  portcullis check --strict --json -c staging.toml"
-)]
+#[command(after_help = "Examples:\n  \
+        portcullis check\n  \
+        portcullis check --strict --json -c staging.toml")]
 pub struct Args {
     #[command(flatten)]
     file: ConfigFile,
@@ -27,19 +27,19 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
-    let (warnings, gateway) = match Gateway::load(&args.file.config, LoadMode::Serve)
-        .and_then(|gateway| Ok((warnings::find(&gateway)?, gateway)))
-    {
-        Err(fault) if args.json => {
-            print(&json!({ "ok": false, "error": fault.to_json() }).to_string());
+    let loaded = Gateway::load(&args.file.config, LoadMode::Serve)
+        .and_then(|gateway| Ok((warnings::find(&gateway)?, gateway)));
+    let (warnings, gateway) = match loaded {
+        Err(error) if args.json => {
+            print(&json!({ "ok": false, "error": error.to_json() }).to_string());
             return Ok(ExitCode::FAILURE);
         }
         loaded => loaded?,
     };
-    let (ok, rows) = (
-        !args.strict || warnings.is_empty(),
-        gateway.routes.iter().map(row),
-    );
+
+    let ok = !args.strict || warnings.is_empty();
+    let rows = gateway.routes.iter().map(row);
+
     if args.json {
         let routes: Vec<Value> = rows
             .map(|row| COLUMNS.into_iter().zip(row).collect())
@@ -50,18 +50,14 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
             .collect();
         print(&json!({ "ok": ok, "routes": routes, "warnings": warnings }).to_string());
     } else {
+        let heading = COLUMNS.map(str::to_uppercase);
         print(&table(
-            &COLUMNS
-                .map(str::to_uppercase)
-                .each_ref()
-                .map(String::as_str),
+            &heading.each_ref().map(String::as_str),
             rows.collect(),
         ));
         for (id, warning) in &warnings {
-            print(&format!(
-                "\n{}",
-                warning.render(annotate_snippets::Level::WARNING, Some(id))
-            ));
+            let report = warning.render(annotate_snippets::Level::WARNING, Some(id));
+            print(&format!("\n{report}"));
         }
         print(&format!(
             "\n{} loads. Routes: {}. Warnings: {}.",
@@ -73,33 +69,32 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     Ok(status(ok))
 }
 
+/// A route's cell for each of [`COLUMNS`].
 fn row(route: &Route) -> Vec<String> {
-    let (policy, keys) = (&route.policy, &route.policy.keys);
-    let auth = format!(
-        "{}{}",
-        join(&keys.auth, ""),
-        if policy.is_shadow() {
-            " (shadow: open)"
-        } else {
-            ""
-        }
-    );
-    let lists = [
+    let policy = &route.policy;
+    let keys = &policy.keys;
+
+    let mut auth = join(&keys.auth, "");
+    if policy.is_shadow() {
+        auth += " (shadow: open)";
+    }
+
+    let mut needs = Vec::new();
+    for (what, list, conjunction) in [
         ("role", &keys.roles, " or "),
         ("scope", &keys.scopes, " and "),
         ("tenant", &keys.tenants, " or "),
-    ];
-    let needs = lists.into_iter().filter_map(|(what, list, word)| {
-        Some(format!(
-            "{what} {}",
-            list.as_ref().filter(|list| !list.is_empty())?.join(word)
-        ))
-    });
-    let tenant = keys
-        .tenant_match
-        .as_ref()
-        .and_then(ShortOrTable::table)
-        .map(|rule| format!("tenant = {}", join(rule.value.iter(), ", ")));
+    ] {
+        if let Some(list) = list
+            && !list.is_empty()
+        {
+            needs.push(format!("{what} {}", list.join(conjunction)));
+        }
+    }
+    if let Some(ShortOrTable::Table(rule)) = &keys.tenant_match {
+        needs.push(format!("tenant = {}", join(rule.value.iter(), ", ")));
+    }
+
     let limits = policy
         .early_limits
         .iter()
@@ -109,10 +104,11 @@ fn row(route: &Route) -> Vec<String> {
         Some(ShortOrTable::Short(name)) => name,
         _ => "by tenant",
     };
+
     vec![
         route.name.clone(),
         auth,
-        join(needs.chain(tenant), "; "),
+        needs.join("; "),
         join(limits, ", "),
         upstream.into(),
     ]

@@ -16,6 +16,7 @@ pub fn start() -> io::Result<SocketAddr> {
         .build()?;
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))?;
     let address = listener.local_addr()?;
+
     let serve = async move {
         loop {
             let (socket, _) = crate::server::accept(&listener).await;
@@ -27,6 +28,7 @@ pub fn start() -> io::Result<SocketAddr> {
             );
         }
     };
+
     std::thread::Builder::new()
         .name("echo".into())
         .spawn(move || runtime.block_on(serve))?;
@@ -44,7 +46,12 @@ fn echo(request: http::Request<hyper::body::Incoming>) -> http::Response<Full<By
             )
         })
         .collect();
-    let body = json!({ "method": request.method().as_str(), "target": request.uri().to_string(), "headers": headers });
+    let body = json!({
+        "method": request.method().as_str(),
+        "target": request.uri().to_string(),
+        "headers": headers,
+    });
+
     let mut response = http::Response::new(format!("{body:#}\n").into());
     response.headers_mut().insert(
         "content-type",

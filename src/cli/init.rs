@@ -21,10 +21,13 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
                 .help("name another file with -c"),
         );
     }
+
     scaffold::generate(&config.with_file_name(scaffold::FOLDER))?;
     scaffold::create(config, include_str!("starter.toml"))?;
+
     print(&format!(
-        "Wrote {} and the secrets in {}/.\nSet your API's address in it, then: portcullis check && portcullis run",
+        "Wrote {} and the secrets in {}/.\n\
+         Set your API's address in it, then: portcullis check && portcullis run",
         config.display(),
         scaffold::FOLDER
     ));

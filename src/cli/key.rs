@@ -13,16 +13,17 @@ use super::ConfigFile;
 use super::print;
 use super::scaffold::random_hex;
 use crate::auth::AuthConfig;
-use crate::auth::methods::api_key::key_file::KeyFile;
+use crate::auth::methods::api_key::key_file::{Entry, KeyFile};
 use crate::base::clock::{Now, format_time, parse_time};
 use crate::base::sha256;
 use crate::config::{ConfigDuration, ConfigError, Document, unknown};
 use crate::policy::GatewayConfig;
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  portcullis key create ci-deploy --tenant acme --role member --expires 90d\n  portcullis key list\n  portcullis key revoke ci-deploy"
-)]
+#[command(after_help = "Examples:\n  \
+        portcullis key create ci-deploy --tenant acme --role member --expires 90d\n  \
+        portcullis key list\n  \
+        portcullis key revoke ci-deploy")]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -66,90 +67,90 @@ pub struct New {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
-    let path = match args.file {
-        Some(path) => path,
-        None => {
-            let config = GatewayConfig::parse(&Document::read(&args.config.config)?)?;
-            let (_, file) = super::choose(&config, args.auth.as_deref(), "key file", |auth| {
-                if let AuthConfig::ApiKey(keys) = auth {
-                    keys.file.as_ref()
-                } else {
-                    None
-                }
-            })?;
-            args.config.config.with_file_name("").join(file)
-        }
+    let path = match &args.file {
+        Some(path) => path.clone(),
+        None => configured_file(&args)?,
     };
+
     match args.action {
         Action::Create(new) => print(&create(&path, &new)?),
-        Action::List => {
-            let row = |entry: crate::auth::methods::api_key::key_file::Entry| {
-                let expires = entry
-                    .expires
-                    .map_or("never".into(), |time| format_time(time.0));
-                vec![
-                    entry.id,
-                    entry.tenant.unwrap_or_default(),
-                    entry.roles.join(","),
-                    entry.scopes.unwrap_or_default().join(","),
-                    expires,
-                ]
-            };
-            let rows = Document::read(&path)?
-                .parse::<KeyFile>()?
-                .key
-                .into_iter()
-                .map(row);
-            print(&super::table(
-                &["ID", "TENANT", "ROLES", "SCOPES", "EXPIRES"],
-                rows.collect(),
-            ));
-        }
-        Action::Revoke { id } => edit(&path, |keys, loose| revoke(keys, loose, &id))?,
+        Action::List => print(&list(&path)?),
+        Action::Revoke { id } => edit(&path, |keys, trailing| revoke(keys, trailing, &id))?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
+/// The key file that the config names.
+fn configured_file(args: &Args) -> Result<PathBuf, ConfigError> {
+    let config = GatewayConfig::parse(&Document::read(&args.config.config)?)?;
+    let (_, file) = super::choose(
+        &config,
+        args.auth.as_deref(),
+        "key file",
+        |auth| match auth {
+            AuthConfig::ApiKey(keys) => keys.file.as_ref(),
+            _ => None,
+        },
+    )?;
+    Ok(args.config.config.with_file_name("").join(file))
+}
+
+fn list(path: &Path) -> Result<String, ConfigError> {
+    let row = |entry: Entry| {
+        let expires = match entry.expires {
+            Some(time) => format_time(time.0),
+            None => "never".into(),
+        };
+        vec![
+            entry.id,
+            entry.tenant.unwrap_or_default(),
+            entry.roles.join(","),
+            entry.scopes.unwrap_or_default().join(","),
+            expires,
+        ]
+    };
+
+    let file: KeyFile = Document::read(path)?.parse()?;
+    let rows = file.key.into_iter().map(row).collect();
+    Ok(super::table(
+        &["ID", "TENANT", "ROLES", "SCOPES", "EXPIRES"],
+        rows,
+    ))
+}
+
+/// Adds a key to the file, and returns it. The file holds only its hash.
 pub fn create(path: &Path, new: &New) -> Result<String, ConfigError> {
     let prefix = format!("pk_{}", random_hex(6)?);
     let key = format!("{prefix}_{}", random_hex(32)?);
+
     let mut entry = Table::new();
     entry["id"] = value(&new.id);
     if new.argon2 {
-        entry["hash"] = value(
-            argon2::Argon2::default()
-                .hash_password(key.as_bytes())
-                .map_err(ConfigError::new)?
-                .to_string(),
-        );
+        let hash = argon2::Argon2::default()
+            .hash_password(key.as_bytes())
+            .map_err(ConfigError::new)?;
+        entry["hash"] = value(hash.to_string());
         entry["prefix"] = value(prefix);
     } else {
         entry["hash"] = value(format!("sha256:{}", hex::encode(sha256(key.as_bytes()))));
     }
+
     if let Some(tenant) = &new.tenant {
         entry["tenant"] = value(tenant);
     }
-    for (name, list) in [("roles", &new.role), ("scopes", &new.scope)]
-        .into_iter()
-        .filter(|(_, list)| !list.is_empty())
-    {
-        entry[name] = value(Array::from_iter(list));
+    for (name, list) in [("roles", &new.role), ("scopes", &new.scope)] {
+        if !list.is_empty() {
+            entry[name] = value(Array::from_iter(list));
+        }
     }
     if let Some(expires) = &new.expires {
-        let time = expires
-            .parse()
-            .map(|ConfigDuration(life)| Now::read().seconds() + life.as_secs_f64())
-            .or_else(|_| parse_time(expires))?;
-        entry["expires"] = value(
-            format_time(time)
-                .parse::<toml_edit::Datetime>()
-                .map_err(ConfigError::new)?,
-        );
+        entry["expires"] = value(expiry(expires)?);
     }
+
     super::scaffold::create(path, "")?;
-    edit(path, |keys, loose| {
+    edit(path, |keys, trailing| {
         if keys.is_empty() {
-            entry.decor_mut().set_prefix(std::mem::take(loose));
+            entry.decor_mut().set_prefix(std::mem::take(trailing));
         }
         keys.push(entry);
         Ok(())
@@ -157,8 +158,17 @@ pub fn create(path: &Path, new: &New) -> Result<String, ConfigError> {
     Ok(key)
 }
 
+/// The time that `--expires` names, as a duration from now or outright.
+fn expiry(text: &str) -> Result<toml_edit::Datetime, ConfigError> {
+    let time = match text.parse() {
+        Ok(ConfigDuration(life)) => Now::read().seconds() + life.as_secs_f64(),
+        Err(_) => parse_time(text).map_err(ConfigError::new)?,
+    };
+    format_time(time).parse().map_err(ConfigError::new)
+}
+
 /// A comment above a removed entry may head the whole file, so it moves to the next.
-fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), ConfigError> {
+fn revoke(keys: &mut ArrayOfTables, trailing: &mut String, id: &str) -> Result<(), ConfigError> {
     let id_of = |entry: &Table| {
         entry
             .get("id")
@@ -168,8 +178,10 @@ fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), 
     };
     let ids: Vec<_> = keys.iter().map(id_of).collect();
     if !ids.iter().any(|known| known == id) {
-        return Err(unknown("key", id, ids.iter().map(String::as_str)).into());
+        let message = unknown("key", id, ids.iter().map(String::as_str));
+        return Err(ConfigError::new(message));
     }
+
     let mut carried = String::new();
     for entry in keys.iter_mut() {
         let above = entry
@@ -186,7 +198,8 @@ fn revoke(keys: &mut ArrayOfTables, loose: &mut String, id: &str) -> Result<(), 
             carried += &above;
         }
     }
-    loose.insert_str(0, &carried);
+
+    trailing.insert_str(0, &carried);
     keys.retain(|entry| id_of(entry) != id);
     Ok(())
 }
@@ -200,32 +213,44 @@ fn edit(
         |error: io::Error| ConfigError::new(format!("cannot change {}: {error}", path.display()));
     let path = path.canonicalize().map_err(failed)?;
     let folder = path.parent().unwrap_or(&path);
+
     // The folder is locked, since the file itself is replaced.
     let lock = File::open(folder)
         .and_then(|lock| lock.lock().map(|()| lock))
         .map_err(failed)?;
+
     let document = Document::read(&path)?;
     document.parse::<KeyFile>()?;
     let mut text: DocumentMut = document.text().parse().map_err(ConfigError::new)?;
-    let mut loose = text.trailing().as_str().unwrap_or_default().to_owned();
+    let mut trailing = text.trailing().as_str().unwrap_or_default().to_owned();
     let keys = text
         .entry("key")
         .or_insert(Item::ArrayOfTables(ArrayOfTables::new()))
         .as_array_of_tables_mut();
-    change(
-        keys.ok_or_else(|| ConfigError::new("only a file of [[key]] tables can be edited"))?,
-        &mut loose,
-    )?;
-    text.set_trailing(loose);
-    let replace = || {
-        let (mut file, old) = (tempfile::NamedTempFile::new_in(folder)?, path.metadata()?);
-        file.write_all(text.to_string().as_bytes())?;
-        file.as_file().set_permissions(old.permissions())?;
-        // Root may edit a file that the gateway's own user has to read.
-        std::os::unix::fs::fchown(file.as_file(), Some(old.uid()), Some(old.gid()))?;
-        file.as_file().sync_all()?;
-        file.persist(&path)?;
-        lock.sync_all()
+    let Some(keys) = keys else {
+        return Err(ConfigError::new(
+            "only a file of [[key]] tables can be edited",
+        ));
     };
-    replace().map_err(failed)
+
+    change(keys, &mut trailing)?;
+    text.set_trailing(trailing);
+
+    replace(&path, folder, &text.to_string()).map_err(failed)?;
+    lock.sync_all().map_err(failed)
+}
+
+/// Replaces a file by a rename, keeping its owner and its permissions.
+fn replace(path: &Path, folder: &Path, text: &str) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    let old = path.metadata()?;
+
+    file.write_all(text.as_bytes())?;
+    file.as_file().set_permissions(old.permissions())?;
+    // Root may edit a file that the gateway's own user has to read.
+    std::os::unix::fs::fchown(file.as_file(), Some(old.uid()), Some(old.gid()))?;
+    file.as_file().sync_all()?;
+
+    file.persist(path)?;
+    Ok(())
 }

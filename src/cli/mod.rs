@@ -1,4 +1,4 @@
-//! The command line. Exit status: 0 fine, 1 a fault or a finding, 2 wrong usage.
+//! The command line. Exit status: 0 success, 1 an error or a finding, 2 wrong usage.
 
 mod check;
 mod demo;
@@ -74,85 +74,84 @@ pub struct ConfigFile {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+
     let outcome = match Command::parse() {
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
         Command::Explain(args) => explain::run(args),
         Command::Test(args) => test::run(args),
         Command::Diff(args) => diff::run(args),
-        Command::Schema => {
-            print(&format!(
-                "{:#}",
-                schemars::schema_for!(GatewayConfig).as_value()
-            ));
-            Ok(ExitCode::SUCCESS)
-        }
+        Command::Schema => Ok(print_schema()),
         Command::Demo(args) => demo::run(args),
         Command::Init(args) => init::run(args),
         Command::Key(args) => key::run(args),
         Command::Token(args) => token::run(args),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Command::command(), "portcullis", &mut script);
-            std::io::stdout()
-                .write_all(&script)
-                .map(|()| ExitCode::SUCCESS)
-                .map_err(ConfigError::new)
-        }
+        Command::Completions { shell } => print_completions(shell),
     };
-    outcome.unwrap_or_else(|fault| {
+
+    outcome.unwrap_or_else(|error| {
         let _ = writeln!(
             anstream::stderr(),
             "{}",
-            fault.render(annotate_snippets::Level::ERROR, None)
+            error.render(annotate_snippets::Level::ERROR, None)
         );
         ExitCode::FAILURE
     })
 }
 
-fn status(fine: bool) -> ExitCode {
-    if fine {
+fn print_schema() -> ExitCode {
+    let schema = schemars::schema_for!(GatewayConfig);
+    print(&format!("{:#}", schema.as_value()));
+    ExitCode::SUCCESS
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Result<ExitCode, ConfigError> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "portcullis", &mut script);
+    std::io::stdout()
+        .write_all(&script)
+        .map_err(ConfigError::new)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn status(success: bool) -> ExitCode {
+    if success {
         ExitCode::SUCCESS
     } else {
         ExitCode::FAILURE
     }
 }
 
-/// A closed pipe is no fault: `portcullis check | head` is a fair thing to run.
+/// A closed pipe is no error: `portcullis check | head` is a fair thing to run.
 fn print(text: &str) {
     let _ = writeln!(anstream::stdout(), "{text}");
 }
 
 /// Columns aligned under a bold heading.
 fn table(heading: &[&str], rows: Vec<Vec<String>>) -> String {
-    let rows: Vec<Vec<String>> = [heading.iter().map(|cell| (*cell).into()).collect()]
-        .into_iter()
-        .chain(rows)
-        .collect();
-    let widths: Vec<_> = (0..heading.len())
-        .map(|column| {
-            rows.iter()
-                .map(|row| row[column].chars().count())
-                .max()
-                .unwrap_or(0)
-                .min(80)
-        })
-        .collect();
-    let line = |(index, row): (usize, &Vec<String>)| {
-        let style = if index == 0 {
-            anstyle::Style::new().bold()
-        } else {
-            anstyle::Style::new()
-        };
-        let cells = join(
-            row.iter()
-                .zip(&widths)
-                .map(|(cell, width)| format!("{cell:width$}")),
-            "  ",
-        );
-        format!("{style}{}{style:#}", cells.trim_end())
+    /// A longer cell overflows its column.
+    const MAX_WIDTH: usize = 80;
+
+    let heading: Vec<String> = heading.iter().map(|cell| (*cell).into()).collect();
+    let mut widths = vec![0; heading.len()];
+    for row in rows.iter().chain([&heading]) {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().clamp(*width, MAX_WIDTH);
+        }
+    }
+
+    let align = |row: &Vec<String>| {
+        let cells = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:width$}"));
+        join(cells, "  ").trim_end().to_owned()
     };
-    join(rows.iter().enumerate().map(line), "\n")
+
+    let bold = anstyle::Style::new().bold();
+    let mut lines = vec![format!("{bold}{}{bold:#}", align(&heading))];
+    lines.extend(rows.iter().map(align));
+    lines.join("\n")
 }
 
 /// The authenticator with this name, or else the only one that `fits`.
@@ -168,10 +167,18 @@ fn choose<'c, T>(
         .filter_map(|(name, auth)| Some((name.as_str(), fits(auth)?)))
         .collect();
     let names = join(all.iter().map(|(name, _)| name), ", ");
-    all.retain(|(known, _)| name.is_none_or(|name| name == *known));
-    match (all.pop(), all.is_empty()) {
-        (Some(only), true) => Ok(only),
-        _ if names.is_empty() => Err(format!("the config has no {what} authenticator").into()),
-        _ => Err(format!("choose a {what} authenticator with --auth: {names}").into()),
+
+    if let Some(name) = name {
+        all.retain(|(known, _)| *known == name);
     }
+    if all.len() == 1 {
+        return Ok(all.remove(0));
+    }
+
+    let message = if names.is_empty() {
+        format!("the config has no {what} authenticator")
+    } else {
+        format!("choose a {what} authenticator with --auth: {names}")
+    };
+    Err(ConfigError::new(message))
 }

@@ -23,15 +23,17 @@ pub fn random_hex(bytes: usize) -> Result<String, ConfigError> {
 
 /// Writes a file that only its owner can read, unless there is one already.
 pub fn create(path: &Path, contents: &str) -> Result<(), ConfigError> {
-    match OpenOptions::new()
+    let written = OpenOptions::new()
         .write(true)
         .create_new(true)
         .mode(0o600)
         .open(path)
-        .and_then(|mut file| file.write_all(contents.as_bytes()))
-    {
+        .and_then(|mut file| file.write_all(contents.as_bytes()));
+
+    match written {
         Err(error) if error.kind() != ErrorKind::AlreadyExists => {
-            Err(format!("cannot write {}: {error}", path.display()).into())
+            let message = format!("cannot write {}: {error}", path.display());
+            Err(ConfigError::new(message))
         }
         _ => Ok(()),
     }
@@ -39,8 +41,10 @@ pub fn create(path: &Path, contents: &str) -> Result<(), ConfigError> {
 
 /// Fills `folder` with whatever the starter config names and it lacks.
 pub fn generate(folder: &Path) -> Result<(), ConfigError> {
-    std::fs::create_dir_all(folder)
-        .map_err(|error| format!("cannot create {}: {error}", folder.display()))?;
+    std::fs::create_dir_all(folder).map_err(|error| {
+        ConfigError::new(format!("cannot create {}: {error}", folder.display()))
+    })?;
+
     let mut files = vec![
         (".gitignore".to_owned(), "*\n".to_owned()),
         ("jwt.secret".into(), random_hex(32)?),
@@ -49,9 +53,11 @@ pub fn generate(folder: &Path) -> Result<(), ConfigError> {
     if !folder.join("ca.pem").exists() {
         files.extend(certificates().map_err(ConfigError::new)?);
     }
-    files
-        .iter()
-        .try_for_each(|(name, contents)| create(&folder.join(name), contents))
+
+    for (name, contents) in &files {
+        create(&folder.join(name), contents)?;
+    }
+    Ok(())
 }
 
 /// A CA, whose key is not kept, with a certificate for localhost and one for a client.
@@ -59,11 +65,10 @@ fn certificates() -> Result<Vec<(String, String)>, rcgen::Error> {
     let mut ca = CertificateParams::default();
     ca.distinguished_name
         .push(DnType::CommonName, "Portcullis local CA");
-    (ca.is_ca, ca.key_usages) = (
-        IsCa::Ca(BasicConstraints::Constrained(0)),
-        vec![KeyUsagePurpose::KeyCertSign],
-    );
+    ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate()?)?;
+
     let mut files = vec![("ca.pem".into(), ca.pem())];
     for (file, name, hosts) in [
         (
@@ -73,12 +78,14 @@ fn certificates() -> Result<Vec<(String, String)>, rcgen::Error> {
         ),
         ("client", "node-1", Vec::new()),
     ] {
-        let (mut params, key) = (CertificateParams::new(hosts)?, KeyPair::generate()?);
+        let mut params = CertificateParams::new(hosts)?;
         params.distinguished_name.push(DnType::CommonName, name);
         params
             .distinguished_name
             .push(DnType::OrganizationName, "acme");
         params.use_authority_key_identifier_extension = true;
+
+        let key = KeyPair::generate()?;
         files.extend([
             (format!("{file}.pem"), params.signed_by(&key, &ca)?.pem()),
             (format!("{file}.key"), key.serialize_pem()),

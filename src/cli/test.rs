@@ -1,6 +1,6 @@
 //! `portcullis test`: runs policy tests. Each starts with fresh limits, on a simulated clock.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -42,6 +42,7 @@ struct TestFile {
     test: Vec<Test>,
 }
 
+/// One `[[test]]`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Test {
@@ -75,9 +76,18 @@ struct Expect {
     headers: BTreeMap<String, String>,
 }
 
+/// How one test went.
+struct Outcome<'a> {
+    name: &'a str,
+    /// A sentence for each expectation that was not met.
+    failures: Vec<String>,
+    report: Report,
+}
+
 pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     let document = Document::read(&args.tests)?;
-    let (tests, mut results) = (document.parse::<TestFile>()?.test, Vec::new());
+    let tests = document.parse::<TestFile>()?.test;
+
     let mut files = Files::default();
     let mut fresh = || {
         Gateway::reload(
@@ -88,86 +98,100 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
         )
     };
     let routes = fresh()?.routes;
+
+    let mut outcomes = Vec::new();
     for (index, test) in tests.iter().enumerate() {
         let gateway = fresh()?;
         let report = test
             .run(&gateway)
-            .map_err(|fault| document.error(&KeyPath::top("test").key(index), fault))?;
-        results.push((&test.name, test.expect.unmet(&report), report));
+            .map_err(|error| document.error(&KeyPath::top("test").key(index), error))?;
+        outcomes.push(Outcome {
+            name: &test.name,
+            failures: test.expect.unmet(&report),
+            report,
+        });
     }
-    let covered: HashSet<_> = results
+
+    let covered: HashSet<_> = outcomes
         .iter()
-        .filter_map(|(.., report)| report.route.as_ref())
+        .filter_map(|outcome| outcome.report.route.as_ref())
         .collect();
     let uncovered: Vec<_> = routes
         .iter()
         .map(|route| &route.name)
         .filter(|name| !covered.contains(name))
         .collect();
-    let failed = results
+    let failed = outcomes
         .iter()
-        .filter(|(_, unmet, _)| !unmet.is_empty())
+        .filter(|outcome| !outcome.failures.is_empty())
         .count();
+
     if let Some(path) = &args.junit {
-        let case = |(name, unmet, _): &(&String, Vec<String>, Report)| {
-            let failures = unmet
-                .iter()
-                .map(|text| format!("<failure message=\"{}\"/>", escape_markup(text)));
-            format!(
-                "  <testcase name=\"{}\">{}</testcase>\n",
-                escape_markup(name),
-                join(failures, "")
-            )
-        };
-        let suite = format!(
-            "<testsuite name=\"portcullis\" tests=\"{}\" failures=\"{failed}\">\n{}</testsuite>\n",
-            results.len(),
-            join(results.iter().map(case), "")
-        );
-        std::fs::write(path, suite)
-            .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+        std::fs::write(path, junit(&outcomes, failed)).map_err(|error| {
+            ConfigError::new(format!("cannot write {}: {error}", path.display()))
+        })?;
     }
     if args.json {
-        let tests: Vec<_> = results
-            .iter()
-            .map(|(name, unmet, report)| json!({ "name": name, "failures": unmet, "report": report }))
-            .collect();
+        let tests: Vec<_> = outcomes.iter().map(Outcome::to_json).collect();
         print(&json!({ "failed": failed, "tests": tests, "uncovered": uncovered }).to_string());
-        return Ok(status(failed == 0));
+    } else {
+        outcomes.iter().for_each(Outcome::print);
+        print_gaps(&outcomes, &uncovered);
+        let passed = outcomes.len() - failed;
+        print(&format!("\nPassed: {passed}. Failed: {failed}."));
     }
-    let (green, red) = (AnsiColor::Green.on_default(), AnsiColor::Red.on_default());
-    for (name, unmet, report) in &results {
-        if unmet.is_empty() {
-            print(&format!("{green}ok{green:#}    {name}"));
-        } else {
-            print(&format!(
-                "{red}FAIL{red:#}  {name}\n{}\n",
-                join(
-                    format!("{}\n\n{report}", unmet.join("\n"))
-                        .lines()
-                        .map(|line| format!("      {line}")),
-                    "\n"
-                )
-            ));
+    Ok(status(failed == 0))
+}
+
+fn junit(outcomes: &[Outcome], failed: usize) -> String {
+    let count = outcomes.len();
+    let mut xml =
+        format!("<testsuite name=\"portcullis\" tests=\"{count}\" failures=\"{failed}\">\n");
+    for outcome in outcomes {
+        xml += &format!("  <testcase name=\"{}\">", escape_markup(outcome.name));
+        for failure in &outcome.failures {
+            xml += &format!("<failure message=\"{}\"/>", escape_markup(failure));
         }
+        xml += "</testcase>\n";
     }
-    let left_out = results
+    xml + "</testsuite>\n"
+}
+
+/// What the tests say nothing about: checks that cannot run offline, and routes that none reached.
+fn print_gaps(outcomes: &[Outcome], uncovered: &[&String]) {
+    let left_out: BTreeSet<_> = outcomes
         .iter()
-        .flat_map(|(.., report)| &report.steps)
-        .filter(|step| step.result == "left out");
-    left_out
+        .flat_map(|outcome| &outcome.report.steps)
+        .filter(|step| step.result == "left out")
         .map(|step| &step.text)
-        .collect::<std::collections::BTreeSet<_>>()
-        .into_iter()
-        .for_each(|text| print(&format!("Left out: {text}")));
+        .collect();
+    for text in left_out {
+        print(&format!("Left out: {text}"));
+    }
+
     if !uncovered.is_empty() {
         print(&format!("\nNo test covers:\n  {}", join(uncovered, "\n  ")));
     }
-    print(&format!(
-        "\nPassed: {}. Failed: {failed}.",
-        results.len() - failed
-    ));
-    Ok(status(failed == 0))
+}
+
+impl Outcome<'_> {
+    fn to_json(&self) -> Value {
+        json!({ "name": self.name, "failures": self.failures, "report": self.report })
+    }
+
+    fn print(&self) {
+        let name = self.name;
+        if self.failures.is_empty() {
+            let green = AnsiColor::Green.on_default();
+            print(&format!("{green}ok{green:#}    {name}"));
+            return;
+        }
+
+        let red = AnsiColor::Red.on_default();
+        let details = format!("{}\n\n{}", self.failures.join("\n"), self.report);
+        let indented = join(details.lines().map(|line| format!("      {line}")), "\n");
+        print(&format!("{red}FAIL{red:#}  {name}\n{indented}\n"));
+    }
 }
 
 impl Test {
@@ -179,82 +203,80 @@ impl Test {
             .ok_or_else(|| ConfigError::new("`request` is a method and a URL"))?;
         let repeat = self.repeat.map_or(1, Into::into);
         if self.expect == Expect::default() || repeat > MAX_REPEAT {
-            return Err(format!(
-                "a test expects something, and repeats at most {MAX_REPEAT} times"
-            )
-            .into());
+            let message =
+                format!("a test expects something, and repeats at most {MAX_REPEAT} times");
+            return Err(ConfigError::new(message));
         }
+
         let mut headers: Vec<_> = self.headers.clone().into_iter().collect();
-        if self.body.is_some()
-            && !self
-                .headers
-                .keys()
-                .any(|name| name.eq_ignore_ascii_case("content-type"))
-        {
+        let has_type = self
+            .headers
+            .keys()
+            .any(|name| name.eq_ignore_ascii_case("content-type"));
+        if self.body.is_some() && !has_type {
             headers.push(("content-type".into(), "application/json".into()));
         }
-        let body = self
-            .body
-            .as_ref()
-            .map(|body| body.as_str().map_or_else(|| body.to_string(), Into::into))
-            .unwrap_or_default()
-            .into();
+
+        let body = match &self.body {
+            Some(Value::String(text)) => text.clone(),
+            Some(table) => table.to_string(),
+            None => String::new(),
+        };
         let ip = self.ip.unwrap_or([192, 0, 2, 1].into());
-        let trial = SimulatedRequest {
+        let request = SimulatedRequest {
             method: method.into(),
             url: url.trim().into(),
             headers,
-            body,
+            body: body.into(),
             ip,
             chain: Vec::new(),
             mock_identities: self.mock_identities.to_vec(),
         };
+
         let start = Now::read();
-        (1..repeat).try_fold(trial.run(gateway, start)?, |_, round| {
-            trial.run(gateway, start.after(self.every.0 * round))
-        })
+        let mut report = request.run(gateway, start)?;
+        for round in 1..repeat {
+            report = request.run(gateway, start.after(self.every.0 * round))?;
+        }
+        Ok(report)
     }
 }
 
 impl Expect {
     fn unmet(&self, report: &Report) -> Vec<String> {
+        let mut failures = Vec::new();
+        let mut compare = |what: &str, expected: Option<&String>, actual: String| {
+            if let Some(expected) = expected
+                && *expected != actual
+            {
+                failures.push(format!("{what} is {actual:?}, expected {expected:?}"));
+            }
+        };
+
         let status = self.status.map(|status| status.to_string());
-        let mut pairs = vec![
-            (
-                "status",
-                status.as_ref(),
-                report.status.unwrap_or(200).to_string(),
-            ),
-            ("code", self.code.as_ref(), join(&report.code, "")),
-            ("reason", self.reason.as_ref(), join(report.reason, "")),
-            ("route", self.route.as_ref(), join(&report.route, "")),
-            (
-                "upstream",
-                self.upstream.as_ref(),
-                join(&report.upstream, ""),
-            ),
-            ("tenant", self.tenant.as_ref(), join(&report.tenant, "")),
-        ];
-        for (name, value) in &self.headers {
-            pairs.push((
-                name,
-                Some(value),
-                join(
-                    report
-                        .headers
-                        .iter()
-                        .filter(|(sent, _)| sent.eq_ignore_ascii_case(name))
-                        .map(|(_, value)| value),
-                    ", ",
-                ),
-            ));
+        compare(
+            "status",
+            status.as_ref(),
+            report.status.unwrap_or(200).to_string(),
+        );
+        compare("code", self.code.as_ref(), join(&report.code, ""));
+        compare("reason", self.reason.as_ref(), join(report.reason, ""));
+        compare("route", self.route.as_ref(), join(&report.route, ""));
+        compare(
+            "upstream",
+            self.upstream.as_ref(),
+            join(&report.upstream, ""),
+        );
+        compare("tenant", self.tenant.as_ref(), join(&report.tenant, ""));
+
+        for (name, expected) in &self.headers {
+            let values = report
+                .headers
+                .iter()
+                .filter(|(sent, _)| sent.eq_ignore_ascii_case(name))
+                .map(|(_, value)| value);
+            compare(name, Some(expected), join(values, ", "));
         }
-        let differing = pairs.into_iter().filter_map(|(what, wanted, got)| {
-            Some(format!(
-                "{what} is {got:?}, expected {:?}",
-                wanted.filter(|wanted| **wanted != got)?
-            ))
-        });
-        differing.collect()
+        failures
     }
 }

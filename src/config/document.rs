@@ -28,6 +28,7 @@ impl KeyPath {
     }
 }
 
+/// A TOML file's text, from which values are parsed and at which errors point.
 pub struct Document {
     pub path: PathBuf,
     text: String,
@@ -35,6 +36,7 @@ pub struct Document {
     index: OnceLock<Index>,
 }
 
+/// Where each key's value and each line is, in bytes.
 struct Index {
     spans: HashMap<KeyPath, Range<usize>>,
     line_starts: Vec<usize>,
@@ -72,7 +74,7 @@ impl Document {
         T::deserialize(toml::Deserializer::from(tree)).map_err(|error| self.explain(&error))
     }
 
-    /// A fault at a key, or at the nearest enclosing table if the key is not written.
+    /// An error at a key, or at the nearest enclosing table if the key is not written.
     pub fn error(&self, at: &KeyPath, message: impl fmt::Display) -> ConfigError {
         self.place(ConfigError::new(message), self.span(at))
     }
@@ -81,52 +83,37 @@ impl Document {
         self.span(at).map(|span| self.line_at(span.start))
     }
 
-    fn explain(&self, error: &toml::de::Error) -> ConfigError {
-        let message = error.message();
-        let mut quoted = message.split('`').skip(1).step_by(2);
-        let fault = match (message.split(" `").next(), quoted.next()) {
-            (Some("unknown field"), Some(typed)) => ConfigError::new(unknown("key", typed, quoted)),
-            (Some("unknown variant"), Some(typed)) => {
-                ConfigError::new(unknown("value", typed, quoted))
-            }
-            (Some("missing field"), Some(key)) => ConfigError::new(format!("`{key}` is missing")),
-            // Serde would name our types, which mean nothing to an operator.
-            _ => ConfigError::new(match message.rsplit_once(", expected ") {
-                Some((found, kind)) if kind.starts_with("struct ") => {
-                    format!("{found}, expected a table, as in {{ key = value }}")
-                }
-                Some((found, kind)) if kind.starts_with("enum ") => {
-                    format!("{found}, expected a word in quotes")
-                }
-                _ => message.into(),
-            }),
-        };
-        let fault = self.place(fault, error.span());
-        let line = error
+    /// Restates the parser's error for an operator.
+    fn explain(&self, cause: &toml::de::Error) -> ConfigError {
+        let error = self.place(ConfigError::new(reword(cause.message())), cause.span());
+
+        let line = cause
             .span()
             .and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));
-        match line.map(|line| line.split('#').next().unwrap_or(line)) {
-            Some(line) if line.contains(['“', '”', '‘', '’']) => {
-                fault.help("replace the curly quotes with straight ones")
-            }
-            Some(line) if line.contains('\u{a0}') => {
-                fault.help("replace the no-break space with a plain one")
-            }
-            _ => fault,
+        let before_comment = line
+            .and_then(|line| line.split('#').next())
+            .unwrap_or_default();
+        if before_comment.contains(['“', '”', '‘', '’']) {
+            return error.help("replace the curly quotes with straight ones");
         }
+        if before_comment.contains('\u{a0}') {
+            return error.help("replace the no-break space with a plain one");
+        }
+        error
     }
 
-    fn place(&self, fault: ConfigError, span: Option<Range<usize>>) -> ConfigError {
+    fn place(&self, error: ConfigError, span: Option<Range<usize>>) -> ConfigError {
         let Some(span) = span else {
             return ConfigError {
-                message: format!("{}: {}", self.path.display(), fault.message),
-                ..fault
+                message: format!("{}: {}", self.path.display(), error.message),
+                ..error
             };
         };
+
         let line = self.line_at(span.start);
         let start = self.index().line_starts[line - 1];
         let text = self.text[start..].lines().next().unwrap_or_default();
-        fault.on_line(
+        error.on_line(
             self.path.display().to_string(),
             line,
             text,
@@ -159,6 +146,7 @@ impl Document {
                     &mut spans,
                 );
             }
+
             let line_starts = [0]
                 .into_iter()
                 .chain(self.text.match_indices('\n').map(|(at, _)| at + 1))
@@ -168,6 +156,29 @@ impl Document {
     }
 }
 
+/// Serde's message in the words of the manual.
+fn reword(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    match (message.split(" `").next(), quoted.next()) {
+        (Some("unknown field"), Some(typed)) => return unknown("key", typed, quoted),
+        (Some("unknown variant"), Some(typed)) => return unknown("value", typed, quoted),
+        (Some("missing field"), Some(key)) => return format!("`{key}` is missing"),
+        _ => {}
+    }
+
+    // Serde would name our types, which mean nothing to an operator.
+    match message.rsplit_once(", expected ") {
+        Some((found, kind)) if kind.starts_with("struct ") => {
+            format!("{found}, expected a table, as in {{ key = value }}")
+        }
+        Some((found, kind)) if kind.starts_with("enum ") => {
+            format!("{found}, expected a word in quotes")
+        }
+        _ => message.into(),
+    }
+}
+
+/// Notes the byte range of every value under `value`.
 fn record(value: &DeValue<'_>, at: &KeyPath, spans: &mut HashMap<KeyPath, Range<usize>>) {
     let children: Vec<_> = match value {
         DeValue::Table(table) => table

@@ -112,8 +112,10 @@ impl fmt::Display for ConfigError {
             write!(f, "{}:{}: ", place.file, place.line)?;
         }
         f.write_str(&self.message)?;
-        if let Some(help) = &self.help { write!(f, "; {help}")?; }
-Ok(())
+        if let Some(help) = &self.help {
+            write!(f, "; {help}")?;
+        }
+        Ok(())
     }
 }
 
@@ -133,16 +135,26 @@ fn mask(line: &str) -> String {
         let key = format!(r#"(?i:{word}|\b(?:set|headers))["']?\s*[=:\s]\s*"#);
         let user_info = r"://(?<user>[^\s]*)@";
         let long_string = r#"["'](?<long>[\w+/=-]{32,})"#;
-        Regex::new(&format!(r"{key}(?<value>[^\s=].*)|{user_info}|{long_string}")).expect("a valid pattern")
+        Regex::new(&format!(
+            r"{key}(?<value>[^\s=].*)|{user_info}|{long_string}"
+        ))
+        .expect("a valid pattern")
     });
     /// These only say where a secret is kept.
     const REFERENCES: [&str; 4] = ["{ env", "{env", "{ file", "{file"];
 
     let secret = BEFORE_SECRET.captures(line).and_then(|found| {
-        ["value", "user", "long"].iter().find_map(|name| found.name(name))
+        ["value", "user", "long"]
+            .iter()
+            .find_map(|name| found.name(name))
     });
-    let Some(secret) = secret else { return line.to_owned(); };
-    if REFERENCES.iter().any(|start| secret.as_str().starts_with(start)) {
+    let Some(secret) = secret else {
+        return line.to_owned();
+    };
+    if REFERENCES
+        .iter()
+        .any(|start| secret.as_str().starts_with(start))
+    {
         return line.to_owned();
     }
 
@@ -151,7 +163,10 @@ fn mask(line: &str) -> String {
 }
 
 /// The candidate that `typed` most likely stands for.
-pub(super) fn suggest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub(super) fn suggest<'a>(
+    typed: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
     const MIN_SIMILARITY: f64 = 0.8;
 
     let typed = typed.to_lowercase();
@@ -190,8 +205,16 @@ pub struct UnknownName {
 }
 
 impl UnknownName {
-    pub fn new(what: &'static str, typed: &str, known: impl IntoIterator<Item = &'static str>) -> Self {
-        Self { what, typed: typed.into(), known: known.into_iter().collect() }
+    pub fn new(
+        what: &'static str,
+        typed: &str,
+        known: impl IntoIterator<Item = &'static str>,
+    ) -> Self {
+        Self {
+            what,
+            typed: typed.into(),
+            known: known.into_iter().collect(),
+        }
     }
 }
 

@@ -17,12 +17,26 @@ const MAX_FILE: Size = Size(64 << 20);
 pub struct FileStamp(Option<Metadata>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Metadata { device: u64, inode: u64, length: u64, changed_seconds: i64, changed_nanos: i64 }
+struct Metadata {
+    device: u64,
+    inode: u64,
+    length: u64,
+    changed_seconds: i64,
+    changed_nanos: i64,
+}
 
 impl FileStamp {
     pub fn of(path: &Path) -> Self {
-        let Ok(meta) = path.metadata() else { return Self(None); };
-        Self(Some(Metadata { device: meta.dev(), inode: meta.ino(), length: meta.len(), changed_seconds: meta.ctime(), changed_nanos: meta.ctime_nsec() }))
+        let Ok(meta) = path.metadata() else {
+            return Self(None);
+        };
+        Self(Some(Metadata {
+            device: meta.dev(),
+            inode: meta.ino(),
+            length: meta.len(),
+            changed_seconds: meta.ctime(),
+            changed_nanos: meta.ctime_nsec(),
+        }))
     }
 }
 
@@ -36,7 +50,9 @@ pub enum ReadError {
 }
 
 impl From<ReadError> for ConfigError {
-    fn from(error: ReadError) -> Self { Self::new(error) }
+    fn from(error: ReadError) -> Self {
+        Self::new(error)
+    }
 }
 
 /// The files that one load read. A file already held is not read again, so a load can be made of
@@ -68,12 +84,14 @@ impl Files {
 
     /// The held files whose contents on disk now differ.
     pub fn changed(&self) -> Vec<PathBuf> {
-let mut changed = Vec::new();
-for (path, held) in &self.held {
-    let is_same = read_bounded(path).is_ok_and(|bytes| bytes == **held);
-    if !is_same { changed.push(path.clone()); }
-}
-changed
+        let mut changed = Vec::new();
+        for (path, held) in &self.held {
+            let is_same = read_bounded(path).is_ok_and(|bytes| bytes == **held);
+            if !is_same {
+                changed.push(path.clone());
+            }
+        }
+        changed
     }
 
     /// These files, but with `path` to be read afresh.
@@ -92,8 +110,14 @@ pub fn read_text(path: &Path) -> Result<String, ReadError> {
 }
 
 fn text_of(path: &Path, bytes: io::Result<impl AsRef<[u8]>>) -> Result<String, ReadError> {
-let bytes = bytes.map_err(|cause| ReadError::Io { path: path.into(), cause })?;
-decode(bytes.as_ref()).map_err(|cause| ReadError::Decode { path: path.into(), cause })
+    let bytes = bytes.map_err(|cause| ReadError::Io {
+        path: path.into(),
+        cause,
+    })?;
+    decode(bytes.as_ref()).map_err(|cause| ReadError::Decode {
+        path: path.into(),
+        cause,
+    })
 }
 
 fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
@@ -107,4 +131,3 @@ fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     }
     Ok(bytes)
 }
-

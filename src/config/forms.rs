@@ -192,24 +192,31 @@ pub enum SecretSource {
     File(PathBuf),
 }
 
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-#[test]
-fn one_value_or_a_list_is_a_list() {
-    for (text, expected) in [("1", vec![1]), ("[1, 2]", vec![1, 2]), ("[]", vec![])] {
-        let value: toml::Value = text.parse().unwrap();
-        assert_eq!(OneOrMany::<i64>::deserialize(value).unwrap().0, expected);
+    #[test]
+    fn one_value_or_a_list_is_a_list() {
+        for (text, expected) in [("1", vec![1]), ("[1, 2]", vec![1, 2]), ("[]", vec![])] {
+            let value: toml::Value = text.parse().unwrap();
+            assert_eq!(OneOrMany::<i64>::deserialize(value).unwrap().0, expected);
+        }
     }
-}
 
-#[test]
-fn a_secret_is_a_string_or_a_table() {
-    for (text, expected) in [("'a'", Some(Secret::Short("a".into()))), ("{ env = 'A' }", Some(Secret::Table(SecretSource::Env("A".into())))), ("{ vault = 'A' }", None), ("1", None)] {
-        let value: toml::Value = text.parse().unwrap();
-        assert_eq!(Secret::deserialize(value).ok(), expected, "{text}");
+    #[test]
+    fn a_secret_is_a_string_or_a_table() {
+        for (text, expected) in [
+            ("'a'", Some(Secret::Short("a".into()))),
+            (
+                "{ env = 'A' }",
+                Some(Secret::Table(SecretSource::Env("A".into()))),
+            ),
+            ("{ vault = 'A' }", None),
+            ("1", None),
+        ] {
+            let value: toml::Value = text.parse().unwrap();
+            assert_eq!(Secret::deserialize(value).ok(), expected, "{text}");
+        }
     }
-}
 }

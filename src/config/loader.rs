@@ -13,8 +13,8 @@ use rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::{
-    ConfigDuration, ConfigError, Document, Files, KeyPath, ReadError, Secret, SecretSource, ShortOrTable, pem,
-    unknown,
+    ConfigDuration, ConfigError, Document, Files, KeyPath, ReadError, Secret, SecretSource,
+    ShortOrTable, pem, unknown,
 };
 use crate::base::{BackgroundTask, sha256};
 
@@ -109,8 +109,16 @@ impl<'a> Loader<'a> {
             .ok_or_else(|| self.error(at, unknown(what, name, sections.keys().map(String::as_str))))
     }
 
-    pub fn positive(&self, at: &KeyPath, duration: ConfigDuration) -> Result<Duration, ConfigError> {
-        self.ensure(!duration.0.is_zero(), at, "this duration must be above zero")?;
+    pub fn positive(
+        &self,
+        at: &KeyPath,
+        duration: ConfigDuration,
+    ) -> Result<Duration, ConfigError> {
+        self.ensure(
+            !duration.0.is_zero(),
+            at,
+            "this duration must be above zero",
+        )?;
         Ok(duration.0)
     }
 
@@ -189,20 +197,25 @@ impl<'a> Loader<'a> {
         parse: impl FnOnce(&[u8]) -> Result<T, E>,
     ) -> Result<Option<T>, ConfigError> {
         let path = self.path(path);
-let bytes = match self.files.read(&path) {
-    Ok(bytes) => bytes,
-    Err(cause) => {
-        let is_out_of_reach = matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied);
-        if is_out_of_reach && self.is_offline() { return Ok(None); }
-        return Err(self.error(at, ReadError::Io { path, cause }));
-    }
-};
+        let bytes = match self.files.read(&path) {
+            Ok(bytes) => bytes,
+            Err(cause) => {
+                let is_out_of_reach = matches!(
+                    cause.kind(),
+                    ErrorKind::NotFound | ErrorKind::PermissionDenied
+                );
+                if is_out_of_reach && self.is_offline() {
+                    return Ok(None);
+                }
+                return Err(self.error(at, ReadError::Io { path, cause }));
+            }
+        };
 
-match parse(&bytes) {
-    Ok(parsed) => Ok(Some(parsed)),
-    Err(cause) => Err(self.error(at, format!("{}: {cause}", path.display()))),
-}
-}
+        match parse(&bytes) {
+            Ok(parsed) => Ok(Some(parsed)),
+            Err(cause) => Err(self.error(at, format!("{}: {cause}", path.display()))),
+        }
+    }
 
     /// A text file that must be there, even offline. `path` has been through [`Self::path`].
     pub fn text(&mut self, at: &KeyPath, path: &Path) -> Result<String, ConfigError> {
@@ -276,16 +289,22 @@ match parse(&bytes) {
     /// A value that is public but may be kept outside the config. Offline, a missing one is
     /// replaced by a URL that is named after it and matches nothing.
     pub fn setting(&mut self, at: &KeyPath, setting: &Secret) -> Result<String, ConfigError> {
-if let Some(value) = self.secret(at, setting)? { return Ok(value.trim().into()); }
+        if let Some(value) = self.secret(at, setting)? {
+            return Ok(value.trim().into());
+        }
 
-let name = match setting {
-    ShortOrTable::Table(SecretSource::Env(name)) | ShortOrTable::Short(name) => name.clone(),
-    ShortOrTable::Table(SecretSource::File(path)) => path.display().to_string(),
-};
-let label = name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-// No name under `.invalid` resolves (RFC 6761 §6.4).
-Ok(format!("https://unset-{label}.invalid"))
-}
+        let name = match setting {
+            ShortOrTable::Table(SecretSource::Env(name)) | ShortOrTable::Short(name) => {
+                name.clone()
+            }
+            ShortOrTable::Table(SecretSource::File(path)) => path.display().to_string(),
+        };
+        let label = name
+            .to_ascii_lowercase()
+            .replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        // No name under `.invalid` resolves (RFC 6761 §6.4).
+        Ok(format!("https://unset-{label}.invalid"))
+    }
 
     /// An `http` or `https` URL. Errors never quote it, since it may hold a password.
     pub fn http_url(&self, at: &KeyPath, text: &str) -> Result<Url, ConfigError> {

@@ -29,13 +29,13 @@ pub use compare::{Changes, Effect, is_subset};
 pub use document::{Document, KeyPath, Timestamp};
 pub use error::{ConfigError, UnknownName, join, unknown};
 pub use files::{FileStamp, Files, ReadError, read_text};
-pub use text::{DecodeError, decode};
 pub(crate) use forms::text_value;
 pub use forms::{Disabled, OneOrMany, Secret, SecretSource, ShortOrTable};
 pub use http_values::{ConfigHeaderName, ConfigMethod};
-pub use network::IpNetwork;
 pub use loader::{CertificateExpiry, LoadMode, Loader, ReloadCache, Resources};
+pub use network::IpNetwork;
 pub use source::{CertField, ClaimPath, Source, members};
+pub use text::{DecodeError, decode};
 pub use units::{ConfigDuration, Rate, Size};
 
 /// A Portcullis gateway.

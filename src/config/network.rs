@@ -22,7 +22,10 @@ impl FromStr for IpNetwork {
 
     fn from_str(text: &str) -> Result<Self, InvalidNetwork> {
         let text = text.trim();
-        let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| InvalidNetwork(text.into()))?;
+        let net = text
+            .parse::<IpNet>()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+            .map_err(|_| InvalidNetwork(text.into()))?;
 
         // Client addresses are compared in canonical form, so the IPv4-mapped network
         // ::ffff:10.0.0.0/104 is 10.0.0.0/8 (RFC 4291 §2.5.5.2).
@@ -46,16 +49,20 @@ impl OneOrMany<IpNetwork> {
     }
 }
 
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-#[test]
-fn networks_are_held_in_canonical_form() {
-    for (text, expected) in [("10.0.0.1", Some("10.0.0.1/32")), ("::ffff:10.0.0.0/104", Some("10.0.0.0/8")), ("::1", Some("::1/128")), ("10.0.0.0/33", None)] {
-        let printed = text.parse::<IpNetwork>().ok().map(|net| net.to_string());
-        assert_eq!(printed.as_deref(), expected, "{text}");
+    #[test]
+    fn networks_are_held_in_canonical_form() {
+        for (text, expected) in [
+            ("10.0.0.1", Some("10.0.0.1/32")),
+            ("::ffff:10.0.0.0/104", Some("10.0.0.0/8")),
+            ("::1", Some("::1/128")),
+            ("10.0.0.0/33", None),
+        ] {
+            let printed = text.parse::<IpNetwork>().ok().map(|net| net.to_string());
+            assert_eq!(printed.as_deref(), expected, "{text}");
+        }
     }
-}
 }

@@ -1,4 +1,5 @@
-//! The shape of `[[route]]`, and the policy keys that it shares with `[policy.NAME]` and `[defaults]`.
+//! The shape of `[[route]]`, and the policy keys that it shares with `[policy.NAME]` and
+//! `[defaults]`.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -46,20 +47,35 @@ macro_rules! policy_keys {
         }
 
         impl PolicyConfig {
-            /// These keys, and `base`'s where these are silent. Each error code is a key of its own.
+            /// These keys, and `base`'s where these are silent. Each error code is a key of its
+            /// own.
             pub fn over(&self, base: &Self) -> Self {
-                let codes = [&base.error_codes, &self.error_codes].into_iter().flatten().flat_map(Clone::clone).collect();
-                Self { error_codes: Some(codes), ..Self { $($key: self.$key.as_ref().or(base.$key.as_ref()).cloned(),)* } }
+                let mut codes = base.error_codes.clone().unwrap_or_default();
+                codes.extend(self.error_codes.clone().unwrap_or_default());
+
+                let mut merged = Self {
+                    $($key: self.$key.as_ref().or(base.$key.as_ref()).cloned(),)*
+                };
+                merged.error_codes = Some(codes);
+                merged
             }
 
             /// The names of the keys that are set.
             pub fn written(&self) -> Vec<&'static str> {
-                [$((stringify!($key), self.$key.is_some()),)*].into_iter().filter(|(_, set)| *set).map(|(key, _)| key).collect()
+                let mut names = Vec::new();
+                $(if self.$key.is_some() {
+                    names.push(stringify!($key));
+                })*
+                names
             }
 
             /// The names of the keys that differ.
             pub fn differing(&self, other: &Self) -> Vec<&'static str> {
-                [$((stringify!($key), self.$key != other.$key),)*].into_iter().filter(|(_, differs)| *differs).map(|(key, _)| key).collect()
+                let mut names = Vec::new();
+                $(if self.$key != other.$key {
+                    names.push(stringify!($key));
+                })*
+                names
             }
         }
     };
@@ -122,7 +138,7 @@ policy_keys! {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(from = "AuthForm")]
+#[serde(from = "WrittenAuthRule")]
 pub enum AuthRule {
     Anonymous,
     Named(String),
@@ -130,7 +146,7 @@ pub enum AuthRule {
     All(Vec<AuthRule>),
 }
 
-type AuthForm = ShortOrTable<NameOrList, AllOf>;
+type WrittenAuthRule = ShortOrTable<NameOrList, AllOf>;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(
@@ -148,9 +164,9 @@ struct AllOf {
     all: OneOrMany<AuthRule>,
 }
 
-impl From<AuthForm> for AuthRule {
-    fn from(form: AuthForm) -> Self {
-        match form {
+impl From<WrittenAuthRule> for AuthRule {
+    fn from(written: WrittenAuthRule) -> Self {
+        match written {
             ShortOrTable::Short(NameOrList::Name(name)) if name == "none" => Self::Anonymous,
             ShortOrTable::Short(NameOrList::Name(name)) => Self::Named(name),
             ShortOrTable::Short(NameOrList::List(list)) => Self::Any(list),

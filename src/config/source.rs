@@ -66,7 +66,10 @@ impl ClaimPath {
 
 /// A JSON list's members, where one value may stand alone.
 pub fn members(value: &Value) -> &[Value] {
-match value { Value::Array(list) => list, one => std::slice::from_ref(one) }
+    match value {
+        Value::Array(list) => list,
+        one => std::slice::from_ref(one),
+    }
 }
 
 impl FromStr for ClaimPath {
@@ -132,7 +135,9 @@ impl FromStr for CertField {
 
     fn from_str(name: &str) -> Result<Self, UnknownName> {
         for (known, field) in CERT_FIELDS {
-            if known.eq_ignore_ascii_case(name) { return Ok(field); }
+            if known.eq_ignore_ascii_case(name) {
+                return Ok(field);
+            }
         }
         let known = CERT_FIELDS.map(|(known, _)| known);
         Err(UnknownName::new("certificate field", name, known))
@@ -146,14 +151,18 @@ impl FromStr for Source {
         const BARE: [&str; 5] = ["ip", "route", "principal", "tenant", "bearer"];
         const NAMED: [&str; 7] = ["header", "cookie", "query", "path", "body", "claim", "cert"];
 
-let (kind, name) = text.split_once(':').unwrap_or((text, ""));
-let kind = kind.trim().to_ascii_lowercase();
-let name = name.trim();
+        let (kind, name) = text.split_once(':').unwrap_or((text, ""));
+        let kind = kind.trim().to_ascii_lowercase();
+        let name = name.trim();
 
-if BARE.contains(&kind.as_str()) && !name.is_empty() { return Err(InvalidSource::UnexpectedName(kind)); }
-if NAMED.contains(&kind.as_str()) && name.is_empty() { return Err(InvalidSource::MissingName(kind)); }
+        if BARE.contains(&kind.as_str()) && !name.is_empty() {
+            return Err(InvalidSource::UnexpectedName(kind));
+        }
+        if NAMED.contains(&kind.as_str()) && name.is_empty() {
+            return Err(InvalidSource::MissingName(kind));
+        }
 
-Ok(match kind.as_str() {
+        Ok(match kind.as_str() {
             "ip" => Self::Ip,
             "route" => Self::Route,
             "principal" => Self::Principal,
@@ -164,13 +173,13 @@ Ok(match kind.as_str() {
             "query" => Self::Query(name.into()),
             "path" => Self::Path(name.into()),
             "body" if name.starts_with('/') => Self::Body(name.into()),
-"body" => return Err(InvalidSource::NotAPointer(name.into())),
-"claim" => Self::Claim(ClaimPath(name.into())),
-"cert" => Self::Cert(name.parse()?),
-kind => {
-    let known = BARE.into_iter().chain(NAMED);
-    return Err(UnknownName::new("source", kind, known).into());
-}
+            "body" => return Err(InvalidSource::NotAPointer(name.into())),
+            "claim" => Self::Claim(ClaimPath(name.into())),
+            "cert" => Self::Cert(name.parse()?),
+            kind => {
+                let known = BARE.into_iter().chain(NAMED);
+                return Err(UnknownName::new("source", kind, known).into());
+            }
         })
     }
 }
@@ -198,17 +207,33 @@ impl fmt::Display for Source {
 mod tests {
     use super::*;
 
-#[test]
-fn sources_print_in_one_spelling() {
-    for (text, printed) in [(" IP ", "ip"), ("Header: X-Name", "header:x-name"), ("query:Name", "query:Name"), ("body:/a/0", "body:/a/0"), ("claim:https://a.example/role", "claim:https://a.example/role"), ("cert:OU", "cert:ou")] {
-        assert_eq!(text.parse::<Source>().unwrap().to_string(), printed);
+    #[test]
+    fn sources_print_in_one_spelling() {
+        for (text, printed) in [
+            (" IP ", "ip"),
+            ("Header: X-Name", "header:x-name"),
+            ("query:Name", "query:Name"),
+            ("body:/a/0", "body:/a/0"),
+            (
+                "claim:https://a.example/role",
+                "claim:https://a.example/role",
+            ),
+            ("cert:OU", "cert:ou"),
+        ] {
+            assert_eq!(text.parse::<Source>().unwrap().to_string(), printed);
+        }
     }
-}
 
-#[test]
-fn a_bad_source_says_why() {
-    for (text, message) in [("ip:x", "`ip` takes no name"), ("query", "`query` needs a name: \"query:NAME\""), ("body:a", "`body` takes a JSON pointer: \"body:/a\""), ("header:a b", "\"a b\" is not a header name"), ("heder:a", "unknown source `heder`; did you mean `header`?")] {
-        assert_eq!(text.parse::<Source>().unwrap_err().to_string(), message);
+    #[test]
+    fn a_bad_source_says_why() {
+        for (text, message) in [
+            ("ip:x", "`ip` takes no name"),
+            ("query", "`query` needs a name: \"query:NAME\""),
+            ("body:a", "`body` takes a JSON pointer: \"body:/a\""),
+            ("header:a b", "\"a b\" is not a header name"),
+            ("heder:a", "unknown source `heder`; did you mean `header`?"),
+        ] {
+            assert_eq!(text.parse::<Source>().unwrap_err().to_string(), message);
+        }
     }
-}
 }

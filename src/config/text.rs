@@ -19,15 +19,26 @@ pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => utf8(bytes)?,
     };
-    if text.contains('\0') { return Err(DecodeError::NotText); }
+    if text.contains('\0') {
+        return Err(DecodeError::NotText);
+    }
 
-    if !text.starts_with(BYTE_ORDER_MARK) && !text.contains('\r') { return Ok(text); }
-    Ok(text.trim_start_matches(BYTE_ORDER_MARK).replace("\r\n", "\n").replace('\r', "\n"))
+    if !text.starts_with(BYTE_ORDER_MARK) && !text.contains('\r') {
+        return Ok(text);
+    }
+    Ok(text
+        .trim_start_matches(BYTE_ORDER_MARK)
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 fn utf16(bytes: &[u8], code_unit: fn([u8; 2]) -> u16) -> Result<String, DecodeError> {
-    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(DecodeError::NotText); };
-    char::decode_utf16(pairs.iter().copied().map(code_unit)).collect::<Result<_, _>>().map_err(|_| DecodeError::NotText)
+    let (pairs, []) = bytes.as_chunks::<2>() else {
+        return Err(DecodeError::NotText);
+    };
+    char::decode_utf16(pairs.iter().copied().map(code_unit))
+        .collect::<Result<_, _>>()
+        .map_err(|_| DecodeError::NotText)
 }
 
 fn utf8(bytes: &[u8]) -> Result<String, DecodeError> {
@@ -44,14 +55,26 @@ mod tests {
 
     #[test]
     fn every_encoding_gives_the_same_text() {
-        for bytes in [&b"a\n"[..], b"a\r", b"\xef\xbb\xbfa\r\n", b"\xff\xfea\0\n\0", b"a\0\n\0", b"\xfe\xff\0a\0\n", b"\0a\0\n"] {
+        for bytes in [
+            &b"a\n"[..],
+            b"a\r",
+            b"\xef\xbb\xbfa\r\n",
+            b"\xff\xfea\0\n\0",
+            b"a\0\n\0",
+            b"\xfe\xff\0a\0\n",
+            b"\0a\0\n",
+        ] {
             assert_eq!(decode(bytes).as_deref(), Ok("a\n"), "{bytes:?}");
         }
     }
 
     #[test]
     fn other_bytes_are_refused() {
-        for (bytes, error) in [(&b"a\nb\xe9"[..], DecodeError::NotUtf8 { line: 2 }), (b"a\0b", DecodeError::NotText), (b"ab\0", DecodeError::NotText)] {
+        for (bytes, error) in [
+            (&b"a\nb\xe9"[..], DecodeError::NotUtf8 { line: 2 }),
+            (b"a\0b", DecodeError::NotText),
+            (b"ab\0", DecodeError::NotText),
+        ] {
             assert_eq!(decode(bytes), Err(error));
         }
     }

@@ -43,9 +43,9 @@ pub enum InvalidQuantity {
 /// Splits "1.5 MiB" into its number and its lower-case unit.
 fn quantity(text: &str) -> Option<(f64, String)> {
     let text = text.trim();
-let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
-let unit_start = text.find(|c| !is_numeric(c)).unwrap_or(text.len());
-let (number, unit) = text.split_at(unit_start);
+    let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
+    let unit_start = text.find(|c| !is_numeric(c)).unwrap_or(text.len());
+    let (number, unit) = text.split_at(unit_start);
     Some((number.parse().ok()?, unit.trim().to_ascii_lowercase()))
 }
 
@@ -67,14 +67,20 @@ impl FromStr for ConfigDuration {
     type Err = InvalidQuantity;
 
     fn from_str(text: &str) -> Result<Self, InvalidQuantity> {
-let invalid = || InvalidQuantity::NotADuration(text.into());
-let (number, unit) = quantity(text).ok_or_else(invalid)?;
-let (scale, _) = TIME_UNITS.iter().find(|(_, names)| names.contains(&unit.as_str())).ok_or_else(invalid)?;
+        let invalid = || InvalidQuantity::NotADuration(text.into());
+        let (number, unit) = quantity(text).ok_or_else(invalid)?;
+        let (scale, _) = TIME_UNITS
+            .iter()
+            .find(|(_, names)| names.contains(&unit.as_str()))
+            .ok_or_else(invalid)?;
 
-let millis = number * *scale as f64;
-if millis > LONGEST { return Err(InvalidQuantity::TooLong(text.into())); }
-Ok(Self(Duration::from_millis(millis.round() as u64)))
-}}
+        let millis = number * *scale as f64;
+        if millis > LONGEST {
+            return Err(InvalidQuantity::TooLong(text.into()));
+        }
+        Ok(Self(Duration::from_millis(millis.round() as u64)))
+    }
+}
 
 impl fmt::Display for ConfigDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -108,12 +114,16 @@ impl FromStr for Size {
     type Err = InvalidQuantity;
 
     fn from_str(text: &str) -> Result<Self, InvalidQuantity> {
-let invalid = || InvalidQuantity::NotASize(text.into());
-let (number, unit) = quantity(text).ok_or_else(invalid)?;
-let (scale, _) = SIZE_UNITS.iter().find(|(_, name)| name.eq_ignore_ascii_case(&unit)).ok_or_else(invalid)?;
+        let invalid = || InvalidQuantity::NotASize(text.into());
+        let (number, unit) = quantity(text).ok_or_else(invalid)?;
+        let (scale, _) = SIZE_UNITS
+            .iter()
+            .find(|(_, name)| name.eq_ignore_ascii_case(&unit))
+            .ok_or_else(invalid)?;
 
-Ok(Self((number * *scale as f64) as usize))
-}}
+        Ok(Self((number * *scale as f64) as usize))
+    }
+}
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -148,22 +158,36 @@ impl FromStr for Rate {
     type Err = InvalidQuantity;
 
     fn from_str(text: &str) -> Result<Self, InvalidQuantity> {
-let Some(rate) = read_rate(text) else { return Err(InvalidQuantity::NotARate(text.into())); };
-if rate.count == 0 || rate.period.is_zero() { return Err(InvalidQuantity::ZeroRate(text.into())); }
-Ok(rate)
-}}
+        let Some(rate) = read_rate(text) else {
+            return Err(InvalidQuantity::NotARate(text.into()));
+        };
+        if rate.count == 0 || rate.period.is_zero() {
+            return Err(InvalidQuantity::ZeroRate(text.into()));
+        }
+        Ok(rate)
+    }
+}
 
 fn read_rate(text: &str) -> Option<Rate> {
-let lower = text.to_ascii_lowercase();
-let (count, period) = lower.split_once('/').or_else(|| lower.split_once("per"))?;
+    let lower = text.to_ascii_lowercase();
+    let (count, period) = lower.split_once('/').or_else(|| lower.split_once("per"))?;
 
-let count = count.trim();
-let count = ["requests", "request", "req", "r"].iter().find_map(|noun| count.strip_suffix(noun)).unwrap_or(count);
+    let count = count.trim();
+    let count = ["requests", "request", "req", "r"]
+        .iter()
+        .find_map(|noun| count.strip_suffix(noun))
+        .unwrap_or(count);
 
-// A bare unit is one of that unit.
-let period: ConfigDuration = period.parse().or_else(|_| format!("1{period}").parse()).ok()?;
+    // A bare unit is one of that unit.
+    let period: ConfigDuration = period
+        .parse()
+        .or_else(|_| format!("1{period}").parse())
+        .ok()?;
 
-Some(Rate { count: count.trim().parse().ok()?, period: period.0 })
+    Some(Rate {
+        count: count.trim().parse().ok()?,
+        period: period.0,
+    })
 }
 
 impl fmt::Display for Rate {
@@ -207,13 +231,24 @@ mod tests {
         }
     }
 
-#[test]
-fn durations_print_in_their_largest_whole_unit() {
-    for (text, expected) in [("1500ms", Some("1500ms")), (" 1.5 Hours", Some("90min")), ("7d", Some("1week")), ("0ms", Some("0s")), ("10", None), ("-1s", None), ("3661d", None)] {
-        let printed = text.parse::<ConfigDuration>().ok().map(|duration| duration.to_string());
-        assert_eq!(printed.as_deref(), expected, "{text}");
+    #[test]
+    fn durations_print_in_their_largest_whole_unit() {
+        for (text, expected) in [
+            ("1500ms", Some("1500ms")),
+            (" 1.5 Hours", Some("90min")),
+            ("7d", Some("1week")),
+            ("0ms", Some("0s")),
+            ("10", None),
+            ("-1s", None),
+            ("3661d", None),
+        ] {
+            let printed = text
+                .parse::<ConfigDuration>()
+                .ok()
+                .map(|duration| duration.to_string());
+            assert_eq!(printed.as_deref(), expected, "{text}");
+        }
     }
-}
 
     #[test]
     fn sizes_tell_decimal_from_binary() {

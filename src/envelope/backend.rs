@@ -4,13 +4,13 @@
 //! `details`. From a 5xx only a code is kept, so that no stack trace or internal path leaves.
 
 use std::borrow::Cow;
-use std::io::Read;
 
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, StatusCode};
 use serde_json::{Map, Value, json};
 
 use super::Envelope;
+use super::decompress::decompress;
 use super::format::as_object;
 use super::overrides::is_code;
 use super::standard;
@@ -21,6 +21,7 @@ const MAX_TEXT_MESSAGE: usize = 1024;
 
 type Object = Map<String, Value>;
 
+/// The parts of an envelope that a backend's body had.
 #[derive(Default)]
 struct Lifted {
     code: Option<String>,
@@ -28,12 +29,13 @@ struct Lifted {
     details: Option<Value>,
 }
 
-/// `body` is `None` if it was too long or cut short.
+/// A backend's error as an envelope. `body` is `None` if it was too long or cut short.
 pub fn lift(status: StatusCode, headers: &HeaderMap, body: Option<&[u8]>) -> Envelope<'static> {
     let body = body
         .and_then(|body| decompress(headers, body))
         .unwrap_or_default();
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
+
     let mut lifted = match serde_json::from_slice(body) {
         Ok(Value::Object(object)) => from_object(object),
         Ok(Value::String(message)) => Lifted {
@@ -50,19 +52,22 @@ pub fn lift(status: StatusCode, headers: &HeaderMap, body: Option<&[u8]>) -> Env
             ..Lifted::default()
         },
     };
+
     if status.is_server_error() {
         lifted = Lifted {
             code: lifted.code.filter(|code| is_identifier(code)),
             ..Lifted::default()
         };
     }
+
+    let message = match lifted.message {
+        Some(message) if !message.is_empty() => message.into(),
+        _ => standard(status).1.into(),
+    };
     Envelope {
         status,
         code: lifted.code.map(Cow::Owned),
-        message: lifted
-            .message
-            .filter(|message| !message.is_empty())
-            .map_or(standard(status).1.into(), Cow::Owned),
+        message,
         details: lifted.details,
     }
 }
@@ -86,34 +91,6 @@ pub fn describes_body(name: &HeaderName) -> bool {
     )
 }
 
-fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8]>> {
-    let Some(coding) = headers.get(CONTENT_ENCODING) else {
-        return Some(body.into());
-    };
-    let decoder: Box<dyn Read> = match coding.as_bytes().to_ascii_lowercase().as_slice() {
-        b"identity" => return Some(body.into()),
-        b"gzip" | b"x-gzip" => Box::new(flate2::read::MultiGzDecoder::new(body)),
-        b"deflate" if body.first().is_some_and(|first| first & 0x0f == 8) => {
-            Box::new(flate2::read::ZlibDecoder::new(body))
-        }
-        b"deflate" => Box::new(flate2::read::DeflateDecoder::new(body)),
-        // 0x11 opens Brotli's large-window variant, which HTTP does not allow and which may ask for a gigabyte.
-        b"br" if body.first() != Some(&0x11) => Box::new(brotli::Decompressor::new(body, 4096)),
-        b"zstd" => {
-            let mut decoder = zstd::Decoder::with_buffer(body).ok()?;
-            decoder.window_log_max(23).ok()?;
-            Box::new(decoder)
-        }
-        _ => return None,
-    };
-    let mut plain = Vec::new();
-    decoder
-        .take(MAX_ERROR_BODY as u64 + 1)
-        .read_to_end(&mut plain)
-        .ok()?;
-    (plain.len() <= MAX_ERROR_BODY).then_some(plain.into())
-}
-
 fn from_object(mut body: Object) -> Lifted {
     // standard and success: the error is nested, and what stands beside it is kept too.
     if let Some(Value::Object(inner)) = body.get_mut("error")
@@ -123,35 +100,27 @@ fn from_object(mut body: Object) -> Lifted {
         body.retain(|key, _| !matches!(key.as_str(), "error" | "success"));
         body.extend(inner);
     }
+
     let mut code = take_if(&mut body, "code", is_code);
-    let mut message = ["message", "detail", "error_description"]
-        .iter()
-        .find_map(|key| take_if(&mut body, key, |_| true));
+    let mut message = take_first(&mut body, &["message", "detail", "error_description"]);
+
     // `error` is the code in the status format and in OAuth, and the message in flat and in Rails.
     if code.is_none() && message.is_some() {
         code = take_if(&mut body, "error", |text| {
             is_identifier(text) && !is_status_phrase(text)
         });
     }
-    message = message.or_else(|| {
-        ["error", "title"]
-            .iter()
-            .find_map(|key| take_if(&mut body, key, |_| true))
-    });
+    if message.is_none() {
+        message = take_first(&mut body, &["error", "title"]);
+    }
 
     let mut details = body
         .shift_remove("details")
         .filter(|details| !details.is_null());
     if code.is_some() || message.is_some() {
-        // What the envelope says again in its own way, and debugging output.
-        body.retain(|key, value| match key.as_str() {
-            "status" | "statusCode" => !value.is_number(),
-            "error" | "title" => !value.as_str().is_some_and(is_status_phrase),
-            "type" => value != "about:blank",
-            "success" | "request_id" | "trace" | "traces" | "stack" | "exception" => false,
-            _ => true,
-        });
+        body.retain(|key, value| is_worth_keeping(key, value));
     }
+
     if let Some(fields) = ["detail", "errors"]
         .iter()
         .find_map(|key| field_messages(body.get(*key)?))
@@ -169,6 +138,24 @@ fn from_object(mut body: Object) -> Lifted {
     }
 }
 
+/// Not what the envelope says again in its own way, nor debugging output.
+fn is_worth_keeping(key: &str, value: &Value) -> bool {
+    match key {
+        "status" | "statusCode" => !value.is_number(),
+        "error" | "title" => !value.as_str().is_some_and(is_status_phrase),
+        // The default, which says no more than the status (RFC 9457 §4.2.1).
+        "type" => value != "about:blank",
+        "success" | "request_id" | "trace" | "traces" | "stack" | "exception" => false,
+        _ => true,
+    }
+}
+
+/// Removes the first of `keys` that holds a string.
+fn take_first(body: &mut Object, keys: &[&str]) -> Option<String> {
+    keys.iter().find_map(|key| take_if(body, key, |_| true))
+}
+
+/// Removes `key` if it holds a string that `fits`.
 fn take_if(body: &mut Object, key: &str, fits: impl Fn(&str) -> bool) -> Option<String> {
     let text = body
         .get(key)?
@@ -192,7 +179,8 @@ fn is_status_phrase(text: &str) -> bool {
         .any(|phrase| phrase == text)
 }
 
-/// Field to messages, from FastAPI's `detail`, or the `errors` of Spring, express-validator or Rails.
+/// Field to messages, from FastAPI's `detail`, or the `errors` of Spring, express-validator or
+/// Rails.
 fn field_messages(errors: &Value) -> Option<Object> {
     let entries = match errors {
         Value::Object(fields) if fields.values().all(Value::is_array) => {
@@ -200,68 +188,81 @@ fn field_messages(errors: &Value) -> Option<Object> {
         }
         other => other.as_array()?,
     };
+
     let mut fields = Object::new();
     for entry in entries {
         let message = ["msg", "defaultMessage", "message"]
             .iter()
             .find_map(|key| entry.get(key))?;
-        let field = match ["loc", "field", "path", "param"]
-            .iter()
-            .find_map(|key| entry.get(key))?
-        {
-            Value::Array(steps) => {
-                let place = steps.len() > 1 && entry.get("loc").is_some();
-                let steps = steps
-                    .iter()
-                    .skip(usize::from(place))
-                    .map(|step| step.as_str().map_or_else(|| step.to_string(), Into::into));
-                crate::config::join(steps, ".")
-            }
-            name => name.as_str()?.into(),
-        };
-        fields
-            .entry(field)
-            .or_insert_with(|| json!([]))
-            .as_array_mut()?
-            .push(message.clone());
+        let messages = fields
+            .entry(field_name(entry)?)
+            .or_insert_with(|| json!([]));
+        messages.as_array_mut()?.push(message.clone());
     }
-    (!fields.is_empty()).then_some(fields)
+    if fields.is_empty() {
+        None
+    } else {
+        Some(fields)
+    }
+}
+
+/// The field that one validation error is about, with dots between its steps.
+fn field_name(entry: &Value) -> Option<String> {
+    let name = ["loc", "field", "path", "param"]
+        .iter()
+        .find_map(|key| entry.get(key))?;
+    let Value::Array(steps) = name else {
+        return name.as_str().map(Into::into);
+    };
+
+    // FastAPI's first step is the part of the request, such as "body".
+    let steps = match steps.as_slice() {
+        [_, rest @ ..] if !rest.is_empty() && entry.get("loc").is_some() => rest,
+        all => all,
+    };
+    let steps = steps.iter().map(|step| match step {
+        Value::String(name) => name.clone(),
+        index => index.to_string(),
+    });
+    Some(crate::config::join(steps, "."))
 }
 
 /// A short plain message, or the first line of Express's default page.
 fn from_text(headers: &HeaderMap, body: &[u8]) -> Option<String> {
     let text = std::str::from_utf8(body).ok()?.trim();
-    let content_type = headers
-        .get(CONTENT_TYPE)
-        .map_or(Some("text/plain"), |value| value.to_str().ok())?;
-    let message = match text
-        .split_once("<title>Error</title>")
-        .and_then(|(_, page)| page.split_once("<pre>"))
-    {
-        Some((_, rest)) => {
-            let entities = [
-                ("&lt;", "<"),
-                ("&gt;", ">"),
-                ("&quot;", "\""),
-                ("&#39;", "'"),
-                ("&nbsp;", " "),
-                ("&amp;", "&"),
-            ];
-            entities.iter().fold(
-                rest.split('<').next()?.to_owned(),
-                |text, (entity, plain)| text.replace(entity, plain),
-            )
-        }
-        None if content_type.starts_with("text/") && !text.starts_with('<') => {
-            text.lines().next()?.into()
-        }
-        None => return None,
+    let content_type = match headers.get(CONTENT_TYPE) {
+        Some(value) => value.to_str().ok()?,
+        None => "text/plain",
     };
-    (message.len() <= MAX_TEXT_MESSAGE).then_some(message)
+
+    let message = if let Some((_, page)) = text.split_once("<title>Error</title>")
+        && let Some((_, rest)) = page.split_once("<pre>")
+    {
+        unescape_markup(rest.split('<').next()?)
+    } else if content_type.starts_with("text/") && !text.starts_with('<') {
+        text.lines().next()?.into()
+    } else {
+        return None;
+    };
+
+    if message.len() > MAX_TEXT_MESSAGE {
+        return None;
+    }
+    Some(message)
+}
+
+fn unescape_markup(text: &str) -> String {
+    text.replace("&lt;", "<")
+        .replace("&gt;", ">")
+        .replace("&quot;", "\"")
+        .replace("&#39;", "'")
+        .replace("&nbsp;", " ")
+        .replace("&amp;", "&")
 }
 
 #[cfg(test)]
 mod tests {
+    use http::header::CONTENT_ENCODING;
     use proptest::prelude::*;
 
     use super::super::{Context, render};
@@ -310,7 +311,10 @@ mod tests {
     fn frameworks_are_understood() {
         for (body, code, message, details) in [
             (
-                json!({ "status": 404, "error": "Not Found", "message": "No pet", "path": "/p", "trace": "at X.java" }),
+                json!({
+                    "status": 404, "error": "Not Found", "message": "No pet",
+                    "path": "/p", "trace": "at X.java",
+                }),
                 None,
                 "No pet",
                 json!({ "path": "/p" }),
@@ -373,15 +377,23 @@ mod tests {
                 prop::collection::vec((key, inner), 0..5).prop_map(Value::from_iter),
             ]
         });
-        prop_oneof![4 => value.prop_map(|value| value.to_string().into_bytes()), 1 => any::<Vec<u8>>()]
+        let json = value.prop_map(|value| value.to_string().into_bytes());
+        prop_oneof![4 => json, 1 => any::<Vec<u8>>()]
     }
 
     proptest! {
         #![proptest_config(crate::seeded(1500))]
 
         #[test]
-        fn every_backend_error_becomes_one_valid_envelope(status in 400..600u16, body in any_error(), coding in "(gzip|br|zstd|deflate|||||)") {
-            let headers = HeaderMap::from_iter((!coding.is_empty()).then(|| (CONTENT_ENCODING, coding.parse().unwrap())));
+        fn every_backend_error_becomes_one_valid_envelope(
+            status in 400..600u16,
+            body in any_error(),
+            coding in "(gzip|br|zstd|deflate|||||)",
+        ) {
+            let mut headers = HeaderMap::new();
+            if !coding.is_empty() {
+                headers.insert(CONTENT_ENCODING, coding.parse().unwrap());
+            }
             let envelope = lift(StatusCode::from_u16(status).unwrap(), &headers, Some(&body));
             for format in JSON_FORMATS {
                 let (_, text) = render(&envelope, &Context { format, request_id: "r", retry: None });
@@ -390,7 +402,9 @@ mod tests {
                 prop_assert_eq!(&again.message, &envelope.message);
                 prop_assert!(status < 500 || !String::from_utf8_lossy(&text).contains("/srv/app"));
             }
-            let (_, page) = render(&envelope, &Context { format: Format::Html, request_id: "r", retry: None });
+
+            let html = Context { format: Format::Html, request_id: "r", retry: None };
+            let (_, page) = render(&envelope, &html);
             let tags = page.iter().filter(|byte| **byte == b'<').count();
             prop_assert_eq!(tags, if envelope.details.is_some() { 17 } else { 15 });
         }

@@ -10,10 +10,12 @@ use super::Envelope;
 use super::standard;
 use crate::config::route::Format;
 
+/// What rendering needs to know besides the error itself.
 pub struct Context<'a> {
     pub format: Format,
     pub request_id: &'a str,
-    /// For the gateway's own 429s and 503s: seconds to wait, and the same in the route's reset unit.
+    /// For the gateway's own 429s and 503s: seconds to wait, and the same in the route's reset
+    /// unit.
     pub retry: Option<(u64, u64)>,
 }
 
@@ -33,88 +35,109 @@ impl Envelope<'_> {
 
 /// The content type and the body.
 pub fn render(envelope: &Envelope, context: &Context) -> (&'static str, Vec<u8>) {
-    let (code, message, status) = (
-        envelope.code_in(context.format),
-        &*envelope.message,
-        envelope.status.as_u16(),
-    );
-    let with_retry = || match context.retry {
-        Some((seconds, _)) => {
-            let mut details = as_object(envelope.details.clone());
-            details.insert("retry_after_seconds".into(), seconds.into());
-            Value::Object(details)
-        }
-        None => envelope.details.clone().unwrap_or_else(|| json!({})),
-    };
-    // The formats that have no `details` gain it only when there is something to lose.
-    let with_details = |mut body: Value| {
-        if let Some(details) = &envelope.details {
-            body["details"] = details.clone();
-        }
-        body
-    };
-    let body = match context.format {
+    const JSON: &str = "application/json";
+
+    let code = &*envelope.code_in(context.format);
+    let message = &*envelope.message;
+    let status = envelope.status.as_u16();
+
+    match context.format {
         Format::Standard => {
             let error = Standard {
-                code: &code,
+                code,
                 message,
-                details: with_retry(),
+                details: details_with_retry(envelope, context),
                 request_id: context.request_id,
             };
-            return ("application/json", to_bytes(&Wrapped { error }));
+            (JSON, to_bytes(&Wrapped { error }))
+        }
+        Format::Flat => {
+            let body = json!({ "error": message, "code": code });
+            (JSON, to_bytes(&with_details(body, envelope)))
+        }
+        Format::Status => {
+            let body = json!({ "error": code, "message": message, "status": status });
+            (JSON, to_bytes(&with_details(body, envelope)))
+        }
+        Format::Success => (JSON, to_bytes(&success(envelope, code, context))),
+        Format::Stack => (JSON, to_bytes(&stack(envelope, code, context))),
+        Format::Problem => {
+            let body = problem(envelope, code, context);
+            ("application/problem+json", to_bytes(&body))
         }
         Format::Html => {
-            return (
-                "text/html; charset=utf-8",
-                page(envelope, &code, context.request_id).into_bytes(),
-            );
+            let page = page(envelope, code, context.request_id);
+            ("text/html; charset=utf-8", page.into_bytes())
         }
-        Format::Problem => {
-            let title = envelope
-                .status
-                .canonical_reason()
-                .unwrap_or(standard(envelope.status).1);
-            let body = json!({
-                "type": "about:blank", "title": title, "status": status, "detail": message,
-                "code": code, "details": with_retry(), "request_id": context.request_id,
-            });
-            return ("application/problem+json", to_bytes(&body));
-        }
-        Format::Flat => with_details(json!({ "error": message, "code": code })),
-        Format::Status => {
-            with_details(json!({ "error": code, "message": message, "status": status }))
-        }
-        Format::Success => {
-            let mut error = with_details(json!({ "code": code, "message": message }));
-            // The format's own field, whether the gateway or the backend gave it.
-            let lifted = error
-                .get_mut("details")
-                .and_then(Value::as_object_mut)
-                .and_then(|details| details.shift_remove("retryAfter"));
-            if let Some(retry) = context.retry.map(|(_, retry)| retry.into()).or(lifted) {
-                error["retryAfter"] = retry;
-            }
-            if let Some(error) = error
-                .as_object_mut()
-                .filter(|error| error.get("details") == Some(&json!({})))
-            {
-                error.shift_remove("details");
-            }
-            json!({ "success": false, "error": error })
-        }
-        Format::Stack => {
-            // Stack Auth's clients throw unless `details` is an object, and show its `message` for
-            // a failed validation.
-            let mut details = as_object(Some(with_retry()));
-            if let Some(fields) = details.get("fields").map(list_fields) {
-                details
-                    .entry("message")
-                    .or_insert_with(|| fields.join("; ").into());
-            }
-            json!({ "code": code, "message": message, "details": details })
-        }
+    }
+}
+
+/// Problem details (RFC 9457 §3). Under `about:blank`, the title is the status's phrase (§4.2.1).
+fn problem(envelope: &Envelope, code: &str, context: &Context) -> Value {
+    let status = envelope.status;
+    json!({
+        "type": "about:blank",
+        "title": status.canonical_reason().unwrap_or(standard(status).1),
+        "status": status.as_u16(),
+        "detail": envelope.message,
+        "code": code,
+        "details": details_with_retry(envelope, context),
+        "request_id": context.request_id,
+    })
+}
+
+fn success(envelope: &Envelope, code: &str, context: &Context) -> Value {
+    let mut error = json!({ "code": code, "message": envelope.message });
+    let mut details = envelope.details.clone();
+
+    // `retryAfter` is the format's own field, whether the gateway or the backend gave it.
+    let mut retry_after = None;
+    if let Some(Value::Object(details)) = &mut details {
+        retry_after = details.shift_remove("retryAfter");
+    }
+    if let Some((_, in_reset_unit)) = context.retry {
+        retry_after = Some(in_reset_unit.into());
+    }
+
+    if let Some(details) = details
+        && details != json!({})
+    {
+        error["details"] = details;
+    }
+    if let Some(retry_after) = retry_after {
+        error["retryAfter"] = retry_after;
+    }
+    json!({ "success": false, "error": error })
+}
+
+/// Stack Auth's clients throw unless `details` is an object, and show its `message` for a failed
+/// validation.
+fn stack(envelope: &Envelope, code: &str, context: &Context) -> Value {
+    let mut details = as_object(Some(details_with_retry(envelope, context)));
+    if let Some(fields) = details.get("fields").map(list_fields) {
+        details
+            .entry("message")
+            .or_insert_with(|| fields.join("; ").into());
+    }
+    json!({ "code": code, "message": envelope.message, "details": details })
+}
+
+fn details_with_retry(envelope: &Envelope, context: &Context) -> Value {
+    let Some((seconds, _)) = context.retry else {
+        return envelope.details.clone().unwrap_or_else(|| json!({}));
     };
-    ("application/json", to_bytes(&body))
+
+    let mut details = as_object(envelope.details.clone());
+    details.insert("retry_after_seconds".into(), seconds.into());
+    Value::Object(details)
+}
+
+/// The formats that have no `details` gain it only when there is something to lose.
+fn with_details(mut body: Value, envelope: &Envelope) -> Value {
+    if let Some(details) = &envelope.details {
+        body["details"] = details.clone();
+    }
+    body
 }
 
 /// Written without a `Value` in between, because floods of refusals take this path.
@@ -145,17 +168,14 @@ pub(super) fn as_object(details: Option<Value>) -> Map<String, Value> {
 
 /// "field: message" for each entry of `details.fields`.
 fn list_fields(fields: &Value) -> Vec<String> {
-    let entries = fields.as_object().into_iter().flatten();
-    entries
-        .flat_map(|(field, messages)| {
-            let messages = messages
-                .as_array()
-                .into_iter()
-                .flatten()
-                .filter_map(Value::as_str);
-            messages.map(move |message| format!("{field}: {message}"))
-        })
-        .collect()
+    let mut lines = Vec::new();
+    for (field, messages) in fields.as_object().into_iter().flatten() {
+        let messages = messages.as_array().into_iter().flatten();
+        for message in messages.filter_map(Value::as_str) {
+            lines.push(format!("{field}: {message}"));
+        }
+    }
+    lines
 }
 
 fn page(envelope: &Envelope, code: &str, request_id: &str) -> String {
@@ -173,9 +193,12 @@ fn page(envelope: &Envelope, code: &str, request_id: &str) -> String {
         envelope.status.as_u16(),
         escape_markup(envelope.status.canonical_reason().unwrap_or("Error"))
     );
+
     format!(
-        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">\n\
-         <title>{title}</title>\n<h1>{title}</h1>\n<p>{}</p>\n{details}<p><small>{} &middot; request {request_id}</small></p>\n</html>\n",
+        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width\">\n\
+         <title>{title}</title>\n<h1>{title}</h1>\n<p>{}</p>\n{details}\
+         <p><small>{} &middot; request {request_id}</small></p>\n</html>\n",
         escape_markup(&envelope.message),
         escape_markup(code),
     )
@@ -192,14 +215,14 @@ pub fn escape_markup(text: &str) -> String {
 /// The `grpc-status` that stands for an HTTP status.
 pub fn grpc_status(status: StatusCode) -> u16 {
     match status.as_u16() {
-        400 | 415 | 422 => 3,
-        408 | 504 => 4,
-        403 => 7,
-        413 | 414 | 429 | 431 => 8,
-        404 | 405 => 12,
-        500 => 13,
-        502 | 503 => 14,
-        401 => 16,
-        _ => 2,
+        400 | 415 | 422 => 3,       // INVALID_ARGUMENT
+        408 | 504 => 4,             // DEADLINE_EXCEEDED
+        403 => 7,                   // PERMISSION_DENIED
+        413 | 414 | 429 | 431 => 8, // RESOURCE_EXHAUSTED
+        404 | 405 => 12,            // UNIMPLEMENTED
+        500 => 13,                  // INTERNAL
+        502 | 503 => 14,            // UNAVAILABLE
+        401 => 16,                  // UNAUTHENTICATED
+        _ => 2,                     // UNKNOWN
     }
 }

@@ -1,6 +1,7 @@
 //! Every error leaves in one envelope: the gateway's refusals and the backend's alike.
 
 mod backend;
+mod decompress;
 mod format;
 mod overrides;
 mod reason;
@@ -21,6 +22,7 @@ pub use reason::Reason;
 #[derive(Clone, Debug)]
 pub struct Refusal(Box<Cause>);
 
+/// What a [`Refusal`] holds. It is boxed so that a `Result` stays small.
 #[derive(Clone, Debug)]
 pub struct Cause {
     pub reason: Reason,
@@ -111,13 +113,11 @@ fn standard(status: StatusCode) -> (Cow<'static, str>, &'static str) {
         504 => ("gateway_timeout", "Gateway timeout"),
         _ => match status.canonical_reason() {
             Some(name) => {
-                return (
-                    name.to_ascii_lowercase()
-                        .replace('\'', "")
-                        .replace([' ', '-'], "_")
-                        .into(),
-                    name,
-                );
+                let code = name
+                    .to_ascii_lowercase()
+                    .replace('\'', "")
+                    .replace([' ', '-'], "_");
+                return (code.into(), name);
             }
             None if status.is_client_error() => ("bad_request", "Bad request"),
             None => ("internal_error", "Internal error"),
@@ -129,8 +129,6 @@ fn standard(status: StatusCode) -> (Cow<'static, str>, &'static str) {
 /// A client's text for a log or an explanation: quoted, escaped and short.
 pub fn quote(text: &str) -> String {
     let shown = &text[..text.floor_char_boundary(200)];
-    format!(
-        "{shown:?}{}",
-        if shown.len() < text.len() { "…" } else { "" }
-    )
+    let ellipsis = if shown.len() < text.len() { "…" } else { "" };
+    format!("{shown:?}{ellipsis}")
 }

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
 
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
@@ -12,6 +11,8 @@ use super::{Envelope, Reason, Refusal};
 use crate::config::route::{ErrorCodes, ErrorOverride};
 use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable, unknown};
 
+/// An `error_codes` table. Its keys are reasons or standard codes, each perhaps after the name of
+/// an authenticator.
 #[derive(Default)]
 pub struct ErrorOverrides {
     general: HashMap<String, ErrorOverride>,
@@ -26,61 +27,52 @@ impl ErrorOverrides {
         authenticators: &BTreeMap<String, T>,
     ) -> Result<Self, ConfigError> {
         let mut all = Self::default();
-        for (key, form) in codes {
+        let known: Vec<Cow<str>> = Reason::ALL
+            .iter()
+            .flat_map(|reason| [reason.name().into(), standard(reason.status()).0])
+            .collect();
+
+        for (key, written) in codes {
             let at = at.key(key);
-            let wording = match form {
-                ShortOrTable::Short(code) => ErrorOverride {
-                    code: Some(code.clone()),
-                    ..ErrorOverride::default()
-                },
-                ShortOrTable::Table(wording) => wording.clone(),
-            };
-            loader.ensure(
-                wording
-                    .status
-                    .is_none_or(|status| (400..600).contains(&status)),
-                &at,
-                "an error's status is from 400 to 599",
-            )?;
-            loader.ensure(
-                wording.code.as_deref().is_none_or(is_code),
-                &at,
-                "a code is 1 to 128 printable ASCII characters",
-            )?;
+            let entry = compile_entry(loader, &at, written)?;
+
             let (table, failure) = match key.rsplit_once('.') {
-                Some((name, failure)) if authenticators.contains_key(name) => (
-                    all.by_authenticator.entry(name.into()).or_default(),
-                    failure,
-                ),
-                Some((name, _)) => {
-                    return Err(loader.error(
-                        &at,
-                        unknown(
-                            "authenticator",
-                            name,
-                            authenticators.keys().map(String::as_str),
-                        ),
-                    ));
+                Some((name, failure)) => {
+                    loader.find(&at, "authenticator", name, authenticators)?;
+                    (
+                        all.by_authenticator.entry(name.into()).or_default(),
+                        failure,
+                    )
                 }
                 None => (&mut all.general, key.as_str()),
             };
-            let known: Vec<Cow<str>> = Reason::ALL
-                .iter()
-                .flat_map(|reason| [reason.name().into(), standard(reason.status()).0])
-                .collect();
             if !known.iter().any(|name| name == failure) {
-                return Err(loader.error(
-                    &at,
-                    unknown("failure", failure, known.iter().map(AsRef::as_ref)),
-                ));
+                let message = unknown("failure", failure, known.iter().map(AsRef::as_ref));
+                return Err(loader.error(&at, message));
             }
-            table.insert(failure.into(), wording);
+            table.insert(failure.into(), entry);
         }
         Ok(all)
     }
 
-    /// Words a refusal. An authenticator's own wording is nearer than the route's general one, and
-    /// a reason is nearer than a standard code.
+    /// The override for a refusal. An authenticator's `own` is nearer than the route's general one,
+    /// and a reason is nearer than a standard code.
+    fn find<'a>(&'a self, refusal: &Refusal, own: Option<&'a Self>) -> Option<&'a ErrorOverride> {
+        let scoped = refusal
+            .by
+            .as_deref()
+            .and_then(|name| self.by_authenticator.get(name));
+        let nearest_first = [scoped, own.map(|own| &own.general), Some(&self.general)];
+        let (code, _) = standard(refusal.reason.status());
+
+        nearest_first.into_iter().flatten().find_map(|table| {
+            table
+                .get(refusal.reason.name())
+                .or_else(|| table.get(&*code))
+        })
+    }
+
+    /// The envelope for a refusal. With `reasons`, it tells the client the precise cause.
     pub fn word<'a>(
         &'a self,
         refusal: &'a Refusal,
@@ -88,20 +80,11 @@ impl ErrorOverrides {
         status: StatusCode,
         reasons: bool,
     ) -> Envelope<'a> {
-        let scoped = refusal
-            .by
-            .as_ref()
-            .and_then(|name: &Arc<str>| self.by_authenticator.get(&**name));
-        let kind = standard(refusal.reason.status()).0;
-        let tables = [scoped, own.map(|own| &own.general), Some(&self.general)];
-        let chosen = tables.into_iter().flatten().find_map(|table| {
-            table
-                .get(refusal.reason.name())
-                .or_else(|| table.get(&*kind))
-        });
+        let chosen = self.find(refusal, own);
         let status = chosen
             .and_then(|chosen| StatusCode::from_u16(chosen.status?).ok())
             .unwrap_or(status);
+
         // What went wrong behind the gateway is never the client's business.
         let reasons = reasons && refusal.reason.status().is_client_error();
         let message = match chosen.and_then(|chosen| chosen.message.as_deref()) {
@@ -110,10 +93,12 @@ impl ErrorOverrides {
             None if refusal.reason == Reason::SchemaViolation => "Validation failed",
             None => standard(status).1,
         };
+
         let mut details = refusal.details.clone();
         if reasons {
             details.get_or_insert_with(|| json!({}))["reason"] = refusal.reason.name().into();
         }
+
         Envelope {
             status,
             code: chosen
@@ -133,6 +118,32 @@ impl ErrorOverrides {
                 .map(Cow::from);
         }
     }
+}
+
+fn compile_entry(
+    loader: &Loader,
+    at: &KeyPath,
+    written: &ShortOrTable<String, ErrorOverride>,
+) -> Result<ErrorOverride, ConfigError> {
+    let entry = match written {
+        ShortOrTable::Short(code) => ErrorOverride {
+            code: Some(code.clone()),
+            ..ErrorOverride::default()
+        },
+        ShortOrTable::Table(entry) => entry.clone(),
+    };
+
+    if let Some(status) = entry.status
+        && !(400..600).contains(&status)
+    {
+        return Err(loader.error(at, "an error's status is from 400 to 599"));
+    }
+    if let Some(code) = &entry.code
+        && !is_code(code)
+    {
+        return Err(loader.error(at, "a code is 1 to 128 printable ASCII characters"));
+    }
+    Ok(entry)
 }
 
 /// Codes travel in headers too.

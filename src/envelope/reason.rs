@@ -7,6 +7,7 @@ use crate::observe::Channel;
 
 macro_rules! reasons {
     ($($channel:ident { $($variant:ident $name:literal $status:ident,)* })*) => {
+        /// Why a request was refused. Each reason has one name, one status and one log channel.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Reason {
             $($($variant,)*)*

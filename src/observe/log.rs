@@ -17,8 +17,10 @@ const MAX_VALUE: usize = 2048;
 
 static OUTPUT: OnceLock<Arc<Sink>> = OnceLock::new();
 static AUDIT: OnceLock<Arc<Sink>> = OnceLock::new();
+/// Whether audit lines go to a file of their own.
 static AUDIT_APART: AtomicBool = AtomicBool::new(false);
 
+/// What a line is about: its `channel` field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Channel {
     Api,
@@ -35,6 +37,29 @@ pub enum Level {
     Error,
 }
 
+impl Channel {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Api => "api",
+            Self::Auth => "auth",
+            Self::Security => "security",
+            Self::Audit => "audit",
+            Self::System => "system",
+        }
+    }
+}
+
+impl Level {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Info => "info",
+            Self::Warn => "warn",
+            Self::Error => "error",
+        }
+    }
+}
+
+/// Starts writing lines to standard output.
 pub fn start() -> io::Result<()> {
     let output = Sink::start(
         "output",
@@ -46,20 +71,22 @@ pub fn start() -> io::Result<()> {
 
 /// Opens the audit file afresh, so that a rotated one is let go.
 pub fn set_audit_file(path: Option<&Path>) -> io::Result<()> {
-    match (path.map(Sink::open).transpose()?, AUDIT.get()) {
-        (Some(file), Some(sink)) => sink.redirect(file),
-        (Some(file), None) => drop(AUDIT.set(Sink::start("audit", file)?)),
-        (None, _) => {}
+    if let Some(path) = path {
+        let file = Sink::open(path)?;
+        match AUDIT.get() {
+            Some(sink) => sink.redirect(file),
+            None => drop(AUDIT.set(Sink::start("audit", file)?)),
+        }
     }
     AUDIT_APART.store(path.is_some(), Relaxed);
     Ok(())
 }
 
+/// Waits a little for queued lines, and says on standard error how many were lost.
 pub fn flush() {
     for (name, sink) in [("audit", &AUDIT), ("output", &OUTPUT)] {
-        let lost = sink
-            .get()
-            .map_or(0, |sink| sink.flush(Duration::from_secs(3)));
+        let Some(sink) = sink.get() else { continue };
+        let lost = sink.flush(Duration::from_secs(3));
         if lost > 0 {
             let _ = writeln!(
                 io::stderr(),
@@ -81,6 +108,7 @@ pub fn error(message: &str) -> Line {
     Line::new(Now::read().unix, Level::Error, Channel::System, message)
 }
 
+/// One JSON object, built field by field. Nothing is logged until [`Line::send`].
 #[must_use]
 pub struct Line {
     bytes: Vec<u8>,
@@ -89,26 +117,16 @@ pub struct Line {
 
 impl Line {
     pub fn new(unix: Duration, level: Level, channel: Channel, message: &str) -> Self {
-        thread_local!(static SECOND: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
         let mut line = Self {
             bytes: Vec::with_capacity(512),
             channel,
         };
         line.raw("{\"timestamp\":\"");
-        SECOND.with_borrow_mut(|(second, text)| {
-            if *second != unix.as_secs() {
-                (*second, *text) = (
-                    unix.as_secs(),
-                    clock::format_time(unix.as_secs() as f64).replace('Z', ""),
-                );
-            }
-            line.raw(text);
-        });
-        line.thousandths(unix.subsec_millis());
-        line.raw("Z\",\"level\":\"");
-        line.raw(["info", "warn", "error"][level as usize]);
+        line.timestamp(unix);
+        line.raw("\",\"level\":\"");
+        line.raw(level.name());
         line.raw("\",\"channel\":\"");
-        line.raw(["api", "auth", "security", "audit", "system"][channel as usize]);
+        line.raw(channel.name());
         line.raw("\"");
         line.text("message", message)
     }
@@ -117,9 +135,12 @@ impl Line {
     pub fn text(mut self, key: &'static str, value: &str) -> Self {
         self.key(key);
         let value = &value[..value.floor_char_boundary(MAX_VALUE)];
-        if value.bytes().fold(true, |plain, byte| {
+
+        // No early exit, so that the compiler can test many bytes at once.
+        let is_plain = value.bytes().fold(true, |plain, byte| {
             plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')
-        }) {
+        });
+        if is_plain {
             self.raw("\"");
             self.raw(value);
             self.raw("\"");
@@ -154,7 +175,8 @@ impl Line {
     pub fn send(mut self) {
         self.raw("}\n");
         let apart = self.channel == Channel::Audit && AUDIT_APART.load(Relaxed);
-        if let Some(sink) = if apart { AUDIT.get() } else { OUTPUT.get() } {
+        let sink = if apart { &AUDIT } else { &OUTPUT };
+        if let Some(sink) = sink.get() {
             sink.push(&self.bytes);
         }
     }
@@ -164,6 +186,25 @@ impl Line {
         self.raw(",\"");
         self.raw(key);
         self.raw("\":");
+    }
+
+    /// RFC 3339 §5.6, to the millisecond. Each thread formats a given second once.
+    #[inline]
+    fn timestamp(&mut self, unix: Duration) {
+        thread_local! {
+            static SECOND: RefCell<(u64, String)> =
+                const { RefCell::new((u64::MAX, String::new())) };
+        }
+
+        SECOND.with_borrow_mut(|(second, text)| {
+            if *second != unix.as_secs() {
+                *second = unix.as_secs();
+                *text = clock::format_time(unix.as_secs() as f64).replace('Z', "");
+            }
+            self.raw(text);
+        });
+        self.thousandths(unix.subsec_millis());
+        self.raw("Z");
     }
 
     fn thousandths(&mut self, value: u32) {

@@ -20,6 +20,7 @@ const MAX_QUEUED: usize = 8 << 20;
 const BATCH: Duration = Duration::from_millis(10);
 const RETRY: Duration = Duration::from_millis(200);
 
+/// A file that lines are written to in the background.
 pub struct Sink {
     name: &'static str,
     queue: Mutex<Queue>,
@@ -47,6 +48,7 @@ impl Sink {
             dropped: METRICS.log_dropped.with_label_values(&[name]),
             status: Status::new("log", name),
         });
+
         let writer = sink.clone();
         std::thread::Builder::new()
             .name(format!("log-{name}"))
@@ -70,8 +72,10 @@ impl Sink {
         let mut queue = self.queue.lock();
         if queue.bytes.len() + line.len() > MAX_QUEUED {
             queue.unreported_drops += 1;
-            return self.dropped.inc();
+            self.dropped.inc();
+            return;
         }
+
         if queue.bytes.is_empty() {
             self.changed.notify_all();
         }
@@ -79,7 +83,8 @@ impl Sink {
         queue.pending += 1;
     }
 
-    /// Waits until everything is written, and returns how many lines were lost if that takes too long.
+    /// Waits until everything is written, and returns how many lines were lost if that takes too
+    /// long.
     pub fn flush(&self, time_limit: Duration) -> u64 {
         let mut queue = self.queue.lock();
         self.changed.wait_while_until(
@@ -96,6 +101,7 @@ impl Sink {
             self.changed
                 .wait_while(&mut self.queue.lock(), |queue| queue.bytes.is_empty());
             std::thread::sleep(BATCH);
+
             let lines = {
                 let mut queue = self.queue.lock();
                 std::mem::swap(&mut queue.bytes, &mut batch);
@@ -104,6 +110,7 @@ impl Sink {
             self.write(&batch);
             batch.clear();
             batch.shrink_to(512 << 10);
+
             let drops = std::mem::take(&mut self.queue.lock().unreported_drops);
             if drops > 0 {
                 super::error("log lines were dropped")
@@ -111,6 +118,7 @@ impl Sink {
                     .number("count", drops)
                     .send();
             }
+
             self.queue.lock().pending -= lines;
             self.changed.notify_all();
         }
@@ -132,6 +140,7 @@ impl Sink {
                 }
             }
         }
+
         if self.status.is_down() {
             self.status.report(Ok(()));
         }

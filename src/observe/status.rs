@@ -6,6 +6,7 @@ const UNKNOWN: u8 = 0;
 const UP: u8 = 1;
 const DOWN: u8 = 2;
 
+/// The last known state of one dependency, such as a store or a log file.
 pub struct Status {
     kind: &'static str,
     name: String,
@@ -23,16 +24,19 @@ impl Status {
 
     pub fn report(&self, outcome: Result<(), &str>) {
         let state = if outcome.is_ok() { UP } else { DOWN };
-        if self.state.load(Relaxed) != state && self.state.swap(state, Relaxed) != state {
-            match outcome {
-                Ok(()) => super::info(&format!("{} is up", self.kind))
-                    .text("name", &self.name)
-                    .send(),
-                Err(cause) => super::error(&format!("{} is down", self.kind))
-                    .text("name", &self.name)
-                    .text("detail", cause)
-                    .send(),
-            }
+        // The load keeps the usual case, no change, from writing to memory that threads share.
+        if self.state.load(Relaxed) == state || self.state.swap(state, Relaxed) == state {
+            return;
+        }
+
+        match outcome {
+            Ok(()) => super::info(&format!("{} is up", self.kind))
+                .text("name", &self.name)
+                .send(),
+            Err(cause) => super::error(&format!("{} is down", self.kind))
+                .text("name", &self.name)
+                .text("detail", cause)
+                .send(),
         }
     }
 

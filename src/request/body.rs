@@ -142,4 +142,3 @@ pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
         _ => Err(Reason::UnsupportedBody.because("The body's Content-Type is not accepted here")),
     }
 }
-

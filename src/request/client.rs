@@ -52,24 +52,38 @@ impl<'a> Client<'a> {
             return client;
         }
 
-for entry in from_right(headers, "x-forwarded-for").filter(|entry| !entry.is_empty()) {
-    let Some(ip) = address(entry) else { break };
-    client.ip = ip;
-    if !trusted.holds(ip) { break; }
-}
-client.text = client.ip.to_string().into();
+        for entry in from_right(headers, "x-forwarded-for").filter(|entry| !entry.is_empty()) {
+            let Some(ip) = address(entry) else { break };
+            client.ip = ip;
+            if !trusted.holds(ip) {
+                break;
+            }
+        }
+        client.text = client.ip.to_string().into();
 
-if let Some(proto) = from_right(headers, "x-forwarded-proto").next() {
-    client.https = proto.eq_ignore_ascii_case(b"https") || proto.eq_ignore_ascii_case(b"wss");
-}
+        if let Some(proto) = from_right(headers, "x-forwarded-proto").next() {
+            client.https =
+                proto.eq_ignore_ascii_case(b"https") || proto.eq_ignore_ascii_case(b"wss");
+        }
 
-if let Some(host) = from_right(headers, "x-forwarded-host").next() && let Ok(host) = std::str::from_utf8(host) && host_of(host).is_some_and(|name| !name.is_empty()) { client.host = Some(host); }
-client
-}}
+        if let Some(host) = from_right(headers, "x-forwarded-host").next()
+            && let Ok(host) = std::str::from_utf8(host)
+            && host_of(host).is_some_and(|name| !name.is_empty())
+        {
+            client.host = Some(host);
+        }
+        client
+    }
+}
 
 /// A list's entries, last first. Each proxy appends, so only those from the right can be believed.
 fn from_right<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a [u8]> {
-    headers.get_all(name).into_iter().rev().flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')).map(<[u8]>::trim_ascii)
+    headers
+        .get_all(name)
+        .into_iter()
+        .rev()
+        .flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii)
 }
 
 /// An address, with or without brackets and a port.
@@ -87,15 +101,20 @@ fn address(entry: &[u8]) -> Option<IpAddr> {
 mod tests {
     use super::*;
 
-#[test]
-fn the_client_is_the_first_untrusted_address_from_the_right() {
-    let trusted = OneOrMany(vec!["10.0.0.0/8".parse().unwrap()]);
-    for (peer, forwarded, expected) in [("192.0.2.1", "192.0.2.2", "192.0.2.1"), ("10.0.0.1", "192.0.2.1, 192.0.2.2, 10.0.0.2", "192.0.2.2"), ("::ffff:10.0.0.1", "[2001:db8::1]:80,", "2001:db8::1"), ("10.0.0.1", "192.0.2.1, unknown", "10.0.0.1")] {
-        let peer = Peer::new(peer.parse().unwrap(), false, None);
-        let mut headers = HeaderMap::new();
-        headers.insert("x-forwarded-for", forwarded.parse().unwrap());
+    #[test]
+    fn the_client_is_the_first_untrusted_address_from_the_right() {
+        let trusted = OneOrMany(vec!["10.0.0.0/8".parse().unwrap()]);
+        for (peer, forwarded, expected) in [
+            ("192.0.2.1", "192.0.2.2", "192.0.2.1"),
+            ("10.0.0.1", "192.0.2.1, 192.0.2.2, 10.0.0.2", "192.0.2.2"),
+            ("::ffff:10.0.0.1", "[2001:db8::1]:80,", "2001:db8::1"),
+            ("10.0.0.1", "192.0.2.1, unknown", "10.0.0.1"),
+        ] {
+            let peer = Peer::new(peer.parse().unwrap(), false, None);
+            let mut headers = HeaderMap::new();
+            headers.insert("x-forwarded-for", forwarded.parse().unwrap());
 
-        assert_eq!(&*Client::resolve(&peer, &headers, &trusted).text, expected);
+            assert_eq!(&*Client::resolve(&peer, &headers, &trusted).text, expected);
+        }
     }
-}
 }

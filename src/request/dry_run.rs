@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use crate::config::KeyPath;
 
+/// The state of a request that is only simulated.
 #[derive(Default)]
 pub struct DryRun {
     pub mock_identities: Vec<MockIdentity>,
@@ -26,11 +27,12 @@ impl DryRun {
 #[serde(deny_unknown_fields)]
 pub struct MockIdentity {
     pub auth: String,
-    /// For a JWT its claims; for a certificate its fields (`cn`, `o`, `ou`, `dns`, `uri`); for an API
-    /// key its entry (`id`, `tenant`, `roles`, `scopes`, `claims`); for NIP-98 its `pubkey`.
+    /// For a JWT its claims; for a certificate its fields (`cn`, `o`, `ou`, `dns`, `uri`); for an
+    /// API key its entry (`id`, `tenant`, `roles`, `scopes`, `claims`); for NIP-98 its `pubkey`.
     pub claims: Value,
 }
 
+/// One stage's verdict.
 #[derive(Clone, Debug)]
 pub struct Step {
     pub stage: &'static str,

@@ -29,8 +29,12 @@ impl<'a> Extracted<'a> {
     }
 
     pub fn text(text: impl Into<Cow<'a, str>>) -> Self {
-let text = text.into();
-if text.is_empty() { Self::Absent } else { Self::One(text) }
+        let text = text.into();
+        if text.is_empty() {
+            Self::Absent
+        } else {
+            Self::One(text)
+        }
     }
 
     pub fn json(value: Option<&'a Value>) -> Self {

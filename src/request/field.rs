@@ -31,7 +31,9 @@ pub fn fold_case(name: &str) -> String {
 }
 
 /// Whether a backend might read the query or form field `sent` as `name`, or as a part of it.
-pub fn resembles(sent: &str, name: &str) -> bool { resembles_with(sent, name, Nesting::Brackets) }
+pub fn resembles(sent: &str, name: &str) -> bool {
+    resembles_with(sent, name, Nesting::Brackets)
+}
 
 /// The ways in which a field's name may go on to name a part of it.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,8 +49,14 @@ fn resembles_with(sent: &str, name: &str, nesting: Nesting) -> bool {
     let sent = normalise(sent);
     let name = normalise(name);
 
-    let Some((start, rest)) = sent.split_at_checked(name.len()) else { return false; };
-    let starts_alike = if name.is_ascii() { reads_as(start, &name) } else { start == name };
+    let Some((start, rest)) = sent.split_at_checked(name.len()) else {
+        return false;
+    };
+    let starts_alike = if name.is_ascii() {
+        reads_as(start, &name)
+    } else {
+        start == name
+    };
     let name_ends = match rest.chars().next() {
         None | Some('[' | '\0') => true,
         Some('.') => nesting == Nesting::BracketsOrDots,
@@ -64,24 +72,36 @@ pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Extracted<'v> {
 
     while let Some(token) = tokens.next() {
         let key = token.replace("~1", "/").replace("~0", "~");
-        let nesting = match tokens.peek() { Some(_) => Nesting::BracketsOrDots, None => Nesting::Brackets };
+        let nesting = match tokens.peek() {
+            Some(_) => Nesting::BracketsOrDots,
+            None => Nesting::Brackets,
+        };
 
         let next = match value {
             Value::Object(object) => {
-                if has_look_alike(object, &key, body.kind, nesting) { return Extracted::Unclear; }
+                if has_look_alike(object, &key, body.kind, nesting) {
+                    return Extracted::Unclear;
+                }
                 object.get(&key)
             }
             Value::Array(list) => key.parse().ok().and_then(|index: usize| list.get(index)),
             _ => None,
         };
-        let Some(next) = next else { return Extracted::Absent; };
+        let Some(next) = next else {
+            return Extracted::Absent;
+        };
         value = next;
     }
     Extracted::json(Some(value))
 }
 
 /// Whether the object has another key that a backend might take for `key`.
-fn has_look_alike(object: &Map<String, Value>, key: &str, kind: BodyType, nesting: Nesting) -> bool {
+fn has_look_alike(
+    object: &Map<String, Value>,
+    key: &str,
+    kind: BodyType,
+    nesting: Nesting,
+) -> bool {
     let mut others = object.keys().filter(|other| *other != key);
     match kind {
         BodyType::Form => others.any(|other| resembles_with(other, key, nesting)),
@@ -97,7 +117,11 @@ fn has_look_alike(object: &Map<String, Value>, key: &str, kind: BodyType, nestin
 pub fn is_in_list(body: &Value, pointer: &str) -> bool {
     for (slash, _) in pointer.match_indices('/') {
         let (parent, rest) = pointer.split_at(slash);
-        if let Some(Value::Array(list)) = body.pointer(parent) && list.iter().any(|item| item.pointer(rest).is_some()) { return true; }
+        if let Some(Value::Array(list)) = body.pointer(parent)
+            && list.iter().any(|item| item.pointer(rest).is_some())
+        {
+            return true;
+        }
     }
     false
 }
@@ -112,27 +136,31 @@ pub fn gather<'p>(
 ) -> Value {
     let mut all = Value::Object(Map::new());
     for (name, value) in pairs {
-let bracketed = name.strip_suffix(']').and_then(|name| name.split_once('['));
-match bracketed {
-    Some((base, rest)) if nests(&name, base) => {
-        let steps: Vec<_> = rest.splitn(MAX_NESTING, "][").collect();
-        insert(&mut all[base], &steps, value.into());
+        let bracketed = name.strip_suffix(']').and_then(|name| name.split_once('['));
+        match bracketed {
+            Some((base, rest)) if nests(&name, base) => {
+                let steps: Vec<_> = rest.splitn(MAX_NESTING, "][").collect();
+                insert(&mut all[base], &steps, value.into());
+            }
+            _ => insert(&mut all[&*name], &[], value.into()),
+        }
     }
-    _ => insert(&mut all[&*name], &[], value.into()),
-}
-}
-all
+    all
 }
 
 /// Nothing is overwritten: values that meet become a list, for the schema to judge.
 fn insert(slot: &mut Value, steps: &[&str], value: Value) {
     match (slot, steps) {
         (slot @ Value::Null, []) => *slot = value,
-        (slot @ (Value::Null | Value::Object(_)), [key, rest @ ..]) if !key.is_empty() => insert(&mut slot[*key], rest, value),
+        (slot @ (Value::Null | Value::Object(_)), [key, rest @ ..]) if !key.is_empty() => {
+            insert(&mut slot[*key], rest, value)
+        }
         (Value::Array(list), steps) => append(list, steps, value),
         (slot, steps) => {
             let mut list = Vec::new();
-            if !slot.is_null() { list.push(slot.take()); }
+            if !slot.is_null() {
+                list.push(slot.take());
+            }
             append(&mut list, steps, value);
             *slot = Value::Array(list);
         }
@@ -143,7 +171,12 @@ fn insert(slot: &mut Value, steps: &[&str], value: Value) {
 fn append(list: &mut Vec<Value>, steps: &[&str], value: Value) {
     let steps = steps.strip_prefix(&[""]).unwrap_or(steps);
 
-    if let Some(last) = list.last_mut() && let Some(key) = steps.first() && last.is_object() && !key.is_empty() && last.get(key).is_none_or(Value::is_null) {
+    if let Some(last) = list.last_mut()
+        && let Some(key) = steps.first()
+        && last.is_object()
+        && !key.is_empty()
+        && last.get(key).is_none_or(Value::is_null)
+    {
         insert(last, steps, value);
         return;
     }
@@ -157,28 +190,53 @@ fn append(list: &mut Vec<Value>, steps: &[&str], value: Value) {
 mod tests {
     use super::*;
 
-use serde_json::json;
+    use serde_json::json;
 
-#[test]
-fn look_alike_names_are_noticed() {
-    for (sent, expected) in [("User_Id", true), ("user.id", true), (" user id", true), ("user_id[a]", true), ("user_id.a", false), ("user_ids", false), ("user", false)] {
-        assert_eq!(resembles(sent, "user_id"), expected, "{sent}");
+    #[test]
+    fn look_alike_names_are_noticed() {
+        for (sent, expected) in [
+            ("User_Id", true),
+            ("user.id", true),
+            (" user id", true),
+            ("user_id[a]", true),
+            ("user_id.a", false),
+            ("user_ids", false),
+            ("user", false),
+        ] {
+            assert_eq!(resembles(sent, "user_id"), expected, "{sent}");
+        }
     }
-}
 
-#[test]
-fn a_pointer_finds_one_clear_value() {
-    let body = Parsed { kind: BodyType::Json, value: json!({ "a/b": [1], "id": 1, "ID": 2 }) };
-    for (pointer, expected) in [("/a~1b/0", Extracted::text("1")), ("/a~1b/1", Extracted::Absent), ("/a~1b", Extracted::Unclear), ("/id", Extracted::Unclear)] {
-        assert_eq!(point(&body, pointer), expected, "{pointer}");
+    #[test]
+    fn a_pointer_finds_one_clear_value() {
+        let body = Parsed {
+            kind: BodyType::Json,
+            value: json!({ "a/b": [1], "id": 1, "ID": 2 }),
+        };
+        for (pointer, expected) in [
+            ("/a~1b/0", Extracted::text("1")),
+            ("/a~1b/1", Extracted::Absent),
+            ("/a~1b", Extracted::Unclear),
+            ("/id", Extracted::Unclear),
+        ] {
+            assert_eq!(point(&body, pointer), expected, "{pointer}");
+        }
     }
-}
 
-#[test]
-fn brackets_nest_and_nothing_is_overwritten() {
-    for (query, expected) in [("a=1&a=2", json!(["1", "2"])), ("a[]=1", json!(["1"])), ("a[b]=1", json!({ "b": "1" })), ("a=1&a[b]=2", json!(["1", { "b": "2" }])), ("a[][b]=1&a[][c]=2&a[][b]=3", json!([{ "b": "1", "c": "2" }, { "b": "3" }]))] {
-        let all = gather(form_urlencoded::parse(query.as_bytes()), |_, _| true);
-        assert_eq!(all["a"], expected, "{query}");
+    #[test]
+    fn brackets_nest_and_nothing_is_overwritten() {
+        for (query, expected) in [
+            ("a=1&a=2", json!(["1", "2"])),
+            ("a[]=1", json!(["1"])),
+            ("a[b]=1", json!({ "b": "1" })),
+            ("a=1&a[b]=2", json!(["1", { "b": "2" }])),
+            (
+                "a[][b]=1&a[][c]=2&a[][b]=3",
+                json!([{ "b": "1", "c": "2" }, { "b": "3" }]),
+            ),
+        ] {
+            let all = gather(form_urlencoded::parse(query.as_bytes()), |_, _| true);
+            assert_eq!(all["a"], expected, "{query}");
+        }
     }
-}
 }

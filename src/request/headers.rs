@@ -50,13 +50,21 @@ pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u
 /// The headers that `Connection` marks as being for this hop only. They are removed from a request
 /// before any check, so that no check reads a header that the backend will not see.
 pub fn nominated(headers: &HeaderMap) -> Vec<HeaderName> {
-let mut names = Vec::new();
-for token in tokens(headers, CONNECTION) {
-    // By far the commonest token, so it is passed over without being parsed.
-    if token.eq_ignore_ascii_case(b"keep-alive") { continue; }
-    if let Ok(name) = HeaderName::from_bytes(token) && !is_per_hop(name.as_str()) && name != "host" && headers.contains_key(&name) { names.push(name); }
-}
-names
+    let mut names = Vec::new();
+    for token in tokens(headers, CONNECTION) {
+        // By far the commonest token, so it is passed over without being parsed.
+        if token.eq_ignore_ascii_case(b"keep-alive") {
+            continue;
+        }
+        if let Ok(name) = HeaderName::from_bytes(token)
+            && !is_per_hop(name.as_str())
+            && name != "host"
+            && headers.contains_key(&name)
+        {
+            names.push(name);
+        }
+    }
+    names
 }
 
 /// Hop-by-hop headers, and the framing, which is restated for the next hop.
@@ -96,11 +104,15 @@ pub fn encode_value(text: &str, in_list: bool) -> Cow<'_, str> {
         return text.into();
     }
 
-let mut encoded = String::with_capacity(text.len());
-for byte in text.bytes() {
-    if plain(byte) { encoded.push(char::from(byte)); } else { encoded.push_str(percent_encode_byte(byte)); }
-}
-encoded.into()
+    let mut encoded = String::with_capacity(text.len());
+    for byte in text.bytes() {
+        if plain(byte) {
+            encoded.push(char::from(byte));
+        } else {
+            encoded.push_str(percent_encode_byte(byte));
+        }
+    }
+    encoded.into()
 }
 
 /// Names and values, over every `Cookie` line (RFC 6265 §4.2.1).
@@ -110,8 +122,8 @@ pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
         .into_iter()
         .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     pairs.filter_map(|pair| {
-let equals = memchr::memchr(b'=', pair)?;
-Some((pair[..equals].trim_ascii(), pair[equals + 1..].trim_ascii()))
+        let equals = memchr::memchr(b'=', pair)?;
+        Some((pair[..equals].trim_ascii(), pair[equals + 1..].trim_ascii()))
     })
 }
 
@@ -137,19 +149,25 @@ fn put_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
 mod tests {
     use super::*;
 
-#[test]
-fn a_value_is_encoded_onto_one_line() {
-    for (text, alone, in_list) in [("a b", "a b", "a%20b"), (" a", "%20a", "%20a"), ("é%\n", "%C3%A9%25%0A", "%C3%A9%25%0A")] {
-        assert_eq!(encode_value(text, false), alone);
-        assert_eq!(encode_value(text, true), in_list);
+    #[test]
+    fn a_value_is_encoded_onto_one_line() {
+        for (text, alone, in_list) in [
+            ("a b", "a b", "a%20b"),
+            (" a", "%20a", "%20a"),
+            ("é%\n", "%C3%A9%25%0A", "%C3%A9%25%0A"),
+        ] {
+            assert_eq!(encode_value(text, false), alone);
+            assert_eq!(encode_value(text, true), in_list);
+        }
     }
-}
 
-#[test]
-fn connection_nominates_only_end_to_end_headers_that_were_sent() {
-    let mut headers = HeaderMap::new();
-    headers.add(&CONNECTION, b"keep-alive, X-A,, host, te, x-absent");
-    for name in ["x-a", "host", "te"] { headers.add(&HeaderName::from_static(name), b"1"); }
-    assert_eq!(nominated(&headers), ["x-a"]);
-}
+    #[test]
+    fn connection_nominates_only_end_to_end_headers_that_were_sent() {
+        let mut headers = HeaderMap::new();
+        headers.add(&CONNECTION, b"keep-alive, X-A,, host, te, x-absent");
+        for name in ["x-a", "host", "te"] {
+            headers.add(&HeaderName::from_static(name), b"1");
+        }
+        assert_eq!(nominated(&headers), ["x-a"]);
+    }
 }

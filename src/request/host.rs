@@ -14,20 +14,26 @@ pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
         authority.find(':').unwrap_or(authority.len())
     };
     let (name, port) = authority.split_at(end);
-if !is_port_suffix(port) { return None; }
+    if !is_port_suffix(port) {
+        return None;
+    }
 
-// An IP literal (RFC 3986 §3.2.2) has many spellings, of which one is kept.
-if let Some(literal) = name.strip_prefix('[') {
-    let address: Ipv6Addr = literal.strip_suffix(']')?.parse().ok()?;
-    return Some(format!("[{address}]").into());
-}
+    // An IP literal (RFC 3986 §3.2.2) has many spellings, of which one is kept.
+    if let Some(literal) = name.strip_prefix('[') {
+        let address: Ipv6Addr = literal.strip_suffix(']')?.parse().ok()?;
+        return Some(format!("[{address}]").into());
+    }
 
-let name = name.strip_suffix('.').unwrap_or(name);
-let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
-if name.len() > MAX_NAME || name.ends_with('.') || !name.bytes().all(is_allowed) { return None; }
+    let name = name.strip_suffix('.').unwrap_or(name);
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
+    if name.len() > MAX_NAME || name.ends_with('.') || !name.bytes().all(is_allowed) {
+        return None;
+    }
 
-if name.bytes().any(|byte| byte.is_ascii_uppercase()) { return Some(name.to_ascii_lowercase().into()); }
-Some(name.into())
+    if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        return Some(name.to_ascii_lowercase().into());
+    }
+    Some(name.into())
 }
 
 /// Nothing, or a colon and up to five digits. The port may be empty (RFC 3986 §3.2.3).
@@ -42,10 +48,18 @@ fn is_port_suffix(text: &str) -> bool {
 mod tests {
     use super::*;
 
-#[test]
-fn a_host_has_one_spelling() {
-    for (authority, expected) in [("API.Example.:443", Some("api.example")), ("a:", Some("a")), ("[0:0::1]:80", Some("[::1]")), ("[::1]x", None), ("a:123456", None), ("a..", None), ("user@a", None)] {
-        assert_eq!(host_of(authority).as_deref(), expected, "{authority}");
+    #[test]
+    fn a_host_has_one_spelling() {
+        for (authority, expected) in [
+            ("API.Example.:443", Some("api.example")),
+            ("a:", Some("a")),
+            ("[0:0::1]:80", Some("[::1]")),
+            ("[::1]x", None),
+            ("a:123456", None),
+            ("a..", None),
+            ("user@a", None),
+        ] {
+            assert_eq!(host_of(authority).as_deref(), expected, "{authority}");
+        }
     }
-}
 }

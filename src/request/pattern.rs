@@ -98,28 +98,53 @@ impl FromStr for Pattern {
         let path_start = text.find('/').ok_or(InvalidPattern::MissingPath)?;
         let (methods, path) = text.split_at(path_start);
 
-        let methods = methods.split([',', ' ', '\t']).filter(|method| !method.is_empty()).map(str::parse).collect::<Result<_, _>>()?;
-        let mut pattern = Self { methods, segments: Vec::new() };
+        let methods = methods
+            .split([',', ' ', '\t'])
+            .filter(|method| !method.is_empty())
+            .map(str::parse)
+            .collect::<Result<_, _>>()?;
+        let mut pattern = Self {
+            methods,
+            segments: Vec::new(),
+        };
 
         for text in path::segments(path) {
             let segment = pattern.parse_next_segment(text)?;
             pattern.segments.push(segment);
         }
-        if pattern.segments.len() > path::MAX_DEPTH { return Err(InvalidPattern::TooDeep); }
+        if pattern.segments.len() > path::MAX_DEPTH {
+            return Err(InvalidPattern::TooDeep);
+        }
         Ok(pattern)
     }
 }
 
 impl Pattern {
     fn parse_next_segment(&self, text: &str) -> Result<Segment, InvalidPattern> {
-        if matches!(self.segments.last(), Some(Segment::Rest(_))) { return Err(InvalidPattern::SegmentAfterRest); }
-        let Some(inner) = text.strip_prefix('{').and_then(|text| text.strip_suffix('}')) else { return parse_literal(text); };
+        if matches!(self.segments.last(), Some(Segment::Rest(_))) {
+            return Err(InvalidPattern::SegmentAfterRest);
+        }
+        let Some(inner) = text
+            .strip_prefix('{')
+            .and_then(|text| text.strip_suffix('}'))
+        else {
+            return parse_literal(text);
+        };
 
         let name = inner.strip_prefix('*').unwrap_or(inner);
-        let is_well_formed = !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
-        if !is_well_formed || self.params().any(|known| known == name) { return Err(InvalidPattern::ParameterName(text.into())); }
+        let is_well_formed = !name.is_empty()
+            && name
+                .chars()
+                .all(|c| c.is_alphanumeric() || "_-".contains(c));
+        if !is_well_formed || self.params().any(|known| known == name) {
+            return Err(InvalidPattern::ParameterName(text.into()));
+        }
 
-        if inner.starts_with('*') { Ok(Segment::Rest(name.into())) } else { Ok(Segment::Param(name.into())) }
+        if inner.starts_with('*') {
+            Ok(Segment::Rest(name.into()))
+        } else {
+            Ok(Segment::Param(name.into()))
+        }
     }
 }
 
@@ -127,12 +152,19 @@ fn parse_literal(text: &str) -> Result<Segment, InvalidPattern> {
     /// What clients escape in a path, besides all that is not ASCII.
     const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
-    if text.contains(['{', '}', '*']) || text.starts_with(':') { return Err(InvalidPattern::NotAWildcard(text.into())); }
-    if text.contains(['?', '#']) { return Err(InvalidPattern::QueryOrFragment); }
+    if text.contains(['{', '}', '*']) || text.starts_with(':') {
+        return Err(InvalidPattern::NotAWildcard(text.into()));
+    }
+    if text.contains(['?', '#']) {
+        return Err(InvalidPattern::QueryOrFragment);
+    }
 
     let literal = utf8_percent_encode(text, ENCODED).to_string();
-    let is_accepted = path::inspect(&format!("/{literal}")).is_ok_and(|spelling| !spelling.encoded_slash);
-    if !is_accepted || path::fold(&literal).is_empty() { return Err(InvalidPattern::Unreachable(text.into())); }
+    let is_accepted =
+        path::inspect(&format!("/{literal}")).is_ok_and(|spelling| !spelling.encoded_slash);
+    if !is_accepted || path::fold(&literal).is_empty() {
+        return Err(InvalidPattern::Unreachable(text.into()));
+    }
     Ok(Segment::Literal(literal))
 }
 
@@ -159,29 +191,47 @@ pub struct InvalidHost(String);
 /// A route's `host` in the form that requests are compared with. A wildcard keeps its `*.`.
 pub fn host(text: &str) -> Result<String, InvalidHost> {
     let text = text.trim().trim_end_matches('.');
-let (wildcard, name) = match text.strip_prefix("*.") { Some(name) => ("*.", name), None => ("", text) };
+    let (wildcard, name) = match text.strip_prefix("*.") {
+        Some(name) => ("*.", name),
+        None => ("", text),
+    };
 
-match url::Host::parse(name) {
-    Ok(host) if !name.contains('*') => Ok(format!("{wildcard}{host}")),
-    _ => Err(InvalidHost(text.into())),
-}}
+    match url::Host::parse(name) {
+        Ok(host) if !name.contains('*') => Ok(format!("{wildcard}{host}")),
+        _ => Err(InvalidHost(text.into())),
+    }
+}
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-#[test]
-fn patterns_match_whole_segments() {
-    for (pattern, path, expected) in [("/a", "/a/", true), ("/a", "/ab", false), ("/a/{id}", "/a/1", true), ("/a/{id}", "/a//", false), ("/a/{*rest}", "/a", true), ("/é", "/%c3%a9", true)] {
-        let pattern: Pattern = pattern.parse().unwrap();
-        assert_eq!(pattern.matches(path), expected, "{pattern} {path}");
+    #[test]
+    fn patterns_match_whole_segments() {
+        for (pattern, path, expected) in [
+            ("/a", "/a/", true),
+            ("/a", "/ab", false),
+            ("/a/{id}", "/a/1", true),
+            ("/a/{id}", "/a//", false),
+            ("/a/{*rest}", "/a", true),
+            ("/é", "/%c3%a9", true),
+        ] {
+            let pattern: Pattern = pattern.parse().unwrap();
+            assert_eq!(pattern.matches(path), expected, "{pattern} {path}");
+        }
     }
-}
 
-#[test]
-fn a_bad_pattern_says_why() {
-    for (text, error) in [("GET", InvalidPattern::MissingPath), ("/{*a}/b", InvalidPattern::SegmentAfterRest), ("/{a}/{a}", InvalidPattern::ParameterName("{a}".into())), ("/:id", InvalidPattern::NotAWildcard(":id".into())), ("/a?b", InvalidPattern::QueryOrFragment), ("/..", InvalidPattern::Unreachable("..".into()))] {
-        assert_eq!(text.parse::<Pattern>(), Err(error));
+    #[test]
+    fn a_bad_pattern_says_why() {
+        for (text, error) in [
+            ("GET", InvalidPattern::MissingPath),
+            ("/{*a}/b", InvalidPattern::SegmentAfterRest),
+            ("/{a}/{a}", InvalidPattern::ParameterName("{a}".into())),
+            ("/:id", InvalidPattern::NotAWildcard(":id".into())),
+            ("/a?b", InvalidPattern::QueryOrFragment),
+            ("/..", InvalidPattern::Unreachable("..".into())),
+        ] {
+            assert_eq!(text.parse::<Pattern>(), Err(error));
+        }
     }
-}
 }

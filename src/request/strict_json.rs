@@ -38,9 +38,11 @@ impl<'de> Visitor<'de> for Strict {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {
-let mut list = Vec::new();
-while let Some(Self(item)) = input.next_element()? { list.push(item); }
-Ok(Self(list.into()))
+        let mut list = Vec::new();
+        while let Some(Self(item)) = input.next_element()? {
+            list.push(item);
+        }
+        Ok(Self(list.into()))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {

@@ -1,4 +1,5 @@
-//! Files as people save them: each gives the clean file's result, or a message that names the cause.
+//! Files as people save them: each gives the clean file's result, or a message that names the
+//! cause.
 
 use std::process::Command;
 
@@ -137,7 +138,8 @@ fn a_private_key_may_be_pkcs1_sec1_or_pkcs8_in_any_wrapping() {
         openssl(
             &site,
             &format!(
-                "req -x509 -newkey {kind} -nodes -subj /CN=a -addext subjectAltName=IP:127.0.0.1 -keyout pkcs8 -out ca.pem"
+                "req -x509 -newkey {kind} -nodes -subj /CN=a \
+                 -addext subjectAltName=IP:127.0.0.1 -keyout pkcs8 -out ca.pem"
             ),
         );
 

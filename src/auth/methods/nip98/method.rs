@@ -152,7 +152,10 @@ impl AuthMethod for Nip98Method {
     }
 
     fn check_route(&self, route: &RouteFacts) -> Option<Warning> {
-        (!route.limited_by_ip).then(|| Warning {
+        if route.limited_by_ip {
+            return None;
+        }
+        Some(Warning {
             kind: "nip98-no-ip-limit",
             at: route.at.clone(),
             message: format!(

@@ -2,6 +2,7 @@
 
 mod config;
 mod method;
+mod signed_url;
 mod verify;
 
 pub use config::Nip98Config;

@@ -10,9 +10,9 @@ use nostr::key::PublicKey;
 use quick_cache::sync::Cache;
 use secp256k1::{Secp256k1, VerifyOnly, XOnlyPublicKey, schnorr};
 use serde_json::Value;
-use url::{Position, Url};
 
 use super::config::{Nip98Config, Nip98Mode};
+use super::signed_url::ExpectedUrl;
 use crate::auth::credential::{VerifiedCache, verified_cache};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
@@ -21,37 +21,48 @@ use crate::auth::setup::Setup;
 use crate::auth::single_use::SingleUse;
 use crate::base::clock::roughly;
 use crate::base::sha256;
-use crate::config::{ConfigError, join};
+use crate::config::ConfigError;
 use crate::envelope::{Reason, Refusal, quote};
-use crate::request::{BodySource, RequestContext, host_of};
+use crate::request::{BodySource, RequestContext};
 
+/// The kind of an HTTP Auth event (NIP-98).
 const KIND: u16 = 27235;
 /// Seconds either way, unless `max_age` says otherwise for the past.
 const WINDOW: f64 = 60.0;
 const MAX_POINTS: usize = 20_000;
 
+/// The verifier of one `type = "nip98"` authenticator.
 pub struct Nip98 {
     mapping: IdentityMapping,
     origins: Vec<String>,
-    strict: bool,
+    mode: Nip98Mode,
     max_age: Option<f64>,
     require_payload: bool,
     allow: Option<HashSet<String>>,
     deny: HashSet<String>,
     single_use: Option<Arc<SingleUse>>,
-    /// Reusable events, with the time of their signing.
-    cache: VerifiedCache<(Arc<Identity>, f64)>,
+    cache: VerifiedCache<ReusableEvent>,
     curve: Secp256k1<VerifyOnly>,
     /// Recent signers' keys as points on the curve. Finding the point is a tenth of a verification.
     points: Cache<PublicKey, XOnlyPublicKey>,
 }
 
-/// A public key in lower-case hex, from hex or an npub. The error does not quote it, as an nsec may
-/// have been pasted by mistake.
-pub fn pubkey(text: &str) -> Result<String, String> {
-    PublicKey::parse(text.trim())
-        .map(|key| key.to_hex())
-        .map_err(|_| "a public key is 64 hex digits or an npub".into())
+/// What is kept of a reusable event once it is verified.
+#[derive(Clone)]
+struct ReusableEvent {
+    identity: Arc<Identity>,
+    signed_at: f64,
+}
+
+/// It does not quote the text, as an nsec may have been pasted by mistake.
+#[derive(Debug, thiserror::Error)]
+#[error("a public key is 64 hex digits or an npub")]
+pub struct InvalidPublicKey;
+
+/// A public key in lower-case hex, from hex or an npub (NIP-19).
+pub fn pubkey(text: &str) -> Result<String, InvalidPublicKey> {
+    let key = PublicKey::parse(text.trim()).map_err(|_| InvalidPublicKey)?;
+    Ok(key.to_hex())
 }
 
 impl Nip98 {
@@ -61,11 +72,10 @@ impl Nip98 {
         mapping: IdentityMapping,
     ) -> Result<Self, ConfigError> {
         let single_use = SingleUse::compile(setup, config.single_use.as_ref())?;
-        let (loader, at, strict) = (
-            &mut *setup.loader,
-            setup.at,
-            config.mode == Nip98Mode::Strict,
-        );
+        let loader = &mut *setup.loader;
+        let at = setup.at;
+        let strict = config.mode == Nip98Mode::Strict;
+
         loader.ensure(
             !config.origins.is_empty(),
             &at.key("origins"),
@@ -76,6 +86,7 @@ impl Nip98 {
             &at.key("mode"),
             "`single_use` and `require_payload` need strict mode",
         )?;
+
         let origins: Vec<_> = config
             .origins
             .iter()
@@ -84,27 +95,33 @@ impl Nip98 {
         for origin in &origins {
             setup.trusts("origin", origin);
         }
+
         let loader = &*setup.loader;
         let keys = |key, list: &[String]| {
             list.iter()
                 .map(|text| pubkey(text).map_err(|cause| loader.error(&at.key(key), cause)))
                 .collect::<Result<_, _>>()
         };
+        let allow = match &config.allow {
+            Some(list) => Some(keys("allow", list)?),
+            None => None,
+        };
+        let deny = keys("deny", &config.deny)?;
+
+        let max_age = match config.max_age {
+            Some(age) => Some(age.0.as_secs_f64()),
+            None if strict => Some(WINDOW),
+            None => None,
+        };
+
         Ok(Self {
-            allow: config
-                .allow
-                .as_ref()
-                .map(|list| keys("allow", list))
-                .transpose()?,
-            deny: keys("deny", &config.deny)?,
-            max_age: config
-                .max_age
-                .map(|age| age.0.as_secs_f64())
-                .or(strict.then_some(WINDOW)),
+            allow,
+            deny,
+            max_age,
             require_payload: config.require_payload,
             mapping,
             origins,
-            strict,
+            mode: config.mode,
             single_use,
             cache: verified_cache(),
             curve: Secp256k1::verification_only(),
@@ -118,16 +135,13 @@ impl Nip98 {
         text: &str,
         body_source: &mut dyn BodySource,
     ) -> Result<Proof, Refusal> {
-        match if self.strict {
-            None
-        } else {
-            self.cache.get(text)
-        } {
-            Some((identity, signed_at)) => self
-                .ensure_fresh(request, signed_at)
-                .map(|()| identity.into()),
-            None => Box::pin(self.check(request, text, body_source)).await,
+        if self.mode == Nip98Mode::Reusable
+            && let Some(known) = self.cache.get(text)
+        {
+            self.ensure_fresh(request, known.signed_at)?;
+            return Ok(known.identity.into());
         }
+        Box::pin(self.check(request, text, body_source)).await
     }
 
     pub fn mock_identity(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
@@ -142,167 +156,131 @@ impl Nip98 {
         text: &str,
         body_source: &mut dyn BodySource,
     ) -> Result<Proof, Refusal> {
-        let json = STANDARD_NO_PAD_INDIFFERENT
-            .decode(text)
-            .or_else(|_| URL_SAFE_NO_PAD_INDIFFERENT.decode(text))
-            .ok();
-        let event: Event = json
-            .and_then(|json| serde_json::from_slice(&json).ok())
-            .ok_or_else(|| {
-                Reason::MalformedCredential.because("this is not a Nostr event in base64")
-            })?;
+        let event = decode_event(text)?;
         Reason::WrongKind.unless(event.kind.as_u16() == KIND, "the event's kind is not 27235")?;
+
         let signed_at = event.created_at.as_secs() as f64;
         self.ensure_fresh(request, signed_at)?;
-        let tag = |name: &str| {
-            let values: Vec<_> = event
-                .tags
-                .iter()
-                .filter(|tag| tag.kind() == name)
-                .map(|tag| tag.content().unwrap_or_default())
-                .collect();
-            Reason::MalformedCredential
-                .unless(!self.strict || values.len() < 2, "the event repeats a tag")
-                .map(|()| values.last().copied())
-        };
-        self.check_url(request, tag("u")?.unwrap_or_default())?;
-        let (method, sent) = (tag("method")?.unwrap_or_default(), request.head.method);
-        if self.strict && !method.eq_ignore_ascii_case(sent.as_str()) {
-            return Err(Reason::WrongSignedMethod
-                .because(format!("method tag is {}, expected {sent}", quote(method))));
-        }
-        Reason::WrongSignedMethod.unless(
-            !self.strict
-                || request
-                    .head
-                    .overridden_methods()
-                    .all(|overridden| overridden.as_ref() == Some(sent)),
-            "a method override header names a method that was not signed",
-        )?;
+        self.ensure_names_request(request, &event)?;
         Reason::BadSignature.unless(
             self.is_genuine(&event),
             "the event's id or signature does not verify",
         )?;
+
         let expires = self.max_age.map(|age| signed_at + age + 1.0);
-        // The window bounds a strict event's use, not the life of a connection that it opened.
-        let identity = self.identify(event.pubkey.to_hex(), expires.filter(|_| !self.strict))?;
-        if !self.strict {
-            self.cache
-                .insert(text.into(), (identity.clone(), signed_at));
-            return Ok(identity.into());
-        }
-        match tag("payload")? {
-            Some(hash) => {
-                let matches = hash.eq_ignore_ascii_case(&hex::encode(sha256(
-                    &request.body(body_source).await?.bytes,
-                )));
-                Reason::WrongPayload
-                    .unless(matches, "the payload tag is not the SHA-256 of the body")?;
+        match self.mode {
+            Nip98Mode::Reusable => {
+                let identity = self.identify(event.pubkey.to_hex(), expires)?;
+                let known = ReusableEvent {
+                    identity: identity.clone(),
+                    signed_at,
+                };
+                self.cache.insert(text.into(), known);
+                Ok(identity.into())
             }
-            None => Reason::WrongPayload.unless(
-                !self.require_payload || request.head.length == Some(0),
-                "the event has no payload tag",
-            )?,
+            Nip98Mode::Strict => {
+                // The window bounds the event's use, not the life of a connection that it opened.
+                let identity = self.identify(event.pubkey.to_hex(), None)?;
+                self.check_payload(request, &event, body_source).await?;
+
+                // By signature: two signings of one request in one second have the same id.
+                let replay_guard = self.single_use.as_ref().map(|table| {
+                    table.replay_guard(
+                        event.sig.to_string().as_bytes(),
+                        expires.unwrap_or(f64::MAX),
+                    )
+                });
+                Ok(Proof {
+                    identity,
+                    replay_guard,
+                })
+            }
         }
-        // By signature: two signings of one request in one second have the same id.
-        Ok(Proof {
-            identity,
-            replay_guard: self.single_use.as_ref().map(|table| {
-                table.replay_guard(
-                    event.sig.to_string().as_bytes(),
-                    expires.unwrap_or(f64::MAX),
-                )
-            }),
-        })
     }
 
-    /// Whether the id is the event's, and the signer signed that id.
+    /// Checks the `u` tag and, in strict mode, the `method` tag.
+    fn ensure_names_request(&self, request: &RequestContext, event: &Event) -> Result<(), Refusal> {
+        let url = self.tag(event, "u")?.unwrap_or_default();
+        match self.mode {
+            Nip98Mode::Reusable => ExpectedUrl::root(&self.origins).check(request, url),
+            Nip98Mode::Strict => {
+                ExpectedUrl::of(request, &self.origins).check(request, url)?;
+                check_method(request, self.tag(event, "method")?.unwrap_or_default())
+            }
+        }
+    }
+
+    /// The `payload` tag is the SHA-256 of the body, in hex (NIP-98).
+    async fn check_payload(
+        &self,
+        request: &RequestContext<'_>,
+        event: &Event,
+        body_source: &mut dyn BodySource,
+    ) -> Result<(), Refusal> {
+        let Some(signed) = self.tag(event, "payload")? else {
+            let may_lack_it = !self.require_payload || request.head.length == Some(0);
+            return Reason::WrongPayload.unless(may_lack_it, "the event has no payload tag");
+        };
+
+        let body = request.body(body_source).await?;
+        let digest = hex::encode(sha256(&body.bytes));
+        Reason::WrongPayload.unless(
+            signed.eq_ignore_ascii_case(&digest),
+            "the payload tag is not the SHA-256 of the body",
+        )
+    }
+
+    /// A tag's value. Strict mode refuses a repeated tag; otherwise the last one counts.
+    fn tag<'e>(&self, event: &'e Event, name: &str) -> Result<Option<&'e str>, Refusal> {
+        let mut value = None;
+        for tag in event.tags.iter().filter(|tag| tag.kind() == name) {
+            if value.is_some() && self.mode == Nip98Mode::Strict {
+                return Err(Reason::MalformedCredential.because("the event repeats a tag"));
+            }
+            value = Some(tag.content().unwrap_or_default());
+        }
+        Ok(value)
+    }
+
+    /// Whether the id is the event's (NIP-01), and the signer signed that id (BIP-340).
     fn is_genuine(&self, event: &Event) -> bool {
-        let (known, signature) = (
-            self.points.get(&event.pubkey),
-            schnorr::Signature::from_byte_array(event.sig.to_bytes()),
-        );
-        let point = event
-            .verify_id()
-            .then(|| known.or_else(|| event.pubkey.xonly().ok()))
-            .flatten();
-        let proven = point.filter(|point| {
-            self.curve
-                .verify_schnorr(&signature, event.id.as_bytes(), point)
-                .is_ok()
-        });
-        if let (None, Some(point)) = (known, proven) {
+        let known = self.points.get(&event.pubkey);
+        if !event.verify_id() {
+            return false;
+        }
+        let Some(point) = known.or_else(|| event.pubkey.xonly().ok()) else {
+            return false;
+        };
+
+        let signature = schnorr::Signature::from_byte_array(event.sig.to_bytes());
+        let verified = self
+            .curve
+            .verify_schnorr(&signature, event.id.as_bytes(), &point);
+        if verified.is_err() {
+            return false;
+        }
+
+        if known.is_none() {
             self.points.insert(event.pubkey, point);
         }
-        proven.is_some()
+        true
     }
 
     fn ensure_fresh(&self, request: &RequestContext, signed_at: f64) -> Result<(), Refusal> {
-        match (self.max_age, request.now.seconds().floor() - signed_at) {
-            (Some(most), age) if age > most => {
-                Err(Reason::Expired.because(format!("the event was signed {} ago", roughly(age))))
-            }
-            (Some(_), age) if age < -WINDOW => {
-                Err(Reason::NotYetValid
-                    .because(format!("the event is dated {} ahead", roughly(age))))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn check_url(&self, request: &RequestContext, signed: &str) -> Result<(), Refusal> {
-        let head = &request.head;
-        let target = if self.strict {
-            head.query
-                .map_or(head.path.into(), |query| format!("{}?{query}", head.path))
-        } else {
-            "/".into()
-        };
-        // A strict event is for one host. Behind a proxy that renames the host, it may be any of ours.
-        let asked = [Some(head.authority), request.client.host]
-            .into_iter()
-            .flatten()
-            .filter_map(host_of);
-        let is_of = |origin: &str, host: &str| {
-            origin
-                .split_once("://")
-                .and_then(|(_, rest)| host_of(rest))
-                .is_some_and(|own| own == host)
-        };
-        let is_asked = |origin: &str| asked.clone().any(|host| is_of(origin, &host));
-        let bound = self.strict && self.origins.iter().any(|origin| is_asked(origin));
-        let origins = || {
-            self.origins
-                .iter()
-                .filter(|origin| !bound || is_asked(origin))
-        };
-        // As written, or as a client's URL parser would have sent it.
-        let as_written = origins().any(|origin| signed.strip_prefix(origin) == Some(&target));
-        let as_parsed = || {
-            Url::parse(signed).is_ok_and(|url| {
-                origins().any(|origin| *origin == url[..Position::AfterPort])
-                    && url[Position::BeforePath..Position::AfterQuery] == target
-            })
-        };
-        if as_written || as_parsed() {
+        let Some(max_age) = self.max_age else {
             return Ok(());
-        }
-        // A log never holds a query's values.
-        let shown = |url: &str| {
-            quote(
-                &url.split_once('?')
-                    .filter(|_| request.dry_run.is_none())
-                    .map_or(url.into(), |(start, _)| format!("{start}?…")),
-            )
         };
-        Err(Reason::WrongUrl.because(format!(
-            "u tag is {}, expected {}",
-            shown(signed),
-            join(
-                origins().map(|origin| shown(&format!("{origin}{target}"))),
-                " or "
-            )
-        )))
+
+        let age = request.now.seconds().floor() - signed_at;
+        if age > max_age {
+            let detail = format!("the event was signed {} ago", roughly(age));
+            return Err(Reason::Expired.because(detail));
+        }
+        if age < -WINDOW {
+            let detail = format!("the event is dated {} ahead", roughly(age));
+            return Err(Reason::NotYetValid.because(detail));
+        }
+        Ok(())
     }
 
     fn identify(&self, principal: String, expires: Option<f64>) -> Result<Arc<Identity>, Refusal> {
@@ -316,10 +294,35 @@ impl Nip98 {
                 .is_none_or(|allowed| allowed.contains(&principal)),
             "the signer is not on the allow list",
         )?;
+
         self.mapping.complete(Identity {
             principal,
             expires,
             ..self.mapping.blank()
         })
     }
+}
+
+/// Clients differ on the alphabet (RFC 4648 §4 and §5) and on padding, so any is taken.
+fn decode_event(text: &str) -> Result<Event, Refusal> {
+    let malformed = || Reason::MalformedCredential.because("this is not a Nostr event in base64");
+    let json = STANDARD_NO_PAD_INDIFFERENT
+        .decode(text)
+        .or_else(|_| URL_SAFE_NO_PAD_INDIFFERENT.decode(text))
+        .map_err(|_| malformed())?;
+    serde_json::from_slice(&json).map_err(|_| malformed())
+}
+
+fn check_method(request: &RequestContext, signed: &str) -> Result<(), Refusal> {
+    let sent = request.head.method;
+    if !signed.eq_ignore_ascii_case(sent.as_str()) {
+        let detail = format!("method tag is {}, expected {sent}", quote(signed));
+        return Err(Reason::WrongSignedMethod.because(detail));
+    }
+
+    let mut overrides = request.head.overridden_methods();
+    Reason::WrongSignedMethod.unless(
+        overrides.all(|method| method.as_ref() == Some(sent)),
+        "a method override header names a method that was not signed",
+    )
 }

@@ -1,0 +1,46 @@
+//! Undoes the content coding of a backend's error (RFC 9110 §8.4.1), within a bound.
+
+use std::borrow::Cow;
+use std::io::Read;
+
+use http::HeaderMap;
+use http::header::CONTENT_ENCODING;
+
+use super::MAX_ERROR_BODY;
+
+/// `None` if the coding is unknown, the data is damaged, or the result is too long.
+pub fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+    let Some(coding) = headers.get(CONTENT_ENCODING) else {
+        return Some(body.into());
+    };
+
+    let decoder: Box<dyn Read> = match coding.as_bytes().to_ascii_lowercase().as_slice() {
+        b"identity" => return Some(body.into()),
+        b"gzip" | b"x-gzip" => Box::new(flate2::read::MultiGzDecoder::new(body)),
+        // It should have zlib's wrapper, whose method is 8 (RFC 1950 §2.2), but some send none.
+        b"deflate" if body.first().is_some_and(|first| first & 0x0f == 8) => {
+            Box::new(flate2::read::ZlibDecoder::new(body))
+        }
+        b"deflate" => Box::new(flate2::read::DeflateDecoder::new(body)),
+        // 0x11 opens Brotli's large-window variant, which HTTP does not allow and which may
+        // ask for a gigabyte.
+        b"br" if body.first() != Some(&0x11) => Box::new(brotli::Decompressor::new(body, 4096)),
+        b"zstd" => {
+            let mut decoder = zstd::Decoder::with_buffer(body).ok()?;
+            // HTTP allows a window of 8 MB (RFC 9659 §3).
+            decoder.window_log_max(23).ok()?;
+            Box::new(decoder)
+        }
+        _ => return None,
+    };
+
+    let mut plain = Vec::new();
+    decoder
+        .take(MAX_ERROR_BODY as u64 + 1)
+        .read_to_end(&mut plain)
+        .ok()?;
+    if plain.len() > MAX_ERROR_BODY {
+        return None;
+    }
+    Some(plain.into())
+}
