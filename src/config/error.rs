@@ -71,6 +71,17 @@ impl ConfigError {
         }
     }
 
+    /// Stars out every value on the quoted line, for an error about one that may be a secret.
+    pub(super) fn hiding_values(mut self) -> Self {
+        if let Some(place) = &mut self.place {
+            let after_key = place.text.find('=').map_or(0, |equals| equals + 1);
+            let start = after_key.min(place.marked.start);
+            let stars = "*".repeat(place.text.len() - start);
+            place.text.replace_range(start.., &stars);
+        }
+        self
+    }
+
     /// The report for a terminal, in colour.
     pub fn render(&self, level: Level<'_>, id: Option<&str>) -> String {
         let mut title = level.primary_title(&self.message);

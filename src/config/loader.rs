@@ -12,6 +12,7 @@ use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
+use super::placeholder::Placeholder;
 use super::{
     ConfigDuration, ConfigError, Document, Files, KeyPath, ReadError, Secret, SecretSource,
     ShortOrTable, pem, unknown,
@@ -267,7 +268,13 @@ impl<'a> Loader<'a> {
     /// A secret's value, without a file's final line ends; `None` as for [`Self::material`].
     pub fn secret(&mut self, at: &KeyPath, secret: &Secret) -> Result<Option<String>, ConfigError> {
         let value = match secret {
-            ShortOrTable::Short(value) => Some(value.clone()),
+            ShortOrTable::Short(value) => {
+                if let Some(placeholder) = Placeholder::find(value) {
+                    let error = self.error(at, &placeholder).help(placeholder.help());
+                    return Err(error.hiding_values());
+                }
+                Some(value.clone())
+            }
             ShortOrTable::Table(SecretSource::File(path)) => self
                 .material(at, path, super::decode)?
                 .map(|text| text.trim_end_matches('\n').into()),

@@ -13,6 +13,7 @@ pub mod limit;
 mod loader;
 mod network;
 pub mod pem;
+mod placeholder;
 pub mod route;
 pub mod server;
 mod source;

@@ -282,3 +282,84 @@ fn rates_and_origins_read_as_people_type_them() {
         assert!(explain(rate, origin).contains(cause), "{cause}");
     }
 }
+
+/// A config with one JWT authenticator, whose `secret` is this TOML value.
+fn with_secret(secret: &str) -> String {
+    format!(
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = "HS256"
+        secret = {secret}
+
+        [[route]]
+        match = "/"
+        auth = "users"
+        "#
+    )
+}
+
+#[test]
+fn a_placeholder_is_not_taken_for_a_secret() {
+    let site = Site::new();
+    for placeholder in [
+        "${JWT_SECRET}",
+        "$JWT_SECRET",
+        "${JWT_SECRET:-hunter2}",
+        "$(JWT_SECRET)",
+        "%JWT_SECRET%",
+        "{{ JWT_SECRET }}",
+        "hunter2${JWT_SECRET}",
+    ] {
+        site.configure(NOWHERE, &with_secret(&format!("'{placeholder}'")));
+
+        for command in [&["check"][..], &["explain", "GET", "/"]] {
+            let (status, output) = site.cli(command);
+            assert_eq!(status, 1, "{output}");
+            assert!(output.contains(r#"{ env = "JWT_SECRET" }"#), "{output}");
+            assert!(!output.contains("hunter2"), "{output}");
+        }
+    }
+}
+
+#[test]
+fn a_placeholder_in_a_url_or_a_header_is_refused_and_the_value_is_not_shown() {
+    let site = Site::new();
+    for (backend, keys) in [
+        ("http://${SOME_NAME}/hunter2", ""),
+        (NOWHERE, "cors.origins = 'https://hunter2.${SOME_NAME}'"),
+        (
+            NOWHERE,
+            "[route.request_headers.set]\nX-A = 'hunter2 ${SOME_NAME}'",
+        ),
+        (
+            NOWHERE,
+            "[store.s]\nurl = 'redis://127.0.0.1:1/${SOME_NAME}?hunter2'",
+        ),
+    ] {
+        site.configure(backend, &format!("{OPEN}\n{keys}"));
+
+        let (status, output) = site.cli(&["check"]);
+        assert_eq!(status, 1, "{output}");
+        assert!(output.contains(r#"{ env = "SOME_NAME" }"#), "{output}");
+        assert!(!output.contains("hunter2"), "{output}");
+    }
+}
+
+#[test]
+fn a_real_secret_may_look_like_a_placeholder() {
+    const LOOK_ALIKE: &str = "${A_SECRET_THAT_IS_KEPT_OUTSIDE_THE_CONFIG}";
+    let site = Site::new();
+    site.write("secret", LOOK_ALIKE);
+
+    for secret in [
+        "'$ecr3t-x9-0123456789abcdefghijklmnop'",
+        "'$2b$12$R9h/cIPz0gi.URNNX3kh2OPST9/PgBkqquzi'",
+        "'$argon2id$v=19$m=65536,t=3,p=4$c2FsdA$AAAA'",
+        "{ file = 'secret' }",
+        "{ env = 'JWT_SECRET' }",
+    ] {
+        site.configure(NOWHERE, &with_secret(secret));
+        succeed(site.command(&["check"]).env("JWT_SECRET", LOOK_ALIKE));
+    }
+}
