@@ -15,8 +15,10 @@ use crate::review::simulate::SimulatedRequest;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  \
-        portcullis explain GET https://api.example.com/posts -H \"Authorization: Bearer $TOKEN\"\n  \
-        portcullis explain POST /tenants/acme/posts --as 'users={\"sub\":\"ann\",\"tenant_id\":\"acme\"}'")]
+        portcullis explain GET https://api.example.com/posts \
+        -H \"Authorization: Bearer $TOKEN\"\n  \
+        portcullis explain POST /tenants/acme/posts \
+        --as 'users={\"sub\":\"ann\",\"tenant_id\":\"acme\"}'")]
 pub struct Args {
     method: String,
     url: String,

@@ -396,7 +396,8 @@ mod tests {
             }
             let envelope = lift(StatusCode::from_u16(status).unwrap(), &headers, Some(&body));
             for format in JSON_FORMATS {
-                let (_, text) = render(&envelope, &Context { format, request_id: "r", retry: None });
+                let context = Context { format, request_id: "r", retry: None };
+                let (_, text) = render(&envelope, &context);
                 let again = lifted(400, &text);
                 prop_assert!(serde_json::from_slice::<Object>(&text).is_ok());
                 prop_assert_eq!(&again.message, &envelope.message);

@@ -1,4 +1,5 @@
-//! A request as checks see it: its head, its client, its path and its body, and the sources in them.
+//! A request as checks see it: its head, its client, its path and its body, and the sources in
+//! them.
 //!
 //! Nothing here knows of sockets, routes or credentials, so `explain` and `test` use all of it.
 
