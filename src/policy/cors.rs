@@ -8,7 +8,8 @@ use crate::envelope::{Reason, Refusal};
 use crate::request::{HeaderSink, Reply, RequestHead, tokens};
 
 /// What the gateway itself may send, which a page could not otherwise read.
-const ALWAYS_EXPOSED: &str = "retry-after, www-authenticate, ratelimit, ratelimit-policy, x-ratelimit-limit, x-ratelimit-remaining, x-ratelimit-reset";
+const ALWAYS_EXPOSED: &str = "retry-after, www-authenticate, ratelimit, ratelimit-policy, \
+    x-ratelimit-limit, x-ratelimit-remaining, x-ratelimit-reset";
 
 /// Each is an exact origin, "https://*.example.com", or "*".
 pub struct Origins(pub Vec<String>);
@@ -55,6 +56,7 @@ impl Origins {
     }
 }
 
+/// A route's `cors`: whose pages may read its responses (the Fetch Standard's CORS protocol).
 pub struct Cors {
     pub origins: Origins,
     config: route::Cors,
@@ -65,11 +67,10 @@ pub struct Cors {
 /// The one `Origin` of a request.
 pub fn origin(headers: &HeaderMap) -> Option<&str> {
     let mut lines = headers.get_all(ORIGIN).iter();
-    lines
-        .next()
-        .filter(|_| lines.next().is_none())?
-        .to_str()
-        .ok()
+    match (lines.next(), lines.next()) {
+        (Some(only), None) => only.to_str().ok(),
+        _ => None,
+    }
 }
 
 /// The method that a preflight asks about. Any other OPTIONS is routed like any request.
@@ -103,6 +104,7 @@ impl Cors {
                 )
                 .help("list the origins"));
         }
+
         let exposed = config
             .expose
             .iter()
@@ -117,6 +119,7 @@ impl Cors {
         })
     }
 
+    /// The value of `Access-Control-Allow-Origin` for a request, if its origin is allowed.
     pub fn allowed<'h>(&self, headers: &'h HeaderMap) -> Option<&'h str> {
         if self.any {
             Some("*")
@@ -136,14 +139,13 @@ impl Cors {
     pub fn preflight(&self, headers: &HeaderMap, method: &Method) -> Result<Box<Reply>, Refusal> {
         Reason::Cors.unless(self.allowed(headers).is_some(), "the origin is not listed")?;
         let mut reply = Box::new(Reply::empty(StatusCode::NO_CONTENT));
-        reply.set(
-            ACCESS_CONTROL_ALLOW_METHODS,
-            &self
-                .config
-                .methods
-                .as_ref()
-                .map_or(method.to_string(), |methods| join(methods.iter(), ", ")),
-        );
+
+        let methods = match &self.config.methods {
+            Some(methods) => join(methods.iter(), ", "),
+            None => method.to_string(),
+        };
+        reply.set(ACCESS_CONTROL_ALLOW_METHODS, &methods);
+
         let allowed = match &self.config.headers {
             Some(names) => join(names.iter().map(|name| &name.0), ", "),
             None => join(
@@ -154,16 +156,9 @@ impl Cors {
         if !allowed.is_empty() {
             reply.set(ACCESS_CONTROL_ALLOW_HEADERS, &allowed);
         }
-        reply.set(
-            ACCESS_CONTROL_MAX_AGE,
-            &self
-                .config
-                .max_age
-                .unwrap_or(ConfigDuration::seconds(600))
-                .0
-                .as_secs()
-                .to_string(),
-        );
+
+        let max_age = self.config.max_age.unwrap_or(ConfigDuration::seconds(600));
+        reply.set(ACCESS_CONTROL_MAX_AGE, &max_age.0.as_secs().to_string());
         reply.set(
             VARY,
             "Access-Control-Request-Method, Access-Control-Request-Headers",
@@ -181,6 +176,30 @@ impl Cors {
             if self.config.credentials {
                 out.add(&ACCESS_CONTROL_ALLOW_CREDENTIALS, b"true");
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_origin_is_listed_whole_or_as_a_subdomain() {
+        for (listed, origin, expected) in [
+            ("*", "null", true),
+            ("https://a.test", "https://a.test", true),
+            ("https://a.test", "http://a.test", false),
+            ("https://a.test", "https://a.test:8443", false),
+            ("https://a.test", "https://a.test.b.test", false),
+            ("https://*.a.test", "https://x.y.a.test", true),
+            ("https://*.a.test", "https://a.test", false),
+            ("https://*.a.test", "https://.a.test", false),
+            ("https://*.a.test", "https://xa.test", false),
+            ("https://*.a.test", "https://b.test/.a.test", false),
+        ] {
+            let holds = Origins(vec![listed.into()]).holds(origin);
+            assert_eq!(holds, expected, "{origin} in {listed}");
         }
     }
 }

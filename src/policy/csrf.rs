@@ -12,6 +12,7 @@ use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable};
 use crate::envelope::{Reason, Refusal};
 use crate::request::{RequestContext, body};
 
+/// A route's `csrf`, where it is not off.
 pub struct Csrf {
     pub mode: CsrfMode,
     pub origins: Origins,
@@ -42,17 +43,26 @@ impl Csrf {
     }
 
     pub fn check(&self, context: &RequestContext) -> Result<(), Refusal> {
-        let (request, headers) = (&context.head, context.head.headers);
-        let (origin, has_origin) = (cors::origin(headers), headers.contains_key(ORIGIN));
-        let safe = matches!(
+        let request = &context.head;
+        let headers = request.headers;
+        let origin = cors::origin(headers);
+        let has_origin = headers.contains_key(ORIGIN);
+
+        let only_reads = matches!(
             *request.method,
             Method::GET | Method::HEAD | Method::OPTIONS
-        ) && !(has_origin && request.is_websocket());
-        let spared =
-            || self.except_json && body::kind(headers).is_ok_and(|kind| kind == BodyType::Json);
-        if safe || origin.is_some_and(|origin| self.origins.holds(origin)) || spared() {
+        );
+        if only_reads && !(has_origin && request.is_websocket()) {
             return Ok(());
         }
+        if origin.is_some_and(|origin| self.origins.holds(origin)) {
+            return Ok(());
+        }
+        // A page cannot send JSON to another origin without a preflight.
+        if self.except_json && body::kind(headers).is_ok_and(|kind| kind == BodyType::Json) {
+            return Ok(());
+        }
+
         if self.mode == CsrfMode::Browser {
             if let Some(site) = headers.get("sec-fetch-site") {
                 return Reason::Csrf.unless(
@@ -64,14 +74,65 @@ impl Csrf {
                 return Ok(());
             }
         }
+
         Reason::Csrf.unless(has_origin, "Origin is missing")?;
         let host = context.client.host.unwrap_or(request.authority);
-        let same = origin
-            .and_then(|origin| origin.split_once("://"))
-            .is_some_and(|(scheme, authority)| {
-                let default_port = if scheme == "https" { ":443" } else { ":80" };
-                authority.eq_ignore_ascii_case(host.strip_suffix(default_port).unwrap_or(host))
-            });
+        let same = origin.is_some_and(|origin| names_host(origin, host));
         Reason::Csrf.unless(same, "Origin is not this host")
+    }
+}
+
+/// An origin leaves out its scheme's default port (RFC 6454 §6.2), which a `Host` may have.
+fn names_host(origin: &str, host: &str) -> bool {
+    let Some((scheme, authority)) = origin.split_once("://") else {
+        return false;
+    };
+    let default_port = if scheme == "https" { ":443" } else { ":80" };
+    authority.eq_ignore_ascii_case(host.strip_suffix(default_port).unwrap_or(host))
+}
+
+#[cfg(test)]
+mod tests {
+    use http::HeaderMap;
+
+    use super::*;
+    use crate::base::clock::Now;
+    use crate::request::{Peer, RequestHead};
+
+    #[test]
+    fn only_another_sites_changes_are_refused() {
+        let csrf = Csrf {
+            mode: CsrfMode::Browser,
+            origins: Origins(vec!["https://friend.test".into()]),
+            except_json: false,
+        };
+        let peer = Peer::new([192, 0, 2, 1].into(), true, None);
+
+        for (method, name, value, passes) in [
+            (Method::GET, "origin", "https://b.test", true),
+            (Method::POST, "user-agent", "curl", true),
+            (Method::POST, "origin", "https://a.test", true),
+            (Method::POST, "origin", "https://friend.test", true),
+            (Method::POST, "origin", "https://b.test", false),
+            (Method::POST, "origin", "http://a.test", false),
+            (Method::POST, "origin", "null", false),
+            (Method::PUT, "sec-fetch-site", "same-origin", true),
+            (Method::PUT, "sec-fetch-site", "same-site", false),
+        ] {
+            let mut headers = HeaderMap::new();
+            headers.insert(name, value.parse().unwrap());
+            let head = RequestHead {
+                method: &method,
+                authority: "a.test:443",
+                path: "/",
+                query: None,
+                headers: &headers,
+                length: Some(0),
+                peer: &peer,
+            };
+
+            let context = RequestContext::new(head, &Default::default(), Now::read());
+            assert_eq!(csrf.check(&context).is_ok(), passes, "{method} {value}");
+        }
     }
 }

@@ -1,8 +1,9 @@
 //! One request, and what the policy has learnt of it so far.
 
 use super::caller::Caller;
+use super::compiled::Policy;
 use super::gateway::Gateway;
-use super::route::{Policy, Route};
+use super::route::Route;
 use super::throttle::LimitCheck;
 use crate::base::clock::Now;
 use crate::config::Source;

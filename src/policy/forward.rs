@@ -73,17 +73,24 @@ impl Exchange<'_> {
         let Some(query) = self.request.head.query else {
             return path.into();
         };
-        let withheld = |pair: &&str| {
-            self.withheld().any(|source| matches!(source, Source::Query(name) if form_urlencoded::parse(pair.as_bytes()).any(|(sent, _)| sent == **name)))
-        };
-        match query
+
+        let kept: Vec<_> = query
             .split('&')
-            .filter(|pair| !withheld(pair))
-            .collect::<Vec<_>>()
-        {
-            kept if kept.is_empty() => path.into(),
-            kept => format!("{path}?{}", kept.join("&")).into(),
+            .filter(|pair| !self.withholds_query_pair(pair))
+            .collect();
+        if kept.is_empty() {
+            return path.into();
         }
+        format!("{path}?{}", kept.join("&")).into()
+    }
+
+    fn withholds_query_pair(&self, pair: &str) -> bool {
+        self.withheld().any(|source| {
+            let Source::Query(name) = source else {
+                return false;
+            };
+            form_urlencoded::parse(pair.as_bytes()).any(|(sent, _)| sent == **name)
+        })
     }
 
     pub fn forwarded_host<'s>(&'s self, admitted: &Admitted<'s>) -> &'s str {
@@ -128,9 +135,25 @@ impl Exchange<'_> {
                 .unwrap_or(self.request.head.authority)
                 .as_bytes(),
         );
+        self.add_identity(out);
+
+        for (name, sources) in self.policy.keys.forward_headers.iter().flatten() {
+            if let Some(value) = sources.iter().find_map(|source| self.header_text(source)) {
+                out.add(&name.0, value.as_bytes());
+            }
+        }
+        for (name, value) in &self.policy.request_edits.set {
+            out.add(name, value.as_bytes());
+        }
+    }
+
+    /// Tells the backend who the caller is.
+    fn add_identity(&self, out: &mut impl HeaderSink) {
+        let names = &self.gateway.config.headers;
         if let Some(tenant) = self.tenant() {
             out.add(&names.tenant.0, encode_value(tenant, false).as_bytes());
         }
+
         if let Some(identity) = self.caller.principal() {
             out.add(
                 &names.principal.0,
@@ -149,6 +172,7 @@ impl Exchange<'_> {
                 }
             }
         }
+
         if self.policy.keys.forward_client_cert == Some(true)
             && let Some(certificate) = self
                 .caller
@@ -164,14 +188,6 @@ impl Exchange<'_> {
                 .as_bytes(),
             );
         }
-        for (name, sources) in self.policy.keys.forward_headers.iter().flatten() {
-            if let Some(value) = sources.iter().find_map(|source| self.header_text(source)) {
-                out.add(&name.0, value.as_bytes());
-            }
-        }
-        for (name, value) in &self.policy.request_edits.set {
-            out.add(name, value.as_bytes());
-        }
     }
 
     /// Whether a client's header, or trailer, goes on to the backend.
@@ -186,6 +202,7 @@ impl Exchange<'_> {
         } else {
             text.into()
         };
+
         // These would let a client choose its own address, path or identity in the backend's eyes.
         let misleading = matches!(
             &*plain,
@@ -199,6 +216,7 @@ impl Exchange<'_> {
                 | "proxy"
         ) || (plain.starts_with("x-forwarded-")
             && (disguised || !self.request.client.via_proxy));
+
         // A look-alike of a header that a check read could give the backend another value.
         let look_alike = disguised
             && self
@@ -206,6 +224,7 @@ impl Exchange<'_> {
                 .read_headers
                 .iter()
                 .any(|read| read != name && reads_as(text, read.as_str()));
+
         let withheld = |source: &Source| match source {
             Source::Header(withheld) => withheld == name,
             source => *source == Source::Bearer && name == AUTHORIZATION,
@@ -254,6 +273,7 @@ impl Exchange<'_> {
                 |source| matches!(source, Source::Cookie(withheld) if withheld.as_bytes() == name),
             )
         };
+
         let lines = self
             .request
             .head

@@ -6,13 +6,16 @@ use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashSet;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderName, Method};
 
-use super::authorise::Roles;
-use super::route::{Policy, Route};
+use super::compiled::Policy;
+use super::roles::Roles;
+use super::route::Route;
 use super::router::Router;
+use super::server_settings;
 use crate::auth::{AuthConfig, Authenticator, KeySet};
-use crate::config::route::PolicyConfig;
+use crate::config::route::{self, PolicyConfig};
 use crate::config::server::Headers;
 use crate::config::{
     Config, ConfigError, Document, Files, KeyPath, LoadMode, Loader, ReloadCache, Resources, Source,
@@ -21,7 +24,6 @@ use crate::envelope::Refusal;
 use crate::limit::Limit;
 use crate::observe::RouteMetrics;
 use crate::outbound::{Store, Stores};
-use crate::request::is_per_hop;
 use crate::tls;
 use crate::upstream::Upstream;
 
@@ -68,11 +70,26 @@ impl Gateway {
     ) -> Result<Self, ConfigError> {
         let document = Arc::new(Document::new(path, files.text(path)?));
         let mut config = GatewayConfig::parse(&document)?;
-        let mut owned_loader = Loader::new(&document, mode, files, previous);
-        let loader = &mut owned_loader;
-        check_server(loader, &config)?;
+        let mut loader = Loader::new(&document, mode, files, previous);
+        server_settings::check(&loader, &config)?;
         let routes = std::mem::take(&mut config.route).0;
 
+        let mut gateway = Self::without_routes(&mut loader, document.clone(), config)?;
+        let policies = gateway.compile_policies(&mut loader)?;
+        gateway.compile_routes(&mut loader, routes, &policies)?;
+
+        gateway.owned_headers = gateway.list_owned_headers();
+        gateway.read_headers = gateway.list_read_headers();
+        gateway.resources = loader.finish();
+        Ok(gateway)
+    }
+
+    /// Compiles the sections that policies refer to by name.
+    fn without_routes(
+        loader: &mut Loader,
+        document: Arc<Document>,
+        config: GatewayConfig,
+    ) -> Result<Self, ConfigError> {
         let stores = sections(loader, "store", &config.store, Store::compile)?;
         let authenticators = sections(loader, "auth", &config.auth, |loader, at, name, auth| {
             Authenticator::compile(loader, at, name, auth, &stores, &config.listener)
@@ -81,82 +98,89 @@ impl Gateway {
             .values()
             .flat_map(|auth| auth.facts.client_cas.clone())
             .collect();
-        let mut gateway = Self {
+
+        Ok(Self {
             limits: sections(loader, "limit", &config.limit, |loader, at, name, limit| {
                 Limit::compile(loader, at, name, limit, &stores, &authenticators)
             })?,
             upstreams: sections(loader, "upstream", &config.upstream, Upstream::compile)?,
             roles: Roles::compile(loader, &config.role)?,
             tls: tls::acceptors(loader, &config.listener, &client_cas)?,
-            document: document.clone(),
+            document,
             config,
             routes: Vec::new(),
             defaults: Arc::new(Policy::empty()),
             unmatched: RouteMetrics::default(),
             authenticators,
             stores,
-            policies_used: routes
-                .iter()
-                .filter_map(|route| route.policy.clone())
-                .collect(),
+            policies_used: Vec::new(),
             resources: Resources::default(),
             owned_headers: HashSet::default(),
             read_headers: Vec::new(),
             router: Router::default(),
-        };
-        gateway.defaults = Policy::compile(
-            loader,
-            &gateway,
-            &KeyPath::top("defaults"),
-            &gateway.config.defaults,
-            &gateway.defaults,
-        )?;
-        let policies = sections(
+        })
+    }
+
+    /// Compiles `[defaults]`, and returns each `[policy.NAME]` laid over it.
+    fn compile_policies(
+        &mut self,
+        loader: &mut Loader,
+    ) -> Result<BTreeMap<String, Arc<Policy>>, ConfigError> {
+        let at = KeyPath::top("defaults");
+        self.defaults = Policy::compile(loader, self, &at, &self.config.defaults, &self.defaults)?;
+
+        sections(
             loader,
             "policy",
-            &gateway.config.policy,
-            |loader, at, _, keys| Policy::compile(loader, &gateway, at, keys, &gateway.defaults),
-        )?;
+            &self.config.policy,
+            |loader, at, _, keys| Policy::compile(loader, self, at, keys, &self.defaults),
+        )
+    }
+
+    fn compile_routes(
+        &mut self,
+        loader: &mut Loader,
+        routes: Vec<route::Route>,
+        policies: &BTreeMap<String, Arc<Policy>>,
+    ) -> Result<(), ConfigError> {
         let mut names = HashSet::default();
-        for (index, mut route) in routes.into_iter().enumerate() {
+
+        for (index, mut config) in routes.into_iter().enumerate() {
             let at = KeyPath::top("route").key(index);
-            let base = route
-                .policy
-                .as_ref()
-                .map_or(Ok(&gateway.defaults), |name| {
-                    loader.find(&at.key("policy"), "policy", name, &policies)
-                })?;
-            let own = route.take_keys();
+            let base = match &config.policy {
+                Some(name) => loader.find(&at.key("policy"), "policy", name, policies)?,
+                None => &self.defaults,
+            };
+
+            let own = config.take_keys();
             let policy = if own == PolicyConfig::default() {
                 base.clone()
             } else {
-                Policy::compile(loader, &gateway, &at, &own, base)?
+                Policy::compile(loader, self, &at, &own, base)?
             };
-            gateway
-                .routes
-                .push(Route::compile(loader, at.clone(), &route, policy)?);
-            if let Err(other) = gateway.router.add(&gateway.routes) {
-                let (other, line) = (
-                    &gateway.routes[other],
-                    document.line(&gateway.routes[other].at).unwrap_or_default(),
-                );
-                let fault = loader.error(
-                    &at.key("match"),
-                    format!("this route ties with \"{}\" on line {line}", other.name),
-                );
-                return Err(fault.help(
-                    "give them different methods, hosts or paths; letter case does not count",
-                ));
-            }
-            loader.ensure(
-                names.insert(gateway.routes[index].name.clone()),
-                &at.key("name"),
-                "another route has this name",
-            )?;
+            let route = Route::compile(loader, at.clone(), &config, policy)?;
+            let is_new_name = names.insert(route.name.clone());
+
+            self.add_route(loader, route)?;
+            loader.ensure(is_new_name, &at.key("name"), "another route has this name")?;
+            self.policies_used.extend(config.policy);
         }
-        gateway.index_headers();
-        gateway.resources = owned_loader.finish();
-        Ok(gateway)
+        Ok(())
+    }
+
+    /// Fails if an earlier route takes some of the same requests, and neither is more specific.
+    fn add_route(&mut self, loader: &Loader, route: Route) -> Result<(), ConfigError> {
+        let at = route.at.key("match");
+        self.routes.push(route);
+        let Err(earlier) = self.router.add(&self.routes) else {
+            return Ok(());
+        };
+
+        let earlier = &self.routes[earlier];
+        let line = self.document.line(&earlier.at).unwrap_or_default();
+        let message = format!("this route ties with \"{}\" on line {line}", earlier.name);
+        let help = "give them different methods, hosts or paths; letter case does not count";
+        Err(loader.error(&at, message).help(help))
     }
 
     /// `host` is in lower case, with no port.
@@ -175,55 +199,57 @@ impl Gateway {
             .filter_map(|(name, auth)| Some((name, auth.facts.key_set.as_ref()?)))
     }
 
-    /// The default names stay owned when others are configured, since a backend may still trust them.
-    fn index_headers(&mut self) {
-        let all_keys = || self.routes.iter().map(|route| &route.policy.keys);
-        let (defaults, mapped) = (
-            Headers::default(),
-            all_keys().flat_map(|keys| keys.forward_headers.iter().flat_map(BTreeMap::keys)),
-        );
-        let owned = defaults
-            .all()
-            .into_iter()
-            .chain(self.config.headers.all())
-            .chain(mapped.map(|name| &name.0));
-        self.owned_headers = owned
-            .map(|name| {
-                name.as_str()
-                    .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
-            })
-            .collect();
+    /// The default names stay owned when others are configured, since a backend may still trust
+    /// them.
+    fn list_owned_headers(&self) -> HashSet<String> {
+        let defaults = Headers::default();
+        let mut names = Vec::from_iter(defaults.all());
+        names.extend(self.config.headers.all());
+        for route in &self.routes {
+            if let Some(mapped) = &route.policy.keys.forward_headers {
+                names.extend(mapped.keys().map(|name| &name.0));
+            }
+        }
 
-        let named = all_keys()
-            .filter_map(|keys| keys.tenant_match.as_ref()?.table())
-            .flat_map(|rule| rule.value.iter());
-        let credentials = self.authenticators.values().flat_map(|auth| {
-            auth.method
-                .sources()
-                .iter()
-                .chain(auth.config.common().tenant_match)
-        });
-        let read = named
-            .chain(credentials)
-            .chain(
-                self.limits
-                    .values()
-                    .flat_map(|limit| limit.config.by.iter()),
-            )
-            .filter_map(|source| match source {
-                Source::Header(name) => Some(name.clone()),
-                _ => None,
-            });
-        let validators = self
-            .routes
+        let is_punctuation = |c: char| !c.is_ascii_alphanumeric();
+        names
             .iter()
-            .filter_map(|route| route.policy.validator.as_ref());
-        self.read_headers = read
-            .chain(validators.flat_map(|validator| validator.headers()))
-            .chain([http::header::CONTENT_TYPE, http::header::CONTENT_ENCODING])
-            .collect::<HashSet<_>>()
-            .into_iter()
-            .collect();
+            .map(|name| name.as_str().replace(is_punctuation, "-"))
+            .collect()
+    }
+
+    fn list_read_headers(&self) -> Vec<HeaderName> {
+        let mut names = HashSet::from_iter([CONTENT_TYPE, CONTENT_ENCODING]);
+        let mut sources: Vec<&Source> = Vec::new();
+
+        for route in &self.routes {
+            let policy = &route.policy;
+            if let Some(rule) = policy
+                .keys
+                .tenant_match
+                .as_ref()
+                .and_then(|form| form.table())
+            {
+                sources.extend(rule.value.iter());
+            }
+            if let Some(validator) = &policy.validator {
+                names.extend(validator.headers());
+            }
+        }
+        for auth in self.authenticators.values() {
+            sources.extend(auth.method.sources());
+            sources.extend(auth.config.common().tenant_match);
+        }
+        for limit in self.limits.values() {
+            sources.extend(limit.config.by.iter());
+        }
+
+        for source in sources {
+            if let Source::Header(name) = source {
+                names.insert(name.clone());
+            }
+        }
+        names.into_iter().collect()
     }
 }
 
@@ -249,73 +275,4 @@ fn sections<C, T>(
         compiled.insert(name.clone(), compile(loader, &at, name, config)?);
     }
     Ok(compiled)
-}
-
-fn check_server(loader: &Loader, config: &GatewayConfig) -> Result<(), ConfigError> {
-    if config.listener.is_empty() {
-        return Err(loader
-            .error(&KeyPath::top("listener"), "there is no listener")
-            .help("add [[listener]] with address = \"127.0.0.1:8080\""));
-    }
-    let (server, at) = (&config.server, KeyPath::top("server"));
-    loader.ensure(
-        (1 << 10..=512 << 10).contains(&server.max_head.0),
-        &at.key("max_head"),
-        "`max_head` is from 1KiB to 512KiB",
-    )?;
-    loader.ensure(
-        server.threads.is_none_or(|threads| threads.get() <= 1024),
-        &at.key("threads"),
-        "`threads` is at most 1024",
-    )?;
-    let timeouts = [
-        ("handshake", server.handshake_timeout),
-        ("head", server.head_timeout),
-        ("body", server.body_timeout),
-        ("idle", server.idle_timeout),
-        ("stream", server.stream_timeout),
-    ];
-    for (key, span) in timeouts {
-        loader.positive(&at.key(format!("{key}_timeout")), span)?;
-    }
-    for (index, listener) in config.listener.iter().enumerate() {
-        let at = KeyPath::top("listener").key(index);
-        let mut earlier = config.listener[..index]
-            .iter()
-            .map(|other| other.address)
-            .chain([server.admin]);
-        loader.ensure(
-            listener.address.port() == 0 || !earlier.any(|other| other == listener.address),
-            &at.key("address"),
-            "this address is used twice",
-        )?;
-        loader.ensure(
-            !listener.proxy_protocol || !server.trusted_proxies.is_empty(),
-            &at.key("proxy_protocol"),
-            "the PROXY protocol needs `server.trusted_proxies`",
-        )?;
-    }
-    let names = config.headers.all();
-    if let Some(name) = names
-        .iter()
-        .find(|name| is_per_hop(name.as_str()) || ["host", "cookie"].contains(&name.as_str()))
-    {
-        return Err(loader.error(
-            &KeyPath::top("headers"),
-            format!("`{name}` is part of HTTP itself; choose another name"),
-        ));
-    }
-    if let Some(file) = config.log.audit.as_ref().filter(|_| !loader.is_offline()) {
-        let folder = loader.path(file).with_file_name(".");
-        loader.ensure(
-            folder.is_dir(),
-            &KeyPath::top("log").key("audit"),
-            "the audit file's folder does not exist",
-        )?;
-    }
-    loader.ensure(
-        names.iter().collect::<HashSet<_>>().len() == names.len(),
-        &KeyPath::top("headers"),
-        "two of these headers have the same name",
-    )
 }

@@ -6,22 +6,27 @@
 mod authenticate;
 mod authorise;
 mod caller;
+mod compiled;
 mod cors;
 mod csrf;
 mod exchange;
 mod forward;
 mod gateway;
 mod guards;
+mod header_edits;
 mod pipeline;
 mod respond;
+mod roles;
 mod route;
 mod router;
 mod routing;
 mod schema;
+mod server_settings;
 mod throttle;
 mod validate;
 
+pub use compiled::Policy;
 pub use exchange::Exchange;
 pub use gateway::{Gateway, GatewayConfig};
 pub use pipeline::{Admitted, Decision};
-pub use route::{Policy, Route};
+pub use route::Route;

@@ -57,6 +57,7 @@ impl Exchange<'_> {
             self.list_allowed_methods(&mut reply);
         }
         self.challenge(refusal, &mut reply);
+
         if self.request.head.is_grpc() {
             let message = percent_encoding::utf8_percent_encode(
                 &envelope.message,
@@ -79,7 +80,8 @@ impl Exchange<'_> {
         self.enclose(&envelope, retry, envelope.code.is_some(), reply)
     }
 
-    /// RFC 9110 and RFC 6750 challenges.
+    /// A 401 says how to authenticate (RFC 9110 §11.6.1), and a bearer token is told what it
+    /// lacks (RFC 6750 §3).
     fn challenge(&self, refusal: &Refusal, reply: &mut Reply) {
         if reply.status == StatusCode::UNAUTHORIZED {
             let rejected = refusal.reason != Reason::NoCredential;
@@ -136,14 +138,15 @@ impl Exchange<'_> {
         let known = headers.contains_key(&STACK_HEADERS[0])
             || (envelope.code.is_some() && status.is_client_error() && status != 429);
         self.policy.error_overrides.fill(&mut envelope);
+
         let mut reply = Reply::empty(status);
         let stack = self.policy.errors.format == Format::Stack;
-        for (name, value) in headers.iter().filter(|(name, _)| {
-            self.returns(name)
-                && !envelope::describes_body(name)
-                && !(stack && **name == STACK_HEADERS[0])
-        }) {
-            reply.headers.append(name, value.clone());
+        for (name, value) in headers {
+            let is_restated =
+                envelope::describes_body(name) || (stack && *name == STACK_HEADERS[0]);
+            if self.returns(name) && !is_restated {
+                reply.headers.append(name, value.clone());
+            }
         }
         self.enclose(&envelope, None, known && envelope.code.is_some(), reply)
     }
@@ -200,7 +203,8 @@ impl Exchange<'_> {
                 .any(|name| self.request.head.headers.contains_key(*name))
     }
 
-    /// Whether a backend's header goes on to the client. Where the gateway has CORS, its set is the only one.
+    /// Whether a backend's header goes on to the client. Where the gateway has CORS, its
+    /// set is the only one.
     pub fn returns(&self, name: &HeaderName) -> bool {
         !(is_per_hop(name.as_str())
             || (self.policy.cors.is_some() && name.as_str().starts_with("access-control-")))
@@ -214,16 +218,16 @@ impl Exchange<'_> {
         fields: impl Iterator<Item = HeaderField<'f>>,
         out: &mut impl HeaderSink,
     ) {
-        let (policy, request_id) = (self.policy, &self.gateway.config.headers.request_id.0);
-        let (stack, hsts) = (
-            policy.errors.format == Format::Stack,
-            policy.hsts.as_ref().filter(|_| self.request.client.https),
-        );
+        let policy = self.policy;
+        let request_id = &self.gateway.config.headers.request_id.0;
+        let stack = policy.errors.format == Format::Stack;
+        let hsts = policy.hsts.as_ref().filter(|_| self.request.client.https);
         let replaced_limits = if self.enforced().next().is_some() {
             policy.limit_headers()
         } else {
             &LIMIT_HEADERS[..0]
         };
+
         let nominated = nominated(headers);
         for field @ (name, ..) in fields {
             let replaced = name == request_id
@@ -234,6 +238,7 @@ impl Exchange<'_> {
                 out.copy(field);
             }
         }
+
         out.add(request_id, self.request.id.as_str().as_bytes());
         self.limit_headers(out);
         if let Some(cors) = &policy.cors {
@@ -242,6 +247,7 @@ impl Exchange<'_> {
         if let Some(hsts) = hsts {
             out.add(&STRICT_TRANSPORT_SECURITY, hsts.as_bytes());
         }
+
         if policy.keys.security_headers == Some(true) {
             for (name, value) in SECURITY_HEADERS.iter().filter(|(name, _)| {
                 !headers.contains_key(name) && !policy.response_edits.touches(name)
@@ -249,6 +255,7 @@ impl Exchange<'_> {
                 out.add(name, value.as_bytes());
             }
         }
+
         if stack {
             out.add(&STACK_HEADERS[2], self.request.id.as_str().as_bytes());
             if is_error(status) && self.overrides_status() {

@@ -12,12 +12,14 @@ use crate::envelope::{Reason, Refusal};
 use crate::request::path;
 use crate::request::pattern::{Pattern, Segment};
 
+/// A tree of path segments for each host. Its leaves are indices into the gateway's routes.
 #[derive(Default)]
 pub struct Router {
     /// By exact host, or by ".example.com" for a wildcard.
     by_host: HashMap<String, Node>,
     any_host: Node,
-    /// Whether some literal differs from its folded form, so that even a plain path has two readings.
+    /// Whether some literal differs from its folded form, so that even a plain path has two
+    /// readings.
     folds: bool,
 }
 
@@ -26,7 +28,9 @@ pub struct Router {
 struct Node {
     literals: HashMap<String, Node>,
     param: Option<Box<Node>>,
+    /// The routes that end at this node, the most specific methods first.
     here: Vec<usize>,
+    /// The routes that go on from it with `{*rest}`, in the same order.
     rest: Vec<usize>,
 }
 
@@ -40,6 +44,7 @@ impl Router {
         } else {
             hosts.iter().map(Some).collect()
         };
+
         for host in hosts {
             let mut node = match host {
                 Some(host) => self
@@ -58,6 +63,7 @@ impl Router {
                     Segment::Rest(_) => node,
                 };
             }
+
             let peers = if matches!(pattern.segments.last(), Some(Segment::Rest(_))) {
                 &mut node.rest
             } else {
@@ -67,7 +73,7 @@ impl Router {
                 other
                     .methods
                     .iter()
-                    .any(|verb| pattern.methods.contains(verb))
+                    .any(|method| pattern.methods.contains(method))
                     || (other.methods.is_empty() && pattern.methods.is_empty())
             };
             if let Some(other) = peers
@@ -76,12 +82,13 @@ impl Router {
             {
                 return Err(*other);
             }
+
             peers.push(index);
             peers.sort_by_key(|peer| {
                 let methods = &routes[*peer].pattern.methods;
                 (
                     methods.is_empty(),
-                    !methods.iter().any(|verb| verb.0 == Method::HEAD),
+                    !methods.iter().any(|method| method.0 == Method::HEAD),
                 )
             });
         }
@@ -96,13 +103,14 @@ impl Router {
         method: &Method,
         path: &str,
     ) -> Result<Option<&'r Route>, Refusal> {
-        let spelling = path::inspect(path).map_err(|fault| Reason::AmbiguousPath.because(fault))?;
+        let spelling = path::inspect(path).map_err(|cause| Reason::AmbiguousPath.because(cause))?;
         let covers = |index: usize| routes[index].pattern.covers(method);
         if spelling.plain && !self.folds {
             return Ok(self
                 .search(host, path::segments(path), &mut { covers })
                 .map(|index| &routes[index]));
         }
+
         let folded = path::fold_all(path);
         let strict = self.search(host, folded.iter().map(String::as_str), &mut |index| {
             covers(index) && routes[index].pattern.matches(path)
@@ -120,6 +128,7 @@ impl Router {
             })
         };
         let mut agree = every_reading(&folded, &|other| other == strict);
+
         if path.starts_with("//") {
             // A backend that resolves the path as a URL takes its first segment for a host.
             let host_end = folded
@@ -128,6 +137,7 @@ impl Router {
                 .map_or(folded.len(), |at| at + 1);
             agree &= every_reading(&folded[host_end..], &|other| other == strict);
         }
+
         if path.contains('%') {
             // Split at its encoded slashes, the path may fall to no route, or where such slashes are
             // allowed to a broader one. It may never reach one that it does not match as sent.
@@ -138,15 +148,19 @@ impl Router {
                         .is_none_or(|other| allows_slashes && routes[other].pattern.matches(path))
             });
         }
+
         Reason::AmbiguousPath.unless(agree, "Backends could read this path as another route's")?;
         Ok(strict.map(|index| &routes[index]))
     }
 
     /// Every route that matches the host and the path, whatever its methods, most specific first.
     pub fn candidates<'r>(&self, routes: &'r [Route], host: &str, path: &str) -> Vec<&'r Route> {
-        let (folded, mut found) = (path::fold_all(path), Vec::new());
+        let folded = path::fold_all(path);
+        let mut found = Vec::new();
         self.search(host, folded.iter().map(String::as_str), &mut |index| {
-            found.extend(Some(&routes[index]).filter(|route| route.pattern.matches(path)));
+            if routes[index].pattern.matches(path) {
+                found.push(&routes[index]);
+            }
             false
         });
         found
@@ -192,5 +206,55 @@ impl Node {
             }
         };
         found.or_else(|| self.rest.iter().copied().find(|index| accept(*index)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_most_specific_route_wins() {
+        let mut config = String::new();
+        for (name, pattern, hosts) in [
+            ("rest", "/a/{*rest}", "[]"),
+            ("param", "/a/{id}", "[]"),
+            ("literal", "/a/b", "[]"),
+            ("get", "GET /a/b", "[]"),
+            ("wildcard", "/a/{*rest}", "'*.example.com'"),
+            ("exact", "/a/b", "'api.example.com'"),
+        ] {
+            config += &format!(
+                r#"
+                [[route]]
+                name = "{name}"
+                match = "{pattern}"
+                host = {hosts}
+                auth = "none"
+                "#
+            );
+        }
+        let gateway = crate::fuzz::gateway(&config);
+
+        for (host, method, path, expected) in [
+            ("other", Method::GET, "/a/b", "get"),
+            ("other", Method::HEAD, "/a/b", "get"),
+            ("other", Method::POST, "/a/b", "literal"),
+            ("other", Method::GET, "/a/c", "param"),
+            ("other", Method::GET, "/a/b/c", "rest"),
+            ("other", Method::GET, "/z", "none"),
+            ("other", Method::GET, "/a/B", "ambiguous"),
+            ("other", Method::GET, "/a/c/../b", "ambiguous"),
+            ("api.example.com", Method::GET, "/a/b", "exact"),
+            ("api.example.com", Method::GET, "/a/c", "wildcard"),
+            ("example.com", Method::GET, "/a/c", "param"),
+        ] {
+            let found = match gateway.find(host, &method, path) {
+                Ok(Some(route)) => route.name.as_str(),
+                Ok(None) => "none",
+                Err(_) => "ambiguous",
+            };
+            assert_eq!(found, expected, "{method} {host}{path}");
+        }
     }
 }

@@ -15,8 +15,8 @@ use pingora_http::RequestHeader;
 use tokio::task::unconstrained;
 
 use super::connection::{Connection, End};
-use super::downstream::{Responder, ResponseSink};
 use super::request::{self, ReceivedRequest, blank_head};
+use super::responder::{Responder, ResponseSink};
 use crate::base::clock;
 use crate::envelope::{Reason, Refusal};
 use crate::policy::Gateway;
@@ -29,11 +29,13 @@ use crate::transport::{
 /// left open that long, and the request is answered with `Connection: close`.
 const DRAIN_GRACE: Duration = Duration::from_millis(750);
 
+/// Serves requests one after another (RFC 9112 §9.3), and says how the connection is to end.
 pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
     let timer = Timer::default();
     // Polled once, it will wake this task, and from then on a flag can be read in its place.
     let mut draining = pin!(unconstrained(connection.state.drain.wait()));
     poll_fn(|cx| Poll::Ready(draining.as_mut().poll(cx).is_ready())).await;
+
     let mut idle_timeout = connection.state.gateway.load().config.server.head_timeout.0;
     let mut first = true;
     loop {
@@ -47,6 +49,7 @@ pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
         if timer.within(idle_timeout, pin!(received)).await != Some(true) {
             return End::Close;
         }
+
         let gateway = connection.state.gateway.load_full();
         let server = &gateway.config.server;
         let head = match timer
@@ -67,6 +70,7 @@ pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
             ))),
             None => Err(Reason::ClientTimeout.because("the request's head stalled")),
         };
+
         // Boxed, so that an idle connection does not hold a request's state.
         let Ok(end) = Box::pin(one_request(connection, &gateway, io, &timer, head)).await else {
             return End::Abandon;
@@ -79,7 +83,9 @@ pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
             (Some(Ok(())), Some(end)) => return end,
             _ => return End::Abandon,
         }
-        (first, idle_timeout) = (false, server.idle_timeout.0);
+
+        first = false;
+        idle_timeout = server.idle_timeout.0;
     }
 }
 
@@ -93,21 +99,21 @@ async fn one_request(
 ) -> Result<Option<End>, TransportError> {
     let mut received = ReceivedRequest {
         head: blank_head(),
-        fault: None,
+        refusal: None,
         length: Some(0),
         body: BodyReader::Empty,
     };
     match bytes.and_then(|bytes| parse(bytes, &mut received.head)) {
         Ok(Framing::Sized(0)) => {}
         Ok(framing) => {
-            (received.length, received.body) = (framing.length(), BodyReader::Http1(io, framing))
+            received.length = framing.length();
+            received.body = BodyReader::Http1(io, framing);
         }
-        Err(fault) => received.fault = Some(fault),
+        Err(refusal) => received.refusal = Some(refusal),
     }
-    let (version_11, unread) = (
-        received.head.version == Version::HTTP_11,
-        received.fault.is_some(),
-    );
+
+    let version_11 = received.head.version == Version::HTTP_11;
+    let unread = received.refusal.is_some();
     let responder = Responder::new(
         ResponseSink::Http1 { io, version_11 },
         timer,
@@ -115,13 +121,14 @@ async fn one_request(
         persists(&received.head.headers, version_11),
     );
     request::serve(connection, gateway, &mut received, &responder).await?;
-    Ok((!responder.keep_alive.get()).then(|| {
-        if unread || !responder.body_read.get() {
-            End::Linger
-        } else {
-            End::Close
-        }
-    }))
+
+    if responder.keep_alive.get() {
+        Ok(None)
+    } else if unread || !responder.body_read.get() {
+        Ok(Some(End::Linger))
+    } else {
+        Ok(Some(End::Close))
+    }
 }
 
 /// Has Pingora parse a whole head into `head`, which stays blank if it is refused.
@@ -133,11 +140,14 @@ fn parse(bytes: BytesMut, head: &mut RequestHeader) -> Result<Framing, Refusal> 
         session.set_pipelining_enabled(true);
         session.into()
     });
-    let (malformed, length) = (Reason::MalformedRequest, bytes.len());
+
+    let malformed = Reason::MalformedRequest;
+    let length = bytes.len();
     Reason::HeadTooLarge.unless(
         memchr::memchr_iter(b'\n', &bytes).count() <= MAX_HEADERS + 2,
         "The request has more than 256 headers",
     )?;
+
     PARSER.with_borrow_mut(|session| {
         session.set_pipelined_prefix(escape_target(bytes));
         let parsed = pin!(unconstrained(session.read_request())).now_or_never();
@@ -145,6 +155,7 @@ fn parse(bytes: BytesMut, head: &mut RequestHeader) -> Result<Framing, Refusal> 
             matches!(parsed, Some(Ok(Some(read))) if read >= length),
             "The request is not valid HTTP",
         )?;
+
         let framing = Framing::stated(&session.req_header().headers).map_err(|TransportError| {
             malformed.because("The only transfer coding accepted is chunked")
         })?;
@@ -162,12 +173,14 @@ fn parse(bytes: BytesMut, head: &mut RequestHeader) -> Result<Framing, Refusal> 
                 "The request has both Transfer-Encoding and Content-Length",
             )?;
         }
+
         std::mem::swap(head, session.req_header_mut());
         Ok(framing.unwrap_or(Framing::Sized(0)))
     })
 }
 
-/// Scripts send `?filter={"a":1}` as it is typed. What no URL may hold is escaped, as a browser would.
+/// Scripts send `?filter={"a":1}` as it is typed. What no URL may hold is escaped, as a
+/// browser would.
 fn escape_target(head: BytesMut) -> BytesMut {
     let is_forbidden = |byte: &u8| matches!(byte, b'"' | b'<' | b'>' | b'`');
     let (line, rest) = head.split_at(memchr::memchr(b'\n', &head).unwrap_or_default());
@@ -175,14 +188,15 @@ fn escape_target(head: BytesMut) -> BytesMut {
     if !line.iter().any(is_forbidden) || method.iter().any(is_forbidden) {
         return head;
     }
-    let (mut escaped, mut in_query) = (BytesMut::new(), false);
+
+    let mut escaped = BytesMut::new();
+    let mut in_query = false;
     for byte in line {
         in_query |= *byte == b'?';
-        match is_forbidden(byte) && !(in_query && *byte == b'`') {
-            true => {
-                escaped.extend_from_slice(percent_encoding::percent_encode_byte(*byte).as_bytes())
-            }
-            false => escaped.extend_from_slice(&[*byte]),
+        if is_forbidden(byte) && !(in_query && *byte == b'`') {
+            escaped.extend_from_slice(percent_encoding::percent_encode_byte(*byte).as_bytes());
+        } else {
+            escaped.extend_from_slice(&[*byte]);
         }
     }
     escaped.extend_from_slice(rest);

@@ -3,21 +3,26 @@
 use std::cell::{Cell, RefCell};
 use std::pin::pin;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use h2::server::SendResponse;
 use pingora_core::protocols::http::{authority, v2};
 use pingora_http::RequestHeader;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::connection::Connection;
-use super::downstream::{Responder, ResponseSink};
 use super::request::{self, ReceivedRequest};
+use super::responder::{Responder, ResponseSink};
 use crate::base::clock;
-use crate::envelope::Reason;
+use crate::envelope::{Reason, Refusal};
 use crate::transport::limits::{MAX_HEADERS, SMALL_FRAMES, STREAM_WINDOW};
 use crate::transport::{BodyReader, BufferedIo, Timer, content_length};
 
+/// How often a connection that has been sent GOAWAY is looked at.
+const CLOSING_CHECK: Duration = Duration::from_secs(1);
+
+/// Accepts streams until the client leaves, the connection falls idle or the gateway drains.
 pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo) {
     let server = connection.state.gateway.load().config.server.clone();
     let mut options = v2::server::default_h2_options();
@@ -31,16 +36,20 @@ pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo) {
     let Ok(Ok(mut streams)) = timeout(server.head_timeout.0, options.handshake(io)).await else {
         return;
     };
+
     // Each stream's task holds a clone.
     let last_active = Rc::new(Cell::new(clock::monotonic()));
-    let (mut draining, mut closing) = (pin!(connection.state.drain.wait()), false);
+    let mut draining = pin!(connection.state.drain.wait());
+    let mut closing = false;
     let mut check = pin!(sleep(server.idle_timeout.0));
+
     loop {
         let close = tokio::select! {
             biased;
             stream = streams.accept() => {
                 let Some(Ok((request, response))) = stream else { return };
-                let (connection, last_active) = (connection.clone(), last_active.clone());
+                let connection = connection.clone();
+                let last_active = last_active.clone();
                 tokio::task::spawn_local(async move {
                     one_request(&connection, request, response).await;
                     last_active.set(clock::monotonic());
@@ -50,21 +59,28 @@ pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo) {
             () = &mut draining, if !closing => true,
             () = &mut check => {
                 let busy = Rc::strong_count(&last_active) > 1;
-                let left = (last_active.get() + server.idle_timeout.0).saturating_sub(clock::monotonic());
+                let idle_at = last_active.get() + server.idle_timeout.0;
+                let left = idle_at.saturating_sub(clock::monotonic());
                 if closing && !busy && (left.is_zero() || !streams.has_streams()) {
                     return;
                 }
-                let pause = if closing { std::time::Duration::from_secs(1) } else if busy { server.idle_timeout.0 } else { left };
-                check.as_mut().reset(tokio::time::Instant::now() + pause);
+
+                let pause = if closing {
+                    CLOSING_CHECK
+                } else if busy {
+                    server.idle_timeout.0
+                } else {
+                    left
+                };
+                check.as_mut().reset(Instant::now() + pause);
                 !busy && left.is_zero()
             }
         };
+
         if !closing && (close || connection.over_capacity) {
             closing = true;
             streams.graceful_shutdown();
-            check
-                .as_mut()
-                .reset(tokio::time::Instant::now() + std::time::Duration::from_secs(1));
+            check.as_mut().reset(Instant::now() + CLOSING_CHECK);
         }
     }
 }
@@ -77,39 +93,20 @@ async fn one_request(
     let gateway = connection.state.gateway.load_full();
     let (head, body) = request.into_parts();
     let head = RequestHeader::from(head);
-    let size = head.raw_path().len()
-        + head
-            .headers
-            .iter()
-            .map(|(name, value)| name.as_str().len() + value.len() + 4)
-            .sum::<usize>();
-    let fault = Reason::HeadTooLarge
-        .unless(
-            size <= gateway.config.server.max_head.0 && head.headers.len() <= MAX_HEADERS,
-            "The request's head is too large, or has more than 256 headers",
-        )
-        .and_then(|()| {
-            Reason::MalformedRequest.unless(
-                authority::validate_request_authority(&head).is_ok(),
-                "Host and :authority do not agree",
-            )
-        })
-        .and_then(|()| {
-            Reason::MalformedRequest.unless(
-                !head.raw_path().iter().any(|byte| *byte <= b' '),
-                "The URL has a space or a control character",
-            )
-        });
+    let mut refusal = check(&head, gateway.config.server.max_head.0).err();
+
     let stated = content_length(&head.headers);
-    let fault = fault.and_then(|()| {
-        Reason::MalformedRequest.unless(stated.is_ok(), "The Content-Length is not valid")
-    });
+    if refusal.is_none() && stated.is_err() {
+        refusal = Some(Reason::MalformedRequest.because("The Content-Length is not valid"));
+    }
     let (length, body) = if body.is_end_stream() {
         (Some(0), BodyReader::Empty)
     } else {
         (stated.unwrap_or_default(), BodyReader::Http2(body))
     };
-    let (timer, stream) = (Timer::default(), RefCell::new(response));
+
+    let timer = Timer::default();
+    let stream = RefCell::new(response);
     let responder = Responder::new(
         ResponseSink::Http2(&stream),
         &timer,
@@ -118,14 +115,37 @@ async fn one_request(
     );
     let mut received = ReceivedRequest {
         head,
-        fault: fault.err(),
+        refusal,
         length,
         body,
     };
+
     if request::serve(connection, &gateway, &mut received, &responder)
         .await
         .is_err()
     {
         stream.borrow_mut().send_reset(h2::Reason::INTERNAL_ERROR);
     }
+}
+
+/// Holds a head to what the HTTP/1 parser would have demanded of it.
+fn check(head: &RequestHeader, max_head: usize) -> Result<(), Refusal> {
+    let mut size = head.raw_path().len();
+    for (name, value) in &head.headers {
+        size += name.as_str().len() + value.len() + ": \r\n".len();
+    }
+    Reason::HeadTooLarge.unless(
+        size <= max_head && head.headers.len() <= MAX_HEADERS,
+        "The request's head is too large, or has more than 256 headers",
+    )?;
+
+    // RFC 9113 §8.3.1.
+    Reason::MalformedRequest.unless(
+        authority::validate_request_authority(head).is_ok(),
+        "Host and :authority do not agree",
+    )?;
+    Reason::MalformedRequest.unless(
+        !head.raw_path().iter().any(|byte| *byte <= b' '),
+        "The URL has a space or a control character",
+    )
 }

@@ -4,12 +4,13 @@
 //! crosses threads. Pingora parses and vets each client's head.
 
 mod connection;
-mod downstream;
 pub mod http1;
 pub mod http2;
 mod record;
 mod relay;
 mod request;
+mod request_body;
+mod responder;
 mod state;
 #[cfg(test)]
 mod tests;

@@ -8,6 +8,7 @@ use crate::envelope::{Reason, Refusal};
 use crate::observe::{Channel, Level, Line, METRICS};
 use crate::policy::Exchange;
 
+/// How a request ended, as the log and the metrics tell it.
 pub struct RequestEnd {
     /// The true status, whatever was sent. 499 if the client left before there was one.
     pub status: u16,
@@ -15,65 +16,61 @@ pub struct RequestEnd {
     pub forwarded: bool,
 }
 
-pub fn record(exchange: &Exchange, ending: &RequestEnd, latency: Duration) {
-    count(exchange, ending, latency);
+pub fn record(exchange: &Exchange, end: &RequestEnd, latency: Duration) {
+    count(exchange, end, latency);
     let line = |level, channel, message, refusal: Option<&Refusal>| {
         describe(
             Line::new(exchange.request.now.unix + latency, level, channel, message),
             exchange,
-            ending.status,
+            end.status,
             latency,
             refusal,
         )
         .send();
     };
+
     for refusal in &exchange.shadowed {
-        let channel = Some(refusal.reason.channel())
-            .filter(|channel| *channel != Channel::Api)
-            .unwrap_or(Channel::Security);
+        let channel = match refusal.reason.channel() {
+            Channel::Api => Channel::Security,
+            channel => channel,
+        };
         line(Level::Warn, channel, "would refuse", Some(refusal));
     }
-    match ending
-        .refusal
-        .as_ref()
-        .map(|refusal| (refusal, refusal.reason.channel()))
-    {
-        Some((refusal, Channel::System)) => line(
-            Level::Error,
-            Channel::System,
-            "request failed",
-            Some(refusal),
-        ),
-        Some((refusal, channel)) if channel != Channel::Api => {
-            line(Level::Warn, channel, "refused", Some(refusal))
+    if let Some(refusal) = &end.refusal {
+        match refusal.reason.channel() {
+            Channel::Api => {}
+            Channel::System => line(
+                Level::Error,
+                Channel::System,
+                "request failed",
+                Some(refusal),
+            ),
+            channel => line(Level::Warn, channel, "refused", Some(refusal)),
         }
-        _ => {}
     }
-    if ending.forwarded
-        && (200..400).contains(&ending.status)
+
+    if end.forwarded
+        && (200..400).contains(&end.status)
         && !exchange.request.head.method.is_safe()
         && exchange.policy.keys.audit != Some(false)
     {
         line(Level::Info, Channel::Audit, "state changed", None);
     }
+
     if exchange.gateway.config.log.access {
-        line(
-            Level::Info,
-            Channel::Api,
-            "request",
-            ending.refusal.as_ref(),
-        );
+        line(Level::Info, Channel::Api, "request", end.refusal.as_ref());
     }
 }
 
-fn count(exchange: &Exchange, ending: &RequestEnd, latency: Duration) {
+fn count(exchange: &Exchange, end: &RequestEnd, latency: Duration) {
     let gateway = exchange.gateway;
     let (name, series) = exchange
         .route
         .map_or(("none", &gateway.unmatched), |route| {
             (&route.name, &route.metrics)
         });
-    series.observe(name, ending.status, latency);
+    series.observe(name, end.status, latency);
+
     if let Some(tenant) = exchange
         .caller
         .tenant()
@@ -81,11 +78,12 @@ fn count(exchange: &Exchange, ending: &RequestEnd, latency: Duration) {
     {
         METRICS.count_tenant(tenant, gateway.config.metrics.tenants);
     }
+
     let refusals = exchange
         .shadowed
         .iter()
         .map(|refusal| (refusal, true))
-        .chain(ending.refusal.iter().map(|refusal| (refusal, false)));
+        .chain(end.refusal.iter().map(|refusal| (refusal, false)));
     let mut passed = exchange.caller.principal();
     for (refusal, shadow) in refusals {
         count_refusal(refusal.reason, shadow);
@@ -130,6 +128,7 @@ fn describe(
         .headers
         .get(USER_AGENT)
         .map(|value| String::from_utf8_lossy(value.as_bytes()));
+
     line.text("request_id", exchange.request.id.as_str())
         .text("method", request.method.as_str())
         .text("path", request.path)

@@ -2,23 +2,23 @@
 
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::header::{EXPECT, HOST};
 use http::{Method, Version};
 use pingora_http::RequestHeader;
 
-use crate::request::fields;
-
 use super::connection::{Connection, LINGER};
-use super::downstream::{RequestBody, Responder, ResponseSink};
 use super::record::{RequestEnd, record};
 use super::relay;
+use super::request_body::RequestBody;
+use super::responder::{Responder, ResponseSink};
 use super::state::Counted;
 use crate::base::clock::{self, Now};
 use crate::envelope::{Reason, Refusal};
 use crate::policy::{Decision, Exchange, Gateway};
-use crate::request::{Reply, RequestHead, nominated};
+use crate::request::{Reply, RequestHead, fields, nominated};
 use crate::transport::limits::MAX_URL;
 use crate::transport::{BodyReader, TransportError};
 
@@ -28,7 +28,7 @@ const CLIENT_LEFT: u16 = 499;
 /// A request's head, and the reason if it is already known to be refused.
 pub struct ReceivedRequest<'a> {
     pub head: RequestHeader,
-    pub fault: Option<Refusal>,
+    pub refusal: Option<Refusal>,
     pub length: Option<u64>,
     pub body: BodyReader<'a>,
 }
@@ -38,140 +38,185 @@ pub fn blank_head() -> RequestHeader {
     http::Request::new(()).into_parts().0.into()
 }
 
-/// `Err` if the response broke off.
+/// What is left to do once the policy and the relay have had a request.
+enum Outcome {
+    /// The backend's response has been passed on.
+    Relayed,
+    /// A response of the gateway's own making is still to be sent.
+    Reply(Box<Reply>),
+    /// The refusal in [`RequestEnd`] is still to be sent.
+    Refused,
+    /// The response broke off, or nobody is left to read one.
+    Broken,
+}
+
+/// Judges a request, answers it and records it. `Err` if the response broke off.
 pub async fn serve(
     connection: &Connection,
     gateway: &Gateway,
     received: &mut ReceivedRequest<'_>,
     responder: &Responder<'_>,
 ) -> Result<(), TransportError> {
-    let (now, server) = (Now::read(), &gateway.config.server);
+    let now = Now::read();
+    let server = &gateway.config.server;
     let in_flight = Counted::new(&connection.state.requests);
+
+    // What `Connection` names is for this hop alone (RFC 9110 §7.6.1).
     for name in nominated(&received.head.headers) {
         received.head.remove_header(&name);
     }
     let head = &received.head;
-    let authority = head
-        .uri
-        .authority()
-        .map(|authority| authority.as_str())
-        .or_else(|| {
-            head.headers
-                .get(HOST)
-                .map(|host| host.to_str().unwrap_or("?"))
-        });
-    let (path, query) = (head.uri.path(), head.uri.query());
+    responder.expects_continue.set(expects_continue(head));
+
+    let mut end = RequestEnd {
+        status: CLIENT_LEFT,
+        refusal: received.refusal.take(),
+        forwarded: false,
+    };
+    let authority = authority(head);
+    if end.refusal.is_none() {
+        end.refusal = check(head, authority).err();
+    }
+    if end.refusal.is_none()
+        && (connection.over_capacity || in_flight.exceeds(server.max_requests.get()))
+    {
+        end.refusal = Some(overloaded());
+    }
+
     let request = RequestHead {
         method: &head.method,
         authority: authority.unwrap_or_default(),
-        path,
-        query,
+        path: head.uri.path(),
+        query: head.uri.query(),
         headers: &head.headers,
         length: received.length,
         peer: &connection.peer,
     };
-    let fault = received
-        .fault
-        .take()
-        .or_else(|| check(head, authority).err())
-        .or_else(|| {
-            let full = connection.over_capacity || in_flight.exceeds(server.max_requests.get());
-            full.then(|| {
-                Reason::Overloaded
-                    .because("server.max_connections or server.max_requests is reached")
-                    .retry_after(std::time::Duration::from_secs(1))
-            })
-        });
-    let expects = head.version != Version::HTTP_10
-        && head
-            .headers
-            .get(EXPECT)
-            .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-    responder.expects_continue.set(expects);
-
     let mut exchange = Exchange::new(gateway, request, now);
-    let mut incoming = RequestBody::new(
-        std::mem::replace(&mut received.body, BodyReader::Empty),
-        received.length,
-        responder,
-        server,
-    );
-    let mut ending = RequestEnd {
-        status: CLIENT_LEFT,
-        refusal: fault,
-        forwarded: false,
-    };
-    let mut own_reply = None;
-    let outcome = if ending.refusal.is_some() {
+    let reader = std::mem::replace(&mut received.body, BodyReader::Empty);
+    let mut body = RequestBody::new(reader, received.length, responder, server);
+
+    let outcome = if end.refusal.is_some() {
         responder.keep_alive.set(false);
-        Ok(())
+        Outcome::Refused
     } else {
-        let work = pin!(async {
-            match exchange.decide(&mut incoming).await {
-                Decision::Refuse(refusal) => ending.refusal = Some(refusal),
-                Decision::Respond(reply) => own_reply = Some(reply),
-                Decision::Forward(admitted) => {
-                    return relay::relay(
-                        &exchange,
-                        &admitted,
-                        head,
-                        &mut incoming,
-                        responder,
-                        &mut ending,
-                    )
-                    .await
-                    .map(|reply| own_reply = reply);
-                }
-            }
-            Ok(())
-        });
-        AssertUnwindSafe(work)
-            .catch_unwind()
-            .await
-            .map_or(Err(None), |done| done.map_err(Some))
-    };
-    let outcome = match outcome {
-        Err(None) => {
-            ending.refusal = Some(Reason::Panic.because("the request's handling panicked"));
-            responder.keep_alive.set(false);
-            if ending.status == CLIENT_LEFT {
-                Ok(())
-            } else {
-                Err(TransportError)
-            }
+        let caught = {
+            let work = pin!(handle(&mut exchange, head, &mut body, responder, &mut end));
+            AssertUnwindSafe(work).catch_unwind().await.ok()
+        };
+        match caught {
+            Some(outcome) => unless_client_left(outcome, &body, responder, &mut end),
+            None => after_panic(responder, &mut end),
         }
-        // A body that broke off because its client left is nobody's fault.
-        _ if incoming.broke && responder.gone().now_or_never().is_some() => {
-            ending.refusal = None;
-            Err(TransportError)
-        }
-        outcome => outcome.map_err(|_| TransportError),
     };
-    let reply = own_reply.or_else(|| {
-        ending
-            .refusal
-            .as_ref()
-            .filter(|_| outcome.is_ok())
-            .map(|refusal| exchange.refusal_reply(refusal).into())
-    });
-    let outcome = match reply {
+
+    let broken = matches!(outcome, Outcome::Broken);
+    let sent = match own_reply(outcome, &exchange, &end) {
         Some(reply) => {
-            ending.status = reply.status.as_u16();
-            answer(&exchange, &reply, &mut incoming, responder).await
+            end.status = reply.status.as_u16();
+            send_reply(&exchange, &reply, &mut body, responder).await
         }
-        None => outcome,
+        None if broken => Err(TransportError),
+        None => Ok(()),
     };
-    record(&exchange, &ending, clock::monotonic() - now.monotonic);
-    if outcome.is_ok()
-        && !responder.body_read.get()
-        && matches!(responder.sink, ResponseSink::Http2(_))
-    {
-        // Some clients take the reset of a stream that they are still sending on for the loss of its response.
+    record(&exchange, &end, clock::monotonic() - now.monotonic);
+
+    // Some clients take the reset of a stream that they are still sending on for the loss of its
+    // response, though RFC 9113 §8.1 forbids that.
+    let is_http2 = matches!(responder.sink, ResponseSink::Http2(_));
+    if is_http2 && sent.is_ok() && !responder.body_read.get() {
         drop((exchange, in_flight));
         responder.expects_continue.set(false);
-        incoming.drain(LINGER).await;
+        body.drain(LINGER).await;
     }
-    outcome
+    sent
+}
+
+/// Runs the policy's stages, and relays the request if they admit it.
+async fn handle(
+    exchange: &mut Exchange<'_>,
+    head: &RequestHeader,
+    body: &mut RequestBody<'_>,
+    responder: &Responder<'_>,
+    end: &mut RequestEnd,
+) -> Outcome {
+    let admitted = match exchange.decide(body).await {
+        Decision::Forward(admitted) => admitted,
+        Decision::Respond(reply) => return Outcome::Reply(reply),
+        Decision::Refuse(refusal) => {
+            end.refusal = Some(refusal);
+            return Outcome::Refused;
+        }
+    };
+
+    match relay::relay(exchange, &admitted, head, body, responder, end).await {
+        Ok(Some(rewritten)) => Outcome::Reply(rewritten),
+        Ok(None) if end.refusal.is_some() => Outcome::Refused,
+        Ok(None) => Outcome::Relayed,
+        Err(TransportError) => Outcome::Broken,
+    }
+}
+
+/// A body that broke off because its client left is nobody's fault.
+fn unless_client_left(
+    outcome: Outcome,
+    body: &RequestBody<'_>,
+    responder: &Responder<'_>,
+    end: &mut RequestEnd,
+) -> Outcome {
+    if !body.broke || responder.gone().now_or_never().is_none() {
+        return outcome;
+    }
+
+    end.refusal = None;
+    match outcome {
+        Outcome::Reply(_) => outcome,
+        _ => Outcome::Broken,
+    }
+}
+
+/// A panic is a 500, unless the backend has already given the request a status.
+fn after_panic(responder: &Responder<'_>, end: &mut RequestEnd) -> Outcome {
+    end.refusal = Some(Reason::Panic.because("the request's handling panicked"));
+    responder.keep_alive.set(false);
+
+    if end.status == CLIENT_LEFT {
+        Outcome::Refused
+    } else {
+        Outcome::Broken
+    }
+}
+
+/// The response that the gateway itself still owes the client, if any.
+fn own_reply(outcome: Outcome, exchange: &Exchange<'_>, end: &RequestEnd) -> Option<Box<Reply>> {
+    match outcome {
+        Outcome::Reply(reply) => Some(reply),
+        Outcome::Refused => Some(exchange.refusal_reply(end.refusal.as_ref()?).into()),
+        Outcome::Relayed | Outcome::Broken => None,
+    }
+}
+
+/// The target's own authority outweighs `Host` (RFC 9112 §3.2.2).
+fn authority(head: &RequestHeader) -> Option<&str> {
+    if let Some(authority) = head.uri.authority() {
+        return Some(authority.as_str());
+    }
+    let host = head.headers.get(HOST)?;
+    Some(host.to_str().unwrap_or("?"))
+}
+
+/// An HTTP/1.0 client's expectation is ignored (RFC 9110 §10.1.1).
+fn expects_continue(head: &RequestHeader) -> bool {
+    let Some(expectation) = head.headers.get(EXPECT) else {
+        return false;
+    };
+    head.version != Version::HTTP_10 && expectation.as_bytes().eq_ignore_ascii_case(b"100-continue")
+}
+
+fn overloaded() -> Refusal {
+    Reason::Overloaded
+        .because("server.max_connections or server.max_requests is reached")
+        .retry_after(Duration::from_secs(1))
 }
 
 /// What neither parser refuses, and we do.
@@ -182,6 +227,7 @@ fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
         "The URL is longer than 16 KiB",
     )?;
     malformed.unless(head.method != Method::CONNECT, "CONNECT is not supported")?;
+
     // Some backends read a method in any case, and routes do not.
     malformed.unless(
         !head
@@ -195,6 +241,7 @@ fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
         head.version == Version::HTTP_10 || authority.is_some_and(|host| !host.is_empty()),
         "The request has no Host",
     )?;
+
     let target = head.raw_path();
     let absolute = || {
         ["http://", "https://"].iter().any(|scheme| {
@@ -210,15 +257,16 @@ fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
     malformed.unless(head.raw_path_is_utf8(), "The URL is not UTF-8")
 }
 
-async fn answer(
+async fn send_reply(
     exchange: &Exchange<'_>,
     reply: &Reply,
-    incoming: &mut RequestBody<'_>,
+    body: &mut RequestBody<'_>,
     responder: &Responder<'_>,
 ) -> Result<(), TransportError> {
     if responder.keep_alive.get() {
-        incoming.discard().await;
+        body.discard().await;
     }
+
     let mut writer = responder.head(
         exchange,
         reply.status,
@@ -226,6 +274,7 @@ async fn answer(
         Some(reply.body.len() as u64),
         reply.body.is_empty(),
     )?;
+
     let time_limit = exchange.gateway.config.server.body_timeout.0;
     responder
         .timer

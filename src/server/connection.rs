@@ -6,12 +6,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ppp::{v1, v2};
-use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::process::Process;
+use super::proxy_protocol;
 use crate::observe::METRICS;
 use crate::proxy::{Connection, Counted, End, LINGER, OpenCount, http1, http2};
 use crate::request::Peer;
@@ -24,7 +23,16 @@ pub struct Accepted {
     pub ip: IpAddr,
     pub listener: usize,
     pub over_capacity: bool,
-    pub place: (Counted<Arc<OpenCount>>, Arc<()>),
+    /// Counts it against the process and against its thread, until it closes.
+    pub counted: (Counted<Arc<OpenCount>>, Arc<()>),
+}
+
+/// A connection whose handshakes are done.
+struct Opened {
+    io: BufferedIo,
+    peer: Peer,
+    /// ALPN chose HTTP/2 (RFC 9113 §3.2).
+    is_http2: bool,
 }
 
 pub async fn serve(process: Arc<Process>, accepted: Accepted) {
@@ -33,8 +41,9 @@ pub async fn serve(process: Arc<Process>, accepted: Accepted) {
         ip,
         listener,
         over_capacity,
-        place: _place,
+        counted: _counted,
     } = accepted;
+
     let deadline = process
         .proxy
         .gateway
@@ -43,11 +52,12 @@ pub async fn serve(process: Arc<Process>, accepted: Accepted) {
         .server
         .handshake_timeout
         .0;
-    let Ok(Ok((io, peer, is_http2))) =
+    let Ok(Ok(Opened { io, peer, is_http2 })) =
         Box::pin(timeout(deadline, open(&process, socket, ip, listener))).await
     else {
         return METRICS.handshake_failures.inc();
     };
+
     let connection = Rc::new(Connection {
         state: process.proxy.clone(),
         peer,
@@ -63,48 +73,47 @@ pub async fn serve(process: Arc<Process>, accepted: Accepted) {
         End::Abandon => return,
         End::Close | End::Linger => {}
     }
+
     let time_limit = connection.state.gateway.load().config.server.body_timeout.0;
     Box::pin(close(&io, time_limit, !matches!(end, End::Close))).await;
 }
 
+/// Closes in stages, so that a reset does not destroy the last response (RFC 9112 §9.6).
 async fn close(io: &BufferedIo, time_limit: Duration, linger: bool) {
-    if matches!(timeout(time_limit, io.finish()).await, Ok(Ok(()))) && (linger || !io.is_quiet()) {
-        let _ = timeout(LINGER, async {
-            while !io.some(u64::MAX).await.is_empty() {}
-        })
-        .await;
+    let Ok(Ok(())) = timeout(time_limit, io.finish()).await else {
+        return;
+    };
+
+    if linger || !io.is_quiet() {
+        let discard = async { while !io.some(u64::MAX).await.is_empty() {} };
+        let _ = timeout(LINGER, discard).await;
     }
 }
 
+/// Reads the PROXY header and shakes hands, where the listener asks for them.
 async fn open(
     process: &Process,
     socket: std::net::TcpStream,
     mut ip: IpAddr,
     listener: usize,
-) -> io::Result<(BufferedIo, Peer, bool)> {
+) -> io::Result<Opened> {
     let mut socket = socket::prepare(TcpStream::from_std(socket)?)?;
-    let (tls, proxied) = {
-        let (gateway, settings) = (process.proxy.gateway.load(), process.listeners.load());
-        (
-            settings[listener].tls.clone(),
-            settings[listener].proxy_protocol
-                && gateway
-                    .config
-                    .server
-                    .trusted_proxies
-                    .holds(ip.to_canonical()),
-        )
-    };
-    if proxied {
-        ip = proxy_header(&mut socket).await?.unwrap_or(ip);
+    let settings = process.listeners.load()[listener].clone();
+
+    if settings.proxy_protocol && is_trusted_proxy(process, ip) {
+        ip = proxy_protocol::read_client(&mut socket)
+            .await?
+            .unwrap_or(ip);
     }
-    let Some(tls) = tls else {
-        return Ok((
-            BufferedIo::new(Box::new(socket)),
-            Peer::new(ip, false, None),
-            false,
-        ));
+
+    let Some(tls) = settings.tls else {
+        return Ok(Opened {
+            io: BufferedIo::new(Box::new(socket)),
+            peer: Peer::new(ip, false, None),
+            is_http2: false,
+        });
     };
+
     let stream = tls.accept(socket).await?;
     let session = stream.get_ref().1;
     let chain = session
@@ -112,47 +121,18 @@ async fn open(
         .filter(|chain| !chain.is_empty())
         .map(|chain| ClientChain::new(chain.to_vec()));
     let is_http2 = session.alpn_protocol() == Some(b"h2");
-    Ok((
-        BufferedIo::new(Box::new(stream)),
-        Peer::new(ip, true, chain),
+    Ok(Opened {
+        io: BufferedIo::new(Box::new(stream)),
+        peer: Peer::new(ip, true, chain),
         is_http2,
-    ))
+    })
 }
 
-/// Reads the header and not a byte more. `None` for a proxy's own connection, such as a health check.
-async fn proxy_header(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
-    let invalid = || io::Error::from(io::ErrorKind::InvalidData);
-    let mut bytes = vec![0; 15];
-    socket.read_exact(&mut bytes).await?;
-    if bytes.starts_with(v2::PROTOCOL_PREFIX) {
-        bytes.push(socket.read_u8().await?);
-        bytes.resize(
-            16 + usize::from(u16::from_be_bytes([bytes[14], bytes[15]])),
-            0,
-        );
-        socket.read_exact(&mut bytes[16..]).await?;
-        let header = v2::Header::try_from(&bytes[..]).map_err(|_| invalid())?;
-        return Ok(match (header.command, header.addresses) {
-            (v2::Command::Proxy, v2::Addresses::IPv4(addresses)) => {
-                Some(addresses.source_address.into())
-            }
-            (v2::Command::Proxy, v2::Addresses::IPv6(addresses)) => {
-                Some(addresses.source_address.into())
-            }
-            _ => None,
-        });
-    }
-    while bytes.starts_with(b"PROXY ") && !bytes.ends_with(b"\n") && bytes.len() < 107 {
-        bytes.push(socket.read_u8().await?);
-    }
-    Ok(
-        match v1::Header::try_from(&bytes[..])
-            .map_err(|_| invalid())?
-            .addresses
-        {
-            v1::Addresses::Tcp4(addresses) => Some(addresses.source_address.into()),
-            v1::Addresses::Tcp6(addresses) => Some(addresses.source_address.into()),
-            v1::Addresses::Unknown => None,
-        },
-    )
+fn is_trusted_proxy(process: &Process, ip: IpAddr) -> bool {
+    let gateway = process.proxy.gateway.load();
+    gateway
+        .config
+        .server
+        .trusted_proxies
+        .holds(ip.to_canonical())
 }

@@ -1,4 +1,4 @@
-//! Listening sockets, and the request threads that their connections are dealt to.
+//! Listening sockets, and the request threads that their connections go to.
 
 use std::io;
 use std::net::SocketAddr;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, LocalRuntime};
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::spawn_local;
 
 use super::connection::{self, Accepted};
@@ -22,6 +22,7 @@ use crate::upstream::tend_pool;
 const OVERFLOW: usize = 256;
 const BACKLOG: i32 = 4096;
 
+/// A request thread, as the accepting thread sees it.
 struct Worker {
     inbox: UnboundedSender<Accepted>,
     /// Each of its connections holds a clone.
@@ -66,61 +67,78 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
-/// Starts the request threads. The first also accepts, and deals each connection to the least busy.
+/// Starts the request threads. The first also accepts, and gives each connection to
+/// the least busy.
 pub fn start(
     process: &Arc<Process>,
     threads: usize,
     listeners: Vec<std::net::TcpListener>,
 ) -> io::Result<()> {
-    let (workers, inboxes): (Vec<_>, Vec<_>) = (0..threads)
-        .map(|_| unbounded_channel())
-        .map(|(inbox, mail)| {
-            (
-                Worker {
-                    inbox,
-                    load: Arc::default(),
-                },
-                mail,
-            )
-        })
-        .unzip();
-    let mut dealing = Some((workers, listeners));
+    let mut workers = Vec::new();
+    let mut inboxes = Vec::new();
+    for _ in 0..threads {
+        let (sender, receiver) = unbounded_channel();
+        workers.push(Worker {
+            inbox: sender,
+            load: Arc::default(),
+        });
+        inboxes.push(receiver);
+    }
+
+    let mut acceptor = Some(Acceptor { listeners, workers });
     let (report, started) = std::sync::mpsc::channel();
-    for (index, mut mail) in inboxes.into_iter().enumerate() {
-        let (process, dealing, report) = (process.clone(), dealing.take(), report.clone());
-        std::thread::Builder::new()
-            .name(format!("request-{index}"))
-            .spawn(move || {
-                let outcome = runtime().and_then(|runtime| {
-                    runtime.block_on(async {
-                        if let Some((workers, listeners)) = dealing {
-                            let workers: Rc<[Worker]> = workers.into();
-                            for (index, listener) in listeners.into_iter().enumerate() {
-                                spawn_local(deal(
-                                    process.clone(),
-                                    TcpListener::from_std(listener)?,
-                                    index,
-                                    workers.clone(),
-                                ));
-                            }
-                        }
-                        let _ = report.send(Ok(()));
-                        spawn_local(async move {
-                            while let Some(accepted) = mail.recv().await {
-                                spawn_local(connection::serve(process.clone(), accepted));
-                            }
-                        });
-                        loop {
-                            tokio::time::sleep(Duration::from_secs(1)).await;
-                            tend_pool();
-                            return_free_memory();
-                        }
-                    })
-                });
-                let _ = report.send(outcome);
-            })?;
+    for (index, inbox) in inboxes.into_iter().enumerate() {
+        let process = process.clone();
+        let acceptor = acceptor.take();
+        let report = report.clone();
+
+        let thread = std::thread::Builder::new().name(format!("request-{index}"));
+        thread.spawn(move || {
+            let outcome = runtime().and_then(|runtime| {
+                runtime.block_on(async {
+                    if let Some(acceptor) = acceptor {
+                        acceptor.start(&process)?;
+                    }
+                    let _ = report.send(Ok(()));
+                    work(process, inbox).await
+                })
+            });
+            let _ = report.send(outcome);
+        })?;
     }
     started.iter().take(threads).collect()
+}
+
+/// What the first request thread needs to accept connections for all of them.
+struct Acceptor {
+    listeners: Vec<std::net::TcpListener>,
+    workers: Vec<Worker>,
+}
+
+impl Acceptor {
+    fn start(self, process: &Arc<Process>) -> io::Result<()> {
+        let workers: Rc<[Worker]> = self.workers.into();
+        for (index, listener) in self.listeners.into_iter().enumerate() {
+            let listener = TcpListener::from_std(listener)?;
+            spawn_local(dispatch(process.clone(), listener, index, workers.clone()));
+        }
+        Ok(())
+    }
+}
+
+/// A request thread's life: it serves the connections that it is given, and tidies up each second.
+async fn work(process: Arc<Process>, mut inbox: UnboundedReceiver<Accepted>) -> ! {
+    spawn_local(async move {
+        while let Some(accepted) = inbox.recv().await {
+            spawn_local(connection::serve(process.clone(), accepted));
+        }
+    });
+
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        tend_pool();
+        return_free_memory();
+    }
 }
 
 /// mimalloc hands free pages back to the system only while more are being freed, so the memory of a
@@ -131,7 +149,13 @@ fn return_free_memory() {
     unsafe { libmimalloc_sys::mi_collect(false) }
 }
 
-async fn deal(process: Arc<Process>, listener: TcpListener, index: usize, workers: Rc<[Worker]>) {
+/// Accepts one listener's connections until the drain begins.
+async fn dispatch(
+    process: Arc<Process>,
+    listener: TcpListener,
+    index: usize,
+    workers: Rc<[Worker]>,
+) {
     let mut draining = std::pin::pin!(process.proxy.drain.wait());
     loop {
         let (socket, from) = tokio::select! {
@@ -140,28 +164,32 @@ async fn deal(process: Arc<Process>, listener: TcpListener, index: usize, worker
             accepted = accept(&listener) => accepted,
         };
         METRICS.accepted.inc();
-        let (open, most) = (
-            Counted::new(process.proxy.connections.clone()),
-            process
-                .proxy
-                .gateway
-                .load()
-                .config
-                .server
-                .max_connections
-                .get(),
-        );
-        let worker = workers
+
+        let open = Counted::new(process.proxy.connections.clone());
+        let most = process
+            .proxy
+            .gateway
+            .load()
+            .config
+            .server
+            .max_connections
+            .get();
+        if open.exceeds(most.saturating_add(OVERFLOW)) {
+            continue;
+        }
+
+        let least_busy = workers
             .iter()
-            .min_by_key(|worker| Arc::strong_count(&worker.load))
-            .filter(|_| !open.exceeds(most.saturating_add(OVERFLOW)));
-        if let Some((worker, socket)) = worker.zip(socket.into_std().ok()) {
+            .min_by_key(|worker| Arc::strong_count(&worker.load));
+        if let Some(worker) = least_busy
+            && let Ok(socket) = socket.into_std()
+        {
             let _ = worker.inbox.send(Accepted {
                 socket,
                 ip: from.ip(),
                 listener: index,
                 over_capacity: open.exceeds(most),
-                place: (open, worker.load.clone()),
+                counted: (open, worker.load.clone()),
             });
         }
     }

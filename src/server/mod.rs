@@ -6,8 +6,11 @@ mod gauges;
 mod handover;
 mod listen;
 mod process;
+mod proxy_protocol;
 mod reload;
 mod run;
+mod signals;
+mod sockets;
 
 pub use listen::accept;
 pub use run::serve;

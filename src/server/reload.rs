@@ -19,6 +19,7 @@ use crate::policy::Gateway;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
 
+/// Watches the config's files, and swaps in each new [`Gateway`] that loads.
 pub struct Reloader {
     process: Arc<Process>,
     /// The files of the config that serves.
@@ -26,22 +27,24 @@ pub struct Reloader {
     /// Each file as it stood at the last attempt, good or not.
     watched: BTreeMap<PathBuf, FileStamp>,
     /// What only a restart changes.
-    fixed: [(&'static str, String); 3],
+    restart_only: [(&'static str, String); 3],
 }
 
 impl Reloader {
     pub fn new(process: Arc<Process>, files: Files) -> Self {
-        let fixed = fixed(&process.proxy.gateway.load());
+        let restart_only = restart_only(&process.proxy.gateway.load());
         Self {
             process,
             watched: files.stamps.clone(),
             good: files,
-            fixed,
+            restart_only,
         }
     }
 
     pub async fn run(mut self, asked: Arc<Notify>) {
-        let (mut last_look, mut swept) = (self.watched.clone(), clock::monotonic());
+        let mut last_look = self.watched.clone();
+        let mut swept = clock::monotonic();
+
         loop {
             let signalled = timeout(LOOK_EVERY, asked.notified()).await.is_ok();
             let look: BTreeMap<_, _> = self
@@ -49,53 +52,52 @@ impl Reloader {
                 .keys()
                 .map(|path| (path.clone(), FileStamp::of(path)))
                 .collect();
-            if signalled
-                || (look != self.watched
-                    && look == last_look
-                    && self.process.proxy.gateway.load().config.server.watch)
-            {
-                self.reload(if signalled { "signal" } else { "file" }).await;
+            let has_settled_change = look != self.watched && look == last_look;
+            if signalled {
+                self.reload("signal").await;
+            } else if has_settled_change && self.process.proxy.gateway.load().config.server.watch {
+                self.reload("file").await;
             }
             last_look = look;
+
             if clock::monotonic() >= swept + SWEEP_EVERY {
                 swept = clock::monotonic();
-                self.process
-                    .proxy
-                    .gateway
-                    .load()
-                    .limits
-                    .values()
-                    .for_each(|limit| limit.sweep(swept));
+                for limit in self.process.proxy.gateway.load().limits.values() {
+                    limit.sweep(swept);
+                }
             }
         }
     }
 
     async fn reload(&mut self, trigger: &str) {
-        let (old, good) = (self.process.proxy.gateway.load_full(), self.good.clone());
+        let old = self.process.proxy.gateway.load_full();
+        let good = self.good.clone();
         let previous = old.clone();
+        let loading = spawn_blocking(move || {
+            attempt(&previous.document.path, &good, &previous.resources.cache)
+        });
         let Ok(Attempt {
             loaded,
-            mut fault,
+            mut error,
             stamps,
-        }) = spawn_blocking(move || {
-            attempt(&previous.document.path, &good, &previous.resources.cache)
-        })
-        .await
+        }) = loading.await
         else {
             return;
         };
-        self.watched.iter_mut().for_each(|(path, stamp)| {
+
+        for (path, stamp) in &mut self.watched {
             *stamp = stamps
                 .get(path)
                 .copied()
-                .unwrap_or_else(|| FileStamp::of(path))
-        });
+                .unwrap_or_else(|| FileStamp::of(path));
+        }
         self.watched.extend(stamps);
+
         let audit = open_audit(loaded.as_ref().map_or(&old, |(gateway, _)| gateway));
         match (loaded, audit) {
-            (_, Err(audit)) => fault = fault.or(Some(audit)),
+            (_, Err(audit)) => error = error.or(Some(audit)),
             (Some((gateway, files)), Ok(())) => {
-                if fault.is_none() {
+                if error.is_none() {
                     self.watched
                         .retain(|path, _| files.stamps.contains_key(path));
                 }
@@ -104,55 +106,51 @@ impl Reloader {
             }
             (None, Ok(())) => {}
         }
-        METRICS.config_current.set(fault.is_none().into());
-        METRICS
-            .reloads
-            .with_label_values(&[if fault.is_none() {
-                "success"
-            } else {
-                "failure"
-            }])
-            .inc();
-        match fault {
+
+        METRICS.config_current.set(error.is_none().into());
+        let result = if error.is_none() {
+            "success"
+        } else {
+            "failure"
+        };
+        METRICS.reloads.with_label_values(&[result]).inc();
+        match error {
             None => observe::info("reloaded").text("trigger", trigger).send(),
-            Some(fault) => observe::error("reload failed")
+            Some(error) => observe::error("reload failed")
                 .text("trigger", trigger)
-                .text("detail", &fault.to_string())
+                .text("detail", &error.to_string())
                 .send(),
         }
     }
 
     async fn install(&self, gateway: Gateway) {
-        for ((key, _), _) in self
-            .fixed
-            .iter()
-            .zip(fixed(&gateway))
-            .filter(|(was, is)| **was != *is)
-        {
-            observe::warn("restart needed")
-                .text(
-                    "detail",
-                    &format!("a change of {key} takes effect after a restart or an upgrade"),
-                )
-                .send();
+        for ((key, was), (_, is)) in self.restart_only.iter().zip(restart_only(&gateway)) {
+            if *was != is {
+                let detail =
+                    format!("a change of {key} takes effect after a restart or an upgrade");
+                observe::warn("restart needed")
+                    .text("detail", &detail)
+                    .send();
+            }
         }
         start_tasks(&gateway).await;
+
         // A socket whose listener left the config serves on with the settings that it had.
         let mut fresh = Listening::all(&gateway);
-        let renew = |bound: &Listening| {
-            fresh
-                .iter()
-                .position(|listener| listener.address == bound.address)
-                .map_or_else(|| bound.clone(), |index| fresh.remove(index))
-        };
-        self.process.listeners.store(Arc::new(
-            self.process.listeners.load().iter().map(renew).collect(),
-        ));
+        let mut listeners = Vec::new();
+        for bound in self.process.listeners.load().iter() {
+            match fresh.iter().position(|new| new.address == bound.address) {
+                Some(index) => listeners.push(fresh.remove(index)),
+                None => listeners.push(bound.clone()),
+            }
+        }
+
+        self.process.listeners.store(Arc::new(listeners));
         self.process.proxy.gateway.store(Arc::new(gateway));
     }
 }
 
-fn fixed(gateway: &Gateway) -> [(&'static str, String); 3] {
+fn restart_only(gateway: &Gateway) -> [(&'static str, String); 3] {
     let config = &gateway.config;
     let mut addresses: Vec<_> = config
         .listener
@@ -167,45 +165,48 @@ fn fixed(gateway: &Gateway) -> [(&'static str, String); 3] {
     ]
 }
 
+/// What came of one reload. It can have both a config and an error: see [`attempt`].
 struct Attempt {
     loaded: Option<(Gateway, Files)>,
-    fault: Option<ConfigError>,
+    error: Option<ConfigError>,
     stamps: BTreeMap<PathBuf, FileStamp>,
 }
 
 /// Loads everything afresh. If that fails, each changed file is tried by itself on top of the last
 /// good ones, so that one bad file does not hold back a revocation in another.
-fn attempt(path: &Path, good: &Files, kept: &ReloadCache) -> Attempt {
+fn attempt(path: &Path, good: &Files, cache: &ReloadCache) -> Attempt {
     let mut files = Files::default();
-    let fault = match Gateway::reload(path, LoadMode::Serve, &mut files, kept) {
+    let error = match Gateway::reload(path, LoadMode::Serve, &mut files, cache) {
         Ok(gateway) => {
             return Attempt {
                 stamps: files.stamps.clone(),
                 loaded: Some((gateway, files)),
-                fault: None,
+                error: None,
             };
         }
-        Err(fault) => fault,
+        Err(error) => error,
     };
+
     let mut stamps: BTreeMap<_, _> = good
         .stamps
         .keys()
         .map(|path| (path.clone(), FileStamp::of(path)))
         .collect();
     stamps.extend(files.stamps);
+
     let mut loaded: Option<(Gateway, Files)> = None;
     for changed in good.changed() {
         let mut files = loaded
             .as_ref()
             .map_or(good, |(_, files)| files)
             .without(&changed);
-        if let Ok(gateway) = Gateway::reload(path, LoadMode::Serve, &mut files, kept) {
+        if let Ok(gateway) = Gateway::reload(path, LoadMode::Serve, &mut files, cache) {
             loaded = Some((gateway, files));
         }
     }
     Attempt {
         loaded,
-        fault: Some(fault),
+        error: Some(error),
         stamps,
     }
 }

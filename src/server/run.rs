@@ -6,17 +6,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::handover::{self, Predecessor};
-use super::process::{Listening, Process};
+use super::process::Process;
 use super::reload::{Reloader, open_audit, start_tasks};
+use super::signals::{Command, Signals};
+use super::sockets::Sockets;
 use super::{admin, listen};
-use crate::config::{ConfigError, Files, KeyPath, LoadMode, ReloadCache};
+use crate::config::{ConfigError, Files, LoadMode, ReloadCache};
 use crate::observe::{self, METRICS};
 use crate::policy::Gateway;
+
+/// How often a drain looks whether anything is still open.
+const DRAIN_CHECK: Duration = Duration::from_millis(20);
+
+/// Why the process stops serving.
+enum Exit {
+    Stopped,
+    /// A successor has taken over the sockets.
+    Replaced,
+}
 
 /// Serves until told to stop. `on_ready` gets the listeners' addresses.
 pub fn serve(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), ConfigError> {
@@ -31,158 +42,130 @@ pub fn serve(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
 }
 
 async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), ConfigError> {
-    let kinds = [
-        SignalKind::hangup(),
-        SignalKind::terminate(),
-        SignalKind::interrupt(),
-        SignalKind::user_defined2(),
-    ];
-    let [hangup, terminate, interrupt, upgrade] =
-        kinds.map(|kind| signal(kind).map_err(ConfigError::new));
-    let (mut hangup, mut terminate, mut interrupt, mut upgrade) =
-        (hangup?, terminate?, interrupt?, upgrade?);
+    let mut signals = Signals::listen().map_err(ConfigError::new)?;
     let program = handover::program();
     let mut files = Files::default();
-    let gateway = Arc::new(Gateway::reload(
-        config,
-        LoadMode::Serve,
-        &mut files,
-        &ReloadCache::default(),
-    )?);
+    let gateway = Gateway::reload(config, LoadMode::Serve, &mut files, &ReloadCache::default())?;
+    let gateway = Arc::new(gateway);
+
     raise_file_limit();
-
-    let mut predecessor =
-        Predecessor::meet().map_err(|error| format!("cannot take over the sockets: {error}"))?;
-    let listening = Listening::all(&gateway);
-    let places = listening.iter().enumerate().map(|(index, listener)| {
-        (
-            listener.address,
-            KeyPath::top("listener").key(index).key("address"),
-        )
-    });
-    let mut sockets = Vec::new();
-    for (address, at) in places.chain([(
-        gateway.config.server.admin,
-        KeyPath::top("server").key("admin"),
-    )]) {
-        let only_v6 = listening
-            .iter()
-            .any(|other| other.address.is_ipv4() && other.address.port() == address.port());
-        let socket = predecessor
-            .as_mut()
-            .and_then(|old| old.take(address))
-            .map_or_else(|| listen::bind(address, only_v6), Ok);
-        sockets.push((
-            address,
-            socket.map_err(|error| {
-                gateway
-                    .document
-                    .error(&at, format!("cannot listen on {address}: {error}"))
-            })?,
-        ));
-    }
-    let bound: Vec<_> = sockets
-        .iter()
-        .map(|(_, socket)| socket.local_addr())
-        .collect::<Result<_, _>>()
-        .map_err(ConfigError::new)?;
-    let mut copies: Vec<_> = sockets
-        .iter()
-        .map(|(_, socket)| socket.try_clone())
-        .collect::<Result<_, _>>()
-        .map_err(ConfigError::new)?;
-    let admin_socket = tokio::net::TcpListener::from_std(copies.swap_remove(listening.len()))
+    let mut predecessor = Predecessor::meet()
+        .map_err(|error| ConfigError::new(format!("cannot take over the sockets: {error}")))?;
+    let sockets = Sockets::open(&gateway, predecessor.as_mut())?;
+    let admin_index = gateway.config.listener.len();
+    let mut addresses = sockets.bound().map_err(ConfigError::new)?;
+    let admin_address = addresses.remove(admin_index);
+    let mut listeners = sockets.copies().map_err(ConfigError::new)?;
+    let admin_socket = tokio::net::TcpListener::from_std(listeners.remove(admin_index))
         .map_err(ConfigError::new)?;
 
-    observe::start().map_err(ConfigError::new)?;
-    open_audit(&gateway)?;
-    // The panic's own message may quote a request, so only its place is logged.
-    std::panic::set_hook(Box::new(|panic| {
-        observe::error("panic")
-            .text(
-                "detail",
-                &panic
-                    .location()
-                    .map(ToString::to_string)
-                    .unwrap_or_default(),
-            )
-            .send()
-    }));
-    METRICS.config_current.set(1);
+    start_observing(&gateway)?;
     start_tasks(&gateway).await;
+
     let process = Arc::new(Process::new(gateway.clone()));
-    let threads = gateway
-        .config
-        .server
-        .threads
-        .or(std::thread::available_parallelism().ok())
-        .map_or(1, Into::into);
-    listen::start(&process, threads, copies)
-        .map_err(|error| format!("cannot start the request threads: {error}"))?;
+    listen::start(&process, thread_count(&gateway), listeners)
+        .map_err(|error| ConfigError::new(format!("cannot start the request threads: {error}")))?;
     let admin = tokio::spawn(admin::serve(admin_socket, process.clone()));
-    let asked = Arc::new(Notify::new());
-    tokio::task::spawn_local(Reloader::new(process.clone(), files).run(asked.clone()));
+    let reload = Arc::new(Notify::new());
+    tokio::task::spawn_local(Reloader::new(process.clone(), files).run(reload.clone()));
+
+    announce_start(&gateway, &addresses, admin_address);
+    // Held any longer, the first config would outlive its reload.
     drop(gateway);
-
-    for (listener, address) in listening.iter().zip(&bound) {
-        observe::info("listening")
-            .text("address", &address.to_string())
-            .text(
-                "scheme",
-                if listener.tls.is_some() {
-                    "https"
-                } else {
-                    "http"
-                },
-            )
-            .send();
+    if let Some(predecessor) = predecessor {
+        predecessor.relieve();
     }
-    observe::info("started")
-        .text("admin", &bound[listening.len()].to_string())
-        .number("pid", std::process::id().into())
-        .text("version", env!("CARGO_PKG_VERSION"))
-        .send();
-    let _ = sd_notify::notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
-    predecessor.into_iter().for_each(Predecessor::relieve);
-    on_ready(&bound[..listening.len()]);
+    on_ready(&addresses);
 
-    let replaced = loop {
-        tokio::select! {
-            _ = hangup.recv() => asked.notify_one(),
-            _ = terminate.recv() => break false,
-            _ = interrupt.recv() => break false,
-            _ = upgrade.recv() => match handover::to_successor(&program, &sockets).await {
-                Ok(()) => break true,
-                Err(error) => observe::error("upgrade failed").text("detail", &error.to_string()).send(),
-            },
+    let exit = loop {
+        match signals.next().await {
+            Command::Reload => reload.notify_one(),
+            Command::Stop => break Exit::Stopped,
+            Command::Upgrade => {
+                let Err(error) = handover::to_successor(&program, sockets.as_configured()).await
+                else {
+                    break Exit::Replaced;
+                };
+                observe::error("upgrade failed")
+                    .text("detail", &error.to_string())
+                    .send();
+            }
         }
     };
+
     let server = process.proxy.gateway.load().config.server.clone();
     observe::info("draining").send();
-    if replaced {
+    match exit {
         // The successor answers the probes, on the same socket.
-        admin.abort();
-    } else {
-        process.announce_stop();
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        sleep(server.drain_delay.0).await;
+        Exit::Replaced => admin.abort(),
+        Exit::Stopped => {
+            process.announce_stop();
+            let _ = sd_notify::notify(&[NotifyState::Stopping]);
+            sleep(server.drain_delay.0).await;
+        }
     }
+
     process.proxy.drain.begin();
     drop(sockets);
-    let drained = async {
-        while {
-            sleep(Duration::from_millis(20)).await;
-            !process.proxy.is_idle()
-        } {}
-    };
     tokio::select! {
-        _ = timeout(server.drain_timeout.0, drained) => {}
-        _ = interrupt.recv() => {}
+        _ = timeout(server.drain_timeout.0, until_idle(&process)) => {}
+        () = signals.interrupted() => {}
     }
     observe::info("stopped")
         .number("unfinished", process.proxy.requests.get() as u64)
         .send();
     Ok(())
+}
+
+fn start_observing(gateway: &Gateway) -> Result<(), ConfigError> {
+    observe::start().map_err(ConfigError::new)?;
+    open_audit(gateway)?;
+    METRICS.config_current.set(1);
+
+    // The panic's own message may quote a request, so only its location is logged.
+    std::panic::set_hook(Box::new(|panic| {
+        let location = panic.location().map(ToString::to_string);
+        observe::error("panic")
+            .text("detail", &location.unwrap_or_default())
+            .send();
+    }));
+    Ok(())
+}
+
+fn thread_count(gateway: &Gateway) -> usize {
+    match gateway.config.server.threads {
+        Some(threads) => threads.into(),
+        None => std::thread::available_parallelism().map_or(1, Into::into),
+    }
+}
+
+/// Tells the log and systemd that the process serves.
+fn announce_start(gateway: &Gateway, addresses: &[SocketAddr], admin: SocketAddr) {
+    for (tls, address) in gateway.tls.iter().zip(addresses) {
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        observe::info("listening")
+            .text("address", &address.to_string())
+            .text("scheme", scheme)
+            .send();
+    }
+
+    let pid = std::process::id();
+    observe::info("started")
+        .text("admin", &admin.to_string())
+        .number("pid", pid.into())
+        .text("version", env!("CARGO_PKG_VERSION"))
+        .send();
+    let _ = sd_notify::notify(&[NotifyState::MainPid(pid), NotifyState::Ready]);
+}
+
+async fn until_idle(process: &Process) {
+    loop {
+        // First, so that a connection which is being accepted just now is counted.
+        sleep(DRAIN_CHECK).await;
+        if process.proxy.is_idle() {
+            return;
+        }
+    }
 }
 
 /// Each connection takes a descriptor, and the usual soft limit is 1,024.

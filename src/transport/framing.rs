@@ -1,4 +1,4 @@
-//! Where an HTTP/1 body ends (RFC 9112, sections 6 and 7).
+//! Where an HTTP/1 body ends (RFC 9112 §6 and §7).
 //!
 //! Chunks are read by the letter of the grammar. Any leniency, such as a bare line feed or an empty
 //! size, is a place where a proxy in front could see another end than we do.
@@ -11,6 +11,7 @@ use super::buffered_io::BufferedIo;
 use super::error::TransportError;
 use super::limits::{MAX_SIZE_LINE, MAX_TRAILERS};
 
+/// How a body's end is known, and how far it has been read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Framing {
     /// With the bytes that are left.
@@ -21,6 +22,7 @@ pub enum Framing {
     Broken,
 }
 
+/// What comes next in a chunked body (RFC 9112 §7.1).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     Size,
@@ -121,29 +123,33 @@ impl Phase {
     }
 }
 
-/// A length may be repeated, but not contradicted.
+/// A length may be repeated, but not contradicted (RFC 9110 §8.6).
 pub fn content_length(headers: &HeaderMap) -> Result<Option<u64>, TransportError> {
     let mut agreed = None;
-    for text in headers
-        .get_all(CONTENT_LENGTH)
-        .iter()
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
-    {
-        let length = number(text.trim_ascii(), 10)
-            .filter(|length| agreed.is_none_or(|agreed| agreed == *length));
-        agreed = Some(length.ok_or(TransportError)?);
+    for line in headers.get_all(CONTENT_LENGTH) {
+        for text in line.as_bytes().split(|byte| *byte == b',') {
+            let length = number(text.trim_ascii(), 10).ok_or(TransportError)?;
+            if agreed.is_some_and(|agreed| agreed != length) {
+                return Err(TransportError);
+            }
+            agreed = Some(length);
+        }
     }
     Ok(agreed)
 }
 
 /// One digit or more, and nothing else.
 fn number(digits: &[u8], radix: u32) -> Option<u64> {
-    digits
-        .iter()
-        .try_fold(digits.first().map(|_| 0u64)?, |sum, digit| {
-            sum.checked_mul(radix.into())?
-                .checked_add(char::from(*digit).to_digit(radix)?.into())
-        })
+    if digits.is_empty() {
+        return None;
+    }
+
+    let mut sum = 0u64;
+    for digit in digits {
+        let value = char::from(*digit).to_digit(radix)?;
+        sum = sum.checked_mul(radix.into())?.checked_add(value.into())?;
+    }
+    Some(sum)
 }
 
 #[cfg(test)]
@@ -185,6 +191,28 @@ mod tests {
 
     fn assert_final(mut framing: Framing, io: &BufferedIo) {
         assert!(!matches!(framing.next(io).now_or_never(), Some(Ok(_))));
+    }
+
+    #[test]
+    fn headers_state_one_framing_or_are_refused() {
+        let chunked = Framing::Chunked(Phase::Size);
+        for (name, value, expected) in [
+            (CONTENT_LENGTH, "007", Some(Framing::Sized(7))),
+            (CONTENT_LENGTH, "7, 7", Some(Framing::Sized(7))),
+            (CONTENT_LENGTH, "7, 8", None),
+            (CONTENT_LENGTH, "+7", None),
+            (CONTENT_LENGTH, "", None),
+            (CONTENT_LENGTH, "18446744073709551616", None),
+            (TRANSFER_ENCODING, "Chunked", Some(chunked)),
+            (TRANSFER_ENCODING, "gzip, chunked", None),
+        ] {
+            let headers = HeaderMap::from_iter([(name, value.parse().unwrap())]);
+            assert_eq!(
+                Framing::stated(&headers).ok(),
+                expected.map(Some),
+                "{value}"
+            );
+        }
     }
 
     #[test]

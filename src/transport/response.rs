@@ -21,12 +21,17 @@ pub enum PendingResponse<'a> {
     Http2(ResponseFuture),
 }
 
+/// Why a request got no response.
+#[derive(Debug, thiserror::Error)]
 pub enum NoResponse {
+    #[error("the backend closed the connection, or sent no valid head")]
     Broken,
-    /// The backend says that it has not acted on the request (RFC 9113, section 8.7).
+    /// The backend says that it has not acted on the request (RFC 9113 §8.7).
+    #[error("the backend declined the request")]
     Declined,
 }
 
+/// A backend's response whose head has been read.
 pub struct UpstreamResponse<'a> {
     pub status: StatusCode,
     pub headers: HeaderMap,
@@ -88,25 +93,21 @@ impl<'a> PendingResponse<'a> {
 
 impl<'a> UpstreamResponse<'a> {
     fn parse(io: &'a BufferedIo, raw: Bytes, to_head: bool) -> Result<Self, TransportError> {
-        let (mut room, mut head) = (
-            [MaybeUninit::uninit(); MAX_HEADERS],
-            httparse::Response::new(&mut []),
-        );
-        // RFC 9112, section 5, has a proxy mend these two in a response.
+        let mut room = [MaybeUninit::uninit(); MAX_HEADERS];
+        let mut head = httparse::Response::new(&mut []);
+        // RFC 9112 §5 has a proxy mend these two in a response.
         let parsed = httparse::ParserConfig::default()
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .parse_response_with_uninit_headers(&mut head, &raw, &mut room);
-        let code = head
-            .code
-            .filter(|_| parsed == Ok(httparse::Status::Complete(raw.len())));
-        let status = code
-            .and_then(|code| StatusCode::from_u16(code).ok())
-            .ok_or(TransportError)?;
+        if parsed != Ok(httparse::Status::Complete(raw.len())) {
+            return Err(TransportError);
+        }
+        let code = head.code.ok_or(TransportError)?;
+        let status = StatusCode::from_u16(code).map_err(|_| TransportError)?;
 
-        let count = head.headers.len();
-        let (mut headers, mut spellings) =
-            (HeaderMap::with_capacity(count), Vec::with_capacity(count));
+        let mut headers = HeaderMap::with_capacity(head.headers.len());
+        let mut spellings = Vec::with_capacity(head.headers.len());
         for line in &*head.headers {
             let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| TransportError)?;
             let value = HeaderValue::from_maybe_shared(raw.slice_ref(line.value))
@@ -118,7 +119,9 @@ impl<'a> UpstreamResponse<'a> {
                 spellings.push((line.name.as_ptr().addr() - raw.as_ptr().addr()) as u32);
             }
         }
-        let (bodiless, version_11) = (is_bodiless(status, to_head), head.version == Some(1));
+
+        let bodiless = is_bodiless(status, to_head);
+        let version_11 = head.version == Some(1);
         let framing = Framing::stated(&headers)?.unwrap_or(Framing::UntilClose);
         let sure_of_its_end = match framing {
             Framing::Chunked(_) => version_11 && !headers.contains_key(CONTENT_LENGTH),
@@ -142,11 +145,12 @@ impl<'a> UpstreamResponse<'a> {
 
     /// The headers, as the backend spelt them.
     pub fn fields(&self) -> impl Iterator<Item = HeaderField<'_>> {
-        let (mut places, mut spelling) = (self.spellings.iter(), &[][..]);
+        let mut offsets = self.spellings.iter();
+        let mut spelling = &[][..];
         self.headers.iter().map(move |(name, value)| {
             let plain = name.as_str().as_bytes();
             if !spelling.eq_ignore_ascii_case(plain) {
-                let next = places
+                let next = offsets
                     .next()
                     .and_then(|at| self.raw[*at as usize..].get(..plain.len()));
                 spelling = next
@@ -158,10 +162,12 @@ impl<'a> UpstreamResponse<'a> {
     }
 }
 
+/// RFC 9112 §6.3.
 fn is_bodiless(status: StatusCode, to_head: bool) -> bool {
     to_head || matches!(status.as_u16(), 100..200 | 204 | 304)
 }
 
+/// Joins a value that goes on over several lines (RFC 9112 §5.2).
 fn unfold(value: &[u8]) -> Result<HeaderValue, TransportError> {
     let lines: Vec<_> = value
         .split(|byte| *byte == b'\n')
@@ -170,7 +176,8 @@ fn unfold(value: &[u8]) -> Result<HeaderValue, TransportError> {
     HeaderValue::from_bytes(&lines.join(&b' ')).map_err(|_| TransportError)
 }
 
-/// Whether the sender of an HTTP/1 message will keep the connection. `close` outweighs `keep-alive`.
+/// Whether the sender of an HTTP/1 message will keep the connection (RFC 9112 §9.3).
+/// `close` outweighs `keep-alive`.
 pub fn persists(headers: &HeaderMap, version_11: bool) -> bool {
     let mut persists = version_11;
     for option in tokens(headers, CONNECTION) {
@@ -196,4 +203,24 @@ fn hinted_life(headers: &HeaderMap) -> Duration {
         .map_or(Duration::MAX, |life| {
             life - (life / 2).min(Duration::from_secs(1))
         })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_connection_persists_by_its_version_unless_told_otherwise() {
+        for (options, in_10, in_11) in [
+            ("", false, true),
+            ("Keep-Alive", true, true),
+            ("CLOSE", false, false),
+            ("keep-alive, close", false, false),
+            ("closed", false, true),
+        ] {
+            let headers = HeaderMap::from_iter([(CONNECTION, options.parse().unwrap())]);
+            assert_eq!(persists(&headers, false), in_10, "{options}");
+            assert_eq!(persists(&headers, true), in_11, "{options}");
+        }
+    }
 }

@@ -9,12 +9,41 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
+use super::backend::Upstream;
+use super::endpoint::Endpoint;
 use super::pool::PooledConnection;
-use super::servers::{Endpoint, Server, Upstream};
+use super::server::Server;
 use crate::base::{BackgroundTask, FIRST_ANSWER};
 use crate::config::upstream::Health;
 use crate::observe;
 use crate::transport::PendingResponse;
+
+/// How soon a name that has no address is looked up again.
+const RETRY_LOOKUP: Duration = Duration::from_secs(1);
+
+/// Why a health check failed.
+#[derive(Debug, thiserror::Error)]
+enum ProbeError {
+    #[error("no answer in time")]
+    TimedOut,
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Request(#[from] http::Error),
+    #[error(transparent)]
+    Http2(#[from] h2::Error),
+    #[error("the health check got {0}")]
+    Status(http::StatusCode),
+    #[error("the health check got no valid response")]
+    NoResponse,
+}
+
+/// An endpoint's latest result, and how many times in a row it has come.
+#[derive(Clone, Copy)]
+struct Streak {
+    passed: bool,
+    length: u32,
+}
 
 impl BackgroundTask for Upstream {
     fn run(self: Arc<Self>) -> LocalBoxFuture<'static, ()> {
@@ -55,19 +84,9 @@ async fn resolve(upstream: &Upstream) {
     .await;
 }
 
+/// Ends when a reload has dropped the upstream.
 async fn follow_names(upstream: Weak<Upstream>) {
-    let pause = |upstream: Arc<Upstream>| {
-        let unresolved = upstream
-            .servers
-            .iter()
-            .any(|server| server.endpoints.load().is_empty());
-        upstream.config.resolve_every.0.min(if unresolved {
-            Duration::from_secs(1)
-        } else {
-            Duration::MAX
-        })
-    };
-    while let Some(pause) = upstream.upgrade().map(pause) {
+    while let Some(pause) = upstream.upgrade().map(|upstream| lookup_pause(&upstream)) {
         sleep(pause).await;
         if let Some(upstream) = upstream.upgrade() {
             resolve(&upstream).await;
@@ -75,94 +94,103 @@ async fn follow_names(upstream: Weak<Upstream>) {
     }
 }
 
+fn lookup_pause(upstream: &Upstream) -> Duration {
+    let usual = upstream.config.resolve_every.0;
+    let mut servers = upstream.servers.iter();
+    if servers.any(|server| server.endpoints.load().is_empty()) {
+        return usual.min(RETRY_LOOKUP);
+    }
+    usual
+}
+
+/// Ends when a reload has dropped the upstream.
 async fn check_health(upstream: Weak<Upstream>, health: Health) {
-    // By endpoint: the latest result, and how many times in a row it has come.
-    let mut streaks: HashMap<u64, (bool, u32)> = HashMap::new();
+    let mut streaks = HashMap::new();
     while let Some(upstream) = upstream.upgrade() {
-        let all: Vec<_> = upstream
-            .servers
-            .iter()
-            .flat_map(|server| {
-                server
-                    .endpoints
-                    .load()
-                    .to_vec()
-                    .into_iter()
-                    .map(move |endpoint| (server, endpoint))
-            })
-            .collect();
-        let results = join_all(all.iter().map(|(server, endpoint)| {
-            timeout(
-                health.timeout.0,
-                probe(&upstream, server, endpoint, &health),
-            )
-        }))
-        .await;
-        let before = std::mem::take(&mut streaks);
-        for ((_, endpoint), result) in all.iter().zip(results) {
-            let result = result.unwrap_or_else(|_| Err("no answer in time".into()));
-            let count = before
-                .get(&endpoint.id)
-                .filter(|(passed, _)| *passed == result.is_ok())
-                .map_or(1, |(_, count)| count.saturating_add(1));
-            streaks.insert(endpoint.id, (result.is_ok(), count));
-            if count
-                >= if result.is_ok() {
-                    health.rise.get()
-                } else {
-                    health.fall.get()
-                }
-            {
-                endpoint
-                    .status
-                    .report(result.as_ref().copied().map_err(String::as_str));
-            }
-        }
-        drop(all);
+        streaks = check_all(&upstream, &health, &streaks).await;
         drop(upstream);
         sleep(health.interval.0).await;
     }
 }
 
+/// Probes every endpoint at once, and returns their new streaks by id.
+async fn check_all(
+    upstream: &Upstream,
+    health: &Health,
+    before: &HashMap<u64, Streak>,
+) -> HashMap<u64, Streak> {
+    let mut targets = Vec::new();
+    for server in &upstream.servers {
+        for endpoint in server.endpoints.load().iter() {
+            targets.push((server, endpoint.clone()));
+        }
+    }
+
+    let probes = targets.iter().map(|(server, endpoint)| {
+        timeout(health.timeout.0, probe(upstream, server, endpoint, health))
+    });
+    let results = join_all(probes).await;
+
+    let mut streaks = HashMap::new();
+    for ((_, endpoint), result) in targets.iter().zip(results) {
+        let result = result.unwrap_or(Err(ProbeError::TimedOut));
+        let passed = result.is_ok();
+        let length = match before.get(&endpoint.id) {
+            Some(streak) if streak.passed == passed => streak.length.saturating_add(1),
+            _ => 1,
+        };
+        streaks.insert(endpoint.id, Streak { passed, length });
+
+        match result {
+            Ok(()) if length >= health.rise.get() => endpoint.status.report(Ok(())),
+            Err(error) if length >= health.fall.get() => {
+                endpoint.status.report(Err(&error.to_string()))
+            }
+            _ => {}
+        }
+    }
+    streaks
+}
+
+/// One health check, on a connection of its own.
 async fn probe(
     upstream: &Upstream,
     server: &Server,
     endpoint: &Endpoint,
     health: &Health,
-) -> Result<(), String> {
-    let link = PooledConnection::connect(upstream, server, endpoint)
-        .await
-        .map_err(|error| error.to_string())?;
+) -> Result<(), ProbeError> {
+    let connection = PooledConnection::connect(upstream, server, endpoint).await?;
     let Some(path) = &health.path else {
         return Ok(());
     };
+
     let host = upstream
         .config
         .host
         .as_deref()
         .unwrap_or(server.authority());
-    let mut answer = match &link {
+    let mut pending = match &connection {
         PooledConnection::Http1(io) => {
-            io.queue(|out| out.extend(format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: portcullis-health\r\nConnection: close\r\n\r\n").bytes()));
-            io.flush().await.map_err(|error| error.to_string())?;
+            let head = format!(
+                "GET {path} HTTP/1.1\r\nHost: {host}\r\n\
+                 User-Agent: portcullis-health\r\nConnection: close\r\n\r\n"
+            );
+            io.queue(|out| out.extend(head.bytes()));
+            io.flush().await?;
             PendingResponse::Http1(io)
         }
         PooledConnection::Http2(shared) => {
-            let request = http::Request::get(format!("{}://{host}{path}", server.scheme()))
-                .body(())
-                .map_err(|error| error.to_string())?;
-            let sent = shared
-                .sender
-                .clone()
-                .ready()
-                .await
-                .and_then(|mut sender| sender.send_request(request, true));
-            PendingResponse::Http2(sent.map_err(|error| error.to_string())?.0)
+            let url = format!("{}://{host}{path}", server.scheme());
+            let request = http::Request::get(url).body(())?;
+            let mut sender = shared.sender.clone().ready().await?;
+            let (response, _) = sender.send_request(request, true)?;
+            PendingResponse::Http2(response)
         }
     };
-    match answer.next(false).await.map(|answer| answer.status) {
+
+    match pending.next(false).await.map(|response| response.status) {
         Ok(status) if status.is_success() || status.is_redirection() => Ok(()),
-        Ok(status) => Err(format!("the health check got {status}")),
-        Err(_) => Err("the health check got no valid response".into()),
+        Ok(status) => Err(ProbeError::Status(status)),
+        Err(_) => Err(ProbeError::NoResponse),
     }
 }

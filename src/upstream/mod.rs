@@ -1,8 +1,13 @@
 //! Backends: their servers, which one gets a request, their health, and the connections to them.
 
+mod backend;
+mod balance;
+mod endpoint;
 mod health;
 mod pool;
-mod servers;
+mod server;
 
+pub use backend::Upstream;
+pub use endpoint::Endpoint;
 pub use pool::{PooledConnection, tend_pool};
-pub use servers::{Endpoint, Server, Upstream};
+pub use server::Server;

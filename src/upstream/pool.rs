@@ -10,7 +10,9 @@ use foldhash::HashMap;
 use h2::client::SendRequest;
 use tokio::net::{TcpStream, UnixStream};
 
-use super::servers::{Address, Endpoint, Server, Upstream};
+use super::backend::Upstream;
+use super::endpoint::{Address, Endpoint};
+use super::server::Server;
 use crate::base::clock;
 use crate::transport::BufferedIo;
 use crate::transport::limits::{MAX_RESPONSE_HEAD, SMALL_FRAMES, STREAM_WINDOW};
@@ -18,10 +20,22 @@ use crate::transport::socket::{self, Transport};
 
 /// For each address, on each thread.
 const MAX_IDLE: usize = 1024;
+/// On one HTTP/2 connection.
 const MAX_STREAMS: usize = 100;
 
-thread_local!(static POOL: RefCell<HashMap<u64, Vec<(PooledConnection, Duration)>>> = RefCell::default());
+thread_local! {
+    /// By the id of their endpoint.
+    static POOL: RefCell<HashMap<u64, Vec<Idle>>> = RefCell::default();
+}
 
+/// A connection that awaits another request.
+struct Idle {
+    connection: PooledConnection,
+    /// On the monotonic clock.
+    until: Duration,
+}
+
+/// An open connection to a backend.
 #[derive(Clone)]
 pub enum PooledConnection {
     Http1(Rc<BufferedIo>),
@@ -29,35 +43,42 @@ pub enum PooledConnection {
     Http2(Rc<Multiplexed>),
 }
 
+/// An HTTP/2 connection, which carries several requests at once.
 pub struct Multiplexed {
     pub sender: SendRequest<Bytes>,
     retired: Rc<Cell<bool>>,
 }
 
 impl PooledConnection {
+    /// A connection from this thread's pool, if one can take a request.
     pub fn pooled(upstream: &Upstream, endpoint: &Endpoint, now: Duration) -> Option<Self> {
         POOL.with_borrow_mut(|pool| {
-            let links = pool.get_mut(&endpoint.id)?;
-            if !upstream.config.http2 {
-                return std::iter::from_fn(|| links.pop()).find(|(link, until)| link.is_usable(*until, now)).map(|(link, _)| link);
+            let waiting = pool.get_mut(&endpoint.id)?;
+
+            if upstream.config.http2 {
+                waiting.retain(|idle| idle.is_usable(now));
+                let idle = waiting.iter_mut().find(|idle| idle.connection.has_room())?;
+                idle.until = now + upstream.config.idle_timeout.0;
+                return Some(idle.connection.clone());
             }
-            links.retain(|(link, until)| link.is_usable(*until, now));
-            let has_room = |link: &Self| matches!(link, Self::Http2(shared) if Rc::strong_count(shared) <= shared.sender.current_max_send_streams().min(MAX_STREAMS));
-            let (link, until) = links.iter_mut().find(|(link, _)| has_room(link))?;
-            *until = now + upstream.config.idle_timeout.0;
-            Some(link.clone())
+
+            // The latest first, since its backend is the least likely to have closed it.
+            while let Some(idle) = waiting.pop() {
+                if idle.is_usable(now) {
+                    return Some(idle.connection);
+                }
+            }
+            None
         })
     }
 
-    /// Pools the connection until the steady clock reads `until`.
+    /// Pools the connection until the monotonic clock reads `until`.
     pub fn release(self, endpoint: &Endpoint, until: Duration) {
-        if let Self::Http1(io) = &self {
-            io.rest();
-        }
+        let idle = Idle::new(self, until);
         POOL.with_borrow_mut(|pool| {
-            let links = pool.entry(endpoint.id).or_default();
-            if links.len() < MAX_IDLE {
-                links.push((self, until));
+            let waiting = pool.entry(endpoint.id).or_default();
+            if waiting.len() < MAX_IDLE {
+                waiting.push(idle);
             }
         });
     }
@@ -69,15 +90,15 @@ impl PooledConnection {
         }
     }
 
-    fn is_usable(&self, until: Duration, now: Duration) -> bool {
-        match self {
-            Self::Http1(io) => now < until && io.is_quiet(),
-            Self::Http2(shared) => {
-                !shared.retired.get() && (now < until || Rc::strong_count(shared) > 1)
-            }
-        }
+    /// Whether another stream may join those that are on it (RFC 9113 §5.1.2).
+    fn has_room(&self) -> bool {
+        let Self::Http2(shared) = self else {
+            return false;
+        };
+        Rc::strong_count(shared) <= shared.sender.current_max_send_streams().min(MAX_STREAMS)
     }
 
+    /// Opens a new connection, which is in no pool.
     pub async fn connect(
         upstream: &Upstream,
         server: &Server,
@@ -87,16 +108,20 @@ impl PooledConnection {
             Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
             Address::Tcp(address) => Box::new(socket::prepare(TcpStream::connect(address).await?)?),
         };
-        if let Some((config, name)) = &server.tls {
-            transport = Box::new(
-                tokio_rustls::TlsConnector::from(config.clone())
-                    .connect(name.clone(), transport)
-                    .await?,
-            );
+        if let Some(tls) = &server.tls {
+            let connector = tokio_rustls::TlsConnector::from(tls.config.clone());
+            transport = Box::new(connector.connect(tls.name.clone(), transport).await?);
         }
-        if !upstream.config.http2 {
-            return Ok(Self::Http1(BufferedIo::new(transport).into()));
+
+        if upstream.config.http2 {
+            Self::start_http2(transport).await
+        } else {
+            Ok(Self::Http1(BufferedIo::new(transport).into()))
         }
+    }
+
+    /// Shakes hands, and leaves a task to drive the connection until it ends.
+    async fn start_http2(transport: Box<dyn Transport>) -> io::Result<Self> {
         let mut options = h2::client::Builder::new();
         options
             .enable_push(false)
@@ -109,6 +134,7 @@ impl PooledConnection {
             .handshake(transport)
             .await
             .map_err(io::Error::other)?;
+
         let retired = Rc::new(Cell::new(false));
         let flag = retired.clone();
         tokio::task::spawn_local(async move {
@@ -119,13 +145,33 @@ impl PooledConnection {
     }
 }
 
+impl Idle {
+    fn new(connection: PooledConnection, until: Duration) -> Self {
+        if let PooledConnection::Http1(io) = &connection {
+            io.rest();
+        }
+        Self { connection, until }
+    }
+
+    fn is_usable(&self, now: Duration) -> bool {
+        let is_fresh = now < self.until;
+        match &self.connection {
+            PooledConnection::Http1(io) => is_fresh && io.is_quiet(),
+            PooledConnection::Http2(shared) => {
+                let has_streams = Rc::strong_count(shared) > 1;
+                !shared.retired.get() && (is_fresh || has_streams)
+            }
+        }
+    }
+}
+
 /// Closes this thread's pooled connections that are stale, or that their backends have closed.
 pub fn tend_pool() {
     let now = clock::monotonic();
     POOL.with_borrow_mut(|pool| {
-        pool.retain(|_, links| {
-            links.retain(|(link, until)| link.is_usable(*until, now));
-            !links.is_empty()
+        pool.retain(|_, waiting| {
+            waiting.retain(|idle| idle.is_usable(now));
+            !waiting.is_empty()
         });
     });
 }

@@ -1,6 +1,8 @@
 //! Tries servers until one answers, or until the request may not be sent again.
 
+use std::borrow::Cow;
 use std::cell::Cell;
+use std::fmt::Display;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::Poll;
@@ -13,8 +15,10 @@ use super::state::{Relay, Side, Stop};
 use crate::base::clock;
 use crate::envelope::{Reason, Refusal};
 use crate::policy::{Admitted, Exchange};
-use crate::proxy::downstream::{RequestBody, Responder, ResponseSink};
 use crate::proxy::record::RequestEnd;
+use crate::proxy::request_body::RequestBody;
+use crate::proxy::responder::{Responder, ResponseSink};
+use crate::proxy::tunnel;
 use crate::request::Reply;
 use crate::transport::TransportError;
 use crate::upstream::{Endpoint, PooledConnection, Server};
@@ -22,14 +26,16 @@ use crate::upstream::{Endpoint, PooledConnection, Server};
 /// A wait for a response that casts doubt on the connection, if the client then gives up.
 const SUSPICIOUS: Duration = Duration::from_secs(1);
 
-/// `Ok(Some(_))` is a rewritten error that is still to be sent, as is a refusal left in `ending`.
+/// Forwards an admitted request, and passes the response on.
+///
+/// `Ok(Some(_))` is a rewritten error that is still to be sent, as is a refusal left in `end`.
 pub async fn relay(
     exchange: &Exchange<'_>,
     admitted: &Admitted<'_>,
     head: &RequestHeader,
-    incoming: &mut RequestBody<'_>,
+    body: &mut RequestBody<'_>,
     responder: &Responder<'_>,
-    ending: &mut RequestEnd,
+    end: &mut RequestEnd,
 ) -> Result<Option<Box<Reply>>, TransportError> {
     let relay = Relay {
         exchange,
@@ -43,15 +49,18 @@ pub async fn relay(
         download_awaits: Side::Backend.into(),
         uploaded: Cell::default(),
     };
-    let outcome = relay.attempts(incoming).await;
+
+    let outcome = relay.attempts(body).await;
     if let Some(status) = relay.status.get() {
-        (ending.status, ending.forwarded) = (status.as_u16(), true);
+        end.status = status.as_u16();
+        end.forwarded = true;
     }
+
     match outcome {
         Ok(reply) => Ok(reply),
         Err(Stop::ClientLeft) => Err(TransportError),
         Err(Stop::Refused(refusal) | Stop::Failed(refusal) | Stop::Declined(refusal)) => {
-            ending.refusal = Some(refusal);
+            end.refusal = Some(refusal);
             if relay.responding.get() {
                 Err(TransportError)
             } else {
@@ -62,65 +71,68 @@ pub async fn relay(
 }
 
 impl Relay<'_> {
-    async fn attempts(&self, incoming: &mut RequestBody<'_>) -> Result<Option<Box<Reply>>, Stop> {
-        let (upstream, exchange, now) = (
-            self.upstream,
-            self.exchange,
-            self.exchange.request.now.monotonic,
-        );
-        let key = upstream.config.hash.as_ref().map(|source| {
-            exchange
-                .read(source)
-                .one()
-                .unwrap_or((*exchange.request.client.text).into())
-        });
+    async fn attempts(&self, body: &mut RequestBody<'_>) -> Result<Option<Box<Reply>>, Stop> {
+        let upstream = self.upstream;
+        let now = self.exchange.request.now.monotonic;
+        let key = self.hash_key();
         let mut tried = Vec::new();
+
         loop {
             let Some((server, endpoint)) = upstream.pick(key.as_deref(), &tried, now) else {
-                let unresolved = upstream
-                    .servers
-                    .iter()
-                    .all(|server| server.endpoints.load().is_empty());
-                let refusal = if unresolved {
-                    Reason::UpstreamUnreachable.because("no server's name resolves")
-                } else {
-                    Reason::UpstreamUnhealthy.because("every server fails its health check")
-                };
-                return Err(Stop::Failed(refusal));
+                return Err(Stop::Failed(self.no_server()));
             };
-            // A retry takes a new connection, since the pooled ones may all be as stale as the last.
-            let pooled = if tried.is_empty() {
-                PooledConnection::pooled(upstream, &endpoint, now)
-            } else {
-                None
-            };
-            let reused = pooled.is_some();
-            let link = match pooled {
-                Some(link) => Ok(link),
+
+            // A retry takes a new connection, since the pooled ones may be as stale as the last.
+            let mut connection = None;
+            if tried.is_empty() {
+                connection = PooledConnection::pooled(upstream, &endpoint, now);
+            }
+            let reused = connection.is_some();
+            let connection = match connection {
+                Some(connection) => Ok(connection),
                 None => Box::pin(self.connect(server, &endpoint)).await,
             };
-            let outcome = match link {
-                Ok(link) => self.attempt(link, server, &endpoint, incoming).await,
+
+            let outcome = match connection {
+                Ok(connection) => self.attempt(connection, server, &endpoint, body).await,
                 Err(refusal) => Err(Stop::Declined(refusal)),
             };
             let (repeatable, refusal) = match outcome {
                 Err(Stop::Declined(refusal)) => (true, refusal),
-                Err(Stop::Failed(refusal)) if self.status.get().is_none() => (
-                    self.head.method.is_safe() && refusal.reason != Reason::UpstreamTimeout,
-                    refusal,
-                ),
+                // The backend may have acted, so only a safe method goes again (RFC 9110 §9.2.1).
+                Err(Stop::Failed(refusal)) if self.status.get().is_none() => {
+                    let timed_out = refusal.reason == Reason::UpstreamTimeout;
+                    (self.head.method.is_safe() && !timed_out, refusal)
+                }
                 outcome => return outcome,
             };
+
+            // A healthy server may close an idle connection at any time (RFC 9112 §9.5).
             if !reused || refusal.reason == Reason::UpstreamTimeout {
                 upstream.note_failure(&endpoint);
             }
-            if !repeatable
-                || !incoming.can_be_sent_again()
-                || tried.len() >= upstream.config.retries.into()
-            {
+
+            let has_retries = tried.len() < upstream.config.retries.into();
+            if !(repeatable && has_retries && body.can_be_sent_again()) {
                 return Err(Stop::Failed(refusal));
             }
             tried.push(endpoint.id);
+        }
+    }
+
+    /// What the upstream balances on, if it hashes. The client's address stands in for a missing value.
+    fn hash_key(&self) -> Option<Cow<'_, str>> {
+        let source = self.upstream.config.hash.as_ref()?;
+        let address = &*self.exchange.request.client.text;
+        Some(self.exchange.read(source).one().unwrap_or(address.into()))
+    }
+
+    fn no_server(&self) -> Refusal {
+        let mut servers = self.upstream.servers.iter();
+        if servers.all(|server| server.endpoints.load().is_empty()) {
+            Reason::UpstreamUnreachable.because("no server's name resolves")
+        } else {
+            Reason::UpstreamUnhealthy.because("every server fails its health check")
         }
     }
 
@@ -130,83 +142,88 @@ impl Relay<'_> {
         endpoint: &Endpoint,
     ) -> Result<PooledConnection, Refusal> {
         let config = &self.upstream.config;
-        let link = pin!(PooledConnection::connect(self.upstream, server, endpoint));
-        let link = self
-            .responder
-            .timer
-            .within(config.connect_timeout.0, link)
-            .await;
-        let link = link
-            .ok_or_else(|| "no answer".to_owned())
-            .and_then(|link| link.map_err(|error| error.to_string()));
-        let link = link.map_err(|cause| {
-            Reason::UpstreamUnreachable
-                .because(format!("cannot connect to {}: {cause}", endpoint.address))
-        })?;
-        if matches!(link, PooledConnection::Http2(_)) {
-            link.clone().release(
-                endpoint,
-                self.exchange.request.now.monotonic + config.idle_timeout.0,
-            );
+        let unreachable = |cause: &dyn Display| {
+            let detail = format!("cannot connect to {}: {cause}", endpoint.address);
+            Reason::UpstreamUnreachable.because(detail)
+        };
+
+        let timer = self.responder.timer;
+        let connecting = pin!(PooledConnection::connect(self.upstream, server, endpoint));
+        let connection = match timer.within(config.connect_timeout.0, connecting).await {
+            Some(Ok(connection)) => connection,
+            Some(Err(error)) => return Err(unreachable(&error)),
+            None => return Err(unreachable(&"no answer")),
+        };
+
+        // Other requests can join it at once.
+        if matches!(connection, PooledConnection::Http2(_)) {
+            let until = self.exchange.request.now.monotonic + config.idle_timeout.0;
+            connection.clone().release(endpoint, until);
         }
-        Ok(link)
+        Ok(connection)
     }
 
+    /// Sends the request on one connection, and pools that again if both messages ended cleanly.
     async fn attempt(
         &self,
-        link: PooledConnection,
+        connection: PooledConnection,
         server: &Server,
         endpoint: &Endpoint,
-        incoming: &mut RequestBody<'_>,
+        body: &mut RequestBody<'_>,
     ) -> Result<Option<Box<Reply>>, Stop> {
         self.uploaded.set(false);
         self.upload_awaits.set(Side::Backend);
-        let outcome = match self.send_head(&link, server, incoming.is_empty()) {
-            Ok((mut writer, mut awaited)) => {
-                let mut upload = pin!(self.upload(incoming, &mut writer));
-                let mut download = pin!(self.download(&mut awaited, endpoint));
+
+        let outcome = match self.send_head(&connection, server, body.is_empty()) {
+            Ok((mut writer, mut pending)) => {
+                let mut upload = pin!(self.upload(body, &mut writer));
+                let mut download = pin!(self.download(&mut pending, endpoint));
                 let both = poll_fn(|cx| match upload.as_mut().poll(cx) {
                     Poll::Ready(stop) => Poll::Ready(Err(stop)),
                     Poll::Pending => download.as_mut().poll(cx),
                 });
-                let outcome = self
-                    .responder
-                    .timer
-                    .within(self.current_timeout(), pin!(both))
-                    .await;
+
+                let timer = self.responder.timer;
+                let outcome = timer.within(self.current_timeout(), pin!(both)).await;
                 outcome.unwrap_or_else(|| Err(self.timed_out()))
             }
             Err(stop) => Err(stop),
         };
-        // A connection that declines or stays silent may be going away, or dead without knowing it.
-        let finished = outcome.inspect_err(|stop| match stop {
-            Stop::Declined(_) => link.retire(),
-            Stop::Failed(refusal) if refusal.reason == Reason::UpstreamTimeout => link.retire(),
-            Stop::ClientLeft
-                if self.status.get().is_none()
-                    && clock::monotonic() > self.exchange.request.now.monotonic + SUSPICIOUS =>
-            {
-                link.retire()
-            }
-            _ => {}
-        })?;
-        if let (
-            Some(StatusCode::SWITCHING_PROTOCOLS),
-            PooledConnection::Http1(backend),
-            ResponseSink::Http1 { io, .. },
-        ) = (self.status.get(), &link, self.responder.sink)
+        if outcome.as_ref().is_err_and(|stop| self.casts_doubt(stop)) {
+            connection.retire();
+        }
+        let finished = outcome?;
+
+        if self.status.get() == Some(StatusCode::SWITCHING_PROTOCOLS)
+            && let PooledConnection::Http1(backend) = &connection
+            && let ResponseSink::Http1 { io, .. } = self.responder.sink
         {
             self.responder.keep_alive.set(false);
-            Box::pin(crate::proxy::tunnel::run(
+            Box::pin(tunnel::run(
                 self.exchange,
                 self.responder.timer,
                 io,
                 backend,
             ))
             .await;
-        } else if let Some(until) = finished.reusable_until.filter(|_| self.uploaded.get()) {
-            link.release(endpoint, until);
+        } else if self.uploaded.get()
+            && let Some(until) = finished.reusable_until
+        {
+            connection.release(endpoint, until);
         }
         Ok(finished.rewritten)
+    }
+
+    /// A connection that declines or stays silent may be going away, or dead without knowing it.
+    fn casts_doubt(&self, stop: &Stop) -> bool {
+        match stop {
+            Stop::Declined(_) => true,
+            Stop::Failed(refusal) => refusal.reason == Reason::UpstreamTimeout,
+            Stop::ClientLeft => {
+                let started = self.exchange.request.now.monotonic;
+                self.status.get().is_none() && clock::monotonic() > started + SUSPICIOUS
+            }
+            Stop::Refused(_) => false,
+        }
     }
 }

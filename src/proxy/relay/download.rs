@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use http::header::UPGRADE;
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
 use super::state::{ERROR_BODY_TIMEOUT, Finished, Relay, Side, Stop};
 use crate::base::clock;
@@ -16,67 +16,48 @@ use crate::upstream::Endpoint;
 
 /// Further ones are not passed on.
 const MAX_INFORMATIONAL: usize = 16;
+
 impl Relay<'_> {
+    /// Waits for the response, and passes it on unless it is an error to be rewritten.
     pub(super) async fn download(
         &self,
-        awaited: &mut PendingResponse<'_>,
+        pending: &mut PendingResponse<'_>,
         endpoint: &Endpoint,
     ) -> Result<Finished, Stop> {
-        let (exchange, to_head, started) = (
-            self.exchange,
-            self.head.method == Method::HEAD,
-            clock::monotonic(),
-        );
+        let exchange = self.exchange;
+        let to_head = self.head.method == Method::HEAD;
+        let started = clock::monotonic();
         let left = |TransportError| Stop::ClientLeft;
+
+        // Any number of interim responses may come before the final one (RFC 9110 §15.2).
         let mut informational = 0;
-        let mut answer = loop {
-            let answer = awaited
-                .next(to_head)
-                .await
-                .map_err(|unanswered| match unanswered {
-                    NoResponse::Broken => {
-                        failed("the backend closed the connection, or sent no valid head")
-                    }
-                    NoResponse::Declined => Stop::Declined(
-                        Reason::UpstreamFailed.because("the backend declined the request"),
-                    ),
-                })?;
+        let mut response = loop {
+            let response = pending.next(to_head).await.map_err(unanswered)?;
             informational += 1;
-            match answer.status.as_u16() {
-                101 if self.upgrades()
-                    && tokens(&answer.headers, UPGRADE)
-                        .any(|token| token.eq_ignore_ascii_case(b"websocket")) =>
-                {
-                    break answer;
-                }
+            match response.status.as_u16() {
+                101 if self.upgrades() && is_websocket(&response) => break response,
                 101 | 600.. => return Err(failed("the backend's status makes no sense here")),
-                200.. => break answer,
-                102.. if informational <= MAX_INFORMATIONAL => {
-                    let fields = answer.fields().filter(|(name, ..)| exchange.returns(name));
-                    let headers = fields
-                        .map(|(name, _, value)| (name.clone(), value.clone()))
-                        .collect();
-                    self.responder.informational(answer.status, &headers);
-                }
+                200.. => break response,
+                102.. if informational <= MAX_INFORMATIONAL => self.pass_informational(&response),
                 // The gateway sends its own 100.
                 _ => continue,
             }
             self.responder.flush().await.map_err(left)?;
         };
-        let (status, answered) = (
-            exchange.true_status(answer.status, &answer.headers),
-            clock::monotonic(),
-        );
+
+        let status = exchange.true_status(response.status, &response.headers);
+        let answered = clock::monotonic();
         self.status.set(Some(status));
         self.upstream.note_success(endpoint);
         self.upstream
             .latency
             .observe((answered - started).as_secs_f64());
-        let reusable_until = answer
+
+        let reusable_until = response
             .keeps_for
             .map(|life| answered + life.min(self.upstream.config.idle_timeout.0));
         if exchange.rewrites(status) {
-            let (reply, whole) = Box::pin(self.rewrite(&mut answer, status)).await;
+            let (reply, whole) = Box::pin(self.rewrite(&mut response, status)).await;
             return Ok(Finished {
                 rewritten: Some(reply),
                 reusable_until: reusable_until.filter(|_| whole),
@@ -85,22 +66,26 @@ impl Relay<'_> {
 
         self.responding.set(true);
         let sent = (
-            &answer.headers,
-            answer.fields().filter(|(name, ..)| exchange.returns(name)),
+            &response.headers,
+            response
+                .fields()
+                .filter(|(name, ..)| exchange.returns(name)),
         );
-        let empty = matches!(answer.body, BodyReader::Empty);
+        let empty = matches!(response.body, BodyReader::Empty);
         let mut writer = self
             .responder
-            .head(exchange, status, sent, answer.length, empty)
+            .head(exchange, status, sent, response.length, empty)
             .map_err(left)?;
+
         loop {
             self.wait(&self.download_awaits, Side::Client);
             let flushed = || self.wait(&self.download_awaits, Side::Backend);
             let chunk = writer
-                .while_flushing(pin!(answer.body.next()), flushed)
+                .while_flushing(pin!(response.body.next()), flushed)
                 .await
                 .ok_or(Stop::ClientLeft)?;
             self.wait(&self.download_awaits, Side::Client);
+
             match chunk {
                 Ok(Chunk::Data(data)) => writer.send(data).await.map_err(left)?,
                 Ok(Chunk::End(trailers)) => break writer.finish(trailers).map_err(left)?,
@@ -116,17 +101,27 @@ impl Relay<'_> {
         })
     }
 
+    fn pass_informational(&self, response: &UpstreamResponse<'_>) {
+        let mut headers = HeaderMap::new();
+        for (name, _, value) in response.fields() {
+            if self.exchange.returns(name) {
+                headers.append(name, value.clone());
+            }
+        }
+        self.responder.informational(response.status, &headers);
+    }
+
     /// The error in the route's format, and whether the backend's own was read to its end.
     async fn rewrite(
         &self,
-        answer: &mut UpstreamResponse<'_>,
+        response: &mut UpstreamResponse<'_>,
         status: StatusCode,
     ) -> (Box<Reply>, bool) {
         self.wait(&self.download_awaits, Side::Backend);
         let read = async {
             let mut body = Vec::new();
             loop {
-                match answer.body.next().await.ok()? {
+                match response.body.next().await.ok()? {
                     Chunk::End(_) => return Some(body),
                     Chunk::Data(data) if body.len() + data.len() <= MAX_ERROR_BODY => {
                         body.extend_from_slice(&data)
@@ -137,15 +132,26 @@ impl Relay<'_> {
         };
         let time_limit = ERROR_BODY_TIMEOUT.min(self.upstream.config.timeout.0);
         let body = tokio::time::timeout(time_limit, read).await.ok().flatten();
-        nominated(&answer.headers)
-            .iter()
-            .for_each(|name| drop(answer.headers.remove(name)));
-        (
-            self.exchange
-                .rewritten(status, &answer.headers, body.as_deref())
-                .into(),
-            body.is_some(),
-        )
+
+        for name in nominated(&response.headers) {
+            response.headers.remove(name);
+        }
+        let reply = self
+            .exchange
+            .rewritten(status, &response.headers, body.as_deref());
+        (reply.into(), body.is_some())
+    }
+}
+
+fn is_websocket(response: &UpstreamResponse<'_>) -> bool {
+    tokens(&response.headers, UPGRADE).any(|token| token.eq_ignore_ascii_case(b"websocket"))
+}
+
+fn unanswered(cause: NoResponse) -> Stop {
+    let refusal = Reason::UpstreamFailed.because(cause.to_string());
+    match cause {
+        NoResponse::Broken => Stop::Failed(refusal),
+        NoResponse::Declined => Stop::Declined(refusal),
     }
 }
 

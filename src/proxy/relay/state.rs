@@ -8,7 +8,7 @@ use pingora_http::RequestHeader;
 
 use crate::envelope::{Reason, Refusal};
 use crate::policy::{Admitted, Exchange};
-use crate::proxy::downstream::{Responder, ResponseSink};
+use crate::proxy::responder::{Responder, ResponseSink};
 use crate::request::Reply;
 use crate::upstream::Upstream;
 
@@ -33,6 +33,7 @@ pub enum Side {
     Backend,
 }
 
+/// One admitted request on its way to a backend, and the response on its way back.
 pub struct Relay<'r> {
     pub exchange: &'r Exchange<'r>,
     pub admitted: &'r Admitted<'r>,
@@ -52,11 +53,12 @@ pub struct Relay<'r> {
 pub struct Finished {
     /// An error that is still to be sent.
     pub rewritten: Option<Box<Reply>>,
-    /// Until when, on the steady clock, the connection may take another request.
+    /// Until when, on the monotonic clock, the connection may take another request.
     pub reusable_until: Option<Duration>,
 }
 
 impl Relay<'_> {
+    /// Whether the request opens a WebSocket, which takes HTTP/1.1 (RFC 6455 §4.1).
     pub fn upgrades(&self) -> bool {
         matches!(
             self.responder.sink,
@@ -67,8 +69,8 @@ impl Relay<'_> {
         ) && self.exchange.request.head.is_websocket()
     }
 
-    /// Says what a direction waits for now, and moves the deadline. Every wait is for the next sign of
-    /// life, so a body that keeps moving is never cut.
+    /// Says what a direction waits for now, and moves the deadline. Every wait is for the next
+    /// sign of life, so a body that keeps moving is never cut.
     pub fn wait(&self, direction: &Cell<Side>, side: Side) {
         direction.set(side);
         self.responder.timer.set(self.current_timeout());
@@ -98,8 +100,10 @@ impl Relay<'_> {
         }
     }
 
+    /// Whose fault it is that the deadline has passed.
     pub fn timed_out(&self) -> Stop {
-        let (client, backend) = (Reason::ClientTimeout, Reason::UpstreamTimeout);
+        let client = Reason::ClientTimeout;
+        let backend = Reason::UpstreamTimeout;
         match (self.status.get(), self.upload_awaits.get()) {
             _ if self.download_awaits.get() == Side::Client => {
                 Stop::Refused(client.because("the client stopped reading"))

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Method};
 
 use super::state::{Relay, Side, Stop};
 use crate::envelope::{Reason, Refusal};
-use crate::proxy::downstream::RequestBody;
+use crate::proxy::request_body::RequestBody;
 use crate::request::{HeaderSink, tokens};
 use crate::transport::{BodyWriter, PendingResponse};
 use crate::upstream::{PooledConnection, Server};
@@ -17,17 +17,21 @@ use crate::upstream::{PooledConnection, Server};
 const MAX_REPEATED: usize = 32 << 10;
 
 impl Relay<'_> {
+    /// Starts the request. Its body goes to the writer, and its response comes of the other half.
     pub(super) fn send_head<'l>(
         &self,
-        link: &'l PooledConnection,
+        connection: &'l PooledConnection,
         server: &Server,
         bodiless: bool,
     ) -> Result<(BodyWriter<'l>, PendingResponse<'l>), Stop> {
-        let (exchange, head) = (self.exchange, self.head);
+        let exchange = self.exchange;
+        let head = self.head;
         let target = exchange.forwarded_target(self.admitted);
-        let host = Some(exchange.forwarded_host(self.admitted))
-            .filter(|host| !host.is_empty())
-            .unwrap_or(server.authority());
+        let host = match exchange.forwarded_host(self.admitted) {
+            "" => server.authority(),
+            host => host,
+        };
+
         // Pingora keeps the client's spellings in the headers' own order.
         let mut spellings = head.case_header_iter().map(|(name, _)| name.as_slice());
         let sent = head.headers.iter().map(|(name, value)| {
@@ -37,11 +41,14 @@ impl Relay<'_> {
                 value,
             )
         });
+
+        // A method that expects content states its length even when that is 0 (RFC 9110 §8.6).
         let states_length = !bodiless
             || matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
             || head.headers.contains_key(CONTENT_LENGTH);
         let length = exchange.request.head.length.filter(|_| states_length);
-        match link {
+
+        match connection {
             PooledConnection::Http1(io) => {
                 let chunked = exchange.request.head.length.is_none();
                 io.queue(|out| {
@@ -70,12 +77,14 @@ impl Relay<'_> {
                 let mut request = request.map_err(|_| {
                     Stop::Refused(Reason::MalformedRequest.because("The URL is not valid"))
                 })?;
+
                 let out = request.headers_mut();
                 exchange.forwarded_headers(self.admitted, sent, out);
                 out.extend(length.map(|length| (CONTENT_LENGTH, HeaderValue::from(length))));
                 if tokens(&head.headers, TE).any(|token| token.eq_ignore_ascii_case(b"trailers")) {
                     out.add(&TE, b"trailers");
                 }
+
                 // A new handle is always ready: the stream itself waits if the connection has no room.
                 let (response, stream) = shared
                     .sender
@@ -86,14 +95,12 @@ impl Relay<'_> {
                             Reason::UpstreamFailed.because("the backend did not take the request"),
                         )
                     })?;
-                Ok((
-                    if bodiless {
-                        BodyWriter::Ended
-                    } else {
-                        BodyWriter::Http2(stream)
-                    },
-                    PendingResponse::Http2(response),
-                ))
+                let writer = if bodiless {
+                    BodyWriter::Ended
+                } else {
+                    BodyWriter::Http2(stream)
+                };
+                Ok((writer, PendingResponse::Http2(response)))
             }
         }
     }
@@ -101,19 +108,20 @@ impl Relay<'_> {
     /// Sends the body, then watches for the client to leave.
     pub(super) async fn upload(
         &self,
-        incoming: &mut RequestBody<'_>,
+        body: &mut RequestBody<'_>,
         writer: &mut BodyWriter<'_>,
     ) -> Stop {
-        let sent = if incoming.is_empty() {
+        let sent = if body.is_empty() {
             Ok(true)
         } else {
-            Box::pin(self.send_body(incoming, writer)).await
+            Box::pin(self.send_body(body, writer)).await
         };
         match sent {
             Err(refusal) => return Stop::Refused(refusal),
             // A backend may answer and stop reading. Its answer, or the lack of one, decides.
             Ok(whole) => self.uploaded.set(whole && writer.flush().await.is_ok()),
         }
+
         if self.responder.body_read.get() {
             self.responder.gone().await
         } else {
@@ -125,7 +133,7 @@ impl Relay<'_> {
     /// Whether the backend took all of it.
     async fn send_body(
         &self,
-        incoming: &mut RequestBody<'_>,
+        body: &mut RequestBody<'_>,
         writer: &mut BodyWriter<'_>,
     ) -> Result<bool, Refusal> {
         let limit = self
@@ -134,12 +142,14 @@ impl Relay<'_> {
             .keys
             .max_body
             .map_or(usize::MAX, |size| size.0);
-        let (mut next, mut total) = (incoming.so_far(), 0usize);
         let room = if self.upstream.config.http2 {
             MAX_REPEATED
         } else {
             0
         };
+
+        let mut next = body.so_far();
+        let mut total = 0usize;
         while let Some(bytes) = next {
             total = total.saturating_add(bytes.len());
             if total > limit {
@@ -148,13 +158,15 @@ impl Relay<'_> {
             if writer.send(bytes).await.is_err() {
                 return Ok(false);
             }
+
             let flushed = || self.wait(&self.upload_awaits, Side::Client);
-            let read = writer.while_flushing(pin!(incoming.next()), flushed).await;
+            let read = writer.while_flushing(pin!(body.next()), flushed).await;
             self.wait(&self.upload_awaits, Side::Backend);
             let Some(read) = read else { return Ok(false) };
             next = read?;
-            incoming.note_sent(next.as_deref().unwrap_or_default(), room);
+            body.note_sent(next.as_deref().unwrap_or_default(), room);
         }
+
         let passing = |all: &HeaderMap| {
             all.iter()
                 .filter(|(name, _)| self.exchange.passes(name))
@@ -162,8 +174,6 @@ impl Relay<'_> {
                 .collect::<HeaderMap>()
                 .into()
         };
-        Ok(writer
-            .finish(incoming.trailers.as_deref().map(passing))
-            .is_ok())
+        Ok(writer.finish(body.trailers.as_deref().map(passing)).is_ok())
     }
 }

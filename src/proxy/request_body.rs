@@ -1,0 +1,157 @@
+//! A client's request body, as checks read it and as it is forwarded.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::future::LocalBoxFuture;
+use http::{HeaderMap, StatusCode};
+
+use super::responder::Responder;
+use crate::config::server::Server;
+use crate::envelope::{Reason, Refusal};
+use crate::request::{BodySource, BufferPermit};
+use crate::transport::{BodyReader, Chunk, TransportError};
+
+/// The longest unwanted body, and the longest wait for it, that keeping a connection is worth.
+const MAX_DISCARDED: u64 = 64 << 10;
+const DISCARD_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// The request's body. What a check has read is kept, and is forwarded before the rest.
+pub struct RequestBody<'a> {
+    reader: BodyReader<'a>,
+    responder: &'a Responder<'a>,
+    server: &'a Server,
+    pub length: Option<u64>,
+    held: Bytes,
+    /// What has gone to a backend since, while that is little enough to be sent again.
+    sent: Option<Vec<u8>>,
+    pub trailers: Option<Box<HeaderMap>>,
+    /// The client cut it short, or framed it wrongly.
+    pub broke: bool,
+    permit: BufferPermit,
+}
+
+impl<'a> RequestBody<'a> {
+    pub fn new(
+        reader: BodyReader<'a>,
+        length: Option<u64>,
+        responder: &'a Responder<'a>,
+        server: &'a Server,
+    ) -> Self {
+        responder.body_read.set(matches!(reader, BodyReader::Empty));
+        Self {
+            reader,
+            responder,
+            server,
+            length,
+            held: Bytes::new(),
+            trailers: None,
+            sent: Some(Vec::new()),
+            broke: false,
+            permit: BufferPermit::default(),
+        }
+    }
+
+    /// Whether the request has no body at all.
+    pub fn is_empty(&self) -> bool {
+        self.length == Some(0) && self.responder.body_read.get()
+    }
+
+    pub fn can_be_sent_again(&self) -> bool {
+        self.sent.is_some()
+    }
+
+    /// All that has been read so far, unless some of it has been let go.
+    pub fn so_far(&self) -> Option<Bytes> {
+        let sent = self.sent.as_ref()?;
+        if sent.is_empty() {
+            return Some(self.held.clone());
+        }
+        Some([&self.held[..], sent].concat().into())
+    }
+
+    /// Notes a part that goes to a backend, keeping up to `room` bytes in all for another attempt.
+    pub fn note_sent(&mut self, part: &[u8], room: usize) {
+        match &mut self.sent {
+            Some(sent) if sent.len() + part.len() <= room => sent.extend_from_slice(part),
+            _ => self.sent = None,
+        }
+    }
+
+    /// The next part that is not held.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
+        let broken = |TransportError| {
+            Reason::MalformedRequest.because("The request body is cut short or malformed")
+        };
+        if self.responder.body_read.get() {
+            return Ok(None);
+        }
+
+        // The client is told to go on only once its body is wanted (RFC 9110 §10.1.1).
+        if self.responder.expects_continue.take() {
+            self.responder
+                .informational(StatusCode::CONTINUE, &HeaderMap::new());
+            self.responder.flush().await.map_err(broken)?;
+        }
+
+        let chunk = self.reader.next().await;
+        self.broke |= chunk.is_err();
+        match chunk.map_err(broken)? {
+            Chunk::End(trailers) => {
+                self.trailers = trailers;
+                self.responder.body_read.set(true);
+                Ok(None)
+            }
+            Chunk::Data(bytes) => Ok(Some(bytes)),
+        }
+    }
+
+    /// Reads past a small body that nobody wants, so that the connection can serve on.
+    pub async fn discard(&mut self) {
+        if !self.responder.body_read.get()
+            && !self.responder.expects_continue.get()
+            && self.length.is_some_and(|length| length <= MAX_DISCARDED)
+        {
+            self.drain(DISCARD_TIMEOUT).await;
+        }
+    }
+
+    pub async fn drain(&mut self, time_limit: Duration) {
+        let timer = self.responder.timer;
+        timer
+            .within(
+                time_limit,
+                Box::pin(async { while let Ok(Some(_)) = self.next().await {} }).as_mut(),
+            )
+            .await;
+    }
+
+    async fn gather(&mut self, limit: usize, all: &mut BytesMut) -> Result<(), Refusal> {
+        while self.length.unwrap_or(0).max(all.len() as u64) <= limit as u64 {
+            let timer = self.responder.timer;
+            let time_limit = self.server.body_timeout.0;
+            let Some(next) = timer.within(time_limit, pin!(self.next())).await else {
+                return Err(Reason::ClientTimeout.because("the request body stalled"));
+            };
+            let Some(bytes) = next? else {
+                return Ok(());
+            };
+
+            all.extend_from_slice(&bytes);
+            self.permit.grow(bytes.len(), self.server.max_buffered.0)?;
+        }
+        Err(Refusal::too_large(limit))
+    }
+}
+
+impl BodySource for RequestBody<'_> {
+    fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>> {
+        Box::pin(async move {
+            let mut all = BytesMut::new();
+            let outcome = self.gather(limit, &mut all).await;
+            self.held = all.freeze();
+            outcome.map(|()| self.held.clone())
+        })
+    }
+}

@@ -1,0 +1,139 @@
+//! An upstream: the servers of one backend, and the count of their failures.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::uri::{Authority, PathAndQuery};
+use prometheus::{Histogram, IntCounter};
+
+use super::balance::{Balancer, Target};
+use super::endpoint::Endpoint;
+use super::server::Server;
+use crate::base::clock;
+use crate::config::{ConfigError, KeyPath, Loader, upstream};
+use crate::observe::{self, METRICS};
+
+/// One `[upstream.NAME]`. A reload keeps it, with its health and its connections, for as long as
+/// its settings stay the same.
+pub struct Upstream {
+    pub name: String,
+    pub config: upstream::Upstream,
+    pub servers: Vec<Arc<Server>>,
+    pub latency: Histogram,
+    failures: IntCounter,
+    /// Whether its names have been looked up once.
+    pub(super) resolved: AtomicBool,
+    balancer: Balancer,
+}
+
+impl Upstream {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &KeyPath,
+        name: &str,
+        config: &upstream::Upstream,
+    ) -> Result<Arc<Self>, ConfigError> {
+        check_settings(loader, at, config)?;
+
+        let mut servers = Vec::new();
+        for (index, entry) in config.servers.iter().enumerate() {
+            servers.push(Arc::new(Server::compile(loader, at, index, config, entry)?));
+        }
+        let wants_tls = config.ca.is_some()
+            || config.client_certificate.is_some()
+            || config.server_name.is_some();
+        let has_tls = servers.iter().any(|server| server.tls.is_some());
+        loader.ensure(
+            has_tls || !wants_tls,
+            at,
+            "TLS settings need an https:// server",
+        )?;
+
+        // What can change while the config's text stays: files, and URLs from the environment.
+        let mut tls_files = Vec::from_iter(&config.ca);
+        if let Some(pair) = &config.client_certificate {
+            tls_files.extend([&pair.cert, &pair.key]);
+        }
+        let digests: Vec<_> = tls_files.iter().map(|path| loader.digest(path)).collect();
+        let urls: Vec<_> = servers
+            .iter()
+            .map(|server| (server.label.clone(), server.tls.is_some()))
+            .collect();
+
+        let settings = (name, config, urls, digests);
+        Ok(loader.keep_running(settings, || Self {
+            name: name.into(),
+            config: config.clone(),
+            servers,
+            latency: METRICS.upstream_duration.with_label_values(&[name]),
+            failures: METRICS.upstream_failures.with_label_values(&[name]),
+            resolved: AtomicBool::new(false),
+            balancer: Balancer::default(),
+        }))
+    }
+
+    /// The endpoint for an attempt. `tried` has the ids of the request's earlier ones.
+    pub fn pick(&self, key: Option<&str>, tried: &[u64], now: Duration) -> Option<Target<'_>> {
+        self.balancer.pick(&self.servers, key, tried, now)
+    }
+
+    pub fn note_success(&self, endpoint: &Endpoint) {
+        endpoint.failures.store(0, Relaxed);
+    }
+
+    /// Counts a failure, and ejects the endpoint after `eject_after` of them in a row.
+    pub fn note_failure(&self, endpoint: &Endpoint) {
+        self.failures.inc();
+        let in_a_row = endpoint.failures.fetch_add(1, Relaxed).saturating_add(1);
+
+        let now = clock::monotonic();
+        let threshold = self.config.eject_after;
+        if threshold == 0 || in_a_row < threshold || endpoint.is_ejected(now) {
+            return;
+        }
+
+        endpoint.eject_until(now + self.config.eject_for.0);
+        observe::warn("server ejected")
+            .text("upstream", &self.name)
+            .text("server", &endpoint.address.to_string())
+            .send();
+    }
+}
+
+fn check_settings(
+    loader: &Loader,
+    at: &KeyPath,
+    config: &upstream::Upstream,
+) -> Result<(), ConfigError> {
+    loader.ensure(
+        !config.servers.is_empty(),
+        &at.key("servers"),
+        "an upstream needs `servers`, such as [\"http://127.0.0.1:3000\"]",
+    )?;
+    loader.positive(&at.key("timeout"), config.timeout)?;
+    loader.positive(&at.key("connect_timeout"), config.connect_timeout)?;
+    loader.positive(&at.key("resolve_every"), config.resolve_every)?;
+
+    if let Some(host) = &config.host {
+        loader.ensure(
+            host.parse::<Authority>().is_ok(),
+            &at.key("host"),
+            "this is not a host name with an optional port",
+        )?;
+    }
+
+    if let Some(health) = &config.health {
+        let at = at.key("health");
+        loader.positive(&at.key("interval"), health.interval)?;
+        loader.positive(&at.key("timeout"), health.timeout)?;
+        if let Some(path) = &health.path {
+            loader.ensure(
+                path.starts_with('/') && path.parse::<PathAndQuery>().is_ok(),
+                &at.key("path"),
+                "this is not a path, such as \"/health\"",
+            )?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,82 @@
+//! One address of a server, and what is known of its health.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use crate::observe::Status;
+
+/// One address of a server.
+pub struct Endpoint {
+    /// Unique in the process. Connections are found by it, so none outlives a change of settings.
+    pub id: u64,
+    pub address: Address,
+    /// What the active health checks say.
+    pub status: Status,
+    /// Comes of the address alone, so that every gateway hashes alike.
+    seed: u64,
+    /// In a row.
+    pub(super) failures: AtomicU32,
+    /// On the monotonic clock, in milliseconds.
+    ejected_until: AtomicU64,
+}
+
+/// Where a connection to a backend goes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+impl Endpoint {
+    pub(super) fn new(address: Address) -> Arc<Self> {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let label = address.to_string();
+        Arc::new(Self {
+            id: NEXT.fetch_add(1, Relaxed),
+            status: Status::new("server", &label),
+            seed: stable_hash(0, &label),
+            address,
+            failures: AtomicU32::new(0),
+            ejected_until: AtomicU64::new(0),
+        })
+    }
+
+    pub fn is_ejected(&self, now: Duration) -> bool {
+        (now.as_millis() as u64) < self.ejected_until.load(Relaxed)
+    }
+
+    pub(super) fn eject_until(&self, until: Duration) {
+        self.ejected_until.store(until.as_millis() as u64, Relaxed);
+    }
+
+    /// This endpoint's lot for `key`, spread evenly from 0 to 1.
+    pub(super) fn draw(&self, key: &str) -> f64 {
+        // The 53 bits that a float holds exactly.
+        (stable_hash(self.seed, key) >> 11) as f64 / (1u64 << 53) as f64
+    }
+}
+
+/// FNV-1a with a final mix. Every gateway, of any version, must send a key to the same server,
+/// which the standard hashers do not promise.
+fn stable_hash(seed: u64, text: &str) -> u64 {
+    let mut hash = 0xcbf2_9ce4_8422_2325 ^ seed;
+    for byte in text.bytes() {
+        hash = (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    }
+
+    hash = (hash ^ (hash >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (hash ^ (hash >> 29)).wrapping_mul(0xbf58_476d_1ce4_e5b9)
+}
