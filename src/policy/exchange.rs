@@ -63,7 +63,8 @@ impl<'a> Exchange<'a> {
         self.request.set_max_body(route.policy.keys.max_body);
     }
 
-    /// The value of any source: one of the request's own, the route, or a part of the caller's identity.
+    /// The value of any source: one of the request's own, the route, or a part of the caller's
+    /// identity.
     pub fn read(&self, source: &Source) -> Extracted<'_> {
         match source {
             Source::Route => Extracted::text(self.route.map_or("none", |route| &route.name)),
@@ -103,7 +104,8 @@ impl<'a> Exchange<'a> {
         outcome
     }
 
-    /// Hands back a stage's outcome, but in shadow mode records a refusal and lets the request go on.
+    /// Hands back a stage's outcome, but in shadow mode records a refusal and lets the request go
+    /// on.
     pub(super) fn unless_shadowed(&mut self, outcome: Result<(), Refusal>) -> Result<(), Refusal> {
         let Err(refusal) = outcome else { return Ok(()) };
         // A request whose body broke off cannot be let through.

@@ -25,8 +25,8 @@ fn encode_list<'t>(members: impl Iterator<Item = &'t str>) -> String {
 }
 
 impl Exchange<'_> {
-    /// Reads what forwarding will need and cannot wait for: the sources of `forward_headers`, and the
-    /// tenant that an anonymous caller names.
+    /// Reads what forwarding will need and cannot wait for: the sources of `forward_headers`, and
+    /// the tenant that an anonymous caller names.
     pub(super) async fn read_for_forwarding(
         &mut self,
         body: &mut dyn BodySource,

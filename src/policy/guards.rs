@@ -1,4 +1,5 @@
-//! The stages that need only the request's head: HTTPS, CORS, address lists, CSRF and the body's size.
+//! The stages that need only the request's head: HTTPS, CORS, address lists, CSRF and the body's
+//! size.
 
 use http::header::{LOCATION, ORIGIN};
 use http::{HeaderValue, StatusCode};

@@ -1,7 +1,7 @@
 //! The compiled routes, and a request's way through their stages.
 //!
-//! Nothing here knows of sockets: the server, `explain` and `test` all make an [`Exchange`] and call
-//! [`Exchange::decide`].
+//! Nothing here knows of sockets: the server, `explain` and `test` all make an [`Exchange`] and
+//! call [`Exchange::decide`].
 
 mod authenticate;
 mod authorise;

@@ -210,7 +210,8 @@ impl Exchange<'_> {
             || (self.policy.cors.is_some() && name.as_str().starts_with("access-control-")))
     }
 
-    /// Every header but the framing: `fields`, which are those of `headers`, and then the gateway's own.
+    /// Every header but the framing: `fields`, which are those of `headers`, and then the gateway's
+    /// own.
     pub fn response_headers<'f>(
         &self,
         status: StatusCode,

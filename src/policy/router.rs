@@ -1,8 +1,8 @@
 //! Finds the most specific route, never minding the order of the file.
 //!
 //! The host decides first (exact, the longest wildcard, any), then each segment from the left (a
-//! literal, `{name}`, `{*rest}`), then the method (named, covered by `GET`, any). A route that fails
-//! on any of these yields to the next most specific.
+//! literal, `{name}`, `{*rest}`), then the method (named, covered by `GET`, any). A route that
+//! fails on any of these yields to the next most specific.
 
 use foldhash::HashMap;
 use http::Method;
@@ -139,8 +139,8 @@ impl Router {
         }
 
         if path.contains('%') {
-            // Split at its encoded slashes, the path may fall to no route, or where such slashes are
-            // allowed to a broader one. It may never reach one that it does not match as sent.
+            // Split at its encoded slashes, the path may fall to no route, or where such slashes
+            // are allowed to a broader one. It may never reach one that it does not match as sent.
             let split = path::fold_all(&path::decode(path).replace('\\', "/"));
             agree &= every_reading(&split, &|other| {
                 other == strict

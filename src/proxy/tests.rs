@@ -27,7 +27,17 @@ impl AsyncRead for Panicking {
 #[test]
 fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
     let gateway = crate::fuzz::gateway(
-        "[limit.one]\nby = 'ip'\nconcurrent = 1\n[[route]]\nmatch = '/'\nauth = 'none'\nlimits = 'one'\nvalidate.body.type = 'object'",
+        r#"
+        [limit.one]
+        by = "ip"
+        concurrent = 1
+
+        [[route]]
+        match = "/"
+        auth = "none"
+        limits = "one"
+        validate.body.type = "object"
+        "#,
     );
     let state = ProxyState::new(gateway.into()).into();
     let connection = Connection {
@@ -35,8 +45,9 @@ fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
         peer: Peer::new([192, 0, 2, 1].into(), false, None),
         over_capacity: false,
     };
-    let answer = async |body: &str| {
-        let head = "POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 2";
+    let post = async |body: &str| {
+        let head = "POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\
+                    Content-Type: application/json\r\nContent-Length: 2";
         let (mut client, output) = tokio::io::duplex(4096);
         let input = Cursor::new(format!("{head}\r\n\r\n{body}")).chain(Panicking);
         http1::serve(
@@ -53,13 +64,13 @@ fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
         .build()
         .unwrap()
         .block_on(async {
-            let text = answer("[").await;
+            let text = post("[").await;
             assert!(
                 text.starts_with("HTTP/1.1 500")
                     && text.contains("\"internal_error\"")
                     && !text.contains("middle"),
                 "{text}"
             );
-            assert!(answer("[]").await.starts_with("HTTP/1.1 422"));
+            assert!(post("[]").await.starts_with("HTTP/1.1 422"));
         });
 }

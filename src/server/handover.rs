@@ -36,8 +36,10 @@ pub fn program() -> PathBuf {
         .unwrap_or_default()
 }
 
+/// Starts `program` with the sockets, and returns once it serves.
 pub async fn to_successor(program: &Path, sockets: &[(SocketAddr, TcpListener)]) -> io::Result<()> {
     let (ours, theirs) = UnixStream::pair()?;
+
     let addresses = crate::config::join(sockets.iter().map(|(address, _)| address), " ");
     let descriptors: Vec<_> = sockets.iter().map(|(_, socket)| socket.as_fd()).collect();
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_SOCKETS))];
@@ -51,6 +53,7 @@ pub async fn to_successor(program: &Path, sockets: &[(SocketAddr, TcpListener)])
         &mut control,
         SendFlags::empty(),
     )?;
+
     ours.set_nonblocking(true)?;
     let mut ours = tokio::net::UnixStream::from_std(ours)?;
     let mut successor = Command::new(program)
@@ -61,6 +64,7 @@ pub async fn to_successor(program: &Path, sockets: &[(SocketAddr, TcpListener)])
     if let Ok(Ok(_)) = tokio::time::timeout(TIMEOUT, ours.read_u8()).await {
         return Ok(());
     }
+
     // It is ending by itself, and should get to say why.
     tokio::time::sleep(Duration::from_millis(200)).await;
     let _ = successor.kill();
@@ -70,6 +74,7 @@ pub async fn to_successor(program: &Path, sockets: &[(SocketAddr, TcpListener)])
     )))
 }
 
+/// The process that this one replaces, and the sockets that it sent.
 pub struct Predecessor {
     channel: UnixStream,
     sockets: Vec<(String, OwnedFd)>,
@@ -81,6 +86,7 @@ impl Predecessor {
         if std::env::var_os(MARKER).is_none() {
             return Ok(None);
         }
+
         let channel = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
         let mut text = vec![0; 64 * MAX_SOCKETS];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_SOCKETS))];
@@ -92,6 +98,7 @@ impl Predecessor {
             RecvFlags::CMSG_CLOEXEC,
         )?
         .bytes;
+
         let Some(RecvAncillaryMessage::ScmRights(descriptors)) = control.drain().next() else {
             return Err(io::Error::other("none were sent"));
         };
@@ -111,6 +118,7 @@ impl Predecessor {
         Some(self.sockets.remove(index).1.into())
     }
 
+    /// Tells the old process that it may drain.
     pub fn relieve(mut self) {
         let _ = self.channel.write_all(b"!");
     }

@@ -145,7 +145,8 @@ async fn work(process: Arc<Process>, mut inbox: UnboundedReceiver<Accepted>) -> 
 /// burst would stay for as long as things were quiet.
 #[expect(unsafe_code, reason = "mimalloc has no safe call for this")]
 fn return_free_memory() {
-    // SAFETY: it takes no pointer, touches only free memory, and may be called on any thread at any time.
+    // SAFETY: it takes no pointer, touches only free memory, and may be called on any thread at any
+    // time.
     unsafe { libmimalloc_sys::mi_collect(false) }
 }
 

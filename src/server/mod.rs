@@ -1,4 +1,5 @@
-//! The serving process: listeners, request threads, reloads, drain, hand-over and the admin listener.
+//! The serving process: listeners, request threads, reloads, drain, hand-over and the admin
+//! listener.
 
 mod admin;
 mod connection;

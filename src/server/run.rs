@@ -31,7 +31,8 @@ enum Exit {
 
 /// Serves until told to stop. `on_ready` gets the listeners' addresses.
 pub fn serve(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), ConfigError> {
-    // A huge page stays whole while any of it is in use, which would keep the memory of every burst.
+    // A huge page stays whole while any of it is in use, which would keep the memory of every
+    // burst.
     let _ = rustix::thread::disable_transparent_huge_pages(true);
     let runtime = listen::runtime().map_err(ConfigError::new)?;
     let outcome = runtime.block_on(run(config, on_ready));

@@ -1,7 +1,7 @@
 //! Reading and writing a body, in either HTTP version, on either side.
 //!
-//! A body is ended only by [`BodyWriter::finish`], after its reader has seen the true end. So one that
-//! was cut short never looks complete.
+//! A body is ended only by [`BodyWriter::finish`], after its reader has seen the true end. So one
+//! that was cut short never looks complete.
 
 use std::future::poll_fn;
 use std::io::Write;
@@ -18,12 +18,14 @@ use super::error::TransportError;
 use super::framing::Framing;
 use crate::request::HeaderSink;
 
+/// Where a message's body comes from.
 pub enum BodyReader<'a> {
     Empty,
     Http1(&'a BufferedIo, Framing),
     Http2(h2::RecvStream),
 }
 
+/// What one read of a body yields.
 pub enum Chunk {
     Data(Bytes),
     /// With the trailers, if any.
@@ -32,37 +34,31 @@ pub enum Chunk {
 
 impl BodyReader<'_> {
     pub async fn next(&mut self) -> Result<Chunk, TransportError> {
-        Ok(match self {
-            Self::Empty => Chunk::End(None),
-            Self::Http1(io, framing) => framing
-                .next(io)
-                .await?
-                .map_or(Chunk::End(None), Chunk::Data),
-            Self::Http2(stream) => match stream
-                .data()
-                .await
-                .transpose()
-                .map_err(|_| TransportError)?
-            {
-                Some(data) => {
-                    stream
-                        .flow_control()
-                        .release_capacity(data.len())
-                        .map_err(|_| TransportError)?;
-                    Chunk::Data(data)
-                }
-                None => Chunk::End(
-                    stream
-                        .trailers()
-                        .await
-                        .map_err(|_| TransportError)?
-                        .map(Box::new),
-                ),
+        match self {
+            Self::Empty => Ok(Chunk::End(None)),
+            Self::Http1(io, framing) => match framing.next(io).await? {
+                Some(data) => Ok(Chunk::Data(data)),
+                None => Ok(Chunk::End(None)),
             },
-        })
+            Self::Http2(stream) => {
+                let Some(data) = stream.data().await else {
+                    let trailers = stream.trailers().await.map_err(|_| TransportError)?;
+                    return Ok(Chunk::End(trailers.map(Box::new)));
+                };
+                let data = data.map_err(|_| TransportError)?;
+
+                // The peer may send as much again (RFC 9113 §5.2).
+                let window = stream.flow_control();
+                window
+                    .release_capacity(data.len())
+                    .map_err(|_| TransportError)?;
+                Ok(Chunk::Data(data))
+            }
+        }
     }
 }
 
+/// Where a message's body goes, once its head has been sent.
 pub enum BodyWriter<'a> {
     Http1 {
         io: &'a BufferedIo,
@@ -103,7 +99,8 @@ impl BodyWriter<'_> {
                 Ok(())
             }
             Self::Http2(stream) => {
-                // While it waits to be sent, a small part would hold on to the whole buffer that it was read into.
+                // While it waits to be sent, a small part would hold on to the whole buffer that it
+                // was read into.
                 let data = if data.len() < 1024 {
                     Bytes::copy_from_slice(&data)
                 } else {
@@ -140,9 +137,9 @@ impl BodyWriter<'_> {
         }
     }
 
-    /// Reads on. What is gathered is written first if the read has to wait, so that a head and a body
-    /// that came together leave together, and nothing is held back. `flushed` is told when only the
-    /// read is left to wait for. `None` if the write side fails.
+    /// Reads on. What is gathered is written first if the read has to wait, so that a head and a
+    /// body that came together leave together, and nothing is held back. `flushed` is told when
+    /// only the read is left to wait for. `None` if the write side fails.
     pub async fn while_flushing<T>(
         &mut self,
         mut read: Pin<&mut impl Future<Output = T>>,
@@ -151,6 +148,7 @@ impl BodyWriter<'_> {
         if let Poll::Ready(value) = poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx))).await {
             return Some(value);
         }
+
         self.flush().await.ok()?;
         flushed();
         poll_fn(|cx| match (read.as_mut().poll(cx), &mut *self) {

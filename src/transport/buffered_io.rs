@@ -20,6 +20,7 @@ const GATHER: usize = 16 << 10;
 const SMALL: usize = 4 << 10;
 const LARGE: usize = 64 << 10;
 
+/// One connection. Its methods take `&self`, so that one task can read while its write is blocked.
 pub struct BufferedIo(RefCell<Inner>);
 
 struct Inner {
@@ -27,14 +28,21 @@ struct Inner {
     read_size: usize,
     input: BytesMut,
     output: Vec<u8>,
+    /// How much of `output` has gone.
     written: usize,
-    /// The kernel reports a reset once, to a read or to a write, and then reads as if all had ended well.
+    /// The kernel reports a reset once, to a read or to a write, and then reads as if all had ended
+    /// well.
     failed: bool,
+    /// Closing the socket sends a reset.
     resets: bool,
 }
 
+/// Why a head or a line could not be read whole.
+#[derive(Debug, thiserror::Error)]
 pub enum Unfinished {
+    #[error("it is longer than its limit")]
     TooLong,
+    #[error("the connection closed before its end")]
     Closed,
 }
 
@@ -61,16 +69,15 @@ impl BufferedIo {
         }
     }
 
-    /// Waits for the first byte of a message, past any blank lines. `false` at the end of the stream.
+    /// Waits for the first byte of a message, past any blank lines (RFC 9112 §2.2). `false` at the
+    /// end of the stream.
     pub fn poll_message(&self, cx: &mut Context<'_>) -> Poll<bool> {
         while ready!(self.poll_input(cx)) {
             let input = &mut self.0.borrow_mut().input;
-            input.advance(
-                input
-                    .iter()
-                    .take_while(|byte| matches!(byte, b'\r' | b'\n'))
-                    .count(),
-            );
+            let blank = input
+                .iter()
+                .take_while(|byte| matches!(byte, b'\r' | b'\n'));
+            input.advance(blank.count());
             if !input.is_empty() {
                 return Poll::Ready(true);
             }
@@ -78,8 +85,8 @@ impl BufferedIo {
         Poll::Ready(false)
     }
 
-    /// Whether an unused connection is still open and silent. It costs no system call, as the runtime
-    /// already knows whether the socket has anything to say.
+    /// Whether an unused connection is still open and silent. It costs no system call, as the
+    /// runtime already knows whether the socket has anything to say.
     pub fn is_quiet(&self) -> bool {
         // A task that has used up its turn is told to wait, which would pass for silence.
         unconstrained(poll_fn(|cx| self.poll_input(cx)))
@@ -153,11 +160,8 @@ impl BufferedIo {
         poll_fn(move |cx| {
             ready!(self.poll_input(cx));
             let input = &mut self.0.borrow_mut().input;
-            Poll::Ready(
-                input
-                    .split_to(most.min(input.len() as u64) as usize)
-                    .freeze(),
-            )
+            let length = most.min(input.len() as u64) as usize;
+            Poll::Ready(input.split_to(length).freeze())
         })
     }
 
@@ -171,7 +175,8 @@ impl BufferedIo {
     pub fn rest(&self) {
         let mut inner = self.0.borrow_mut();
         if inner.read_size > SMALL && inner.input.is_empty() {
-            (inner.read_size, inner.input) = (SMALL, BytesMut::new());
+            inner.read_size = SMALL;
+            inner.input = BytesMut::new();
         }
     }
 
@@ -192,9 +197,9 @@ impl BufferedIo {
         })
     }
 
-    /// Writes what is gathered, once the thread's other ready tasks have had a turn. So a busy thread
-    /// does its system calls in runs: its own code stays in the processor's caches between them, and
-    /// a peer on this machine is woken once for many.
+    /// Writes what is gathered, once the thread's other ready tasks have had a turn. So a busy
+    /// thread does its system calls in runs: its own code stays in the processor's caches between
+    /// them, and a peer on this machine is woken once for many.
     pub fn flush(&self) -> impl Future<Output = io::Result<()>> {
         let mut waited = false;
         poll_fn(move |cx| {
@@ -203,6 +208,7 @@ impl BufferedIo {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
+
             while !inner.output.is_empty() {
                 ready!(inner.poll_write(cx, &[]))?;
             }
@@ -212,15 +218,17 @@ impl BufferedIo {
         })
     }
 
-    /// Ends the writing side in good order, once the kernel has sent everything. Were the socket closed
-    /// before that, one late byte from the peer would draw a reset and lose the rest.
+    /// Ends the writing side in good order, once the kernel has sent everything. Were the socket
+    /// closed before that, one late byte from the peer would draw a reset and lose the rest.
     pub async fn finish(&self) -> io::Result<()> {
         self.flush().await?;
+
         let mut pause = Duration::from_millis(10);
         while !self.0.borrow().transport.has_sent_all() {
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(Duration::from_secs(1));
         }
+
         self.reset_on_close(false);
         poll_fn(|cx| Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)).await
     }
@@ -236,11 +244,13 @@ impl BufferedIo {
 
 impl Inner {
     fn poll_more(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        // Back to the buffer's start where that is free, as the same few cache lines then serve every message.
+        // Back to the buffer's start where that is free, as the same few cache lines then serve
+        // every message.
         let rewound = self.input.is_empty() && self.input.try_reclaim(self.read_size);
         if !rewound && self.input.capacity() - self.input.len() < self.read_size / 2 {
             self.input.reserve(self.read_size);
         }
+
         let read = ready!(pin!(self.transport.read_buf(&mut self.input)).poll(cx));
         self.failed |= read.is_err();
         if self.input.len() == self.input.capacity() {
@@ -251,7 +261,8 @@ impl Inner {
 
     /// One write of what is gathered and then `more`. Returns how much of `more` went.
     fn poll_write(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
-        let (transport, queued) = (Pin::new(&mut self.transport), &self.output[self.written..]);
+        let transport = Pin::new(&mut self.transport);
+        let queued = &self.output[self.written..];
         let outcome = ready!(match more {
             [] => transport.poll_write(cx, queued),
             _ => transport.poll_write_vectored(cx, &[IoSlice::new(queued), IoSlice::new(more)]),
@@ -260,6 +271,7 @@ impl Inner {
             self.failed = true;
             return Poll::Ready(outcome.and(Err(io::ErrorKind::WriteZero.into())));
         };
+
         let of_more = written.saturating_sub(queued.len());
         self.written += written;
         if self.written >= self.output.len() {
@@ -283,11 +295,9 @@ impl AsyncRead for &BufferedIo {
         if inner.input.is_empty() {
             return Pin::new(&mut inner.transport).poll_read(cx, buffer);
         }
-        buffer.put_slice(
-            &inner
-                .input
-                .split_to(inner.input.len().min(buffer.remaining())),
-        );
+
+        let length = inner.input.len().min(buffer.remaining());
+        buffer.put_slice(&inner.input.split_to(length));
         Poll::Ready(Ok(()))
     }
 }
@@ -317,7 +327,7 @@ impl AsyncWrite for &BufferedIo {
         Pin::new(&mut self.0.borrow_mut().transport).poll_flush(cx)
     }
 
-    /// The wire's owner ends it, with [`BufferedIo::finish`].
+    /// The connection's owner ends it, with [`BufferedIo::finish`].
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.poll_flush(cx)
     }

@@ -1,7 +1,7 @@
 //! Bytes on a connection: buffering, deadlines, and the framing of HTTP messages.
 //!
-//! Bodies move through a [`BufferedIo`], whose two directions are independent, so that both stream at
-//! once. Nothing here knows which side of the gateway it is on.
+//! Bodies move through a [`BufferedIo`], whose two directions are independent, so that both stream
+//! at once. Nothing here knows which side of the gateway it is on.
 
 mod body;
 mod buffered_io;

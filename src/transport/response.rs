@@ -189,7 +189,8 @@ pub fn persists(headers: &HeaderMap, version_11: bool) -> bool {
     persists
 }
 
-/// A little less than `Keep-Alive: timeout=N`, so that no request meets the backend's close halfway.
+/// A little less than `Keep-Alive: timeout=N`, so that no request meets the backend's close
+/// halfway.
 fn hinted_life(headers: &HeaderMap) -> Duration {
     let seconds =
         tokens(headers, const { HeaderName::from_static("keep-alive") }).find_map(|hint| {

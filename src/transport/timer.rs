@@ -1,8 +1,8 @@
 //! A deadline that is cheap to move.
 //!
 //! A request moves its deadline several times, nearly always later, and often with no wait between.
-//! So the clock is read only when there is a wait, the runtime's timer is set only when the deadline
-//! comes sooner, and when it rings early it is simply set again.
+//! So the clock is read only when there is a wait, the runtime's timer is set only when the
+//! deadline comes sooner, and when it rings early it is simply set again.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -13,6 +13,7 @@ use std::time::Duration;
 use tokio::task::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
 
+/// The one deadline of an HTTP/1 connection, or of an HTTP/2 stream.
 #[derive(Default)]
 pub struct Timer {
     deadline: Cell<Deadline>,
@@ -57,13 +58,16 @@ impl Timer {
             Deadline::At(deadline) => deadline,
         };
         self.deadline.set(Deadline::At(deadline));
+
         let mut slot = self.sleep.borrow_mut();
         let sleep = slot.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if deadline < sleep.deadline() {
             sleep.as_mut().reset(deadline);
         }
+
         loop {
-            // A peer that never pauses uses up the task's turn, and must meet its deadline all the same.
+            // A peer that never pauses uses up the task's turn, and must meet its deadline all the
+            // same.
             ready!(pin!(unconstrained(sleep.as_mut())).poll(cx));
             if sleep.deadline() >= deadline {
                 return Poll::Ready(());

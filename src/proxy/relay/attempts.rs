@@ -120,7 +120,8 @@ impl Relay<'_> {
         }
     }
 
-    /// What the upstream balances on, if it hashes. The client's address stands in for a missing value.
+    /// What the upstream balances on, if it hashes. The client's address stands in for a missing
+    /// value.
     fn hash_key(&self) -> Option<Cow<'_, str>> {
         let source = self.upstream.config.hash.as_ref()?;
         let address = &*self.exchange.request.client.text;

@@ -85,7 +85,8 @@ impl Relay<'_> {
                     out.add(&TE, b"trailers");
                 }
 
-                // A new handle is always ready: the stream itself waits if the connection has no room.
+                // A new handle is always ready: the stream itself waits if the connection has no
+                // room.
                 let (response, stream) = shared
                     .sender
                     .clone()
