@@ -1,110 +1,155 @@
 //! Usage by key in this process's memory.
 //!
-//! A key is held as a 64-bit keyed hash, so a long value costs no more than a short one. Only keys
-//! that read as fresh are ever dropped. When the table is full, new keys share overflow meters, so
-//! no flood of keys can free a throttled caller or go uncounted.
+//! Only keys that read as fresh are ever dropped. When the table is full, new keys share overflow
+//! meters, so no flood of keys can free a throttled caller or go uncounted.
 
-use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use parking_lot::Mutex;
+use dashmap::{DashMap, Entry};
 
+use super::key_hash::{KeyMap, key_map};
 use super::meter::{Meter, Usage, Verdict};
 
-/// With a million keys, this many shards leave each hash table just short of doubling, and a sweep
-/// of one holds its lock for some tens of microseconds.
-const SHARDS: usize = 80;
-const OVERFLOW_PER_SHARD: u64 = 64;
-const SWEEP_WHEN_FULL_EVERY: f64 = 250_000.0;
+const OVERFLOW_METERS_PER_THOUSAND_KEYS: u64 = 64;
+const MOST_OVERFLOW_METERS: u64 = 5120;
+const MICROS_BETWEEN_SWEEPS_WHEN_FULL: u64 = 250_000;
 
+/// The usage of at most `max_keys` keys under one meter. Times are microseconds.
 pub struct Table {
     meter: Meter,
-    shards: Box<[Mutex<Shard>]>,
-    shard_capacity: usize,
-}
-
-#[derive(Default)]
-struct Shard {
-    keys: HashMap<u64, Usage, foldhash::fast::RandomState>,
-    overflow: HashMap<u64, Usage, foldhash::fast::RandomState>,
-    next_sweep: f64,
+    keys: KeyMap<Usage>,
+    /// The size of `keys`. Asking the map would lock every shard.
+    len: AtomicUsize,
+    max_keys: usize,
+    /// May be locked while an entry of `keys` is held, and never the other way round.
+    overflow: DashMap<u64, Usage, foldhash::fast::RandomState>,
+    overflow_meters: u64,
+    /// When a request that finds the table full may next sweep it.
+    next_sweep: AtomicU64,
 }
 
 impl Table {
     pub fn new(meter: Meter, max_keys: usize) -> Self {
-        let shards = (max_keys / 1000).clamp(1, SHARDS);
+        let thousands = (max_keys as u64 / 1000).max(1);
         Self {
             meter,
-            shards: (0..shards).map(|_| Mutex::default()).collect(),
-            shard_capacity: max_keys.div_ceil(shards),
+            keys: key_map(),
+            len: AtomicUsize::new(0),
+            max_keys,
+            overflow: DashMap::default(),
+            overflow_meters: (thousands * OVERFLOW_METERS_PER_THOUSAND_KEYS)
+                .min(MOST_OVERFLOW_METERS),
+            next_sweep: AtomicU64::new(0),
         }
     }
 
+    /// Takes `cost` from the key's usage if there is room.
     pub fn spend(&self, key: u64, now: f64, cost: u32) -> Verdict {
-        let spend = |usage: &mut Usage| {
-            *usage = self.meter.advance(*usage, now);
-            let allowed = self.meter.spend(usage, now, cost);
-            self.meter.verdict(*usage, now, cost, allowed)
-        };
-        let shard = &mut *self.shard(key).lock();
-        if let Some(usage) = shard.keys.get_mut(&key) {
-            return spend(usage);
+        if let Some(mut usage) = self.keys.get_mut(&key) {
+            return self.meter.spend(&mut usage, now, cost);
         }
-        if shard.keys.len() >= self.shard_capacity && now >= shard.next_sweep {
-            shard.sweep(&self.meter, now);
-        }
-        if shard.keys.len() >= self.shard_capacity {
-            return spend(shard.overflow.entry(overflow_slot(key)).or_default());
-        }
-        // The key may have been counted in the overflow, so it starts from there.
-        let inherited = shard.usage(key);
-        spend(shard.keys.entry(key).or_insert(inherited))
-    }
 
-    pub fn peek(&self, key: u64, now: f64, cost: u32) -> Verdict {
-        self.meter
-            .peek(self.shard(key).lock().usage(key), now, cost)
-    }
+        if self.len() >= self.max_keys && self.claim_sweep(now) {
+            self.drop_idle(now);
+        }
 
-    /// Gives back the memory of keys that read as fresh, one shard at a time.
-    pub fn sweep(&self, now: f64) {
-        for shard in &self.shards {
-            let mut shard = shard.lock();
-            shard.sweep(&self.meter, now);
-            if shard.keys.len() < shard.keys.capacity() / 4 {
-                shard.keys.shrink_to_fit();
+        // The entry stays locked to the end, so that a key is never counted in two places at once.
+        match self.keys.entry(key) {
+            Entry::Occupied(mut known) => self.meter.spend(known.get_mut(), now, cost),
+            Entry::Vacant(vacant) if self.claim_room() => {
+                // The key may have been counted in the overflow, so it starts from there.
+                let mut usage = vacant.insert(self.overflow_usage(key));
+                self.meter.spend(&mut usage, now, cost)
+            }
+            Entry::Vacant(_locked) => {
+                let mut usage = self.overflow.entry(self.overflow_meter(key)).or_default();
+                self.meter.spend(&mut usage, now, cost)
             }
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.shards
-            .iter()
-            .map(|shard| shard.lock().keys.len())
-            .sum()
+    /// The verdict that a request would get, spending nothing.
+    pub fn peek(&self, key: u64, now: f64, cost: u32) -> Verdict {
+        let usage = match self.keys.get(&key) {
+            Some(usage) => *usage,
+            None => self.overflow_usage(key),
+        };
+        self.meter.peek(usage, now, cost)
     }
 
-    fn shard(&self, key: u64) -> &Mutex<Shard> {
-        &self.shards[key as u32 as usize % self.shards.len()]
-    }
-}
+    /// Gives back the memory of keys that read as fresh, one shard at a time.
+    pub fn sweep(&self, now: f64) {
+        self.drop_idle(now);
 
-impl Shard {
-    fn usage(&self, key: u64) -> Usage {
-        self.keys
-            .get(&key)
-            .or_else(|| self.overflow.get(&overflow_slot(key)))
-            .copied()
-            .unwrap_or_default()
-    }
-
-    fn sweep(&mut self, meter: &Meter, now: f64) {
-        for table in [&mut self.keys, &mut self.overflow] {
-            table.retain(|_, usage| !meter.advance(*usage, now).is_idle());
+        if self.len() < self.keys.capacity() / 4 {
+            self.keys.shrink_to_fit();
         }
-        self.next_sweep = now + SWEEP_WHEN_FULL_EVERY;
+    }
+
+    pub fn len(&self) -> usize {
+        self.len.load(Relaxed)
+    }
+
+    fn claim_room(&self) -> bool {
+        let one_more = |len| (len < self.max_keys).then(|| len + 1);
+        self.len.fetch_update(Relaxed, Relaxed, one_more).is_ok()
+    }
+
+    /// True for one caller only, each time that a sweep is due.
+    fn claim_sweep(&self, now: f64) -> bool {
+        let now = now as u64;
+        let next = now.saturating_add(MICROS_BETWEEN_SWEEPS_WHEN_FULL);
+        let postpone = |due| (due <= now).then_some(next);
+        self.next_sweep
+            .fetch_update(Relaxed, Relaxed, postpone)
+            .is_ok()
+    }
+
+    fn drop_idle(&self, now: f64) {
+        let is_idle = |usage: &Usage| self.meter.advance(*usage, now).is_idle();
+
+        self.overflow.retain(|_, usage| !is_idle(usage));
+        self.keys.retain(|_, usage| {
+            let idle = is_idle(usage);
+            if idle {
+                self.len.fetch_sub(1, Relaxed);
+            }
+            !idle
+        });
+    }
+
+    fn overflow_usage(&self, key: u64) -> Usage {
+        let usage = self.overflow.get(&self.overflow_meter(key));
+        usage.as_deref().copied().unwrap_or_default()
+    }
+
+    fn overflow_meter(&self, key: u64) -> u64 {
+        key % self.overflow_meters
     }
 }
 
-fn overflow_slot(key: u64) -> u64 {
-    (key >> 32) % OVERFLOW_PER_SHARD
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::limit::Algorithm;
+
+    #[test]
+    fn a_sweep_gives_memory_back() {
+        let meter = Meter {
+            algorithm: Algorithm::TokenBucket,
+            rate: "1/s".parse().unwrap(),
+            capacity: 1,
+        };
+        let table = Table::new(meter, 1000);
+        for key in 0..1000 {
+            table.spend(fastrand::Rng::with_seed(key).u64(..), 0.0, 1);
+        }
+
+        table.sweep(1e6 - 1.0);
+        assert_eq!(table.keys.len(), 1000);
+
+        table.sweep(1e6);
+        assert_eq!((table.len(), table.keys.capacity()), (0, 0));
+    }
 }

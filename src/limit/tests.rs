@@ -1,11 +1,17 @@
 //! Holds the memory table and the Redis script to one reference model.
 
 use std::process::{Child, Command, Stdio};
+use std::sync::Barrier;
+use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::*;
+use super::key_hash::hash;
+use super::memory::Table;
+use super::meter::Meter;
+use super::shared;
 use crate::config::Rate;
+use crate::config::limit::Algorithm;
 
 const SECOND: u64 = 1_000_000;
 
@@ -202,4 +208,45 @@ fn an_idle_bucket_holds_its_burst_and_no_more() {
             ]
         );
     }
+}
+
+/// Runs `work` on four threads at once, and adds up what they return.
+fn race(work: impl Fn() -> usize + Sync) -> usize {
+    let start = Barrier::new(4);
+    let run = || {
+        start.wait();
+        work()
+    };
+
+    std::thread::scope(|scope| {
+        let threads = [(); 4].map(|()| scope.spawn(run));
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .sum()
+    })
+}
+
+#[test]
+fn racing_threads_are_admitted_exactly_the_burst() {
+    for algorithm in [Algorithm::TokenBucket, Algorithm::SlidingWindow] {
+        let table = Table::new(meter(algorithm, 3, 3600, 3), 5000);
+        let spend = |key: &u32| {
+            if key.is_multiple_of(1000) {
+                table.sweep(0.0);
+            }
+            table.spend(hash(&key.to_le_bytes()), 0.0, 1).allowed
+        };
+
+        assert_eq!(race(|| (0..5000).filter(spend).count()), 3 * 5000);
+    }
+}
+
+#[test]
+fn racing_threads_fill_the_table_exactly_to_its_cap() {
+    let table = Table::new(meter(Algorithm::TokenBucket, 1, 3600, 1), 1500);
+    let spend = |key: &u32| table.spend(hash(&key.to_le_bytes()), 0.0, 1).allowed;
+
+    assert_eq!(race(|| (0..10_000).filter(spend).count()), 1500 + 64);
+    assert_eq!(table.len(), 1500);
 }

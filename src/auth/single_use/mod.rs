@@ -1,0 +1,142 @@
+//! Records of used tokens, kept until the tokens expire. A full table refuses rather than forgets.
+
+mod records;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use self::records::{Id, Records, TableFull, Use};
+use super::setup::Setup;
+use crate::base::clock::Now;
+use crate::base::sha256;
+use crate::config::{ConfigError, ShortOrTable};
+use crate::envelope::{Reason, Refusal};
+use crate::outbound::Store;
+use crate::request::{RequestContext, StepResult};
+
+/// Records outlast their tokens by this many seconds, for clocks that differ or step back.
+const MARGIN: u64 = 30;
+const DEFAULT_MAX_ENTRIES: usize = 1_000_000;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct SingleUseConfig {
+    /// Default: this process's memory.
+    pub store: Option<String>,
+    /// Unexpired records held in memory. Default: 1,000,000.
+    pub max_entries: Option<NonZeroUsize>,
+}
+
+/// Where one authenticator keeps its records.
+pub struct SingleUse {
+    auth: Arc<str>,
+    /// `None` also when offline, where no store is asked.
+    store: Option<Arc<Store>>,
+    max_entries: usize,
+    /// Outlives a reload, whatever else of the authenticator changes.
+    records: Arc<Records>,
+}
+
+/// The right to use a token once.
+pub struct ReplayGuard {
+    table: Arc<SingleUse>,
+    id: Id,
+    /// When its record may be forgotten, in Unix seconds.
+    until: u64,
+}
+
+impl SingleUse {
+    pub fn compile(
+        setup: &mut Setup,
+        config: Option<&ShortOrTable<bool, SingleUseConfig>>,
+    ) -> Result<Option<Arc<Self>>, ConfigError> {
+        let config = match config {
+            None | Some(ShortOrTable::Short(false)) => return Ok(None),
+            Some(form) => form.table().cloned().unwrap_or_default(),
+        };
+
+        let store = setup.store(&setup.at.key("single_use"), config.store.as_deref())?;
+        Ok(Some(Arc::new(Self {
+            auth: setup.name.clone(),
+            store: if setup.loader.is_offline() {
+                None
+            } else {
+                store
+            },
+            max_entries: config.max_entries.map_or(DEFAULT_MAX_ENTRIES, Into::into),
+            records: setup.loader.keep(&setup.name, Records::default),
+        })))
+    }
+
+    /// The guard of a verified token. Nothing is recorded until it is spent.
+    pub fn replay_guard(self: &Arc<Self>, token: &[u8], expires: f64) -> ReplayGuard {
+        let digest = sha256(token);
+        ReplayGuard {
+            table: self.clone(),
+            id: std::array::from_fn(|index| digest[index]),
+            until: (expires as u64).saturating_add(MARGIN),
+        }
+    }
+}
+
+impl ReplayGuard {
+    /// Uses the token up. Of any number of requests that carry it, one passes.
+    pub async fn spend(&self, request: &RequestContext<'_>) -> Result<(), Refusal> {
+        let verdict = self.record_and_judge(request).await;
+        verdict.map_err(|refusal| refusal.by(&self.table.auth))
+    }
+
+    async fn record_and_judge(&self, request: &RequestContext<'_>) -> Result<(), Refusal> {
+        let this_use = match &self.table.store {
+            Some(store) => self.record_in_store(store, request.now).await?,
+            None => self.record_in_memory(request)?,
+        };
+        Reason::Replayed.unless(this_use == Use::First, "the token has been used")?;
+
+        // A slow upload must not carry a token past the life of its record.
+        let in_time = request.dry_run.is_some() || Now::read().unix.as_secs() < self.until;
+        Reason::Expired.unless(in_time, "the token expired during the upload")
+    }
+
+    /// The key and its value are a stored format.
+    async fn record_in_store(&self, store: &Store, now: Now) -> Result<Use, Refusal> {
+        let key = store.key(&format!("used:{}", self.table.auth), &self.id);
+        let seconds_left = self.until.saturating_sub(now.unix.as_secs());
+
+        let mut set_if_absent = redis::cmd("SET");
+        set_if_absent.arg(key).arg(1).arg("NX");
+        set_if_absent
+            .arg("EX")
+            .arg(seconds_left.clamp(1, u32::MAX.into()));
+
+        match store.query(&set_if_absent).await {
+            Ok(true) => Ok(Use::First),
+            Ok(false) => Ok(Use::Repeated),
+            Err(error) => Err(Reason::StoreUnavailable.because(error.to_string())),
+        }
+    }
+
+    fn record_in_memory(&self, request: &RequestContext<'_>) -> Result<Use, Refusal> {
+        request.trace("single_use", StepResult::LeftOut, || {
+            let text = "earlier uses in a running gateway are not known here";
+            (text.into(), None)
+        });
+
+        let SingleUse {
+            records,
+            max_entries,
+            ..
+        } = &*self.table;
+        records
+            .record(
+                self.id,
+                self.until,
+                request.now.unix.as_secs(),
+                *max_entries,
+            )
+            .map_err(|full: TableFull| Reason::SingleUseFull.because(full.to_string()))
+    }
+}

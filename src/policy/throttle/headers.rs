@@ -1,0 +1,164 @@
+//! Tells a client where it stands with its limits.
+//!
+//! `RateLimit-Policy` and `RateLimit` follow draft-ietf-httpapi-ratelimit-headers, §3 and §4.
+//! `X-RateLimit-*` is a convention with no specification, and has room for only one limit.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use http::HeaderName;
+
+use crate::base::clock::whole_seconds;
+use crate::config::route::{LimitStyle, ResetUnit};
+use crate::limit::Verdict;
+use crate::request::HeaderSink;
+
+/// The draft's two headers, and then the convention's three.
+pub static LIMIT_HEADERS: [HeaderName; 5] = [
+    HeaderName::from_static("ratelimit-policy"),
+    HeaderName::from_static("ratelimit"),
+    HeaderName::from_static("x-ratelimit-limit"),
+    HeaderName::from_static("x-ratelimit-remaining"),
+    HeaderName::from_static("x-ratelimit-reset"),
+];
+
+const SEPARATOR: &str = ", ";
+
+/// What the headers say of one limit.
+#[derive(Clone, Copy)]
+pub struct Report<'a> {
+    pub name: &'a str,
+    /// Its member of `RateLimit-Policy`.
+    pub policy: &'a str,
+    pub capacity: u32,
+    pub verdict: Verdict,
+}
+
+/// Adds the headers of `style`, if there is any limit to report.
+pub fn write<'a>(
+    out: &mut impl HeaderSink,
+    reports: impl Iterator<Item = Report<'a>> + Clone,
+    style: LimitStyle,
+    unit: ResetUnit,
+    unix_now: Duration,
+) {
+    let tightness = |report: &Report| (report.verdict.wait, Reverse(report.verdict.remaining));
+    let Some(tightest) = reports.clone().max_by_key(tightness) else {
+        return;
+    };
+
+    if matches!(style, LimitStyle::Ratelimit | LimitStyle::Both) {
+        write_lists(out, reports);
+    }
+
+    if matches!(style, LimitStyle::XRatelimit | LimitStyle::Both) {
+        let [_, _, limit, remaining, reset] = &LIMIT_HEADERS;
+        let reset_at = in_unit(unit, unix_now, tightest.verdict.reset);
+
+        let mut number = itoa::Buffer::new();
+        out.add(limit, number.format(tightest.capacity).as_bytes());
+        out.add(
+            remaining,
+            number.format(tightest.verdict.remaining).as_bytes(),
+        );
+        out.add(reset, number.format(reset_at).as_bytes());
+    }
+}
+
+/// Each header is a list (RFC 9651 §3.1) with a member for each report. There is at least one.
+fn write_lists<'a>(out: &mut impl HeaderSink, reports: impl Iterator<Item = Report<'a>> + Clone) {
+    let [policy, state, ..] = &LIMIT_HEADERS;
+    let mut list = String::with_capacity(128);
+    let mut number = itoa::Buffer::new();
+
+    for report in reports.clone() {
+        list.extend([SEPARATOR, report.policy]);
+    }
+    out.add(policy, &list.as_bytes()[SEPARATOR.len()..]);
+
+    list.clear();
+    for Report { name, verdict, .. } in reports {
+        list.extend([SEPARATOR, "\"", name, "\""]);
+        list.extend([";r=", number.format(verdict.remaining)]);
+        list.extend([";t=", number.format(whole_seconds(verdict.reset))]);
+    }
+    out.add(state, &list.as_bytes()[SEPARATOR.len()..]);
+}
+
+/// The end of a wait, rounded up so that waiting until then is always enough.
+pub fn in_unit(unit: ResetUnit, unix_now: Duration, wait: Duration) -> u64 {
+    match unit {
+        ResetUnit::Seconds => whole_seconds(wait),
+        ResetUnit::Unix => whole_seconds(unix_now + wait),
+        ResetUnit::UnixMs => (unix_now + wait).as_micros().div_ceil(1000) as u64,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http::HeaderMap;
+
+    use super::*;
+
+    #[test]
+    fn each_style_writes_its_own_headers() {
+        let report = |name, policy, capacity, remaining| Report {
+            name,
+            policy,
+            capacity,
+            verdict: Verdict {
+                allowed: true,
+                remaining,
+                reset: Duration::from_millis(1500),
+                wait: Duration::ZERO,
+            },
+        };
+        let reports = [
+            report("a", r#""a";q=5;w=1"#, 5, 2),
+            report("b", r#""b";q=9;w=60"#, 9, 8),
+        ];
+        let values = [
+            r#""a";q=5;w=1, "b";q=9;w=60"#,
+            r#""a";r=2;t=2, "b";r=8;t=2"#,
+            "5",
+            "2",
+            "2",
+        ];
+
+        for (style, written) in [
+            (LimitStyle::Ratelimit, 0..2),
+            (LimitStyle::XRatelimit, 2..5),
+            (LimitStyle::Both, 0..5),
+            (LimitStyle::None, 0..0),
+        ] {
+            let mut headers = HeaderMap::new();
+            write(
+                &mut headers,
+                reports.into_iter(),
+                style,
+                ResetUnit::Seconds,
+                Duration::ZERO,
+            );
+
+            assert_eq!(headers.len(), written.len());
+            for index in written {
+                assert_eq!(headers[&LIMIT_HEADERS[index]], values[index]);
+            }
+        }
+    }
+
+    #[test]
+    fn a_reset_is_rounded_up_in_every_unit() {
+        let (now, wait) = (
+            Duration::from_millis(100_900),
+            Duration::from_micros(1_200_001),
+        );
+        for (unit, reset) in [
+            (ResetUnit::Seconds, 2),
+            (ResetUnit::Unix, 103),
+            (ResetUnit::UnixMs, 102_101),
+        ] {
+            assert_eq!(in_unit(unit, now, wait), reset);
+        }
+    }
+}
