@@ -1,16 +1,14 @@
 //! The request as the backend receives it: the client's headers filtered, then the gateway's own.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 use base64::Engine;
-use http::header::{AUTHORIZATION, COOKIE};
-use http::{HeaderName, HeaderValue};
+use http::HeaderName;
+use http::header::COOKIE;
 use serde_json::Value;
 
 use super::exchange::{Exchange, Standing};
 use super::pipeline::Admitted;
-use crate::auth::Authenticator;
 use crate::config::Source;
 use crate::envelope::{Reason, Refusal, quote};
 use crate::request::{
@@ -82,15 +80,6 @@ impl Exchange<'_> {
             return path.into();
         }
         format!("{path}?{}", kept.join("&")).into()
-    }
-
-    fn withholds_query_pair(&self, pair: &str) -> bool {
-        self.withheld().any(|source| {
-            let Source::Query(name) = source else {
-                return false;
-            };
-            form_urlencoded::parse(pair.as_bytes()).any(|(sent, _)| sent == **name)
-        })
     }
 
     pub fn forwarded_host<'s>(&'s self, admitted: &Admitted<'s>) -> &'s str {
@@ -225,71 +214,12 @@ impl Exchange<'_> {
                 .iter()
                 .any(|read| read != name && reads_as(text, read.as_str()));
 
-        let withheld = |source: &Source| match source {
-            Source::Header(withheld) => withheld == name,
-            source => *source == Source::Bearer && name == AUTHORIZATION,
-        };
         !(is_per_hop(&plain)
             || misleading
             || look_alike
             || self.gateway.owned_headers.contains(&*plain)
             || self.policy.request_edits.touches(name)
-            || self.withheld().any(withheld))
-    }
-
-    /// Where the credentials are that the backend must not see. `Authorization` may carry another's
-    /// credential, so it is withheld only if it is what this authenticator passed.
-    fn withheld(&self) -> impl Iterator<Item = &Source> {
-        let applies = |(auth, source): &&(Arc<Authenticator>, Source)| {
-            let mut passed = self
-                .caller
-                .identities()
-                .chain(self.disregarded.identities());
-            !source.is_authorization()
-                || (passed.any(|identity| identity.auth == auth.name)
-                    && auth
-                        .method
-                        .sources()
-                        .iter()
-                        .find_map(|sent| self.read(sent).one())
-                        == self.read(source).one())
-        };
-        self.policy
-            .withheld
-            .iter()
-            .filter(applies)
-            .map(|(_, source)| source)
-    }
-
-    /// As one line, since HTTP/2 clients send each cookie as a field of its own.
-    fn forward_cookies(&self, out: &mut impl HeaderSink) {
-        let withheld = |pair: &[u8]| {
-            let name = pair
-                .split(|byte| *byte == b'=')
-                .next()
-                .unwrap_or(pair)
-                .trim_ascii();
-            self.withheld().any(
-                |source| matches!(source, Source::Cookie(withheld) if withheld.as_bytes() == name),
-            )
-        };
-
-        let lines = self
-            .request
-            .head
-            .headers
-            .get_all(COOKIE)
-            .into_iter()
-            .map(HeaderValue::as_bytes);
-        let all = lines.collect::<Vec<_>>().join(&b"; "[..]);
-        let kept = all
-            .split(|byte| *byte == b';')
-            .filter(|pair| !withheld(pair))
-            .collect::<Vec<_>>()
-            .join(&b';');
-        if !kept.is_empty() {
-            out.add(&COOKIE, kept.trim_ascii());
-        }
+            || self.withholds_header(name))
     }
 
     /// A claim that is a list becomes its members, separated by spaces.

@@ -6,6 +6,7 @@
 mod authenticate;
 mod authorise;
 mod caller;
+mod challenge;
 mod compiled;
 mod cors;
 mod csrf;
@@ -24,6 +25,7 @@ mod schema;
 mod server_settings;
 mod throttle;
 mod validate;
+mod withhold;
 
 pub use compiled::Policy;
 pub use exchange::Exchange;
