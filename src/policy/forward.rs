@@ -223,7 +223,7 @@ impl Exchange<'_> {
     }
 
     /// A claim that is a list becomes its members, separated by spaces.
-    fn header_text(&self, source: &Source) -> Option<String> {
+    pub(super) fn header_text(&self, source: &Source) -> Option<String> {
         match (self.read(source), source, self.caller.principal()) {
             (Extracted::One(value), ..) => Some(encode_value(&value, false).into()),
             (Extracted::Unclear, Source::Claim(path), Some(identity)) => {

@@ -8,6 +8,7 @@ mod authorise;
 mod caller;
 mod challenge;
 mod compiled;
+mod connection_auth;
 mod cors;
 mod csrf;
 mod exchange;
@@ -28,6 +29,7 @@ mod validate;
 mod withhold;
 
 pub use compiled::Policy;
+pub use connection_auth::challenges_connection;
 pub use exchange::Exchange;
 pub use gateway::{Gateway, GatewayConfig};
 pub use pipeline::{Admitted, Decision};

@@ -96,6 +96,11 @@ impl<'a> Exchange<'a> {
 
     fn admit(&mut self, upstream: &'a Upstream) -> Admitted<'a> {
         self.trace("upstream", StepResult::Passed, || upstream.name.clone());
+        if self.request.dry_run.is_some() && self.signs_connection_in() {
+            self.trace("upstream", StepResult::Note, || {
+                "the request signs in a connection, so it gets one of its own".into()
+            });
+        }
 
         let mut still_to_read = self.policy.forwarded_sources().chain(&upstream.config.hash);
         if !still_to_read.any(Source::is_in_body) {

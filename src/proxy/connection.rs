@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::state::ProxyState;
 use crate::request::Peer;
+use crate::upstream::PrivateConnections;
 
 /// How long a client may go on sending what nobody will read.
 pub const LINGER: Duration = Duration::from_secs(2);
@@ -15,6 +16,8 @@ pub struct Connection {
     pub peer: Peer,
     /// It is open only to be told so.
     pub over_capacity: bool,
+    /// The backend connections that NTLM or Negotiate has tied to this one.
+    pub private: PrivateConnections,
 }
 
 /// How an HTTP/1 connection ends.

@@ -101,7 +101,14 @@ pub async fn serve(
         Outcome::Refused
     } else {
         let caught = {
-            let work = pin!(handle(&mut exchange, head, &mut body, responder, &mut end));
+            let work = pin!(handle(
+                connection,
+                &mut exchange,
+                head,
+                &mut body,
+                responder,
+                &mut end
+            ));
             AssertUnwindSafe(work).catch_unwind().await.ok()
         };
         match caught {
@@ -134,6 +141,7 @@ pub async fn serve(
 
 /// Runs the policy's stages, and relays the request if they admit it.
 async fn handle(
+    connection: &Connection,
     exchange: &mut Exchange<'_>,
     head: &RequestHeader,
     body: &mut RequestBody<'_>,
@@ -149,7 +157,17 @@ async fn handle(
         }
     };
 
-    match relay::relay(exchange, &admitted, head, body, responder, end).await {
+    match relay::relay(
+        &connection.private,
+        exchange,
+        &admitted,
+        head,
+        body,
+        responder,
+        end,
+    )
+    .await
+    {
         Ok(Some(rewritten)) => Outcome::Reply(rewritten),
         Ok(None) if end.refusal.is_some() => Outcome::Refused,
         Ok(None) => Outcome::Relayed,

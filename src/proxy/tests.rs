@@ -44,6 +44,7 @@ fn a_panic_ends_its_own_request_with_500_and_frees_what_that_held() {
         state,
         peer: Peer::new([192, 0, 2, 1].into(), false, None),
         over_capacity: false,
+        private: Default::default(),
     };
     let post = async |body: &str| {
         let head = "POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\

@@ -62,6 +62,7 @@ pub async fn serve(process: Arc<Process>, accepted: Accepted) {
         state: process.proxy.clone(),
         peer,
         over_capacity,
+        private: Default::default(),
     });
     let end = if is_http2 {
         End::Http2

@@ -78,6 +78,18 @@ impl Upstream {
         self.balancer.pick(&self.servers, key, tried, now)
     }
 
+    /// The endpoint with this id, unless it fails its health checks, or a reload or DNS removed it.
+    pub fn endpoint(&self, id: u64) -> Option<Target<'_>> {
+        for server in &self.servers {
+            for endpoint in server.endpoints.load().iter() {
+                if endpoint.id == id && !endpoint.status.is_down() {
+                    return Some((server, endpoint.clone()));
+                }
+            }
+        }
+        None
+    }
+
     pub fn note_success(&self, endpoint: &Endpoint) {
         endpoint.failures.store(0, Relaxed);
     }

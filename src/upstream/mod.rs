@@ -5,9 +5,12 @@ mod balance;
 mod endpoint;
 mod health;
 mod pool;
+mod private;
 mod server;
 
 pub use backend::Upstream;
+pub use balance::Target;
 pub use endpoint::Endpoint;
 pub use pool::{PooledConnection, tend_pool};
+pub use private::{Lease, Owner, Principal, PrivateConnections};
 pub use server::Server;

@@ -29,8 +29,8 @@ thread_local! {
 }
 
 /// A connection that awaits another request.
-struct Idle {
-    connection: PooledConnection,
+pub(super) struct Idle {
+    pub connection: PooledConnection,
     /// On the monotonic clock.
     until: Duration,
 }
@@ -146,14 +146,14 @@ impl PooledConnection {
 }
 
 impl Idle {
-    fn new(connection: PooledConnection, until: Duration) -> Self {
+    pub fn new(connection: PooledConnection, until: Duration) -> Self {
         if let PooledConnection::Http1(io) = &connection {
             io.rest();
         }
         Self { connection, until }
     }
 
-    fn is_usable(&self, now: Duration) -> bool {
+    pub fn is_usable(&self, now: Duration) -> bool {
         let is_fresh = now < self.until;
         match &self.connection {
             PooledConnection::Http1(io) => is_fresh && io.is_quiet(),

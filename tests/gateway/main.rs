@@ -5,6 +5,7 @@ mod auth;
 mod browsers;
 mod budgets;
 mod command_line;
+mod connection_auth;
 mod diff;
 mod differential;
 mod errors;

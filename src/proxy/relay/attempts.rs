@@ -11,6 +11,7 @@ use std::time::Duration;
 use http::StatusCode;
 use pingora_http::RequestHeader;
 
+use super::connections::Origin;
 use super::state::{Relay, Side, Stop};
 use crate::base::clock;
 use crate::envelope::{Reason, Refusal};
@@ -21,7 +22,7 @@ use crate::proxy::responder::{Responder, ResponseSink};
 use crate::proxy::tunnel;
 use crate::request::Reply;
 use crate::transport::TransportError;
-use crate::upstream::{Endpoint, PooledConnection, Server};
+use crate::upstream::{Endpoint, Lease, PooledConnection, PrivateConnections, Server, Target};
 
 /// A wait for a response that casts doubt on the connection, if the client then gives up.
 const SUSPICIOUS: Duration = Duration::from_secs(1);
@@ -30,6 +31,7 @@ const SUSPICIOUS: Duration = Duration::from_secs(1);
 ///
 /// `Ok(Some(_))` is a rewritten error that is still to be sent, as is a refusal left in `end`.
 pub async fn relay(
+    private: &PrivateConnections,
     exchange: &Exchange<'_>,
     admitted: &Admitted<'_>,
     head: &RequestHeader,
@@ -43,6 +45,8 @@ pub async fn relay(
         head,
         responder,
         upstream: admitted.upstream(),
+        private,
+        challenged: Cell::default(),
         status: Cell::default(),
         responding: Cell::default(),
         upload_awaits: Side::Backend.into(),
@@ -77,24 +81,38 @@ impl Relay<'_> {
         let key = self.hash_key();
         let mut tried = Vec::new();
 
+        let mut lease = None;
+        if !self.private.is_empty() || self.exchange.signs_connection_in() {
+            lease = Box::pin(self.lease()).await;
+        }
+
         loop {
-            let Some((server, endpoint)) = upstream.pick(key.as_deref(), &tried, now) else {
+            let Some((server, endpoint)) = self.pick(lease.as_ref(), key.as_deref(), &tried) else {
                 return Err(Stop::Failed(self.no_server()));
             };
 
-            // A retry takes a new connection, since the pooled ones may be as stale as the last.
-            let mut connection = None;
-            if tried.is_empty() {
-                connection = PooledConnection::pooled(upstream, &endpoint, now);
-            }
-            let reused = connection.is_some();
-            let connection = match connection {
+            // A retry takes a new connection, since the idle ones may be as stale as the last.
+            let idle = match &lease {
+                _ if !tried.is_empty() => None,
+                Some(lease) => lease.take(now),
+                None => PooledConnection::pooled(upstream, &endpoint, now),
+            };
+            let reused = idle.is_some();
+            let origin = match &lease {
+                Some(lease) => Origin::Private(lease),
+                None if reused => Origin::Pool,
+                None => Origin::New,
+            };
+            let connection = match idle {
                 Some(connection) => Ok(connection),
                 None => Box::pin(self.connect(server, &endpoint)).await,
             };
 
             let outcome = match connection {
-                Ok(connection) => self.attempt(connection, server, &endpoint, body).await,
+                Ok(connection) => {
+                    self.attempt(connection, origin, server, &endpoint, body)
+                        .await
+                }
                 Err(refusal) => Err(Stop::Declined(refusal)),
             };
             let (repeatable, refusal) = match outcome {
@@ -118,6 +136,23 @@ impl Relay<'_> {
             }
             tried.push(endpoint.id);
         }
+    }
+
+    /// A client that is bound to a server stays there, whatever the balancer says, until it fails.
+    fn pick(&self, lease: Option<&Lease>, key: Option<&str>, tried: &[u64]) -> Option<Target<'_>> {
+        let now = self.exchange.request.now.monotonic;
+        let Some(lease) = lease else {
+            return self.upstream.pick(key, tried, now);
+        };
+
+        if tried.is_empty()
+            && let Some(bound) = lease.endpoint().and_then(|id| self.upstream.endpoint(id))
+        {
+            return Some(bound);
+        }
+        let (server, endpoint) = self.upstream.pick(key, tried, now)?;
+        lease.bind(&endpoint);
+        Some((server, endpoint))
     }
 
     /// What the upstream balances on, if it hashes. The client's address stands in for a missing
@@ -150,28 +185,23 @@ impl Relay<'_> {
 
         let timer = self.responder.timer;
         let connecting = pin!(PooledConnection::connect(self.upstream, server, endpoint));
-        let connection = match timer.within(config.connect_timeout.0, connecting).await {
-            Some(Ok(connection)) => connection,
-            Some(Err(error)) => return Err(unreachable(&error)),
-            None => return Err(unreachable(&"no answer")),
-        };
-
-        // Other requests can join it at once.
-        if matches!(connection, PooledConnection::Http2(_)) {
-            let until = self.exchange.request.now.monotonic + config.idle_timeout.0;
-            connection.clone().release(endpoint, until);
+        match timer.within(config.connect_timeout.0, connecting).await {
+            Some(Ok(connection)) => Ok(connection),
+            Some(Err(error)) => Err(unreachable(&error)),
+            None => Err(unreachable(&"no answer")),
         }
-        Ok(connection)
     }
 
-    /// Sends the request on one connection, and pools that again if both messages ended cleanly.
+    /// Sends the request on one connection, and keeps that if both messages ended cleanly.
     async fn attempt(
         &self,
         connection: PooledConnection,
+        origin: Origin<'_>,
         server: &Server,
         endpoint: &Endpoint,
         body: &mut RequestBody<'_>,
     ) -> Result<Option<Box<Reply>>, Stop> {
+        self.share_if_multiplexed(&connection, origin, endpoint);
         self.uploaded.set(false);
         self.upload_awaits.set(Side::Backend);
 
@@ -207,10 +237,9 @@ impl Relay<'_> {
                 backend,
             ))
             .await;
-        } else if self.uploaded.get()
-            && let Some(until) = finished.reusable_until
-        {
-            connection.release(endpoint, until);
+        } else {
+            let until = finished.reusable_until.filter(|_| self.uploaded.get());
+            self.put_away(connection, origin, endpoint, until);
         }
         Ok(finished.rewritten)
     }

@@ -8,6 +8,7 @@ use http::{HeaderMap, Method, StatusCode};
 use super::state::{ERROR_BODY_TIMEOUT, Finished, Relay, Side, Stop};
 use crate::base::clock;
 use crate::envelope::{MAX_ERROR_BODY, Reason};
+use crate::policy::challenges_connection;
 use crate::request::{Reply, nominated, tokens};
 use crate::transport::{
     BodyReader, Chunk, NoResponse, PendingResponse, TransportError, UpstreamResponse,
@@ -48,6 +49,8 @@ impl Relay<'_> {
         let status = exchange.true_status(response.status, &response.headers);
         let answered = clock::monotonic();
         self.status.set(Some(status));
+        self.challenged
+            .set(challenges_connection(&response.headers));
         self.upstream.note_success(endpoint);
         self.upstream
             .latency

@@ -1,6 +1,7 @@
 //! Forwards an admitted request and brings its response back, both directions at once.
 
 mod attempts;
+mod connections;
 mod download;
 mod state;
 mod upload;

@@ -10,7 +10,7 @@ use crate::envelope::{Reason, Refusal};
 use crate::policy::{Admitted, Exchange};
 use crate::proxy::responder::{Responder, ResponseSink};
 use crate::request::Reply;
-use crate::upstream::Upstream;
+use crate::upstream::{PrivateConnections, Upstream};
 
 /// For the body of an error that is to be rewritten. Past it, the envelope goes out without.
 pub const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -40,6 +40,9 @@ pub struct Relay<'r> {
     pub head: &'r RequestHeader,
     pub responder: &'r Responder<'r>,
     pub upstream: &'r Upstream,
+    pub private: &'r PrivateConnections,
+    /// The backend has asked the client to sign its connection in.
+    pub challenged: Cell<bool>,
     /// The true status, once the backend has given one.
     pub status: Cell<Option<StatusCode>>,
     /// The client has been sent a head, so no envelope can follow.
