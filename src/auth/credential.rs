@@ -11,6 +11,8 @@ use crate::envelope::{Reason, Refusal};
 use crate::request::{BodySource, Extracted, RequestContext};
 
 const MAX_CREDENTIAL: usize = 32 << 10;
+/// Twice as many cookies of 4 KiB (RFC 6265 §6.1) as the longest credential needs.
+const MAX_COOKIE_PARTS: usize = 16;
 
 /// Where a method's `token` key says that its credential is, or else at `default`.
 pub fn token_sources(
@@ -38,11 +40,44 @@ pub async fn find_credential<'r>(
 ) -> Result<Option<Cow<'r, str>>, Refusal> {
     request.load_for(sources, body).await?;
     for source in sources {
-        if let Some(credential) = as_credential(request.read(source))? {
+        if let Some(credential) = read_credential(request, source)? {
             return Ok(Some(credential));
         }
     }
     Ok(None)
+}
+
+/// The credential of one source, whose body has been loaded.
+pub fn read_credential<'r>(
+    request: &'r RequestContext<'_>,
+    source: &Source,
+) -> Result<Option<Cow<'r, str>>, Refusal> {
+    match (request.read(source), source) {
+        (Extracted::Absent, Source::Cookie(name)) => as_credential(joined_cookie(request, name)),
+        (value, _) => as_credential(value),
+    }
+}
+
+/// What is too long for one cookie is sent in parts: `NAME.0`, `NAME.1` and so on.
+fn joined_cookie(request: &RequestContext<'_>, name: &str) -> Extracted<'static> {
+    let mut whole = String::new();
+    for number in 0..MAX_COOKIE_PARTS {
+        match request.read(&Source::Cookie(format!("{name}.{number}"))) {
+            Extracted::One(part) => whole.push_str(&part),
+            Extracted::Absent => break,
+            Extracted::Unclear => return Extracted::Unclear,
+        }
+    }
+    Extracted::text(whole)
+}
+
+/// Whether the cookie `sent` is the credential's cookie `name`, or a part of it.
+pub fn is_credential_cookie(sent: &[u8], name: &str) -> bool {
+    match sent.strip_prefix(name.as_bytes()) {
+        Some([]) => true,
+        Some([b'.', number @ ..]) => !number.is_empty() && number.iter().all(u8::is_ascii_digit),
+        _ => false,
+    }
 }
 
 /// Refuses a value that is ambiguous or too long to be worth verifying.

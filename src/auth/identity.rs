@@ -36,11 +36,7 @@ impl Identity {
             Source::Principal => Extracted::text(&self.principal),
             Source::Claim(path) => Extracted::json(path.find(&self.claims)),
             Source::Cert(field) => {
-                match self
-                    .certificate
-                    .as_ref()
-                    .map_or(&[][..], |certificate| certificate.field(*field))
-                {
+                match self.certificate_field(*field) {
                     [] => Extracted::Absent,
                     [one] => Extracted::text(one),
                     // Alternative names come in a list by design, and the first is the main one.
@@ -56,32 +52,38 @@ impl Identity {
         ensure_current(self.expires, now)
     }
 
-    /// Every string that these sources hold. A string of scopes is split at its spaces; a role is not.
-    pub(super) fn list(&self, sources: &[Source], split: bool) -> Vec<String> {
-        let mut all = Vec::new();
+    /// Every name that these sources hold. `in_claim` says how a claim holds its names.
+    pub(super) fn list(
+        &self,
+        sources: &[Source],
+        in_claim: impl Fn(&Value) -> Vec<String>,
+    ) -> Vec<String> {
+        let mut names = Vec::new();
         for source in sources {
-            match (source, &self.certificate) {
-                (Source::Cert(field), Some(certificate)) => {
-                    all.extend_from_slice(certificate.field(*field))
+            match source {
+                Source::Cert(field) => names.extend_from_slice(self.certificate_field(*field)),
+                Source::Claim(path) => {
+                    if let Some(claim) = path.find(&self.claims) {
+                        names.extend(in_claim(claim));
+                    }
                 }
-                (Source::Claim(path), _) => match path.find(&self.claims) {
-                    Some(Value::String(text)) if split => {
-                        all.extend(text.split(' ').map(String::from))
-                    }
-                    Some(Value::String(text)) => all.push(text.clone()),
-                    Some(Value::Array(list)) => {
-                        all.extend(list.iter().filter_map(Value::as_str).map(String::from))
-                    }
-                    _ => {}
-                },
                 _ => {}
             }
         }
-        all.retain(|member| !member.is_empty());
-        all
+
+        names.retain(|name| !name.is_empty());
+        names
+    }
+
+    fn certificate_field(&self, field: CertField) -> &[String] {
+        match &self.certificate {
+            Some(certificate) => certificate.field(field),
+            None => &[],
+        }
     }
 }
 
+/// RFC 7519 §4.1.4: at the time of expiry itself, a credential is already refused.
 pub(super) fn ensure_current(expires: Option<f64>, now: Now) -> Result<(), Refusal> {
     match expires.map(|expires| now.seconds() - expires) {
         Some(late) if late >= 0.0 => {
@@ -94,13 +96,14 @@ pub(super) fn ensure_current(expires: Option<f64>, now: Now) -> Result<(), Refus
 impl fmt::Display for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "principal {}", quote(&self.principal))?;
-        self.tenant
-            .iter()
-            .try_for_each(|tenant| write!(f, ", tenant {}", quote(tenant)))?;
-        let lists = [("roles", &self.roles), ("scopes", &self.scopes)];
-        lists
-            .iter()
-            .filter(|(_, list)| !list.is_empty())
-            .try_for_each(|(name, list)| write!(f, ", {name} {list:?}"))
+        if let Some(tenant) = &self.tenant {
+            write!(f, ", tenant {}", quote(tenant))?;
+        }
+        for (name, list) in [("roles", &self.roles), ("scopes", &self.scopes)] {
+            if !list.is_empty() {
+                write!(f, ", {name} {list:?}")?;
+            }
+        }
+        Ok(())
     }
 }

@@ -1,36 +1,49 @@
 //! A provider's published keys, kept fresh in the background.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::LocalBoxFuture;
+use http::HeaderMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Mutex;
+use url::Url;
 
 use crate::base::{BackgroundTask, clock};
-use crate::config::ConfigDuration;
-use crate::jose::{self, JwtAlgorithm, Key};
-use crate::observe::Status;
-use crate::outbound::HttpClient;
+use crate::config::{ConfigDuration, ConfigHeaderName, Secret};
+use crate::envelope::quote;
+use crate::jose::{self, JwtAlgorithm, KeyFileError, KeyList};
+use crate::observe::{self, Status};
+use crate::outbound::{FetchError, HttpClient};
+
+/// In an issuer, this stands for any of a provider's tenants.
+pub const ANY_TENANT: &str = "{tenantid}";
+
+/// RFC 7517 §8.5.1 gives a set a type of its own, and some servers insist on it.
+const KEY_SET_TYPES: &str = "application/jwk-set+json, application/json";
 
 /// While the provider is failing.
 const RETRY: Duration = Duration::from_secs(2);
 
+/// How a key set is fetched.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct JwksConfig {
     pub refresh: ConfigDuration,
-    /// After an unknown key has caused a fetch, how long until another may.
+    /// After a token that no key verifies has caused a fetch, how long until another may.
     pub cooldown: ConfigDuration,
     /// How long the last good set serves while the provider cannot be reached.
     pub max_stale: ConfigDuration,
     pub timeout: ConfigDuration,
     /// CAs to trust in place of the system's.
     pub ca: Option<PathBuf>,
+    /// Sent to the origin of `jwks_url` or of the issuer, and to no other.
+    pub headers: BTreeMap<ConfigHeaderName, Secret>,
 }
 
 impl Default for JwksConfig {
@@ -42,10 +55,12 @@ impl Default for JwksConfig {
             max_stale: seconds(86_400),
             timeout: seconds(5),
             ca: None,
+            headers: BTreeMap::new(),
         }
     }
 }
 
+/// Where a key set is published.
 #[derive(Clone, Debug)]
 pub enum Location {
     Url(String),
@@ -53,22 +68,52 @@ pub enum Location {
     Discover(String),
 }
 
+/// The keys that one authenticator's provider publishes. It outlives a reload.
 pub struct KeySet {
     pub status: Status,
+    name: String,
     location: Location,
     settings: JwksConfig,
     algorithms: Vec<JwtAlgorithm>,
     http: HttpClient,
+    headers: HeaderMap,
     fetched: ArcSwapOption<Fetched>,
-    /// Held during a fetch. It holds the time until which no unknown key may cause another.
+    /// Held during a fetch. It holds the time until which no token may cause another.
     cooling_until: Arc<Mutex<Duration>>,
 }
 
+/// A set as it was at one fetch.
 pub struct Fetched {
-    pub keys: Vec<Key>,
+    pub keys: KeyList,
     /// Changes whenever the keys do, which ends the tokens cached under the old ones.
     pub generation: u64,
     at: Duration,
+}
+
+/// Why a set could not be had.
+#[derive(Debug, thiserror::Error)]
+enum DownloadError {
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    #[error(transparent)]
+    Unreadable(#[from] KeyFileError),
+    #[error("the key set's address is not a URL: {0}")]
+    NotAUrl(#[from] url::ParseError),
+    #[error("the OpenID configuration is not JSON")]
+    ConfigurationNotJson,
+    #[error("the OpenID configuration names the issuer {}", quote(.0))]
+    OtherIssuer(String),
+    #[error("the OpenID configuration has no jwks_uri as secure as the issuer")]
+    NoSecureUrl,
+}
+
+/// Why a key set can verify no token.
+#[derive(Debug, thiserror::Error)]
+pub enum NotReady {
+    #[error("no key set")]
+    Missing,
+    #[error("no usable key ({0})")]
+    NoUsableKey(String),
 }
 
 impl KeySet {
@@ -78,6 +123,7 @@ impl KeySet {
         settings: JwksConfig,
         algorithms: Vec<JwtAlgorithm>,
         http: HttpClient,
+        headers: HeaderMap,
     ) -> Self {
         Self {
             status: Status::new("key set", name),
@@ -85,6 +131,8 @@ impl KeySet {
             settings,
             algorithms,
             http,
+            headers,
+            name: name.into(),
             fetched: ArcSwapOption::empty(),
             cooling_until: Arc::default(),
         }
@@ -97,8 +145,12 @@ impl KeySet {
             .filter(|fetched| now < fetched.at + self.settings.max_stale.0 || self.status.is_up())
     }
 
-    /// For a token with an unknown key. Callers at the same time share one fetch, which is a task of
-    /// its own so that a client who leaves does not cancel it.
+    pub fn readiness(&self, now: Duration) -> Result<(), NotReady> {
+        self.current(now).ok_or(NotReady::Missing)?.readiness()
+    }
+
+    /// For a token that no key verifies. Callers at the same time share one fetch, which is a task
+    /// of its own so that a client who leaves does not cancel it.
     pub async fn refetch(self: &Arc<Self>) {
         let mut cooling_until = self.cooling_until.clone().lock_owned().await;
         if clock::monotonic() >= *cooling_until {
@@ -130,58 +182,108 @@ impl KeySet {
     }
 
     async fn fetch(&self) {
-        match self.download().await {
-            Ok(keys) => {
-                let names = |keys: &[Key]| {
-                    keys.iter()
-                        .map(|key| (key.id.clone(), key.algorithm, key.fingerprint.clone()))
-                        .collect::<Vec<_>>()
-                };
-                let generation = self.fetched.load().as_ref().map_or(0, |old| {
-                    old.generation + u64::from(names(&old.keys) != names(&keys))
-                });
-                self.fetched.store(Some(Arc::new(Fetched {
-                    keys,
-                    generation,
-                    at: clock::monotonic(),
-                })));
-                self.status.report(Ok(()));
-            }
-            Err(cause) => self.status.report(Err(&cause)),
+        let keys = match self.download().await {
+            Ok(keys) => keys,
+            Err(cause) => return self.status.report(Err(&cause.to_string())),
+        };
+
+        let previous = self.fetched.load_full();
+        let known_causes = previous
+            .as_ref()
+            .map_or(&[][..], |old| &old.keys.passed_over);
+        if !keys.passed_over.is_empty() && keys.passed_over != known_causes {
+            self.log_passed_over(&keys);
+        }
+
+        // A set that has lost its last usable key is believed: that key was withdrawn.
+        let generation = match previous {
+            Some(old) if old.keys.usable == keys.usable => old.generation,
+            Some(old) => old.generation + 1,
+            None => 0,
+        };
+        let fetched = Arc::new(Fetched {
+            keys,
+            generation,
+            at: clock::monotonic(),
+        });
+        self.fetched.store(Some(fetched.clone()));
+
+        match fetched.readiness() {
+            Ok(()) => self.status.report(Ok(())),
+            Err(cause) => self.status.report(Err(&cause.to_string())),
         }
     }
 
-    async fn download(&self) -> Result<Vec<Key>, String> {
-        let get = async |url: &str| match self.http.get(url).await? {
-            (http::StatusCode::OK, body) => Ok::<_, String>(body),
-            (status, _) => Err(format!("the provider answered {status}")),
+    /// Beside a usable key this is ordinary: many sets hold keys for encryption too.
+    fn log_passed_over(&self, keys: &KeyList) {
+        let line = if keys.usable.is_empty() {
+            observe::warn("key set has no usable key")
+        } else {
+            observe::info("keys were passed over")
         };
-        let url = match &self.location {
-            Location::Url(url) => url.clone(),
+        line.text("name", &self.name)
+            .text("detail", &keys.causes())
+            .send();
+    }
+
+    async fn download(&self) -> Result<KeyList, DownloadError> {
+        let no_headers = HeaderMap::new();
+        let (url, headers) = match &self.location {
+            Location::Url(url) => (url.parse()?, &self.headers),
             Location::Discover(issuer) => {
-                let body = get(&format!(
-                    "{}/.well-known/openid-configuration",
-                    issuer.trim_end_matches('/')
-                ))
-                .await?;
-                let found: Value = serde_json::from_slice(&body)
-                    .map_err(|_| "the OpenID configuration is not JSON")?;
-                if found["issuer"] != **issuer {
-                    return Err(format!(
-                        "the OpenID configuration names the issuer {}",
-                        found["issuer"]
-                    ));
-                }
-                let url = found["jwks_uri"]
-                    .as_str()
-                    .filter(|url| url.starts_with("https://") || !issuer.starts_with("https://"));
-                url.ok_or("the OpenID configuration has no jwks_uri as secure as the issuer")?
-                    .into()
+                let configuration = configuration_url(issuer)?;
+                let url = self.discover(issuer, &configuration).await?;
+                let is_same_origin = url.origin() == configuration.origin();
+                (
+                    url,
+                    if is_same_origin {
+                        &self.headers
+                    } else {
+                        &no_headers
+                    },
+                )
             }
         };
-        // A set that has lost its last usable key is believed: that key was withdrawn.
-        jose::read_key_set(&get(&url).await?, &self.algorithms).map_err(|error| error.to_string())
+
+        let body = self.http.get_document(url, KEY_SET_TYPES, headers).await?;
+        Ok(jose::read_key_set(&body, &self.algorithms)?)
     }
+
+    /// The `jwks_uri` of the issuer's configuration, at `url`.
+    async fn discover(&self, issuer: &str, url: &Url) -> Result<Url, DownloadError> {
+        let body = self
+            .http
+            .get_document(url.clone(), "application/json", &self.headers)
+            .await?;
+        let configuration: Value =
+            serde_json::from_slice(&body).map_err(|_| DownloadError::ConfigurationNotJson)?;
+
+        // OpenID Connect Discovery §4.3.
+        let named = configuration["issuer"].as_str().unwrap_or_default();
+        if named != issuer {
+            return Err(DownloadError::OtherIssuer(named.into()));
+        }
+
+        match configuration["jwks_uri"].as_str().map(Url::parse) {
+            Some(Ok(found)) if found.scheme() == "https" || url.scheme() != "https" => Ok(found),
+            _ => Err(DownloadError::NoSecureUrl),
+        }
+    }
+}
+
+impl Fetched {
+    fn readiness(&self) -> Result<(), NotReady> {
+        if self.keys.usable.is_empty() {
+            return Err(NotReady::NoUsableKey(self.keys.causes()));
+        }
+        Ok(())
+    }
+}
+
+/// OpenID Connect Discovery §4. Entra describes all of its tenants at once under `common`.
+fn configuration_url(issuer: &str) -> Result<Url, url::ParseError> {
+    let base = issuer.trim_end_matches('/').replace(ANY_TENANT, "common");
+    format!("{base}/.well-known/openid-configuration").parse()
 }
 
 impl BackgroundTask for KeySet {

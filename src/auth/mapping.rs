@@ -31,6 +31,7 @@ pub struct IdentitySources<'c> {
     pub attributes: Attributes,
     pub principal: Option<Source>,
     pub roles: &'c [Source],
+    pub roles_separator: Option<&'c str>,
     pub scopes: &'c [Source],
     pub empty_scopes: EmptyScopes,
 }
@@ -41,6 +42,7 @@ pub struct IdentityMapping {
     principal: Source,
     tenant: Option<TenantMapping>,
     roles: Vec<Source>,
+    roles_separator: Option<String>,
     scopes: Vec<Source>,
     pub empty_scopes: EmptyScopes,
     /// Roles by principal.
@@ -74,6 +76,7 @@ impl IdentityMapping {
             principal: sources.principal.unwrap_or(Source::Principal),
             tenant,
             roles: sources.roles.to_vec(),
+            roles_separator: sources.roles_separator.map(String::from),
             scopes: sources.scopes.to_vec(),
             empty_scopes: sources.empty_scopes,
             granted,
@@ -150,12 +153,16 @@ impl IdentityMapping {
             identity.tenant = Some(self.tenant_of(&identity).ok_or_else(no_tenant)?);
         }
 
-        identity.roles.extend(identity.list(&self.roles, false));
+        let separator = self.roles_separator.as_deref();
+        let roles = identity.list(&self.roles, |claim| roles_in(claim, separator));
+        identity.roles.extend(roles);
         if let Some(granted) = self.granted.get(&identity.principal) {
             identity.roles.extend_from_slice(granted);
         }
 
-        identity.scopes.extend(identity.list(&self.scopes, true));
+        identity
+            .scopes
+            .extend(identity.list(&self.scopes, scopes_in));
         if self.empty_scopes == EmptyScopes::All && identity.scopes.is_empty() {
             identity.all_scopes |= self
                 .scopes
@@ -174,6 +181,53 @@ impl IdentityMapping {
             &rule.from
         };
         rule.apply(identity.read(source).one()?)
+    }
+}
+
+/// A claim holds one role, a list of them, or an object with one for each key.
+fn roles_in(claim: &Value, separator: Option<&str>) -> Vec<String> {
+    match (claim, separator) {
+        (Value::String(text), Some(separator)) => text
+            .split(separator)
+            .map(|role| role.trim().into())
+            .collect(),
+        (Value::Array(list), _) => list.iter().filter_map(role_name).collect(),
+        (Value::Object(roles), _) => {
+            let held = roles.iter().filter(|(_, value)| says_held(value));
+            held.map(|(role, _)| role.clone()).collect()
+        }
+        (one, _) => role_name(one).into_iter().collect(),
+    }
+}
+
+fn role_name(value: &Value) -> Option<String> {
+    match value {
+        Value::String(name) => Some(name.clone()),
+        Value::Number(id) if !id.is_f64() => Some(id.to_string()),
+        _ => None,
+    }
+}
+
+/// `{"admin": false}` must not make an admin, nor must `"no"`, `0` or a list of no places.
+fn says_held(value: &Value) -> bool {
+    match value {
+        Value::Bool(held) => *held,
+        Value::Object(_) => true,
+        Value::Array(places) => !places.is_empty(),
+        Value::Null | Value::Number(_) | Value::String(_) => false,
+    }
+}
+
+/// A string of scopes is split at its spaces (RFC 6749 §3.3).
+fn scopes_in(claim: &Value) -> Vec<String> {
+    match claim {
+        Value::String(text) => text.split(' ').map(String::from).collect(),
+        Value::Array(list) => list
+            .iter()
+            .filter_map(Value::as_str)
+            .map(String::from)
+            .collect(),
+        _ => Vec::new(),
     }
 }
 
@@ -237,5 +291,36 @@ impl TenantMapping {
             tenant = table.get(tenant)?;
         }
         (!tenant.is_empty()).then(|| tenant.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn roles_come_in_the_shapes_that_issuers_give_them() {
+        for (claim, separator, roles) in [
+            (json!("a,b c"), None, &["a,b c"][..]),
+            (json!("a, b"), Some(","), &["a", "b"]),
+            (json!(["a,b"]), Some(","), &["a,b"]),
+            (json!(7), None, &["7"]),
+            (json!(["a", 7, 1.5, true, null, ["b"]]), None, &["a", "7"]),
+            (
+                json!({ "a": { "1": "acme" }, "b": true, "c": ["acme"] }),
+                None,
+                &["a", "b", "c"],
+            ),
+            (
+                json!({ "a": false, "b": null, "c": 0, "d": "no", "e": [] }),
+                None,
+                &[],
+            ),
+            (json!(true), None, &[]),
+        ] {
+            assert_eq!(roles_in(&claim, separator), roles, "{claim}");
+        }
     }
 }

@@ -18,6 +18,7 @@ mod single_use;
 mod template;
 
 pub use authenticator::Authenticator;
+pub use credential::is_credential_cookie;
 pub use identity::Identity;
 pub use key_set::KeySet;
 pub use method::{Outcome, Proof, RouteFacts};

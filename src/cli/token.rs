@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::ConfigFile;
 use super::print;
 use crate::auth::AuthConfig;
-use crate::auth::methods::jwt::JwtConfig;
+use crate::auth::methods::jwt::{JwtConfig, for_tenant, is_template};
 use crate::base::clock::Now;
 use crate::base::sha256;
 use crate::config::{
@@ -124,10 +124,10 @@ fn jwt(args: &JwtArgs) -> Result<String, ConfigError> {
     let claims = claims(args, auth, &mut loader, &at)?;
 
     let key = match (auth.secret.first(), &args.key) {
-        (Some(secret), _) => loader
-            .secret(&at.key("secret"), secret)?
-            .unwrap_or_default()
-            .into_bytes(),
+        (Some(secret), _) => auth
+            .secret_encoding
+            .read(&mut loader, &at.key("secret"), secret)?
+            .unwrap_or_default(),
         (None, Some(file)) => std::fs::read(file)
             .map_err(|error| format!("cannot read {}: {error}", file.display()))?,
         (None, None) => {
@@ -187,6 +187,12 @@ fn claims(
             .split_once('=')
             .ok_or_else(|| ConfigError::new("a claim is NAME=VALUE"))?;
         claims[name] = value.parse().unwrap_or_else(|_| value.into());
+    }
+
+    if let Some(issuer) = claims["iss"].as_str().filter(|issuer| is_template(issuer)) {
+        let tenant = claims["tid"].as_str().unwrap_or("test").to_owned();
+        claims["iss"] = for_tenant(issuer, &tenant).into();
+        claims["tid"] = tenant.into();
     }
     Ok(claims)
 }

@@ -21,6 +21,7 @@ pub enum JwtAlgorithm {
     Ps512,
     Es256,
     Es384,
+    Es512,
     #[serde(rename = "EdDSA", alias = "Ed25519")]
     #[value(name = "EdDSA")]
     EdDsa,
@@ -40,6 +41,20 @@ pub(super) enum KeyKind {
 pub(super) enum Curve {
     P256,
     P384,
+    P521,
+}
+
+impl Curve {
+    pub const ALL: [Self; 3] = [Self::P256, Self::P384, Self::P521];
+
+    /// In bytes (RFC 7518 §6.2.1.2).
+    pub fn coordinate_size(self) -> usize {
+        match self {
+            Self::P256 => 32,
+            Self::P384 => 48,
+            Self::P521 => 66,
+        }
+    }
 }
 
 impl JwtAlgorithm {
@@ -63,13 +78,14 @@ impl JwtAlgorithm {
             Self::Ps256 | Self::Ps384 | Self::Ps512 => KeyKind::Rsa,
             Self::Es256 => KeyKind::Ec(Curve::P256),
             Self::Es384 => KeyKind::Ec(Curve::P384),
+            Self::Es512 => KeyKind::Ec(Curve::P521),
             Self::EdDsa => KeyKind::Ed25519,
         }
     }
 
-    /// The same algorithm in `jsonwebtoken`.
-    pub(super) fn in_library(self) -> Algorithm {
-        match self {
+    /// The same algorithm in `jsonwebtoken`, which has all but ES512.
+    pub(super) fn in_library(self) -> Option<Algorithm> {
+        Some(match self {
             Self::Hs256 => Algorithm::HS256,
             Self::Hs384 => Algorithm::HS384,
             Self::Hs512 => Algorithm::HS512,
@@ -81,8 +97,9 @@ impl JwtAlgorithm {
             Self::Ps512 => Algorithm::PS512,
             Self::Es256 => Algorithm::ES256,
             Self::Es384 => Algorithm::ES384,
+            Self::Es512 => return None,
             Self::EdDsa => Algorithm::EdDSA,
-        }
+        })
     }
 }
 

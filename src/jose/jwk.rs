@@ -1,13 +1,13 @@
 //! One JSON Web Key (RFC 7517), vetted before it may verify anything.
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
+use base64::engine::general_purpose::{STANDARD_PAD_INDIFFERENT, URL_SAFE_NO_PAD_INDIFFERENT};
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, EllipticCurveKeyParameters};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::algorithm::{Curve, JwtAlgorithm};
-use super::key::{Key, Material, UnusableKey};
+use super::key::{Key, Material, UnusableKey, without_leading_zeros};
 
 /// One key for each of the `pinned` algorithms that the JWK may verify.
 ///
@@ -19,11 +19,16 @@ pub(super) fn read(jwk: &Value, pinned: &[JwtAlgorithm]) -> Result<Vec<Key>, Unu
     let id = jwk["kid"].as_str();
 
     // RFC 7517 §4.4: a key that names its algorithm serves no other.
-    match jwk.get("alg").map(JwtAlgorithm::named) {
-        None => material.bind(id, pinned),
-        Some(Some(named)) if pinned.contains(&named) => material.bind(id, &[named]),
-        Some(_) => Err(UnusableKey::OtherAlgorithm),
+    let mut keys = match jwk.get("alg").map(JwtAlgorithm::named) {
+        None => material.bind(id, pinned)?,
+        Some(Some(named)) if pinned.contains(&named) => material.bind(id, &[named])?,
+        Some(_) => return Err(UnusableKey::OtherAlgorithm),
+    };
+
+    for key in &mut keys {
+        key.issuer = jwk["issuer"].as_str().map(String::from);
     }
+    Ok(keys)
 }
 
 /// RFC 7517 §4.2 and §4.3.
@@ -50,20 +55,47 @@ fn material(jwk: &Value) -> Result<Material, UnusableKey> {
             Material::ed25519(&decode(&key.x)?)
         }
         Ok(AlgorithmParameters::OctetKey(_)) => Err(UnusableKey::SharedSecret),
-        _ => Err(UnusableKey::Unknown),
+        _ => certified(jwk),
     }
+}
+
+/// RFC 7517 §4.7: the first certificate of `x5c` holds the key. It is trusted for being in the set,
+/// so its chain and its dates play no part.
+fn certified(jwk: &Value) -> Result<Material, UnusableKey> {
+    let certificate = jwk["x5c"][0].as_str().ok_or(UnusableKey::Unknown)?;
+    let digits: String = certificate.split_ascii_whitespace().collect();
+    let der = STANDARD_PAD_INDIFFERENT
+        .decode(digits)
+        .map_err(|_| UnusableKey::Damaged)?;
+    Material::from_der(&der)
 }
 
 fn point(key: &EllipticCurveKeyParameters) -> Result<Material, UnusableKey> {
     let curve = match key.curve {
         EllipticCurve::P256 => Curve::P256,
         EllipticCurve::P384 => Curve::P384,
+        EllipticCurve::P521 => Curve::P521,
         _ => return Err(UnusableKey::Unknown),
     };
 
     // SEC 1 §2.3.3: a 4 marks a point with both of its coordinates.
-    let point = [vec![4], decode(&key.x)?, decode(&key.y)?].concat();
-    Material::ec(curve, &point)
+    let point = [
+        vec![4],
+        coordinate(&key.x, curve)?,
+        coordinate(&key.y, curve)?,
+    ];
+    Material::ec(curve, &point.concat())
+}
+
+/// RFC 7518 §6.2.1.2 fixes the size, but issuers drop a leading zero, or add one as a sign.
+fn coordinate(parameter: &str, curve: Curve) -> Result<Vec<u8>, UnusableKey> {
+    let bytes = decode(parameter)?;
+    let number = without_leading_zeros(&bytes);
+
+    let Some(zeros) = curve.coordinate_size().checked_sub(number.len()) else {
+        return Err(UnusableKey::Damaged);
+    };
+    Ok([&vec![0; zeros], number].concat())
 }
 
 fn decode(parameter: &str) -> Result<Vec<u8>, UnusableKey> {
@@ -82,6 +114,18 @@ mod tests {
 
     fn encode(bytes: &[u8]) -> String {
         URL_SAFE_NO_PAD_INDIFFERENT.encode(bytes)
+    }
+
+    #[test]
+    fn a_coordinate_is_a_number_whatever_its_length() {
+        let full = [&[0][..], &[9; 31]].concat();
+        for written in [&full[1..], &full, &[&[0], &full[..]].concat()] {
+            assert_eq!(
+                coordinate(&encode(written), Curve::P256).as_ref(),
+                Ok(&full)
+            );
+        }
+        assert_eq!(coordinate(&encode(&[9; 33]), Curve::P256), Err(Damaged));
     }
 
     #[test]

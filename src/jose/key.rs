@@ -1,7 +1,7 @@
 //! Keys that verify tokens. Each is bound to one pinned algorithm when it is read, so a token cannot
 //! have a key used in a way that the config did not allow (RFC 8725 §3.1).
 
-use aws_lc_rs::signature::{self, ParsedPublicKey, RsaPublicKeyComponents};
+use aws_lc_rs::signature::{self, ParsedPublicKey, RsaPublicKeyComponents, UnparsedPublicKey};
 use jsonwebtoken::DecodingKey;
 use jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER;
 use x509_parser::prelude::{FromDer, X509Certificate};
@@ -17,9 +17,20 @@ pub struct Key {
     /// Its `kid`. A key with none is tried for every token.
     pub id: Option<String>,
     pub algorithm: JwtAlgorithm,
+    /// The issuer that its JWK names, as Entra's do.
+    pub issuer: Option<String>,
     /// Tells keys apart without showing them.
     pub fingerprint: String,
     material: DecodingKey,
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
+            && self.algorithm == other.algorithm
+            && self.issuer == other.issuer
+            && self.fingerprint == other.fingerprint
+    }
 }
 
 /// Why a key cannot be used.
@@ -55,9 +66,21 @@ impl Key {
     }
 
     pub(super) fn verifies(&self, signed: &[u8], signature: &Vec<u8>) -> bool {
+        let Some(algorithm) = self.algorithm.in_library() else {
+            return self.verifies_es512(signed, signature);
+        };
+
         // The library's verifiers cannot be shared between threads, so each check makes its own.
-        (DEFAULT_PROVIDER.verifier_factory)(&self.algorithm.in_library(), &self.material)
+        (DEFAULT_PROVIDER.verifier_factory)(&algorithm, &self.material)
             .is_ok_and(|verifier| verifier.verify(signed, signature).is_ok())
+    }
+
+    fn verifies_es512(&self, signed: &[u8], signature: &[u8]) -> bool {
+        self.material.try_get_as_bytes().is_ok_and(|key| {
+            UnparsedPublicKey::new(&signature::ECDSA_P521_SHA512_FIXED, key)
+                .verify(signed, signature)
+                .is_ok()
+        })
     }
 }
 
@@ -89,7 +112,7 @@ impl Material {
             let components = RsaPublicKeyComponents::<Vec<u8>>::from(&key);
             return Self::rsa(&components.n, &components.e);
         }
-        for curve in [Curve::P256, Curve::P384] {
+        for curve in Curve::ALL {
             if let Ok(key) = Self::ec(curve, der) {
                 return Ok(key);
             }
@@ -121,6 +144,7 @@ impl Material {
         let scheme = match curve {
             Curve::P256 => &signature::ECDSA_P256_SHA256_FIXED,
             Curve::P384 => &signature::ECDSA_P384_SHA384_FIXED,
+            Curve::P521 => &signature::ECDSA_P521_SHA512_FIXED,
         };
         ParsedPublicKey::new(scheme, key).map_err(|_| UnusableKey::Damaged)?;
         Ok(Self::new(
@@ -152,6 +176,7 @@ impl Material {
                 keys.push(Key {
                     id: id.map(String::from),
                     algorithm,
+                    issuer: None,
                     fingerprint: self.fingerprint.clone(),
                     material: self.decoding.clone(),
                 });

@@ -1,7 +1,7 @@
 //! JSON Web Signatures (RFC 7515): algorithms, keys, verifying and signing.
 //!
-//! `jsonwebtoken` makes and checks signatures. It takes any key that it is given, so every key is
-//! vetted here first. What a token claims is for the caller to judge.
+//! `jsonwebtoken` makes and checks signatures, but for ES512, which it lacks. It takes any key that
+//! it is given, so every key is vetted here first. What a token claims is for the caller to judge.
 
 mod algorithm;
 mod jwk;
@@ -12,6 +12,6 @@ mod token;
 
 pub use algorithm::JwtAlgorithm;
 pub use key::Key;
-pub use key_file::{read_key_file, read_key_set};
+pub use key_file::{KeyFileError, KeyList, read_key_file, read_key_set};
 pub use sign::sign;
 pub use token::{Token, TokenError};

@@ -1,5 +1,6 @@
 //! Making a token (RFC 7515 §5.1).
 
+use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{self, EcdsaKeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -14,8 +15,8 @@ use crate::config::pem;
 /// Why a token cannot be signed.
 #[derive(Debug, thiserror::Error)]
 pub enum SignError {
-    #[error("{0}")]
-    Pem(String),
+    #[error(transparent)]
+    Pem(#[from] pem::PemError),
     #[error("this key cannot sign {0}")]
     WrongKey(JwtAlgorithm),
 }
@@ -36,14 +37,25 @@ pub fn sign(
         .join(".");
 
     let key = encoding_key(algorithm, key)?;
-    let signature = jsonwebtoken::crypto::sign(signed.as_bytes(), &key, algorithm.in_library())
-        .map_err(|_| SignError::WrongKey(algorithm))?;
+    let signature = match algorithm.in_library() {
+        Some(algorithm) => jsonwebtoken::crypto::sign(signed.as_bytes(), &key, algorithm).ok(),
+        None => sign_es512(signed.as_bytes(), &key),
+    };
+
+    let signature = signature.ok_or(SignError::WrongKey(algorithm))?;
     Ok(format!("{signed}.{signature}"))
+}
+
+fn sign_es512(signed: &[u8], key: &EncodingKey) -> Option<String> {
+    let scheme = &signature::ECDSA_P521_SHA512_FIXED_SIGNING;
+    let pair = EcdsaKeyPair::from_pkcs8(scheme, key.as_bytes()).ok()?;
+    let signature = pair.sign(&SystemRandom::new(), signed).ok()?;
+    Some(URL_SAFE_NO_PAD.encode(signature))
 }
 
 /// The library takes an RSA key in PKCS#1 alone, and the others in PKCS#8 alone.
 fn encoding_key(algorithm: JwtAlgorithm, key: &[u8]) -> Result<EncodingKey, SignError> {
-    let private = || pem::private_key(key).map_err(|cause| SignError::Pem(cause.to_string()));
+    let private = || pem::private_key(key);
     let converted = match algorithm.key_kind() {
         KeyKind::Secret => EncodingKey::from_secret(key).ok(),
         KeyKind::Rsa => rsa_key(&private()?),
@@ -68,6 +80,7 @@ fn ec_key(curve: Curve, key: &PrivateKeyDer) -> Option<EncodingKey> {
     let scheme = match curve {
         Curve::P256 => &signature::ECDSA_P256_SHA256_FIXED_SIGNING,
         Curve::P384 => &signature::ECDSA_P384_SHA384_FIXED_SIGNING,
+        Curve::P521 => &signature::ECDSA_P521_SHA512_FIXED_SIGNING,
     };
     let pair = EcdsaKeyPair::from_private_key_der(scheme, key.secret_der()).ok()?;
     Some(EncodingKey::from_ec_der(pair.to_pkcs8v1().ok()?.as_ref()))

@@ -1,7 +1,7 @@
 //! A token in the compact form (RFC 7515 §7.1), and the check of its signature.
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_NO_PAD};
 use serde_json::Value;
 
 use super::algorithm::JwtAlgorithm;
@@ -38,6 +38,13 @@ impl<'t> Token<'t> {
     pub fn parse(text: &'t str, pinned: &[JwtAlgorithm]) -> Result<(Self, Value), TokenError> {
         let (signed, signature) = text.rsplit_once('.').ok_or(TokenError::Malformed)?;
         let (header, claims) = signed.split_once('.').ok_or(TokenError::Malformed)?;
+
+        // An issuer that pads does so throughout. So nobody gets a second spelling of an ordinary
+        // token by padding its signature, which is the one part that is not signed.
+        let is_padded = |part: &str| part.len().is_multiple_of(4);
+        if signature.ends_with('=') && !(is_padded(header) && is_padded(claims)) {
+            return Err(TokenError::Malformed);
+        }
         let (header, claims) = (decode_object(header)?, decode_object(claims)?);
         let signature = decode(signature)?;
 
@@ -70,10 +77,6 @@ impl<'t> Token<'t> {
         text.rsplit_once('.').map_or(text, |(signed, _)| signed)
     }
 
-    pub fn names_its_key(&self) -> bool {
-        self.key_id.is_some()
-    }
-
     /// Passes if one of `keys` made the signature.
     pub fn verify<'k>(&self, keys: impl IntoIterator<Item = &'k Key>) -> Result<(), TokenError> {
         let mut failure = TokenError::UnknownKey;
@@ -96,10 +99,14 @@ impl<'t> Token<'t> {
     }
 }
 
+/// RFC 7515 §2 leaves padding out, but AWS's load balancer signs its parts with it.
 fn decode(part: &str) -> Result<Vec<u8>, TokenError> {
-    URL_SAFE_NO_PAD
-        .decode(part)
-        .map_err(|_| TokenError::Malformed)
+    let decoded = if part.ends_with('=') {
+        URL_SAFE.decode(part)
+    } else {
+        URL_SAFE_NO_PAD.decode(part)
+    };
+    decoded.map_err(|_| TokenError::Malformed)
 }
 
 /// RFC 7519 §7.2: the header and the claims are each a JSON object.

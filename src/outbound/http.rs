@@ -1,17 +1,56 @@
 //! Small, bounded fetches over HTTP.
 
 use std::error::Error;
+use std::io::Read;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use flate2::read::MultiGzDecoder;
+use http::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_ENCODING, LOCATION};
 use http::{HeaderMap, StatusCode};
+use reqwest::Response;
+use url::Url;
 
 use crate::config::{ConfigError, KeyPath, Loader, Size};
 use crate::tls;
 
 const MAX_DOCUMENT: Size = Size(1 << 20);
+const MAX_REDIRECTS: usize = 5;
 
-pub struct HttpClient(reqwest::Client);
+/// A client for services that the operator names. It ignores the proxy variables.
+pub struct HttpClient {
+    client: reqwest::Client,
+    timeout: Duration,
+}
+
+/// Why a fetch failed. None shows the URL, which may hold a secret.
+#[derive(Debug, thiserror::Error)]
+pub enum FetchError {
+    #[error("{0}")]
+    Transport(String),
+    #[error("the answer is larger than {MAX_DOCUMENT}")]
+    TooLarge,
+    #[error("the provider answered {0}")]
+    Status(StatusCode),
+    #[error("the answer is not the gzip that it claims to be")]
+    DamagedGzip,
+    #[error("the provider redirects to another origin")]
+    ForeignRedirect,
+    #[error("the provider redirects more than {MAX_REDIRECTS} times")]
+    TooManyRedirects,
+}
+
+impl From<reqwest::Error> for FetchError {
+    fn from(error: reqwest::Error) -> Self {
+        Self::Transport(causes(&error.without_url()))
+    }
+}
+
+impl From<FetchError> for String {
+    fn from(error: FetchError) -> Self {
+        error.to_string()
+    }
+}
 
 impl HttpClient {
     pub fn new(
@@ -30,29 +69,97 @@ impl HttpClient {
             .timeout(timeout)
             .build();
         client
-            .map(Self)
+            .map(|client| Self { client, timeout })
             .map_err(|error| loader.error(at, causes(&error)))
     }
 
-    /// Errors leave the URL out, since it may hold a secret.
-    pub async fn get(&self, url: &str) -> Result<(StatusCode, Vec<u8>), String> {
-        let describe = |error: reqwest::Error| causes(&error.without_url());
-        let mut response = self
-            .0
-            .get(url)
-            .header("accept", "application/json")
-            .send()
-            .await
-            .map_err(describe)?;
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(describe)? {
-            body.extend_from_slice(&chunk);
-            if body.len() > MAX_DOCUMENT.0 {
-                return Err(format!("the answer is larger than {MAX_DOCUMENT}"));
-            }
-        }
-        Ok((response.status(), body))
+    /// One exchange, whose status is the answer. A redirect is not followed.
+    pub async fn get(&self, url: &str) -> Result<(StatusCode, Vec<u8>), FetchError> {
+        let request = self.client.get(url).header(ACCEPT, "application/json");
+        let response = request.send().await?;
+        Ok((response.status(), read_body(response).await?))
     }
+
+    /// A published document, within one timeout. `headers` win over `accept`.
+    ///
+    /// Redirects are followed within the origin alone: the operator has trusted no other with the
+    /// document, or with the headers.
+    pub async fn get_document(
+        &self,
+        mut url: Url,
+        accept: &'static str,
+        headers: &HeaderMap,
+    ) -> Result<Vec<u8>, FetchError> {
+        let started = Instant::now();
+
+        for _ in 0..=MAX_REDIRECTS {
+            let response = self
+                .client
+                .get(url.clone())
+                .header(ACCEPT, accept)
+                .header(ACCEPT_ENCODING, "gzip")
+                .headers(headers.clone())
+                .timeout(self.timeout.saturating_sub(started.elapsed()))
+                .send()
+                .await?;
+
+            if response.status() == StatusCode::OK {
+                return read_decoded(response).await;
+            }
+            let target =
+                redirect_target(&url, &response).ok_or(FetchError::Status(response.status()))?;
+            if target.origin() != url.origin() {
+                return Err(FetchError::ForeignRedirect);
+            }
+            url = target;
+        }
+        Err(FetchError::TooManyRedirects)
+    }
+}
+
+/// RFC 9110 §15.4.
+fn redirect_target(from: &Url, response: &Response) -> Option<Url> {
+    if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
+        return None;
+    }
+    let location = response.headers().get(LOCATION)?.to_str().ok()?;
+    from.join(location).ok()
+}
+
+async fn read_body(mut response: Response) -> Result<Vec<u8>, FetchError> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        body.extend_from_slice(&chunk);
+        if body.len() > MAX_DOCUMENT.0 {
+            return Err(FetchError::TooLarge);
+        }
+    }
+    Ok(body)
+}
+
+/// The bound holds for what is sent, and again for what it inflates to (RFC 9110 §8.4.1.3).
+async fn read_decoded(response: Response) -> Result<Vec<u8>, FetchError> {
+    let is_gzip = response
+        .headers()
+        .get(CONTENT_ENCODING)
+        .is_some_and(|coding| {
+            let coding = coding.as_bytes();
+            coding.eq_ignore_ascii_case(b"gzip") || coding.eq_ignore_ascii_case(b"x-gzip")
+        });
+    let body = read_body(response).await?;
+    if !is_gzip {
+        return Ok(body);
+    }
+
+    let mut inflated = Vec::new();
+    MultiGzDecoder::new(&body[..])
+        .take(MAX_DOCUMENT.0 as u64 + 1)
+        .read_to_end(&mut inflated)
+        .map_err(|_| FetchError::DamagedGzip)?;
+    if inflated.len() > MAX_DOCUMENT.0 {
+        return Err(FetchError::TooLarge);
+    }
+    Ok(inflated)
 }
 
 /// An error and what led to it, on one line.

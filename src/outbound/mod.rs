@@ -3,5 +3,5 @@
 mod http;
 mod redis;
 
-pub use self::http::{HttpClient, causes, is_loopback};
+pub use self::http::{FetchError, HttpClient, causes, is_loopback};
 pub use self::redis::{Store, Stores, find_store};

@@ -6,7 +6,7 @@ use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderName, HeaderValue};
 
 use super::exchange::Exchange;
-use crate::auth::Authenticator;
+use crate::auth::{Authenticator, is_credential_cookie};
 use crate::config::Source;
 use crate::request::HeaderSink;
 
@@ -36,7 +36,7 @@ impl Exchange<'_> {
                 .unwrap_or(pair)
                 .trim_ascii();
             self.withheld().any(
-                |source| matches!(source, Source::Cookie(withheld) if withheld.as_bytes() == name),
+                |source| matches!(source, Source::Cookie(withheld) if is_credential_cookie(name, withheld)),
             )
         };
 

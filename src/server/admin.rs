@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Request, Response, StatusCode};
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
@@ -42,47 +43,53 @@ pub async fn serve(listener: TcpListener, process: Arc<Process>) {
 }
 
 fn answer(request: Request<Incoming>, process: &Process) -> Response<Full<Bytes>> {
-    let gateway = process.proxy.gateway.load();
-    let (status, content_type, body) = match request.uri().path() {
-        "/metrics" => (
-            StatusCode::OK,
-            "text/plain; version=0.0.4; charset=utf-8",
-            METRICS.render(&read_gauges(&process.proxy)),
-        ),
-        "/healthz" => (
-            StatusCode::OK,
-            "application/json",
-            json!({ "alive": true }).to_string(),
-        ),
-        "/readyz" => {
-            let missing = gateway
-                .key_sets()
-                .filter(|(_, keys)| keys.current(clock::monotonic()).is_none());
-            let mut reasons: Vec<_> = missing
-                .map(|(name, _)| format!("auth.{name} has no key set"))
-                .collect();
-            reasons.extend(process.is_stopping().then(|| "draining".into()));
-            let status = if reasons.is_empty() {
-                StatusCode::OK
-            } else {
-                StatusCode::SERVICE_UNAVAILABLE
-            };
-            (
-                status,
-                "application/json",
-                json!({ "ready": reasons.is_empty(), "reasons": reasons }).to_string(),
+    match request.uri().path() {
+        "/metrics" => {
+            let metrics = METRICS.render(&read_gauges(&process.proxy));
+            respond(
+                StatusCode::OK,
+                "text/plain; version=0.0.4; charset=utf-8",
+                metrics,
             )
         }
-        _ => (
-            StatusCode::NOT_FOUND,
-            "text/plain",
-            "Try /metrics, /healthz or /readyz.\n".into(),
-        ),
+        "/healthz" => respond_json(StatusCode::OK, json!({ "alive": true })),
+        "/readyz" => readiness(process),
+        _ => {
+            let help = "Try /metrics, /healthz or /readyz.\n";
+            respond(StatusCode::NOT_FOUND, "text/plain", help.into())
+        }
+    }
+}
+
+fn readiness(process: &Process) -> Response<Full<Bytes>> {
+    let mut reasons = Vec::new();
+    for (name, keys) in process.proxy.gateway.load().key_sets() {
+        if let Err(cause) = keys.readiness(clock::monotonic()) {
+            reasons.push(format!("auth.{name} has {cause}"));
+        }
+    }
+    if process.is_stopping() {
+        reasons.push("draining".into());
+    }
+
+    let ready = reasons.is_empty();
+    let status = if ready {
+        StatusCode::OK
+    } else {
+        StatusCode::SERVICE_UNAVAILABLE
     };
+    respond_json(status, json!({ "ready": ready, "reasons": reasons }))
+}
+
+fn respond_json(status: StatusCode, body: Value) -> Response<Full<Bytes>> {
+    respond(status, "application/json", body.to_string())
+}
+
+fn respond(status: StatusCode, content_type: &'static str, body: String) -> Response<Full<Bytes>> {
     let mut response = Response::new(body.into());
     *response.status_mut() = status;
     response
         .headers_mut()
-        .insert("content-type", http::HeaderValue::from_static(content_type));
+        .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }

@@ -1,4 +1,6 @@
 use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE};
 
 use super::*;
 
@@ -417,9 +419,217 @@ fn times_in_milliseconds_do_not_pass_for_the_far_future() {
         (json!({}), "admitted"),
         (json!({ "until": 253_402_300_799u64 }), "admitted"),
         (json!({ "until": (now() - 600) * 1000 }), "expired"),
+        (json!({ "exp": (now() - 600) * 1000 }), "expired"),
+        (json!({ "nbf": (now() - 600) * 1000 }), "admitted"),
         (json!({ "iat": 1_600_000_000_000u64 }), "revoked"),
         (json!({ "groups": [] }), "missing_claim"),
     ] {
         assert_eq!(gateway.verdict(&bearer(with(&claims, changes))), reason);
+    }
+}
+
+fn openssl(site: &Site, arguments: &str) {
+    let mut command = std::process::Command::new("openssl");
+    let output = command
+        .args(arguments.split(' '))
+        .current_dir(site.path(""))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+/// What `portcullis token jwt` prints.
+fn minted(site: &Site, arguments: &[&str]) -> String {
+    let (status, output) = site.cli(&[&["token", "jwt"], arguments].concat());
+    assert_eq!(status, 0, "{output}");
+    output.trim().into()
+}
+
+#[test]
+fn the_token_command_signs_with_a_private_key_in_each_of_its_forms() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let kinds = [
+        ("rsa", "RSA"),
+        ("p256", "EC -pkeyopt ec_paramgen_curve:P-256"),
+        ("p384", "EC -pkeyopt ec_paramgen_curve:P-384"),
+        ("p521", "EC -pkeyopt ec_paramgen_curve:P-521"),
+    ];
+    for (name, kind) in kinds {
+        openssl(
+            &site,
+            &format!("genpkey -out {name}.pkcs8 -algorithm {kind}"),
+        );
+        openssl(
+            &site,
+            &format!("pkey -in {name}.pkcs8 -traditional -out {name}.old"),
+        );
+        openssl(
+            &site,
+            &format!("pkey -in {name}.pkcs8 -outform DER -out {name}.der"),
+        );
+        openssl(&site, &format!("pkey -in {name}.pkcs8 -pubout -out {name}"));
+    }
+    let config = format!(
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = ["ES256", "ES384", "ES512", "PS384"]
+        public_key = ["rsa", "p256", "p384", "p521"]
+
+        {GUARDED}
+        "#
+    );
+    let gateway = site.start(&backend.url, &config);
+
+    for (name, _) in kinds {
+        for form in ["pkcs8", "old", "der"] {
+            let token = minted(&site, &["--key", &format!("{name}.{form}")]);
+            assert_eq!(verdict(&gateway, &token), "admitted", "{name}.{form}");
+        }
+    }
+}
+
+#[test]
+fn a_binary_secret_verifies_and_signs_in_each_encoding() {
+    // Not UTF-8, and with the ends that a text file would lose.
+    let key = [&b"\xff\xfe\x00"[..], &[0xfb; 30], b"\r\n"].concat();
+    let genuine = token(
+        json!({ "alg": "HS256" }),
+        json!({ "sub": "ann" }),
+        |signed| {
+            hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), signed)
+                .as_ref()
+                .into()
+        },
+    );
+    let config = |encoding: &str| {
+        format!(
+            r#"
+            [auth.users]
+            type = "jwt"
+            algorithms = "HS256"
+            secret = {{ file = "secret" }}
+            secret_encoding = "{encoding}"
+
+            {GUARDED}
+            "#
+        )
+    };
+
+    let (site, backend) = (Site::new(), Backend::start());
+    for (encoding, written) in [
+        ("raw", key.clone()),
+        ("base64", format!("{}\n", STANDARD.encode(&key)).into()),
+        ("hex", hex::encode(&key).into()),
+    ] {
+        site.write("secret", written);
+        let gateway = site.start(&backend.url, &config(encoding));
+        for token in [&genuine, &minted(&site, &[])] {
+            assert_eq!(verdict(&gateway, token), "admitted", "{encoding}");
+        }
+    }
+
+    for (encoding, written, said) in [
+        ("hex", "hunter2".into(), "this secret is not hex"),
+        ("raw", String::new(), "this value is empty"),
+        (
+            "base64",
+            STANDARD.encode(Signer::new("ES256").pem()),
+            "this is a PEM key",
+        ),
+    ] {
+        site.write("secret", written);
+        site.configure(NOWHERE, &config(encoding));
+        let (status, output) = site.cli(&["check"]);
+        assert!(
+            status != 0 && output.contains(said) && !output.contains("hunter2"),
+            "{output}"
+        );
+    }
+}
+
+#[test]
+fn a_padded_token_passes_and_no_respelling_makes_it_new() {
+    let settings = r#"
+        token = ["bearer", "header:X-Token"]
+        single_use = true
+    "#;
+    let (gateway, _backend) = Gateway::start(&format!("{JWT_AUTH}{settings}{GUARDED}"));
+
+    let claims = json!({ "sub": "ann", "exp": now() + 600, "n": 10 });
+    let signed = [json!({ "alg": "HS256", "kid": "a" }), claims.clone()]
+        .map(|part| URL_SAFE.encode(part.to_string()))
+        .join(".");
+    assert!(signed.contains("=.") && signed.ends_with('='), "{signed}");
+    let signature = hmac_with(hmac::HMAC_SHA256, SECRET)(signed.as_bytes());
+    let padded = format!("{signed}.{}", URL_SAFE.encode(signature));
+
+    for (header, reason) in [
+        (format!("X-Token: {padded}"), "admitted"),
+        (
+            format!("X-Token: {}", padded.trim_end_matches('=')),
+            "replayed",
+        ),
+        (format!("X-Token: Bearer {padded}"), "replayed"),
+        (format!("X-Token: {padded}="), "malformed_credential"),
+        (
+            format!("X-Token: {}", padded.replace('=', "")),
+            "bad_signature",
+        ),
+        (format!("{}=", bearer(claims)), "malformed_credential"),
+    ] {
+        assert_eq!(gateway.verdict(&header), reason, "{header}");
+    }
+}
+
+#[test]
+fn a_token_may_follow_its_scheme_or_be_split_over_cookies() {
+    let settings = r#"
+        token = ["header:X-Token", "cookie:login"]
+        forward_credentials = false
+    "#;
+    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{settings}{GUARDED}"));
+    let token = jwt(json!({ "sub": "ann" }));
+    let (start, end) = token.split_at(30);
+
+    for (header, reason) in [
+        (format!("X-Token: bearer  {token}"), "admitted"),
+        (format!("X-Token: Basic {token}"), "malformed_credential"),
+        (format!("Cookie: login=\"Bearer {token}\""), "admitted"),
+        (format!("Cookie: login=Bearer%20{token}"), "admitted"),
+        (
+            format!("Cookie: login.0={start}; login.2={end}"),
+            "malformed_credential",
+        ),
+        (
+            format!("Cookie: login.0={start}; login.1={end}; login.1=x"),
+            "malformed_credential",
+        ),
+        (
+            format!("Cookie: login.1={end}; a=1; login.0={start}; login.x=2"),
+            "admitted",
+        ),
+    ] {
+        assert_eq!(gateway.verdict(&header), reason, "{header}");
+    }
+    assert_eq!(backend.header("cookie").unwrap(), "a=1; login.x=2");
+}
+
+#[test]
+fn roles_may_be_an_objects_keys_numbers_or_a_separated_string() {
+    let settings = r#"
+        roles = "claim:roles"
+        roles_separator = ","
+    "#;
+    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{settings}{GUARDED}"));
+
+    for (roles, sent) in [
+        (json!({ "a": { "1": "acme" }, "admin": false }), "a"),
+        (json!([1, 20]), "1 20"),
+        (json!("a, b,"), "a b"),
+    ] {
+        let login = bearer(json!({ "sub": "ann", "roles": roles }));
+        assert_eq!(gateway.verdict(&login), "admitted");
+        assert_eq!(backend.header("x-principal-roles").unwrap(), sent);
     }
 }

@@ -226,3 +226,191 @@ fn the_last_good_set_outlasts_a_failing_provider_until_it_is_too_stale() {
         ("admitted".into(), 503)
     );
 }
+
+fn login(signer: &Signer, kid: &str) -> String {
+    signer.jwt_by(Some(kid), json!({ "sub": "u", "jti": fastrand::u64(..) }))
+}
+
+/// The cause that the log gives for a set that could not be fetched.
+fn failure(gateway: &Gateway) -> Value {
+    assert_eq!(gateway.admin("/readyz").status, 503);
+    gateway.logged(|line| line["message"] == "key set is down")["detail"].clone()
+}
+
+fn gzipped(body: &[u8]) -> http::Response<Vec<u8>> {
+    respond(200, &[("content-encoding", "gzip")], "").map(|_| gzip(body))
+}
+
+#[test]
+fn a_key_server_may_need_its_media_type_and_a_header_and_may_redirect_and_gzip() {
+    let signer = Signer::new("RS256");
+    let set = json!({ "keys": [signer.jwk(json!({ "kid": "a" }))] }).to_string();
+    let provider = Backend::answering(move |request| {
+        let has = |name, text| {
+            let value = request.headers().get(name);
+            value.is_some_and(|value| value.to_str().unwrap().contains(text))
+        };
+        match request.uri().path() {
+            _ if !has("apikey", "hunter2") => respond(401, &[], ""),
+            _ if !has("accept", "application/jwk-set+json") => respond(406, &[], ""),
+            "/" => respond(302, &[("location", "/moved")], ""),
+            _ => gzipped(set.as_bytes()),
+        }
+    });
+
+    let (gateway, _backend) = trusting(&provider, "jwks.headers.apikey = 'hunter2'");
+    assert_eq!(verdict(&gateway, &login(&signer, "a")), "admitted");
+    assert!(!gateway.output().contains("hunter2"));
+}
+
+#[test]
+fn a_key_server_cannot_send_the_gateway_elsewhere_in_circles_or_a_bomb() {
+    let elsewhere = Backend::start();
+    let redirecting =
+        |to: String| Backend::answering(move |_| respond(307, &[("location", &to)], ""));
+    let bomb = Backend::answering(|_| gzipped(&vec![b' '; 2 << 20]));
+
+    for (provider, cause) in [
+        (
+            redirecting(elsewhere.url.clone()),
+            "redirects to another origin",
+        ),
+        (redirecting("/".into()), "redirects more than 5 times"),
+        (bomb, "larger than"),
+    ] {
+        let (gateway, _backend) = trusting(&provider, "");
+        let logged = failure(&gateway);
+        assert!(logged.as_str().unwrap().contains(cause), "{logged}");
+    }
+    assert!(elsewhere.seen().is_empty());
+}
+
+#[test]
+fn a_set_with_no_usable_key_is_not_ready_and_says_why() {
+    let signer = Signer::new("RS256");
+    let (provider, published) = provider(json!({ "keys": [
+        signer.jwk(json!({ "kid": "a", "use": "enc" })),
+        signer.jwk(json!({ "kid": "b", "alg": "RS512" })),
+        { "kty": "oct", "k": "c2VjcmV0" },
+    ] }));
+    let (gateway, _backend) = trusting(&provider, "jwks.refresh = '100ms'");
+
+    let causes = "no usable key (key \"a\": its `use` is not \"sig\"; \
+                  key \"b\": its `alg` is not among `algorithms`; \
+                  key 3: it is a shared secret, which must not be published)";
+    assert_eq!(failure(&gateway), causes);
+    assert_eq!(
+        gateway.admin("/readyz").json()["reasons"],
+        json!([format!("auth.users has {causes}")])
+    );
+
+    let token = login(&signer, "a");
+    for (keys, readiness, reason) in [
+        (json!([signer.jwk(json!({ "kid": "a" }))]), 200, "admitted"),
+        (json!([]), 503, "unknown_key"),
+    ] {
+        *published.lock().unwrap() = json!({ "keys": keys });
+        gateway.await_readyz(readiness);
+        assert_eq!(verdict(&gateway, &token), reason);
+    }
+}
+
+#[test]
+fn a_new_key_under_the_old_kid_causes_one_fetch_and_then_the_cooldown() {
+    let [old, new] = [(); 2].map(|()| Signer::new("RS256"));
+    let set = |signer: &Signer| json!({ "keys": [signer.jwk(json!({ "kid": "a" }))] });
+    let (provider, published) = provider(set(&old));
+    let (gateway, _backend) = trusting(&provider, "");
+    let cached = login(&old, "a");
+    assert_eq!(verdict(&gateway, &cached), "admitted");
+
+    *published.lock().unwrap() = set(&new);
+    assert_eq!(
+        [login(&new, "a"), cached, login(&old, "a")].map(|token| verdict(&gateway, &token)),
+        ["admitted", "bad_signature", "bad_signature"]
+    );
+    assert_eq!(provider.seen().len(), 2);
+}
+
+/// A provider whose configuration, under `path`, names `issuer` there and the set of `keys`.
+fn discoverable(path: &'static str, issuer: &'static str, keys: &Backend) -> Backend {
+    let keys = keys.url.clone();
+    Backend::answering(move |request| {
+        if request.uri().path() != format!("{path}/.well-known/openid-configuration") {
+            return respond(404, &[], "");
+        }
+        let host = request.headers()["host"].to_str().unwrap();
+        respond(
+            200,
+            &[],
+            json!({ "issuer": format!("http://{host}{issuer}"), "jwks_uri": keys }),
+        )
+    })
+}
+
+fn discovering(issuers: &[&str]) -> (Gateway, Backend) {
+    Gateway::start(&format!(
+        r#"
+        [auth.users]
+        type = "jwt"
+        algorithms = "RS256"
+        discover = true
+        issuer = {issuers:?}
+        jwks.headers.apikey = "hunter2"
+
+        {GUARDED}
+        "#
+    ))
+}
+
+#[test]
+fn discovery_takes_a_second_name_for_the_issuer_and_keeps_headers_to_its_origin() {
+    let signer = Signer::new("RS256");
+    let (keys, _) = provider(json!({ "keys": [signer.jwk(json!({}))] }));
+    let google = discoverable("", "", &keys);
+    let bare = google.url.trim_start_matches("http://");
+    let (gateway, _backend) = discovering(&[bare, &google.url]);
+
+    assert_eq!(
+        [&google.url, bare, "other"]
+            .map(|issuer| gateway.verdict(&signer.bearer(json!({ "sub": "u", "iss": issuer })))),
+        ["admitted", "admitted", "wrong_issuer"]
+    );
+    assert_eq!(
+        [&google, &keys].map(|server| server.header("apikey")),
+        [Some("hunter2".into()), None]
+    );
+}
+
+#[test]
+fn a_multi_tenant_issuer_is_bound_to_the_tokens_tenant_and_to_the_keys_own_issuer() {
+    let signer = Signer::new("RS256");
+    let (keys, published) = provider(Value::Null);
+    let entra = discoverable("/common/v2.0", "/{tenantid}/v2.0", &keys);
+    let issuer = |tenant: &str| format!("{}/{tenant}/v2.0", entra.url);
+    *published.lock().unwrap() = json!({ "keys": [
+        signer.jwk(json!({ "kid": "shared", "issuer": issuer("{tenantid}") })),
+        signer.jwk(json!({ "kid": "acmes", "issuer": issuer("acme") })),
+    ] });
+    let (gateway, _backend) = discovering(&[&issuer("{tenantid}")]);
+
+    for (kid, named, tid, reason) in [
+        ("shared", "acme", "acme", "admitted"),
+        ("shared", "other", "other", "admitted"),
+        ("shared", "acme", "other", "wrong_issuer"),
+        ("acmes", "acme", "acme", "admitted"),
+        ("acmes", "other", "other", "unknown_key"),
+    ] {
+        let claims = json!({ "sub": "u", "iss": issuer(named), "tid": tid });
+        assert_eq!(
+            verdict(&gateway, &signer.jwt_by(Some(kid), claims)),
+            reason,
+            "{kid} {named} {tid}"
+        );
+    }
+
+    gateway.site.write("private", signer.1.serialize_pem());
+    let (_, minted) = gateway.site.cli(&["token", "jwt", "--key", "private"]);
+    assert_eq!(verdict(&gateway, minted.trim()), "admitted");
+    assert!(gateway.site.cli(&["check"]).1.contains("any-tenant"));
+}

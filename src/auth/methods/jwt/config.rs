@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
+use super::secret::SecretEncoding;
 use crate::auth::account::AccountConfig;
 use crate::auth::key_set::JwksConfig;
 use crate::auth::revocation::RevocationConfig;
@@ -23,10 +24,12 @@ authenticator_table! {
         pub token: OneOrMany<Source>,
         /// The algorithms accepted, whatever a token says of itself.
         pub algorithms: OneOrMany<JwtAlgorithm>,
+        /// In an issuer, `{tenantid}` stands for the token's `tid`.
         pub issuer: OneOrMany<Secret>,
         pub audience: OneOrMany<String>,
         /// For the HS algorithms.
         pub secret: OneOrMany<Secret>,
+        pub secret_encoding: SecretEncoding,
         /// PEM files of public keys or certificates, or JWK or JWK Set files.
         pub public_key: OneOrMany<PathBuf>,
         /// Key files by tenant. A token verifies only with the key of the tenant that it names.
@@ -50,6 +53,8 @@ authenticator_table! {
         /// Default: "claim:sub".
         pub principal: Option<Source>,
         pub roles: OneOrMany<Source>,
+        /// Splits a string of roles, such as "a,b" at ",".
+        pub roles_separator: Option<String>,
         pub scopes: OneOrMany<Source>,
         pub empty_scopes: EmptyScopes,
         pub revocation: Option<RevocationConfig>,

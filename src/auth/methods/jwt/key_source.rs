@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use http::HeaderMap;
+
 use super::config::JwtConfig;
+use super::secret::SecretEncoding;
 use crate::auth::key_set::{KeySet, Location};
 use crate::auth::setup::Setup;
 use crate::base::clock::Now;
@@ -72,6 +75,12 @@ impl KeySource {
         let (loader, at, settings) = (&mut *setup.loader, setup.at, &config.jwks);
         loader.positive(&at.key("jwks").key("refresh"), settings.refresh)?;
         let timeout = loader.positive(&at.key("jwks").key("timeout"), settings.timeout)?;
+
+        let mut headers = HeaderMap::new();
+        for (name, value) in &settings.headers {
+            let value = loader.header_value(&at.key("jwks").key("headers"), value)?;
+            headers.insert(&name.0, value);
+        }
         if loader.is_offline() {
             return Ok(Self::NotFetched);
         }
@@ -90,6 +99,10 @@ impl KeySource {
             location.clone(),
             settings,
             &config.algorithms,
+            headers
+                .values()
+                .map(|value| fingerprint(value.as_bytes()))
+                .collect::<Vec<_>>(),
             settings.ca.as_ref().map(|ca| loader.digest(ca)),
         );
         let set = loader.keep_running(identity, || {
@@ -99,6 +112,7 @@ impl KeySource {
                 settings.clone(),
                 config.algorithms.to_vec(),
                 http,
+                headers,
             )
         });
         setup.facts.key_set = Some(set.clone());
@@ -120,6 +134,12 @@ fn ensure_one_source(setup: &Setup, config: &JwtConfig) -> Result<(), ConfigErro
         setup.at,
         "a JWT authenticator has exactly one of `secret`, `public_key`, `tenant_keys`, \
          `jwks_url` and `discover`",
+    )?;
+
+    setup.loader.ensure(
+        has_secret || config.secret_encoding == SecretEncoding::Text,
+        &setup.at.key("secret_encoding"),
+        "`secret_encoding` goes with `secret`",
     )?;
 
     // RFC 8725 §2.1: a public key must never serve as a shared secret.
@@ -146,7 +166,7 @@ fn read_files(
     let mut keys = Vec::new();
     for file in files {
         let read = setup.loader.material(&at, file, |bytes| {
-            jose::read_key_file(bytes, &config.algorithms).map_err(|error| error.to_string())
+            jose::read_key_file(bytes, &config.algorithms)
         })?;
         keys.extend(read.unwrap_or_default());
     }
@@ -163,7 +183,7 @@ fn read_secrets(setup: &mut Setup, config: &JwtConfig) -> Result<Vec<Key>, Confi
     let mut keys = Vec::new();
 
     for secret in config.secret.iter() {
-        let Some(secret) = setup.loader.secret(&at, secret)?.map(String::into_bytes) else {
+        let Some(secret) = config.secret_encoding.read(setup.loader, &at, secret)? else {
             continue;
         };
         setup.loader.ensure(
@@ -185,6 +205,13 @@ fn read_secrets(setup: &mut Setup, config: &JwtConfig) -> Result<Vec<Key>, Confi
     Ok(keys)
 }
 
+/// The issuer to ask. Beside it may stand other names for it, such as Google's bare host.
+fn discoverable(issuers: &[String]) -> Option<&String> {
+    let mut urls = issuers.iter().filter(|issuer| issuer.contains("://"));
+    let first = urls.next()?;
+    urls.next().is_none().then_some(first)
+}
+
 /// Where the key set is published.
 fn locate(
     setup: &mut Setup,
@@ -192,19 +219,23 @@ fn locate(
     issuers: &[String],
 ) -> Result<Location, ConfigError> {
     let (loader, at) = (&mut *setup.loader, setup.at);
-    let (url, location) = match (&config.jwks_url, issuers) {
-        (Some(url), _) => {
+    let (url, location) = match &config.jwks_url {
+        Some(url) => {
             let text = loader.setting(&at.key("jwks_url"), url)?;
             (
                 loader.http_url(&at.key("jwks_url"), &text)?,
                 Location::Url(text),
             )
         }
-        (None, [issuer]) => {
+        None => {
+            let Some(issuer) = discoverable(issuers) else {
+                let message = "discovery needs exactly one `issuer` that is a URL";
+                let help = "for issuers that share their keys, set `jwks_url`";
+                return Err(loader.error(&at.key("discover"), message).help(help));
+            };
             let url = loader.http_url(&at.key("issuer"), issuer)?;
             (url, Location::Discover(issuer.clone()))
         }
-        _ => return Err(loader.error(&at.key("discover"), "discovery needs exactly one `issuer`")),
     };
 
     if url.scheme() == "http" && !is_loopback(url.host_str().unwrap_or_default()) {

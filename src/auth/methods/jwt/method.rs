@@ -6,8 +6,9 @@ use futures_util::future::LocalBoxFuture;
 use serde_json::Value;
 
 use super::config::JwtConfig;
+use super::issuer::is_template;
 use super::verify::Jwt;
-use crate::auth::credential::{find_credential, token_sources};
+use crate::auth::credential::{read_credential, token_sources};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::{Attributes, IdentityMapping, IdentitySources};
 use crate::auth::method::{AuthMethod, MethodConfig, Outcome};
@@ -23,9 +24,15 @@ impl MethodConfig for JwtConfig {
         "no-audience",
         "plaintext-key-set",
         "tenant-signed-roles",
+        "any-tenant",
     ];
 
     fn compile(&self, setup: &mut Setup) -> Result<Box<dyn AuthMethod>, ConfigError> {
+        setup.loader.ensure(
+            self.roles_separator.as_deref() != Some(""),
+            &setup.at.key("roles_separator"),
+            "this value is empty",
+        )?;
         let identity = IdentitySources {
             attributes: Attributes::Claims,
             principal: Some(
@@ -34,14 +41,20 @@ impl MethodConfig for JwtConfig {
                     .unwrap_or(Source::Claim(ClaimPath("sub".into()))),
             ),
             roles: &self.roles,
+            roles_separator: self.roles_separator.as_deref(),
             scopes: &self.scopes,
             empty_scopes: self.empty_scopes,
         };
         let mapping = IdentityMapping::compile(setup, &self.common(), identity)?;
         warn(setup, self);
 
+        let verifier = Jwt::compile(setup, self, mapping)?;
+        if verifier.issuers().iter().any(|issuer| is_template(issuer)) {
+            warn_of_any_tenant(setup, self);
+        }
+
         Ok(Box::new(JwtMethod {
-            verifier: Jwt::compile(setup, self, mapping)?,
+            verifier,
             sources: token_sources(setup, &self.token, Source::Bearer)?,
             forwards_credentials: self.forward_credentials.unwrap_or(true),
         }))
@@ -54,6 +67,7 @@ impl MethodConfig for JwtConfig {
             issuer,
             audience,
             secret,
+            secret_encoding,
             public_key,
             tenant_keys,
             jwks_url,
@@ -67,6 +81,7 @@ impl MethodConfig for JwtConfig {
             require_by_tenant,
             principal,
             roles,
+            roles_separator,
             scopes,
             empty_scopes,
             revocation,
@@ -97,6 +112,7 @@ impl MethodConfig for JwtConfig {
             keys_loaded || is_subset(public_key, &old.public_key),
         );
         changes.wider_unless("tenant_keys", &old.tenant_keys, tenant_keys, keys_loaded);
+        changes.must_stay("secret_encoding", &old.secret_encoding, secret_encoding);
         changes.must_stay("jwks_url", &old.jwks_url, jwks_url);
         changes.must_stay("discover", &old.discover, discover);
         changes.must_stay("jwks", &old.jwks, jwks);
@@ -158,6 +174,7 @@ impl MethodConfig for JwtConfig {
         changes.must_stay("token", &old.token, token);
         changes.must_stay("principal", &old.principal, principal);
         changes.must_stay("roles", &old.roles, roles);
+        changes.must_stay("roles_separator", &old.roles_separator, roles_separator);
         changes.must_stay("scopes", &old.scopes, scopes);
         changes.must_stay("empty_scopes", &old.empty_scopes, empty_scopes);
         changes.must_stay(
@@ -197,6 +214,37 @@ fn warn(setup: &mut Setup, config: &JwtConfig) {
     }
 }
 
+/// Anyone can set up a tenant of their own at a provider that has many.
+fn warn_of_any_tenant(setup: &mut Setup, config: &JwtConfig) {
+    let lists_tenants = config
+        .require
+        .keys()
+        .any(|claim| matches!(&*claim.0, "tid" | "/tid"));
+    if !lists_tenants && config.tenant.is_none() {
+        let message = format!(
+            "auth.{} takes every tenant's tokens, and does not tell them apart",
+            setup.name
+        );
+        let help = "set tenant = \"claim:tid\", or list them in require = { tid = [...] }";
+        setup.warn("any-tenant", setup.at.key("issuer"), message, help);
+    }
+}
+
+/// Clients and proxies copy a whole `Authorization` value into another header, or into a cookie,
+/// where its space may be percent-encoded.
+fn without_scheme<'t>(source: &Source, value: &'t str) -> &'t str {
+    if matches!(source, Source::Header(_) | Source::Cookie(_))
+        && let Some((scheme, rest)) = value.split_at_checked("Bearer".len())
+        && scheme.eq_ignore_ascii_case("Bearer")
+        && let Some(token) = [" ", "\t", "%20", "+"]
+            .iter()
+            .find_map(|space| rest.strip_prefix(space))
+    {
+        return token.trim_ascii_start();
+    }
+    value
+}
+
 struct JwtMethod {
     verifier: Jwt,
     sources: Vec<Source>,
@@ -222,14 +270,18 @@ impl AuthMethod for JwtMethod {
         body: &'a mut dyn BodySource,
     ) -> LocalBoxFuture<'a, Result<Outcome, Refusal>> {
         Box::pin(async move {
-            match find_credential(request, &self.sources, body).await? {
-                Some(token) => self
-                    .verifier
-                    .verify(request, &token)
-                    .await
-                    .map(Outcome::Valid),
-                None => Ok(Outcome::Absent),
+            request.load_for(&self.sources, body).await?;
+            for source in &self.sources {
+                if let Some(value) = read_credential(request, source)? {
+                    let token = without_scheme(source, &value);
+                    return self
+                        .verifier
+                        .verify(request, token)
+                        .await
+                        .map(Outcome::Valid);
+                }
             }
+            Ok(Outcome::Absent)
         })
     }
 

@@ -5,7 +5,9 @@ mod config;
 mod issuer;
 mod key_source;
 mod method;
+mod secret;
 mod validity;
 mod verify;
 
 pub use config::JwtConfig;
+pub use issuer::{for_tenant, is_template};

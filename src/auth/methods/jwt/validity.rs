@@ -55,11 +55,11 @@ fn expiry(claims: &Value, config: &JwtConfig) -> Result<Option<f64>, Refusal> {
 }
 
 /// `exp` and `nbf` are numbers (RFC 7519 §2). An issuer's own claim may be RFC 3339 text too.
+/// Some issuers count in milliseconds, which read as seconds would never come.
 fn time(name: &str, claim: Option<&Value>) -> Result<Option<f64>, Refusal> {
     let is_registered = matches!(name, "exp" | "nbf");
     let seconds = match claim {
         None => return Ok(None),
-        Some(Value::Number(number)) if is_registered => number.as_f64(),
         Some(Value::Number(number)) => number.as_f64().map(clock::in_seconds),
         Some(Value::String(text)) if !is_registered => clock::parse_time(text).ok(),
         Some(_) => None,
@@ -86,6 +86,16 @@ mod tests {
 
         for (settings, claims, expected) in [
             ("", json!({ "exp": 9.5 }), until(9.5)),
+            (
+                "",
+                json!({ "exp": 253_402_300_799.0 }),
+                until(253_402_300_799.0),
+            ),
+            (
+                "",
+                json!({ "nbf": 1e12, "exp": 2e15 }),
+                Ok((Some(1e9), Some(2e9))),
+            ),
             ("", json!({}), missing),
             ("", json!({ "exp": "9" }), malformed),
             (

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::claims::{ensure_audience, ensure_present, ensure_values};
 use super::config::JwtConfig;
-use super::issuer::ensure_issuer;
+use super::issuer::IssuerMatch;
 use super::key_source::KeySource;
 use super::validity::Validity;
 use crate::auth::account::Account;
@@ -23,7 +23,7 @@ use crate::auth::setup::Setup;
 use crate::auth::single_use::SingleUse;
 use crate::config::{ConfigError, join};
 use crate::envelope::{Reason, Refusal, quote};
-use crate::jose::{Token, TokenError};
+use crate::jose::{Key, Token, TokenError};
 use crate::request::{RequestContext, StepResult};
 
 /// One authenticator's keys and rules, and the tokens that have passed them.
@@ -101,6 +101,10 @@ impl Jwt {
         })
     }
 
+    pub fn issuers(&self) -> &[String] {
+        &self.issuers
+    }
+
     pub async fn verify(&self, request: &RequestContext<'_>, text: &str) -> Result<Proof, Refusal> {
         // The rarer steps are boxed, which keeps the future of a cached token small.
         let generation = self.keys.generation(request.now);
@@ -161,8 +165,10 @@ impl Jwt {
         };
 
         // Before the signature, so that another issuer's token causes no fetch and no 503 here.
-        ensure_issuer(&self.issuers, &identity.claims)?;
-        let generation = self.check_signature(request, &token, &identity).await?;
+        let issuer = IssuerMatch::find(&self.issuers, &identity.claims)?;
+        let generation = self
+            .check_signature(request, &token, issuer, &identity)
+            .await?;
 
         let validity = Validity::read(&identity.claims, &self.config)?;
         validity.ensure_covers(request.now)?;
@@ -186,10 +192,13 @@ impl Jwt {
         &self,
         request: &RequestContext<'_>,
         token: &Token<'_>,
+        issuer: IssuerMatch<'_>,
         unverified: &Identity,
     ) -> Result<u64, Refusal> {
         let keys = match &self.keys {
-            KeySource::Published(set) => return self.check_published(request, token, set).await,
+            KeySource::Published(set) => {
+                return self.check_published(request, token, issuer, set).await;
+            }
             KeySource::NotFetched => return leave_unchecked(request, &unverified.auth),
             KeySource::Fixed(keys) if keys.is_empty() => {
                 let detail = "the key or secret is not at hand; use a stand-in identity";
@@ -204,7 +213,7 @@ impl Jwt {
             }
         };
 
-        token.verify(keys).map_err(|error| self.refusal(error))?;
+        self.check_against(keys, token, issuer)?;
         Ok(KeySource::ONLY_GENERATION)
     }
 
@@ -212,6 +221,7 @@ impl Jwt {
         &self,
         request: &RequestContext<'_>,
         token: &Token<'_>,
+        issuer: IssuerMatch<'_>,
         set: &Arc<KeySet>,
     ) -> Result<u64, Refusal> {
         let current = || {
@@ -220,20 +230,28 @@ impl Jwt {
         };
 
         let known = current()?;
-        match token.verify(&known.keys) {
-            Ok(()) => return Ok(known.generation),
-            Err(error @ TokenError::BadSignature) if token.names_its_key() => {
-                return Err(self.refusal(error));
-            }
-            // The provider may have a new key (OpenID Connect Core §10.1.1).
-            Err(_) => set.refetch().await,
-        }
+        let Err(refusal) = self.check_against(&known.keys.usable, token, issuer) else {
+            return Ok(known.generation);
+        };
 
+        // The provider may have a new key (OpenID Connect Core §10.1.1), even under an old `kid`.
+        set.refetch().await;
         let fresh = current()?;
-        token
-            .verify(&fresh.keys)
-            .map_err(|error| self.refusal(error))?;
+        if fresh.generation == known.generation {
+            return Err(refusal);
+        }
+        self.check_against(&fresh.keys.usable, token, issuer)?;
         Ok(fresh.generation)
+    }
+
+    fn check_against(
+        &self,
+        keys: &[Key],
+        token: &Token,
+        issuer: IssuerMatch,
+    ) -> Result<(), Refusal> {
+        let allowed = keys.iter().filter(|key| issuer.allows(key));
+        token.verify(allowed).map_err(|error| self.refusal(error))
     }
 
     /// Applies the required claims, and reads the caller from them.
