@@ -1,1 +1,542 @@
 //! Tokens and key sets, judged by `jose` and PyJWT.
+//!
+//! The gateway must admit a token exactly when both judges do. Where it differs on purpose, a case
+//! has a plain twin, which says the same in the standard's way. The judges then judge the twin, so
+//! a listed difference excuses nothing else that is wrong with the token.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::process::Command;
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use fastrand::Rng;
+use proptest::prelude::any;
+use proptest::strategy::{Strategy, ValueTree};
+use proptest::test_runner::{TestRunner, contextualize_config};
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+// The differences that are kept on purpose. docs/jwt.md gives the reason for each.
+const FINER_UNITS: &str = "a time in milliseconds or finer is read as such";
+const UNUSED_CLAIMS: &str = "`iat` and `jti` are not judged";
+const SCALAR_SUBJECT: &str = "a `sub` that is a number or a boolean is read as text";
+const EMPTY_SUBJECT: &str = "an empty `sub` is no principal";
+const ODD_AUDIENCE: &str = "an audience that is not text is ignored";
+const ODD_KEY_ID: &str = "a `kid` that is not text is ignored";
+const CRITICAL: &str = "every `crit` is refused";
+const PADDING: &str = "padded parts are read";
+const KEY_FORMS: &str = "`x5c`, certificate maps and numbers of any length are read";
+
+const HMAC: &[&str] = &["HS256", "HS384", "HS512"];
+const RSA: &[&str] = &["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"];
+const KINDS: [(&str, &[&str]); 6] = [
+    ("secret", HMAC),
+    ("rsa", RSA),
+    ("p256", &["ES256"]),
+    ("p384", &["ES384"]),
+    ("p521", &["ES512"]),
+    ("ed25519", &["EdDSA"]),
+];
+
+/// One value of a claim or a header parameter. `None` leaves it out.
+#[derive(Clone)]
+struct Shape {
+    sent: Option<Value>,
+    /// What stands for it in the plain twin.
+    plain: Option<Value>,
+    difference: Option<&'static str>,
+}
+
+const ABSENT: Shape = Shape {
+    sent: None,
+    plain: None,
+    difference: None,
+};
+
+fn is(value: impl Into<Value>) -> Shape {
+    let value = Some(value.into());
+    Shape {
+        sent: value.clone(),
+        plain: value,
+        difference: None,
+    }
+}
+
+impl Shape {
+    fn read_as(self, plain: Shape, difference: &'static str) -> Self {
+        Self {
+            sent: self.sent,
+            plain: plain.sent,
+            difference: Some(difference),
+        }
+    }
+}
+
+/// The members of a header or of the claims, each with its shapes. The first is the usual one.
+type Members = Vec<(&'static str, Vec<Shape>)>;
+
+fn claim_shapes() -> Members {
+    let (past, future) = (now() - 7200, now() + 7200);
+    let times = |usual: Shape| {
+        let mut shapes = vec![usual, ABSENT, is(past), is(future), is(future as f64 + 0.5)];
+        shapes.extend([
+            is(0),
+            is(-1),
+            is(253_402_300_799u64),
+            is(future.to_string()),
+        ]);
+        shapes.extend([is(Value::Null), is(true), is([future])]);
+        for time in [past, future] {
+            for per_second in [1000, 1_000_000, 1_000_000_000] {
+                shapes.push(is(time * per_second).read_as(is(time), FINER_UNITS));
+            }
+        }
+        shapes
+    };
+    let unused = |shape: Shape| shape.read_as(ABSENT, UNUSED_CLAIMS);
+    let issuer = "https://id.example";
+
+    vec![
+        ("exp", times(is(future))),
+        ("nbf", times(ABSENT)),
+        (
+            "iat",
+            vec![is(past), ABSENT, unused(is(future)), unused(is("today"))],
+        ),
+        ("jti", vec![ABSENT, is("a"), unused(is(7))]),
+        (
+            "iss",
+            vec![
+                is(issuer),
+                ABSENT,
+                is(format!("{issuer}/")),
+                is(issuer.to_uppercase()),
+                is("https://id"),
+                is([issuer]),
+                is(7),
+            ],
+        ),
+        (
+            "aud",
+            vec![
+                is("api"),
+                ABSENT,
+                is(["web", "api"]),
+                is(["web"]),
+                is("api web"),
+                is("ap"),
+                is(json!([])),
+                is([["api"]]),
+                is(json!({ "api": true })),
+                is(json!([7, "api"])).read_as(is("api"), ODD_AUDIENCE),
+            ],
+        ),
+        (
+            "sub",
+            vec![
+                is("ann"),
+                ABSENT,
+                is("é\u{1f511}\n\0"),
+                is(["ann"]),
+                is(Value::Null),
+                is(7).read_as(is("7"), SCALAR_SUBJECT),
+                is(true).read_as(is("true"), SCALAR_SUBJECT),
+                is("").read_as(ABSENT, EMPTY_SUBJECT),
+            ],
+        ),
+        (
+            "more",
+            vec![
+                ABSENT,
+                is(json!({ "exp": 0, "a": [[1e300]] })),
+                is("x".repeat(5000)),
+            ],
+        ),
+    ]
+}
+
+fn header_shapes() -> Members {
+    let unknown = is(["extension"]);
+    vec![
+        (
+            "kid",
+            vec![
+                is("k"),
+                ABSENT,
+                is("K"),
+                is("spare"),
+                is(7).read_as(ABSENT, ODD_KEY_ID),
+            ],
+        ),
+        ("typ", vec![is("JWT"), ABSENT, is("at+jwt")]),
+        (
+            "crit",
+            vec![
+                ABSENT,
+                unknown.clone(),
+                is(["b64"]).read_as(unknown, CRITICAL),
+            ],
+        ),
+        ("b64", vec![is(true)]),
+        ("extension", vec![is(1)]),
+    ]
+}
+
+/// A key in one encoding, which one route trusts.
+struct Trust {
+    kind: &'static str,
+    algorithms: Vec<&'static str>,
+    /// The authenticator's keys in the config.
+    setting: String,
+    /// The file that the judges get, and the one that they get for the plain twin.
+    files: [String; 2],
+}
+
+fn secret_trusts(site: &Site, random: &mut Rng) -> Vec<Trust> {
+    let [key, stranger] = [(); 2].map(|()| [(); 64].map(|()| random.u8(..)));
+    site.write("secret.key", key);
+    site.write("secret-stranger.key", stranger);
+
+    let encodings = [
+        ("raw", json!("secret.key")),
+        ("hex", hex::encode(key).into()),
+        ("base64", STANDARD.encode(key).into()),
+        ("base64", URL_SAFE_NO_PAD.encode(key).into()),
+    ];
+    let trust = |(encoding, secret): (&str, Value)| {
+        let key = if encoding == "raw" {
+            "secret.file"
+        } else {
+            "secret"
+        };
+        Trust {
+            kind: "secret",
+            algorithms: HMAC[..2].to_vec(),
+            setting: format!("{key} = {secret}\nsecret_encoding = '{encoding}'"),
+            files: ["secret.key".into(), "secret.key".into()],
+        }
+    };
+    encodings.map(trust).into()
+}
+
+fn public_trusts(site: &Site, kind: &'static str, algorithm: &str) -> Vec<Trust> {
+    let read_jwk = |name: &str, id: &str| {
+        let jwk = site.read(&format!("{name}.jwk")).parse().unwrap();
+        with(&jwk, json!({ "kid": id, "key_ops": null }))
+    };
+    let jwk = read_jwk(kind, "k");
+    // A key that signs nothing here, so that no set is left without a usable one.
+    let spare = read_jwk("spare", "spare");
+    let set = |changes| json!({ "keys": [spare, with(&jwk, changes)] });
+
+    let certificate = site.read(&format!("{kind}.crt"));
+    let der = pem::parse(&certificate).unwrap().into_contents();
+    let x5c = json!({ "x5c": [STANDARD.encode(der)], "n": null, "e": null, "x": null, "y": null });
+    let mut odd = vec![
+        set(x5c),
+        json!({ "k": certificate, "spare": site.read("spare.crt") }),
+    ];
+    if kind != "ed25519" {
+        let name = if kind == "rsa" { "n" } else { "x" };
+        let number = URL_SAFE_NO_PAD.decode(jwk[name].as_str().unwrap()).unwrap();
+        let shorter = number.strip_prefix(&[0]).unwrap_or(&number);
+        for respelt in [shorter, &[&[0], &number[..]].concat()] {
+            odd.push(set(json!({ name: URL_SAFE_NO_PAD.encode(respelt) })));
+        }
+    }
+    let standard = [
+        json!({}),
+        json!({ "use": "sig", "alg": algorithm }),
+        json!({ "use": "enc" }),
+        json!({ "key_ops": ["verify"] }),
+        json!({ "key_ops": ["encrypt"] }),
+        json!({ "alg": "RSA-OAEP" }),
+    ]
+    .map(set);
+
+    let mut files = Vec::new();
+    for extension in ["pem", "der", "crt"] {
+        files.push([(); 2].map(|()| format!("{kind}.{extension}")));
+    }
+    for (number, set) in standard.iter().chain(&odd).enumerate() {
+        let plain = if number < standard.len() { number } else { 0 };
+        site.write(&format!("{kind}-{number}.json"), set.to_string());
+        files.push([number, plain].map(|number| format!("{kind}-{number}.json")));
+    }
+
+    // RS384 is left unpinned, as HS512 is for secrets.
+    let public = KINDS[1..].iter().flat_map(|(_, algorithms)| *algorithms);
+    let algorithms: Vec<_> = public.copied().filter(|name| *name != "RS384").collect();
+    let trust = |files: [String; 2]| Trust {
+        kind,
+        algorithms: algorithms.clone(),
+        setting: format!("public_key = '{}'", files[0]),
+        files,
+    };
+    files.into_iter().map(trust).collect()
+}
+
+/// What is done to a token after it is signed.
+#[derive(Clone, Copy, Debug)]
+enum Damage {
+    None,
+    NoSignature,
+    ShortSignature,
+    ChangedSignature,
+    OtherClaims,
+    FourthPart,
+}
+
+impl Damage {
+    fn apply(self, token: &str) -> String {
+        let (signed, signature) = token.rsplit_once('.').unwrap();
+        match self {
+            Self::None => token.into(),
+            Self::NoSignature => format!("{signed}."),
+            Self::ShortSignature => format!("{signed}.{}", &signature[..40]),
+            Self::ChangedSignature => {
+                let other = if signature.starts_with('A') { 'B' } else { 'A' };
+                format!("{signed}.{other}{}", &signature[1..])
+            }
+            // Three spaces, before the claims' opening brace.
+            Self::OtherClaims => token.replacen('.', ".ICAg", 1),
+            Self::FourthPart => format!("{token}.{signature}"),
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Case {
+    /// Which of the trusts it is sent to.
+    route: usize,
+    minter: Library,
+    /// What the minter is asked for: the token, and its plain twin.
+    orders: [Value; 2],
+    damage: Damage,
+    differences: Vec<&'static str>,
+}
+
+/// Mostly the first, so that many tokens are good, or have just one fault.
+fn mostly_first<'c, T>(random: &mut Rng, choices: &'c [T]) -> &'c T {
+    let index = if random.u8(..100) < 82 {
+        0
+    } else {
+        random.usize(..choices.len())
+    };
+    &choices[index]
+}
+
+fn generate(random: &mut Rng, trusts: &[Trust], shapes: &[(&str, Members)]) -> Case {
+    let route = random.usize(..trusts.len());
+    let trust = &trusts[route];
+    let mut differences = Vec::new();
+    if trust.files[0] != trust.files[1] {
+        differences.push(KEY_FORMS);
+    }
+
+    let own = KINDS
+        .into_iter()
+        .find(|(kind, _)| *kind == trust.kind)
+        .unwrap();
+    let any = random.choice(KINDS).unwrap();
+    let (kind, algorithms) = *mostly_first(random, &[own, own, any]);
+    let owner = mostly_first(random, &["", "-stranger"]);
+    let order = json!({
+        "key": format!("{kind}{owner}.key"),
+        "header": { "alg": random.choice(algorithms) },
+        "padded": false,
+    });
+
+    let mut orders = [order.clone(), order];
+    for (part, members) in shapes {
+        for (name, shapes) in members {
+            let shape = mostly_first(random, shapes);
+            differences.extend(shape.difference);
+            for (order, value) in orders.iter_mut().zip([&shape.sent, &shape.plain]) {
+                if let Some(value) = value {
+                    order[part][name] = value.clone();
+                }
+            }
+        }
+    }
+
+    let minter = random.choice([Library::Jose, Library::PyJwt]).unwrap();
+    if minter == Library::PyJwt && random.u8(..5) == 0 {
+        orders[0]["padded"] = true.into();
+        differences.push(PADDING);
+    }
+
+    use Damage::*;
+    let damages = [
+        None,
+        NoSignature,
+        ShortSignature,
+        ChangedSignature,
+        OtherClaims,
+        FourthPart,
+    ];
+    let damage = *mostly_first(random, &damages);
+    Case {
+        route,
+        minter,
+        orders,
+        damage,
+        differences,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Library {
+    Jose,
+    PyJwt,
+}
+
+impl Library {
+    /// One result for each item.
+    fn run(self, site: &Site, task: &str, items: &[Value]) -> Vec<Value> {
+        let (program, script) = match self {
+            Self::Jose => ("node".into(), "tests/clients/token_judge.mjs"),
+            Self::PyJwt => (
+                repo(".tools/venv/bin/python"),
+                "tests/clients/token_judge.py",
+            ),
+        };
+        site.write("input", json!(items).to_string());
+        let output = Command::new(program)
+            .arg(repo(script))
+            .arg(task)
+            .current_dir(site.path(""))
+            .stdin(File::open(site.path("input")).unwrap())
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+
+        let results: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!(results.len(), items.len());
+        results
+    }
+}
+
+/// Each case's token, and its twin's.
+fn mint_all(site: &Site, cases: &[Case]) -> Vec<[String; 2]> {
+    let mut tokens = vec![Default::default(); cases.len()];
+    for library in [Library::Jose, Library::PyJwt] {
+        let own: Vec<_> = (0..cases.len())
+            .filter(|at| cases[*at].minter == library)
+            .collect();
+        let orders: Vec<_> = own
+            .iter()
+            .flat_map(|at| cases[*at].orders.clone())
+            .collect();
+
+        let minted = library.run(site, "mint", &orders);
+        for (at, pair) in own.into_iter().zip(minted.chunks(2)) {
+            tokens[at] = [0, 1].map(|twin| cases[at].damage.apply(pair[twin].as_str().unwrap()));
+        }
+    }
+    tokens
+}
+
+fn config(trusts: &[Trust]) -> String {
+    let section = |(number, trust): (usize, &Trust)| {
+        let Trust {
+            algorithms,
+            setting,
+            ..
+        } = trust;
+        format!(
+            r#"
+            [auth.a{number}]
+            type = "jwt"
+            algorithms = {algorithms:?}
+            issuer = "https://id.example"
+            audience = "api"
+            {setting}
+
+            [[route]]
+            match = "/{number}"
+            auth = "a{number}"
+            "#
+        )
+    };
+    trusts.iter().enumerate().map(section).collect()
+}
+
+#[test]
+fn the_gateway_admits_the_tokens_that_both_jose_and_pyjwt_admit() {
+    let settings = contextualize_config(seeded(500));
+    let count = settings.cases;
+    let seed = any::<u64>().new_tree(&mut TestRunner::new(settings));
+    let mut random = Rng::with_seed(seed.unwrap().current());
+
+    let (site, backend) = (Site::new(), Backend::start());
+    Library::PyJwt.run(&site, "keys", &[]);
+    let mut trusts = secret_trusts(&site, &mut random);
+    for (kind, algorithms) in &KINDS[1..] {
+        trusts.extend(public_trusts(&site, kind, algorithms[0]));
+    }
+    let gateway = site.start(&backend.url, &config(&trusts));
+
+    let shapes = [("header", header_shapes()), ("claims", claim_shapes())];
+    let cases: Vec<_> = (0..count)
+        .map(|_| generate(&mut random, &trusts, &shapes))
+        .collect();
+    let tokens = mint_all(&site, &cases);
+
+    let mut questions = Vec::new();
+    for (case, pair) in cases.iter().zip(&tokens) {
+        let Trust {
+            files, algorithms, ..
+        } = &trusts[case.route];
+        for (token, file) in pair.iter().zip(files) {
+            questions.push(json!({ "token": token, "trust": file, "algorithms": algorithms }));
+        }
+    }
+    let [jose, pyjwt] =
+        [Library::Jose, Library::PyJwt].map(|judge| judge.run(&site, "judge", &questions));
+    let both_admit = |question: usize| jose[question] == true && pyjwt[question] == true;
+
+    let mut tally = BTreeMap::<&str, u32>::new();
+    let mut faults = Vec::new();
+    for (at, case) in cases.iter().enumerate() {
+        let login = format!("Authorization: Bearer {}", tokens[at][0]);
+        let status = gateway.get(&format!("/{}", case.route), &[&login]).status;
+
+        let (sent, twin) = (2 * at, 2 * at + 1);
+        if status != if both_admit(twin) { 200 } else { 401 } {
+            let file = &trusts[case.route].files[0];
+            let (jose, pyjwt) = (&jose[twin], &pyjwt[twin]);
+            faults.push(format!(
+                "{status}, jose {jose}, PyJWT {pyjwt}, with {file}: {case:?}"
+            ));
+        }
+
+        let outcome = match (both_admit(sent) == both_admit(twin), &case.differences[..]) {
+            (true, _) if status == 200 => "admitted by all",
+            (true, _) => "refused, as by a judge",
+            (false, [difference]) => difference,
+            (false, _) => "several differences at once",
+        };
+        *tally.entry(outcome).or_default() += 1;
+    }
+
+    println!("{count} tokens: {tally:#?}");
+    assert!(
+        faults.is_empty(),
+        "{} differ:\n{}",
+        faults.len(),
+        faults[..faults.len().min(8)].join("\n")
+    );
+    for outcome in ["admitted by all", "refused, as by a judge"] {
+        assert!(
+            tally.get(outcome).copied().unwrap_or(0) >= count / 20,
+            "too few are {outcome}"
+        );
+    }
+}
