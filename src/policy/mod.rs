@@ -22,7 +22,6 @@ mod roles;
 mod route;
 mod router;
 mod routing;
-mod schema;
 mod server_settings;
 mod throttle;
 mod validate;

@@ -322,10 +322,8 @@ fn compare_routes(before: &Route, after: &Route) -> Vec<(bool, String)> {
     let [old_schemas, new_schemas] = [old, new].map(|policy| {
         policy.validator.as_ref().map(|rules| {
             (
-                rules
-                    .schemas
-                    .each_ref()
-                    .map(|schema| schema.as_ref().map(|schema| &schema.source)),
+                &rules.schemas,
+                rules.config.refuse_unknown,
                 &rules.config.types,
                 rules.config.optional_body,
             )

@@ -1,0 +1,219 @@
+//! Holds a request's body, query, path and headers to JSON Schemas.
+//!
+//! The `jsonschema` crate says whether a value is valid, by the schema as it was written. Unknown
+//! and failing fields are found by walks of our own over a [`graph::Graph`] of the same schema.
+//! A walk can only add to a refusal: it never admits what the crate refuses.
+
+mod coerce;
+mod compile;
+mod document;
+mod error;
+mod evaluate;
+mod failures;
+mod fields;
+mod formats;
+mod graph;
+mod schema;
+mod unknown;
+
+use std::sync::Arc;
+
+use percent_encoding::percent_decode_str;
+use serde_json::json;
+
+use self::fields::FailingFields;
+use self::schema::{Part, Schema, UnknownFields};
+use super::exchange::Exchange;
+use crate::config::route::{BodyType, SchemaSource, Validate};
+use crate::config::{ConfigError, KeyPath, Loader, join};
+use crate::envelope::{Reason, Refusal};
+use crate::request::BodySource;
+
+/// A route's `validate` table, with its schemas loaded.
+pub struct Validator {
+    pub config: Validate,
+    pub schemas: Schemas,
+}
+
+/// The schema of each part of a request. Two are equal if their contents are.
+#[derive(PartialEq)]
+pub struct Schemas {
+    path: Option<Arc<Schema>>,
+    query: Option<Arc<Schema>>,
+    headers: Option<Arc<Schema>>,
+    body: Option<Arc<Schema>>,
+}
+
+impl Schemas {
+    /// Whether any of them speaks of a field of this name.
+    fn mention(&self, name: &str) -> bool {
+        [&self.path, &self.query, &self.headers, &self.body]
+            .into_iter()
+            .flatten()
+            .any(|schema| schema.names.contains(name))
+    }
+}
+
+impl Exchange<'_> {
+    pub(super) async fn validate(&mut self, body: &mut dyn BodySource) -> Result<(), Refusal> {
+        let Some(validator) = &self.policy.validator else {
+            return Ok(());
+        };
+        let outcome = Box::pin(validator.check(self, body)).await;
+        let outcome = self.judge("validate", outcome, "the request fits its schemas");
+        self.unless_shadowed(outcome)
+    }
+}
+
+impl Validator {
+    pub fn compile(
+        loader: &mut Loader,
+        at: &KeyPath,
+        config: &Validate,
+    ) -> Result<Self, ConfigError> {
+        loader.ensure(
+            matches!(config.status, None | Some(400 | 422)),
+            &at.key("status"),
+            "the status is 422 or 400",
+        )?;
+
+        let mut load = |part, source: &Option<SchemaSource>| match source {
+            Some(source) => Schema::load(loader, at, part, source).map(Some),
+            None => Ok(None),
+        };
+        let schemas = Schemas {
+            path: load(Part::Path, &config.path)?,
+            query: load(Part::Query, &config.query)?,
+            headers: load(Part::Headers, &config.headers)?,
+            body: load(Part::Body, &config.body)?,
+        };
+
+        Ok(Self {
+            config: config.clone(),
+            schemas,
+        })
+    }
+
+    /// The headers that it checks.
+    pub fn headers(&self) -> impl Iterator<Item = http::HeaderName> {
+        self.schemas
+            .headers
+            .iter()
+            .flat_map(|schema| &schema.names)
+            .filter_map(|name| name.parse().ok())
+    }
+
+    pub async fn check(
+        &self,
+        exchange: &Exchange<'_>,
+        body_source: &mut dyn BodySource,
+    ) -> Result<(), Refusal> {
+        let mut fields = FailingFields::default();
+        self.check_head(exchange, &mut fields);
+        self.check_body(exchange, body_source, &mut fields).await?;
+
+        if fields.is_empty() {
+            return Ok(());
+        }
+        Err(self.refusal(exchange, fields))
+    }
+
+    /// What becomes of unknown fields in the body and the query.
+    fn unknown_fields(&self) -> UnknownFields {
+        if self.config.refuse_unknown {
+            UnknownFields::Refuse
+        } else {
+            UnknownFields::Pass
+        }
+    }
+
+    fn check_head(&self, exchange: &Exchange<'_>, fields: &mut FailingFields) {
+        let request = &exchange.request.head;
+
+        if let Some((schema, route)) = self.schemas.path.as_ref().zip(exchange.route) {
+            let pairs = route.pattern.params().filter_map(|name| {
+                let value = route
+                    .pattern
+                    .param(name, request.path)
+                    .filter(|value| !value.is_empty())?;
+                Some((name.into(), percent_decode_str(value).decode_utf8_lossy()))
+            });
+            schema.check_text(pairs, Part::Path, UnknownFields::Pass, fields);
+        }
+
+        if let Some(schema) = &self.schemas.query {
+            let pairs = form_urlencoded::parse(request.query.unwrap_or_default().as_bytes());
+            schema.check_text(pairs, Part::Query, self.unknown_fields(), fields);
+        }
+
+        if let Some(schema) = &self.schemas.headers {
+            let pairs = request.headers.iter().map(|(name, value)| {
+                (
+                    name.as_str().into(),
+                    String::from_utf8_lossy(value.as_bytes()),
+                )
+            });
+            schema.check_text(pairs, Part::Headers, UnknownFields::Pass, fields);
+        }
+    }
+
+    async fn check_body(
+        &self,
+        exchange: &Exchange<'_>,
+        body_source: &mut dyn BodySource,
+        fields: &mut FailingFields,
+    ) -> Result<(), Refusal> {
+        let Some(schema) = &self.schemas.body else {
+            return Ok(());
+        };
+        let request = &exchange.request.head;
+        let body = exchange.request.body(body_source).await?;
+
+        // A route that serves GET beside POST has no body to check on the GET.
+        let may_be_empty = self.config.optional_body
+            || matches!(
+                request.method.as_str(),
+                "GET" | "HEAD" | "OPTIONS" | "DELETE"
+            );
+        if may_be_empty && body.bytes.is_empty() {
+            return Ok(());
+        }
+
+        let parsed = body.parsed(request.headers)?;
+        let types = self.config.types.as_ref();
+        let accepted = types.is_none_or(|types| types.contains(&parsed.kind));
+        Reason::UnsupportedBody.unless(accepted, "The body's Content-Type is not accepted here")?;
+
+        let unknown = self.unknown_fields();
+        match parsed.kind {
+            BodyType::Form => {
+                let pairs = form_urlencoded::parse(&body.bytes);
+                schema.check_text(pairs, Part::Body, unknown, fields);
+            }
+            BodyType::Json => schema.check(&parsed.value, Part::Body, unknown, fields),
+        }
+        Ok(())
+    }
+
+    fn refusal(&self, exchange: &Exchange<'_>, fields: FailingFields) -> Refusal {
+        // The detail is logged, and a name that the client made up may be a secret in the wrong
+        // place.
+        let is_ours = |step: &str| {
+            exchange.request.dry_run.is_some()
+                || ["path", "query", "headers", "body"].contains(&step)
+                || self.schemas.mention(step)
+        };
+        let shown = fields.names().map(|name| {
+            let steps = name.split('.');
+            join(
+                steps.map(|step| if is_ours(step) { step } else { "*" }),
+                ".",
+            )
+        });
+        let detail = format!("these fields fail: {}", join(shown, ", "));
+
+        Reason::SchemaViolation
+            .because(detail)
+            .with_details(json!({ "fields": fields.into_json() }))
+    }
+}

@@ -1,0 +1,139 @@
+//! One JSON Schema: its loading, and the checking of a value against it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::error::SchemaError;
+use super::evaluate::Evaluator;
+use super::fields::{FailingFields, Place};
+use super::graph::{Graph, ROOT};
+use super::{coerce, compile, document, failures, formats, unknown};
+use crate::config::route::SchemaSource;
+use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable};
+use crate::request::field::{Pair, gather};
+
+/// The part of a request that a schema describes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    Path,
+    Query,
+    Headers,
+    Body,
+}
+
+impl Part {
+    /// Its key in the config, and its name in `details.fields`.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Path => "path",
+            Self::Query => "query",
+            Self::Headers => "headers",
+            Self::Body => "body",
+        }
+    }
+}
+
+/// What becomes of a field that the schema does not name.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UnknownFields {
+    Pass,
+    Refuse,
+}
+
+/// A loaded schema. Routes with the same one share it, across reloads too.
+pub struct Schema {
+    source: Value,
+    /// Of the fields that it speaks of, at any depth.
+    pub names: HashSet<String>,
+    validator: jsonschema::Validator,
+    graph: Graph,
+}
+
+impl PartialEq for Schema {
+    fn eq(&self, other: &Self) -> bool {
+        self.source == other.source
+    }
+}
+
+impl Schema {
+    /// `table` is where the `validate` table stands in the config.
+    pub fn load(
+        loader: &mut Loader,
+        table: &KeyPath,
+        part: Part,
+        source: &SchemaSource,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let at = &table.key(part.name());
+        let mut source: Value = match source {
+            ShortOrTable::Table(inline) => inline.clone().into(),
+            ShortOrTable::Short(path) => {
+                let path = loader.path(path);
+                let text = loader.text(at, &path)?;
+                serde_json::from_str(&text).map_err(|error| {
+                    loader.error(at, format!("{} is not valid JSON: {error}", path.display()))
+                })?
+            }
+        };
+        if part == Part::Headers {
+            document::lower_names(&mut source);
+        }
+
+        let built = loader.keep(source.to_string(), || Self::build(source).map(Arc::new));
+        (*built).clone().map_err(|error| loader.error(at, error))
+    }
+
+    fn build(source: Value) -> Result<Self, SchemaError> {
+        document::ensure_is_schema(&source)?;
+
+        Ok(Self {
+            validator: formats::options().build(&source)?,
+            graph: compile::graph(&source)?,
+            names: document::field_names(&source),
+            source,
+        })
+    }
+
+    /// Checks a form, a query, a path or headers, whose values are all text.
+    pub fn check_text<'p>(
+        &self,
+        pairs: impl Iterator<Item = Pair<'p>>,
+        part: Part,
+        unknown: UnknownFields,
+        fields: &mut FailingFields,
+    ) {
+        let mut value = gather(pairs, |name, base| {
+            self.names.contains(base) && !self.names.contains(name)
+        });
+        coerce::read_as_types(&self.graph, &mut value);
+        self.check(&value, part, unknown, fields);
+    }
+
+    /// Leaves `fields` with at least one entry if `value` is to be refused.
+    pub fn check(
+        &self,
+        value: &Value,
+        part: Part,
+        unknown: UnknownFields,
+        fields: &mut FailingFields,
+    ) {
+        let whole = Place::Whole(part.name());
+        let mut evaluator = Evaluator::new(&self.graph);
+
+        if !self.validator.is_valid(value) {
+            failures::name(&mut evaluator, &[ROOT], value, &whole, fields);
+            if fields.is_empty() {
+                fields.add(&whole, "is not valid");
+            }
+        }
+
+        if unknown == UnknownFields::Refuse {
+            unknown::name(&mut evaluator, &[ROOT], value, &whole, fields);
+        }
+
+        if evaluator.gave_up() {
+            fields.add(&whole, "is nested too deeply to check");
+        }
+    }
+}
