@@ -8,32 +8,81 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use dashmap::{DashMap, Entry};
 
+use super::bucket::TokenBucket;
 use super::key_hash::{KeyMap, key_map};
-use super::meter::{Meter, Usage, Verdict};
+use super::meter::{Counter, Meter, Verdict};
+use super::window::SlidingWindow;
+use crate::config::limit::Algorithm;
 
 const OVERFLOW_METERS_PER_THOUSAND_KEYS: u64 = 64;
 const MOST_OVERFLOW_METERS: u64 = 5120;
 const MICROS_BETWEEN_SWEEPS_WHEN_FULL: u64 = 250_000;
 
 /// The usage of at most `max_keys` keys under one meter. Times are microseconds.
-pub struct Table {
-    meter: Meter,
-    keys: KeyMap<Usage>,
+pub enum Table {
+    Buckets(Keyed<TokenBucket>),
+    Windows(Keyed<SlidingWindow>),
+}
+
+impl Table {
+    pub fn new(meter: Meter, max_keys: usize) -> Self {
+        match meter.algorithm {
+            Algorithm::TokenBucket => Self::Buckets(Keyed::new(TokenBucket::new(meter), max_keys)),
+            Algorithm::SlidingWindow => Self::Windows(Keyed::new(SlidingWindow(meter), max_keys)),
+        }
+    }
+
+    /// Takes `cost` from the key's usage if there is room.
+    pub fn spend(&self, key: u64, now: f64, cost: u32) -> Verdict {
+        match self {
+            Self::Buckets(keyed) => keyed.spend(key, now, cost),
+            Self::Windows(keyed) => keyed.spend(key, now, cost),
+        }
+    }
+
+    /// The verdict that a request would get, spending nothing.
+    pub fn peek(&self, key: u64, now: f64, cost: u32) -> Verdict {
+        match self {
+            Self::Buckets(keyed) => keyed.peek(key, now, cost),
+            Self::Windows(keyed) => keyed.peek(key, now, cost),
+        }
+    }
+
+    /// Gives back the memory of keys that read as fresh, one shard at a time.
+    pub fn sweep(&self, now: f64) {
+        match self {
+            Self::Buckets(keyed) => keyed.sweep(now),
+            Self::Windows(keyed) => keyed.sweep(now),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Buckets(keyed) => keyed.len(),
+            Self::Windows(keyed) => keyed.len(),
+        }
+    }
+}
+
+/// One counter's state for each key, with the cap and the overflow that every algorithm shares.
+pub struct Keyed<C: Counter> {
+    counter: C,
+    keys: KeyMap<C::State>,
     /// The size of `keys`. Asking the map would lock every shard.
     len: AtomicUsize,
     max_keys: usize,
     /// May be locked while an entry of `keys` is held, and never the other way round.
-    overflow: DashMap<u64, Usage, foldhash::fast::RandomState>,
+    overflow: DashMap<u64, C::State, foldhash::fast::RandomState>,
     overflow_meters: u64,
     /// When a request that finds the table full may next sweep it.
     next_sweep: AtomicU64,
 }
 
-impl Table {
-    pub fn new(meter: Meter, max_keys: usize) -> Self {
+impl<C: Counter> Keyed<C> {
+    fn new(counter: C, max_keys: usize) -> Self {
         let thousands = (max_keys as u64 / 1000).max(1);
         Self {
-            meter,
+            counter,
             keys: key_map(),
             len: AtomicUsize::new(0),
             max_keys,
@@ -44,10 +93,9 @@ impl Table {
         }
     }
 
-    /// Takes `cost` from the key's usage if there is room.
-    pub fn spend(&self, key: u64, now: f64, cost: u32) -> Verdict {
+    fn spend(&self, key: u64, now: f64, cost: u32) -> Verdict {
         if let Some(mut usage) = self.keys.get_mut(&key) {
-            return self.meter.spend(&mut usage, now, cost);
+            return self.counter.spend(&mut usage, now, cost);
         }
 
         if self.len() >= self.max_keys && self.claim_sweep(now) {
@@ -56,30 +104,28 @@ impl Table {
 
         // The entry stays locked to the end, so that a key is never counted in two places at once.
         match self.keys.entry(key) {
-            Entry::Occupied(mut known) => self.meter.spend(known.get_mut(), now, cost),
+            Entry::Occupied(mut known) => self.counter.spend(known.get_mut(), now, cost),
             Entry::Vacant(vacant) if self.claim_room() => {
                 // The key may have been counted in the overflow, so it starts from there.
                 let mut usage = vacant.insert(self.overflow_usage(key));
-                self.meter.spend(&mut usage, now, cost)
+                self.counter.spend(&mut usage, now, cost)
             }
             Entry::Vacant(_locked) => {
                 let mut usage = self.overflow.entry(self.overflow_meter(key)).or_default();
-                self.meter.spend(&mut usage, now, cost)
+                self.counter.spend(&mut usage, now, cost)
             }
         }
     }
 
-    /// The verdict that a request would get, spending nothing.
-    pub fn peek(&self, key: u64, now: f64, cost: u32) -> Verdict {
+    fn peek(&self, key: u64, now: f64, cost: u32) -> Verdict {
         let usage = match self.keys.get(&key) {
             Some(usage) => *usage,
             None => self.overflow_usage(key),
         };
-        self.meter.peek(usage, now, cost)
+        self.counter.peek(usage, now, cost)
     }
 
-    /// Gives back the memory of keys that read as fresh, one shard at a time.
-    pub fn sweep(&self, now: f64) {
+    fn sweep(&self, now: f64) {
         self.drop_idle(now);
 
         if self.len() < self.keys.capacity() / 4 {
@@ -87,7 +133,7 @@ impl Table {
         }
     }
 
-    pub fn len(&self) -> usize {
+    fn len(&self) -> usize {
         self.len.load(Relaxed)
     }
 
@@ -107,7 +153,7 @@ impl Table {
     }
 
     fn drop_idle(&self, now: f64) {
-        let is_idle = |usage: &Usage| self.meter.advance(*usage, now).is_idle();
+        let is_idle = self.counter.idle_at(now);
 
         self.overflow.retain(|_, usage| !is_idle(usage));
         self.keys.retain(|_, usage| {
@@ -119,7 +165,7 @@ impl Table {
         });
     }
 
-    fn overflow_usage(&self, key: u64) -> Usage {
+    fn overflow_usage(&self, key: u64) -> C::State {
         let usage = self.overflow.get(&self.overflow_meter(key));
         usage.as_deref().copied().unwrap_or_default()
     }
@@ -132,7 +178,6 @@ impl Table {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::limit::Algorithm;
 
     #[test]
     fn a_sweep_gives_memory_back() {
@@ -141,7 +186,7 @@ mod tests {
             rate: "1/s".parse().unwrap(),
             capacity: 1,
         };
-        let table = Table::new(meter, 1000);
+        let table = Keyed::new(TokenBucket::new(meter), 1000);
         for key in 0..1000 {
             table.spend(fastrand::Rng::with_seed(key).u64(..), 0.0, 1);
         }

@@ -1,11 +1,10 @@
 //! The arithmetic of token buckets and sliding windows.
 //!
-//! `spend.lua` does [`Meter::advance`] and [`Meter::spend`] in Redis. Lua has only doubles, so both
-//! use them: every quantity is a whole number, exact up to 2^53 and rounded alike beyond.
+//! `spend.lua` does the same arithmetic in Redis. Lua has only doubles, so this uses them
+//! too: every quantity is a whole number, exact up to 2^53 and rounded alike beyond.
 
 use std::time::Duration;
 
-use super::bucket;
 use crate::config::Rate;
 use crate::config::limit::Algorithm;
 
@@ -84,21 +83,6 @@ impl Meter {
         }
     }
 
-    /// Takes `cost` from `usage` if there is room.
-    pub fn spend(&self, usage: &mut Usage, now: f64, cost: u32) -> Verdict {
-        *usage = self.advance(*usage, now);
-
-        let allowed = self.has_room(*usage, now, cost);
-        if allowed {
-            usage.used += match self.algorithm {
-                Algorithm::TokenBucket => f64::from(cost) * self.period(),
-                Algorithm::SlidingWindow => f64::from(cost),
-            };
-        }
-
-        self.verdict(*usage, now, cost, allowed)
-    }
-
     /// The verdict that a request would get, spending nothing.
     pub fn peek(&self, usage: Usage, now: f64, cost: u32) -> Verdict {
         let usage = self.advance(usage, now);
@@ -130,21 +114,9 @@ impl Meter {
         }
     }
 
-    fn has_room(&self, usage: Usage, now: f64, cost: u32) -> bool {
-        match self.algorithm {
-            Algorithm::TokenBucket => {
-                bucket::has_room(self.capacity, self.missing_tokens(usage), cost)
-            }
-            Algorithm::SlidingWindow => self.excess(self.load(usage, now), cost) == 0.0,
-        }
-    }
-
-    /// A bucket's missing tokens, with one that is partly refilled.
-    fn missing_tokens(&self, usage: Usage) -> u32 {
-        // Beyond 2^53 the quotient can land just past a whole number, where `ceil` would add one.
-        let whole = (usage.used / self.period()) as u32;
-        let has_fraction = f64::from(whole) * self.period() < usage.used;
-        whole.saturating_add(has_fraction.into())
+    /// Whether `cost` fits beside an advanced `usage`.
+    pub fn has_room(&self, usage: Usage, now: f64, cost: u32) -> bool {
+        self.excess(self.load(usage, now), cost) == 0.0
     }
 
     /// What counts against the key now, in requests times the period.
@@ -196,101 +168,17 @@ impl Usage {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// One algorithm's way of keeping a key's count in memory. Times are microseconds.
+pub trait Counter {
+    /// What is kept for each key. The default is a fresh key's.
+    type State: Copy + Default;
 
-    fn meter(algorithm: Algorithm, rate: &str, capacity: u32) -> Meter {
-        Meter {
-            algorithm,
-            rate: rate.parse().unwrap(),
-            capacity,
-        }
-    }
+    /// Takes `cost` from `state` if there is room.
+    fn spend(&self, state: &mut Self::State, now: f64, cost: u32) -> Verdict;
 
-    #[test]
-    fn an_empty_bucket_admits_again_at_the_exact_microsecond() {
-        for (rate, burst, cost, wait) in [
-            ("7/s", 7, 1, 142_858),
-            ("11/599s", 3, 2, 108_909_091),
-            ("4000000000/s", 4_000_000_000, 4001, 2),
-            ("4294967295/1ms", u32::MAX, u32::MAX, 1000),
-            ("1/3650d", 1, 1, 315_360_000_000_000),
-        ] {
-            let meter = meter(Algorithm::TokenBucket, rate, burst);
-            let mut usage = Usage::default();
+    /// The verdict that a request would get, spending nothing.
+    fn peek(&self, state: Self::State, now: f64, cost: u32) -> Verdict;
 
-            let emptied = meter.spend(&mut usage, 0.0, burst);
-            assert_eq!((emptied.allowed, emptied.remaining), (true, 0), "{rate}");
-
-            let refused = meter.peek(usage, 0.0, cost);
-            assert_eq!(refused.wait, Duration::from_micros(wait), "{rate}");
-            assert!(
-                !meter.peek(usage, (wait - 1) as f64, cost).allowed,
-                "{rate}"
-            );
-            assert!(meter.peek(usage, wait as f64, cost).allowed, "{rate}");
-        }
-    }
-
-    #[test]
-    fn the_largest_buckets_hold_exactly_their_burst() {
-        for rate in ["1/3650d", "7/315359999999ms", "4294967295/1ms"] {
-            for burst in [59, 58_495, 1_000_003, u32::MAX] {
-                let meter = meter(Algorithm::TokenBucket, rate, burst);
-                let mut usage = Usage::default();
-
-                let allowed =
-                    [burst - 1, 2, 1, 1].map(|cost| meter.spend(&mut usage, 0.0, cost).allowed);
-                assert_eq!(allowed, [true, false, true, false], "{rate} burst {burst}");
-            }
-        }
-    }
-
-    #[test]
-    fn a_bucket_in_debt_refuses_until_it_is_worked_off() {
-        let meter = meter(Algorithm::TokenBucket, "1/s", 5);
-        let usage = Usage {
-            used: 20.0 * meter.period(),
-            ..Usage::default()
-        };
-
-        let verdict = meter.peek(usage, 0.0, 1);
-        assert_eq!((verdict.remaining, verdict.wait.as_secs()), (0, 16));
-        assert!(!meter.peek(usage, 16e6 - 1.0, 1).allowed);
-        assert!(meter.peek(usage, 16e6, 1).allowed);
-    }
-
-    #[test]
-    fn a_request_that_was_overtaken_still_gets_the_last_token() {
-        let meter = meter(Algorithm::TokenBucket, "1/s", 2);
-        let mut usage = Usage::default();
-
-        let allowed = [10e6, 9e6, 9e6].map(|now| meter.spend(&mut usage, now, 1).allowed);
-        assert_eq!(allowed, [true, true, false]);
-    }
-
-    #[test]
-    fn a_full_window_fades_through_the_next() {
-        let meter = meter(Algorithm::SlidingWindow, "4/min", 4);
-        let mut usage = Usage::default();
-        meter.spend(&mut usage, 0.0, 4);
-
-        // The second; then whether it is allowed, what remains, and the wait.
-        for (second, expected) in [
-            (0.0, (false, 0, 75)),
-            (60.0, (false, 0, 15)),
-            (75.0, (true, 1, 0)),
-            (90.0, (true, 2, 0)),
-            (120.0, (true, 4, 0)),
-        ] {
-            let Verdict {
-                allowed,
-                remaining,
-                wait,
-                ..
-            } = meter.peek(usage, second * 1e6, 1);
-            assert_eq!((allowed, remaining, wait.as_secs()), expected, "{second}");
-        }
-    }
+    /// Tells the states that read as fresh at `now`, and so can be forgotten.
+    fn idle_at(&self, now: f64) -> impl Fn(&Self::State) -> bool;
 }

@@ -14,6 +14,7 @@ mod shared;
 mod slots;
 #[cfg(test)]
 mod tests;
+mod window;
 
 pub use allowance::{Allowance, Kind, Outcome};
 pub use meter::{Meter, Verdict};
