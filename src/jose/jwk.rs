@@ -59,8 +59,8 @@ fn material(jwk: &Value) -> Result<Material, UnusableKey> {
     }
 }
 
-/// RFC 7517 §4.7: the first certificate of `x5c` holds the key. It is trusted for being in the set,
-/// so its chain and its dates play no part.
+/// RFC 7517 §4.7: the first certificate of `x5c` holds the key. It is trusted for being in the
+/// set, so its chain and its dates play no part.
 fn certified(jwk: &Value) -> Result<Material, UnusableKey> {
     let certificate = jwk["x5c"][0].as_str().ok_or(UnusableKey::Unknown)?;
     let digits: String = certificate.split_ascii_whitespace().collect();

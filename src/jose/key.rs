@@ -1,5 +1,5 @@
-//! Keys that verify tokens. Each is bound to one pinned algorithm when it is read, so a token cannot
-//! have a key used in a way that the config did not allow (RFC 8725 §3.1).
+//! Keys that verify tokens. Each is bound to one pinned algorithm when it is read, so a token
+//! cannot have a key used in a way that the config did not allow (RFC 8725 §3.1).
 
 use aws_lc_rs::signature::{self, ParsedPublicKey, RsaPublicKeyComponents, UnparsedPublicKey};
 use jsonwebtoken::DecodingKey;
@@ -71,6 +71,7 @@ impl Key {
         };
 
         // The library's verifiers cannot be shared between threads, so each check makes its own.
+        // They parse a public key again in any case: about 10 µs on top of RS256's 23.
         (DEFAULT_PROVIDER.verifier_factory)(&algorithm, &self.material)
             .is_ok_and(|verifier| verifier.verify(signed, signature).is_ok())
     }

@@ -21,7 +21,12 @@ def ec_key(curve):
     """A key whose x starts with a zero byte, which an issuer may leave out."""
     while True:
         key = ec.generate_private_key(curve)
-        if key.public_key().public_bytes(Encoding.X962, PublicFormat.UncompressedPoint)[1] == 0:
+        if (
+            key.public_key().public_bytes(
+                Encoding.X962, PublicFormat.UncompressedPoint
+            )[1]
+            == 0
+        ):
             return key
 
 
@@ -50,7 +55,9 @@ def write_key(name, kind):
     public, spki = key.public_key(), PublicFormat.SubjectPublicKeyInfo
     files = {
         "key": key.private_bytes(
-            Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+            Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
         ),
         "pem": public.public_bytes(Encoding.PEM, spki),
         "der": public.public_bytes(Encoding.DER, spki),
@@ -107,7 +114,9 @@ def trusted_keys(file):
         case ".crt":
             return [(None, x509.load_pem_x509_certificate(contents).public_key())]
     keys = jwt.PyJWKSet.from_json(contents.decode()).keys
-    return [(key.key_id, key.key) for key in keys if key.public_key_use in ("sig", None)]
+    return [
+        (key.key_id, key.key) for key in keys if key.public_key_use in ("sig", None)
+    ]
 
 
 def verifies(case, key):
@@ -120,7 +129,10 @@ def verifies(case, key):
             issuer="https://id.example",
             audience="api",
         )
-    except (jwt.PyJWTError, TypeError):  # TypeError: a key of another kind than the algorithm's.
+    except (
+        jwt.PyJWTError,
+        TypeError,
+    ):  # TypeError: a key of another kind than the algorithm's.
         return False
     return True
 
@@ -132,7 +144,9 @@ def judge(case):
     except jwt.PyJWTError:
         return False
     return any(
-        verifies(case, key) for kid, key in keys if kid is None or wanted is None or kid == wanted
+        verifies(case, key)
+        for kid, key in keys
+        if kid is None or wanted is None or kid == wanted
     )
 
 

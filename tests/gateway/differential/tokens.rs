@@ -26,7 +26,7 @@ const EMPTY_SUBJECT: &str = "an empty `sub` is no principal";
 const ODD_AUDIENCE: &str = "an audience that is not text is ignored";
 const ODD_KEY_ID: &str = "a `kid` that is not text is ignored";
 const CRITICAL: &str = "every `crit` is refused";
-const PADDING: &str = "padded parts are read";
+const PADDING: &str = "padding added to an unpadded token's signature is refused";
 const KEY_FORMS: &str = "`x5c`, certificate maps and numbers of any length are read";
 
 const HMAC: &[&str] = &["HS256", "HS384", "HS512"];
@@ -287,6 +287,7 @@ enum Damage {
     ChangedSignature,
     OtherClaims,
     FourthPart,
+    PaddedSignature,
 }
 
 impl Damage {
@@ -303,8 +304,16 @@ impl Damage {
             // Three spaces, before the claims' opening brace.
             Self::OtherClaims => token.replacen('.', ".ICAg", 1),
             Self::FourthPart => format!("{token}.{signature}"),
+            Self::PaddedSignature => {
+                let width = signature.len().next_multiple_of(4);
+                format!("{signed}.{signature:=<width$}")
+            }
         }
     }
+}
+
+fn is_padded_in_its_signature_alone(token: &str) -> bool {
+    token.ends_with('=') && token.split('.').any(|part| !part.len().is_multiple_of(4))
 }
 
 #[derive(Debug)]
@@ -364,8 +373,9 @@ fn generate(random: &mut Rng, trusts: &[Trust], shapes: &[(&str, Members)]) -> C
 
     let minter = random.choice([Library::Jose, Library::PyJwt]).unwrap();
     if minter == Library::PyJwt && random.u8(..5) == 0 {
-        orders[0]["padded"] = true.into();
-        differences.push(PADDING);
+        for order in &mut orders {
+            order["padded"] = true.into();
+        }
     }
 
     use Damage::*;
@@ -376,6 +386,7 @@ fn generate(random: &mut Rng, trusts: &[Trust], shapes: &[(&str, Members)]) -> C
         ChangedSignature,
         OtherClaims,
         FourthPart,
+        PaddedSignature,
     ];
     let damage = *mostly_first(random, &damages);
     Case {
@@ -424,8 +435,8 @@ impl Library {
 }
 
 /// Each case's token, and its twin's.
-fn mint_all(site: &Site, cases: &[Case]) -> Vec<[String; 2]> {
-    let mut tokens = vec![Default::default(); cases.len()];
+fn mint_all(site: &Site, cases: &mut [Case]) -> Vec<[String; 2]> {
+    let mut tokens = vec![[String::new(), String::new()]; cases.len()];
     for library in [Library::Jose, Library::PyJwt] {
         let own: Vec<_> = (0..cases.len())
             .filter(|at| cases[*at].minter == library)
@@ -438,6 +449,12 @@ fn mint_all(site: &Site, cases: &[Case]) -> Vec<[String; 2]> {
         let minted = library.run(site, "mint", &orders);
         for (at, pair) in own.into_iter().zip(minted.chunks(2)) {
             tokens[at] = [0, 1].map(|twin| cases[at].damage.apply(pair[twin].as_str().unwrap()));
+            if is_padded_in_its_signature_alone(&tokens[at][0]) {
+                tokens[at][1] = Damage::NoSignature.apply(&tokens[at][1]);
+                cases[at].differences.push(PADDING);
+            } else if is_padded_in_its_signature_alone(&tokens[at][1]) {
+                tokens[at][1] = tokens[at][1].trim_end_matches('=').into();
+            }
         }
     }
     tokens
@@ -484,10 +501,10 @@ fn the_gateway_admits_the_tokens_that_both_jose_and_pyjwt_admit() {
     let gateway = site.start(&backend.url, &config(&trusts));
 
     let shapes = [("header", header_shapes()), ("claims", claim_shapes())];
-    let cases: Vec<_> = (0..count)
+    let mut cases: Vec<_> = (0..count)
         .map(|_| generate(&mut random, &trusts, &shapes))
         .collect();
-    let tokens = mint_all(&site, &cases);
+    let tokens = mint_all(&site, &mut cases);
 
     let mut questions = Vec::new();
     for (case, pair) in cases.iter().zip(&tokens) {

@@ -40,7 +40,7 @@ authenticator_table! {
         pub jwks: JwksConfig,
         /// Clock skew allowed on `exp` and `nbf`.
         pub leeway: ConfigDuration,
-        /// The claim that holds the expiry. Default: "exp". Any other may also be an RFC 3339 string.
+        /// The claim that holds the expiry. Default: "exp". Any other may be RFC 3339 text.
         pub expires: Option<ClaimPath>,
         /// Accept tokens that never expire.
         pub allow_no_expiry: bool,

@@ -94,7 +94,7 @@ impl MethodConfig for JwtConfig {
             error_codes: _,
         } = self;
 
-        // Where the keys themselves were read, they are compared, and their files' names do not matter.
+        // Where the keys themselves were read, they are compared, and not their files' names.
         let named_keys = secret.len()
             + public_key.len()
             + tenant_keys.values().map(|files| files.len()).sum::<usize>();
