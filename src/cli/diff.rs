@@ -1,5 +1,6 @@
 //! `portcullis diff`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -8,7 +9,7 @@ use anstyle::{AnsiColor, Style};
 use super::{print, status};
 use crate::config::{ConfigError, LoadMode};
 use crate::policy::Gateway;
-use crate::review::changes;
+use crate::review::diff::{self, Change};
 
 #[derive(clap::Args)]
 #[command(
@@ -22,32 +23,38 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
-    let changes = changes::between(
-        &Gateway::load(&args.old, LoadMode::Offline)?,
-        &Gateway::load(&args.new, LoadMode::Offline)?,
-    );
+    let old = Gateway::load(&args.old, LoadMode::Offline)?;
+    let new = Gateway::load(&args.new, LoadMode::Offline)?;
+
+    let changes = diff::between(&old, &new);
     let widens = changes.iter().any(|change| change.widens);
+
     if args.json {
         print(&serde_json::json!({ "widens": widens, "changes": changes }).to_string());
-        return Ok(status(!widens));
+    } else if changes.is_empty() {
+        print("Nothing changes for callers.");
+    } else {
+        print_by_subject(&changes);
+        print(if widens {
+            "\nAccess widens."
+        } else {
+            "\nAccess does not widen."
+        });
     }
-    let (bold, red, mut subject) = (Style::new().bold(), AnsiColor::Red.on_default(), None);
-    for change in &changes {
-        if subject.replace(&change.subject) != Some(&change.subject) {
+    Ok(status(!widens))
+}
+
+fn print_by_subject(changes: &BTreeSet<Change>) {
+    let (bold, red) = (Style::new().bold(), AnsiColor::Red.on_default());
+    let mut heading = None;
+
+    for change in changes {
+        if heading != Some(&change.subject) {
+            heading = Some(&change.subject);
             print(&format!("{bold}{}{bold:#}", change.subject));
         }
-        print(&format!(
-            "  {red}{:6}{red:#}  {}",
-            if change.widens { "widens" } else { "" },
-            change.text
-        ));
+
+        let mark = if change.widens { "widens" } else { "" };
+        print(&format!("  {red}{mark:6}{red:#}  {}", change.text));
     }
-    print(if widens {
-        "\nAccess widens."
-    } else if changes.is_empty() {
-        "Nothing changes for callers."
-    } else {
-        "\nAccess does not widen."
-    });
-    Ok(status(!widens))
 }

@@ -17,7 +17,7 @@ use crate::config::{
 };
 use crate::envelope::escape_markup;
 use crate::policy::Gateway;
-use crate::request::MockIdentity;
+use crate::request::{MockIdentity, StepResult};
 use crate::review::simulate::{Report, SimulatedRequest};
 
 const MAX_REPEAT: u32 = 100_000;
@@ -162,7 +162,7 @@ fn print_gaps(outcomes: &[Outcome], uncovered: &[&String]) {
     let left_out: BTreeSet<_> = outcomes
         .iter()
         .flat_map(|outcome| &outcome.report.steps)
-        .filter(|step| step.result == "left out")
+        .filter(|step| matches!(step.result, StepResult::LeftOut))
         .map(|step| &step.text)
         .collect();
     for text in left_out {

@@ -12,6 +12,13 @@ pub enum Effect {
     Wider,
 }
 
+impl Effect {
+    /// The effect of a change that is, or is not, `proved` to widen nothing.
+    pub fn wider_unless(proved: bool) -> Self {
+        if proved { Self::NoWider } else { Self::Wider }
+    }
+}
+
 /// The changes to one subject, such as a route or an authenticator, each in words.
 #[derive(Debug, Default)]
 pub struct Changes(Vec<(Effect, String)>);
@@ -47,6 +54,36 @@ impl Changes {
     /// A key that has no bearing on who gets through, or on what a backend believes of them.
     pub fn harmless<T: PartialEq + ?Sized>(&mut self, key: &str, old: &T, new: &T) {
         self.wider_unless(key, old, new, true);
+    }
+
+    /// A switch that allows something.
+    pub fn wider_if_on(&mut self, key: &str, old: bool, new: bool) {
+        self.switch(key, old, new, Effect::wider_unless(!new));
+    }
+
+    /// A switch that protects something.
+    pub fn wider_if_off(&mut self, key: &str, old: bool, new: bool) {
+        self.switch(key, old, new, Effect::wider_unless(new));
+    }
+
+    fn switch(&mut self, key: &str, old: bool, new: bool, effect: Effect) {
+        if old != new {
+            let state = if new { "on" } else { "off" };
+            self.push(effect, format!("`{key}` is switched {state}"));
+        }
+    }
+
+    /// A list whose order means nothing, and of which any other change may widen access.
+    pub fn must_keep_members<T: PartialEq>(&mut self, key: &str, old: &[T], new: &[T]) {
+        if !is_subset(old, new) || !is_subset(new, old) {
+            self.must_stay(key, old, new);
+        }
+    }
+
+    /// The effect of all the changes together.
+    pub fn effect(&self) -> Effect {
+        let effects = self.0.iter().map(|(effect, _)| *effect);
+        effects.max().unwrap_or(Effect::NoWider)
     }
 }
 

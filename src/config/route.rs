@@ -68,15 +68,6 @@ macro_rules! policy_keys {
                 })*
                 names
             }
-
-            /// The names of the keys that differ.
-            pub fn differing(&self, other: &Self) -> Vec<&'static str> {
-                let mut names = Vec::new();
-                $(if self.$key != other.$key {
-                    names.push(stringify!($key));
-                })*
-                names
-            }
         }
     };
 }

@@ -1,270 +1,248 @@
 //! Puts one request through the pipeline, with no socket and no network.
 
-use std::fmt;
 use std::net::IpAddr;
 
-use anstyle::{AnsiColor, Style};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use rustls::pki_types::CertificateDer;
-use serde::Serialize;
 
+pub use super::report::Report;
+use super::report::Verdict;
 use crate::base::clock::Now;
-use crate::config::ConfigError;
-use crate::policy::{Decision, Exchange, Gateway};
-use crate::request::{
-    DryRun, MockIdentity, Peer, Reply, RequestHead, StepResult, fields, nominated,
-};
+use crate::config::{ConfigError, unknown};
+use crate::policy::{Admitted, Decision, Exchange, Gateway};
+use crate::request::{DryRun, MockIdentity, Peer, Reply, RequestHead, fields, nominated};
 use crate::tls::ClientChain;
 
+/// A request as an operator describes it to `explain` or `test`.
 pub struct SimulatedRequest {
     pub method: String,
+    /// "https://host/path", or a path alone, which is then asked of localhost over HTTPS.
     pub url: String,
     pub headers: Vec<(String, String)>,
     pub body: Bytes,
+    /// The address of the connection's other end.
     pub ip: IpAddr,
+    /// The client's certificate, then its intermediates. Empty for none.
     pub chain: Vec<CertificateDer<'static>>,
     pub mock_identities: Vec<MockIdentity>,
 }
 
-#[derive(Default, Serialize)]
-pub struct Report {
-    pub route: Option<String>,
-    /// Other routes that match the path, and why each lost.
-    pub passed_over: Vec<String>,
-    pub steps: Vec<Verdict>,
-    /// Of the gateway's own answer; `None` if the request is forwarded.
-    pub status: Option<u16>,
-    pub code: Option<String>,
-    pub reason: Option<&'static str>,
-    pub upstream: Option<String>,
-    pub tenant: Option<String>,
-    /// Of the request that the backend would get, or of the response that the client would.
-    pub first_line: String,
-    pub headers: Vec<(String, String)>,
-    pub body: String,
+/// Why a request could not be simulated at all. A refusal is no error, but a [`Report`].
+#[derive(Debug, thiserror::Error)]
+pub enum SimulationError {
+    #[error("{0:?} is not a method")]
+    InvalidMethod(String),
+    #[error("the URL is not valid")]
+    InvalidUrl,
+    #[error("the header {0:?} is not valid")]
+    InvalidHeader(String),
+    #[error(transparent)]
+    TooManyHeaders(#[from] http::header::MaxSizeReached),
+    #[error("{}", unknown("authenticator", name, known.iter().map(String::as_str)))]
+    UnknownAuthenticator { name: String, known: Vec<String> },
+    #[error(transparent)]
+    NoRuntime(#[from] std::io::Error),
 }
 
-#[derive(Serialize)]
-pub struct Verdict {
-    pub stage: &'static str,
-    pub result: &'static str,
-    pub text: String,
-    pub line: Option<usize>,
+impl From<SimulationError> for ConfigError {
+    fn from(error: SimulationError) -> Self {
+        let report = Self::new(&error);
+        match error {
+            SimulationError::InvalidUrl => {
+                report.help("write it as \"https://host/path\" or \"/path\"")
+            }
+            _ => report,
+        }
+    }
 }
 
 impl SimulatedRequest {
-    pub fn run(&self, gateway: &Gateway, now: Now) -> Result<Report, ConfigError> {
-        let method: Method = self
-            .method
-            .to_uppercase()
-            .parse()
-            .map_err(|_| format!("{:?} is not a method", self.method))?;
-        let uri: Uri = self.url.parse().map_err(|_| {
-            ConfigError::new("the URL is not valid")
-                .help("write it as \"https://host/path\" or \"/path\"")
-        })?;
-        let mut headers = HeaderMap::new();
-        for (name, value) in &self.headers {
-            let field = name
-                .trim()
-                .parse::<HeaderName>()
-                .ok()
-                .zip(HeaderValue::from_bytes(value.trim().as_bytes()).ok());
-            let (name, value) = field.ok_or_else(|| format!("the header {name:?} is not valid"))?;
-            headers.try_append(name, value).map_err(ConfigError::new)?;
-        }
-        nominated(&headers)
-            .iter()
-            .for_each(|name| drop(headers.remove(name)));
-        if let Some(mock_identity) = self
-            .mock_identities
-            .iter()
-            .find(|mock_identity| !gateway.authenticators.contains_key(&mock_identity.auth))
-        {
-            return Err(crate::config::unknown(
-                "authenticator",
-                &mock_identity.auth,
-                gateway.authenticators.keys().map(String::as_str),
-            )
-            .into());
-        }
-        let peer = Peer::new(
-            self.ip,
-            uri.scheme_str() != Some("http"),
-            (!self.chain.is_empty()).then(|| ClientChain::new(self.chain.clone())),
-        );
-        let authority = headers
-            .get("host")
-            .and_then(|host| host.to_str().ok())
-            .or(uri.authority().map(|authority| authority.as_str()))
-            .unwrap_or("localhost");
-        let request = RequestHead {
+    pub fn run(&self, gateway: &Gateway, now: Now) -> Result<Report, SimulationError> {
+        let method = self.parse_method()?;
+        let uri: Uri = self.url.parse().map_err(|_| SimulationError::InvalidUrl)?;
+        let headers = self.parse_headers()?;
+        let dry_run = self.dry_run(gateway)?;
+
+        let chain = (!self.chain.is_empty()).then(|| ClientChain::new(self.chain.clone()));
+        let peer = Peer::new(self.ip, uri.scheme_str() != Some("http"), chain);
+        let head = RequestHead {
             method: &method,
-            authority,
+            authority: authority(&headers, &uri),
             path: uri.path(),
             query: uri.query(),
             headers: &headers,
             length: Some(self.body.len() as u64),
             peer: &peer,
         };
-        let dry_run = DryRun {
-            mock_identities: self.mock_identities.clone(),
-            ..DryRun::default()
-        };
-        let mut exchange = Exchange::new(gateway, request, now);
+        let mut exchange = Exchange::new(gateway, head, now);
         exchange.request.dry_run = Some(&dry_run);
+
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_time()
-            .build()
-            .map_err(ConfigError::new)?;
+            .build()?;
         let decision = runtime.block_on(exchange.decide(&mut self.body.clone()));
 
-        let mut report = Report {
+        Ok(Report {
             route: exchange.route.map(|route| route.name.clone()),
+            passed_over: passed_over(gateway, &exchange),
             tenant: exchange.tenant().map(Into::into),
-            ..Report::default()
-        };
-        for other in gateway.candidates(
-            &authority
-                .split(':')
-                .next()
-                .unwrap_or_default()
-                .to_lowercase(),
-            uri.path(),
-        ) {
-            if Some(&other.name) != report.route.as_ref() {
-                report.passed_over.push(format!(
-                    "\"{}\" {}",
-                    other.name,
-                    if other.pattern.covers(&method) {
-                        "is less specific"
-                    } else {
-                        "is for other methods"
-                    }
-                ));
+            steps: verdicts(gateway, &dry_run),
+            ..self.outgoing_message(&exchange, decision)
+        })
+    }
+
+    fn parse_method(&self) -> Result<Method, SimulationError> {
+        let parsed = self.method.to_uppercase().parse();
+        parsed.map_err(|_| SimulationError::InvalidMethod(self.method.clone()))
+    }
+
+    fn parse_headers(&self) -> Result<HeaderMap, SimulationError> {
+        let mut headers = HeaderMap::new();
+        for (written, value) in &self.headers {
+            let name = written.trim().parse::<HeaderName>();
+            let value = HeaderValue::from_bytes(value.trim().as_bytes());
+            let (Ok(name), Ok(value)) = (name, value) else {
+                return Err(SimulationError::InvalidHeader(written.clone()));
+            };
+            headers.try_append(name, value)?;
+        }
+
+        // The server drops what `Connection` names before any check sees it (RFC 9110 §7.6.1).
+        for name in nominated(&headers) {
+            headers.remove(name);
+        }
+        Ok(headers)
+    }
+
+    fn dry_run(&self, gateway: &Gateway) -> Result<DryRun, SimulationError> {
+        for mock in &self.mock_identities {
+            if !gateway.authenticators.contains_key(&mock.auth) {
+                return Err(SimulationError::UnknownAuthenticator {
+                    name: mock.auth.clone(),
+                    known: gateway.authenticators.keys().cloned().collect(),
+                });
             }
         }
-        let mut out = HeaderMap::new();
+
+        Ok(DryRun {
+            mock_identities: self.mock_identities.clone(),
+            ..DryRun::default()
+        })
+    }
+
+    /// The part of the report that says what the backend or the client gets.
+    fn outgoing_message(&self, exchange: &Exchange, decision: Decision) -> Report {
         match decision {
-            Decision::Forward(admitted) => {
-                report.upstream = Some(admitted.upstream().name.clone());
-                report.first_line = format!("{method} {}", exchange.forwarded_target(&admitted));
-                report
-                    .headers
-                    .push(("host".into(), exchange.forwarded_host(&admitted).into()));
-                exchange.forwarded_headers(&admitted, fields(&headers), &mut out);
-                report.body = String::from_utf8_lossy(&self.body).into();
-            }
-            Decision::Respond(reply) => report.answer(&exchange, &reply, &mut out),
+            Decision::Forward(admitted) => self.to_backend(exchange, &admitted),
+            Decision::Respond(reply) => to_client(exchange, &reply),
             Decision::Refuse(refusal) => {
-                report.reason = Some(refusal.reason.name());
-                report.code = Some(
-                    exchange
-                        .word(&refusal)
-                        .code_in(exchange.policy.errors.format)
-                        .into(),
-                );
-                report.answer(&exchange, &exchange.refusal_reply(&refusal), &mut out);
+                let format = exchange.policy.errors.format;
+                Report {
+                    reason: Some(refusal.reason.name()),
+                    code: Some(exchange.word(&refusal).code_in(format).into()),
+                    ..to_client(exchange, &exchange.refusal_reply(&refusal))
+                }
             }
         }
-        // What the config sets may be a secret.
-        let configured = |name: &HeaderName| {
-            exchange
-                .policy
-                .keys
-                .request_headers
-                .as_ref()
-                .is_some_and(|edits| {
-                    edits
-                        .set
-                        .iter()
-                        .any(|(set, value)| set.0 == name && value.table().is_some())
-                })
-        };
-        report.headers.extend(out.iter().map(|(name, value)| {
-            (
-                name.to_string(),
-                if configured(name) {
-                    "…".into()
-                } else {
-                    String::from_utf8_lossy(value.as_bytes()).into()
-                },
-            )
-        }));
-        for step in dry_run.steps.take() {
-            let result = match step.result {
-                StepResult::Passed => "passed",
-                StepResult::Refused => "refused",
-                StepResult::Shadowed => "shadowed",
-                StepResult::LeftOut => "left out",
-                StepResult::Note => "note",
-            };
-            report.steps.push(Verdict {
-                stage: step.stage,
-                result,
-                text: step.text,
-                line: step.at.and_then(|at| gateway.document.line(&at)),
-            });
+    }
+
+    fn to_backend(&self, exchange: &Exchange, admitted: &Admitted) -> Report {
+        let head = &exchange.request.head;
+        let mut forwarded = HeaderMap::new();
+        exchange.forwarded_headers(admitted, fields(head.headers), &mut forwarded);
+
+        let mut headers = vec![("host".into(), exchange.forwarded_host(admitted).into())];
+        headers.extend(shown(exchange, &forwarded));
+
+        Report {
+            upstream: Some(admitted.upstream().name.clone()),
+            first_line: format!("{} {}", head.method, exchange.forwarded_target(admitted)),
+            headers,
+            body: String::from_utf8_lossy(&self.body).into(),
+            ..Report::default()
         }
-        Ok(report)
     }
 }
 
-impl Report {
-    fn answer(&mut self, exchange: &Exchange, reply: &Reply, out: &mut HeaderMap) {
-        exchange.response_headers(reply.status, &reply.headers, fields(&reply.headers), out);
-        self.status = Some(reply.status.as_u16());
-        self.first_line = exchange
+fn authority<'r>(headers: &'r HeaderMap, uri: &'r Uri) -> &'r str {
+    let in_header = headers.get("host").and_then(|host| host.to_str().ok());
+    let in_url = uri.authority().map(|authority| authority.as_str());
+    in_header.or(in_url).unwrap_or("localhost")
+}
+
+fn to_client(exchange: &Exchange, reply: &Reply) -> Report {
+    let mut sent = HeaderMap::new();
+    exchange.response_headers(
+        reply.status,
+        &reply.headers,
+        fields(&reply.headers),
+        &mut sent,
+    );
+
+    Report {
+        status: Some(reply.status.as_u16()),
+        first_line: exchange
             .sent_status(reply.status, &reply.headers)
-            .to_string();
-        self.body = String::from_utf8_lossy(&reply.body).into();
+            .to_string(),
+        headers: shown(exchange, &sent),
+        body: String::from_utf8_lossy(&reply.body).into(),
+        ..Report::default()
     }
 }
 
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (bold, dim) = (Style::new().bold(), Style::new().dimmed());
-        let width = self
-            .steps
-            .iter()
-            .map(|step| step.stage.len())
-            .max()
-            .unwrap_or(0);
-        for step in &self.steps {
-            let colour = match step.result {
-                "passed" => AnsiColor::Green.on_default(),
-                "refused" => AnsiColor::Red.on_default(),
-                "note" => dim,
-                _ => AnsiColor::Yellow.on_default(),
-            };
-            let line = step
-                .line
-                .map(|line| format!("  {dim}(line {line}){dim:#}"))
-                .unwrap_or_default();
-            writeln!(
-                f,
-                "{colour}{:8}{colour:#}  {bold}{:width$}{bold:#}  {}{line}",
-                step.result, step.stage, step.text
-            )?;
-            for other in self.passed_over.iter().filter(|_| step.stage == "route") {
-                writeln!(f, "{:8}  {:width$}  {dim}{other}{dim:#}", "", "")?;
-            }
-        }
-        let who = self
-            .upstream
-            .as_ref()
-            .map_or("The client gets".into(), |name| {
-                format!("The upstream {name} gets")
-            });
-        write!(f, "\n{bold}{who}{bold:#}\n  {}", self.first_line)?;
-        self.headers
-            .iter()
-            .try_for_each(|(name, value)| write!(f, "\n  {dim}{name}:{dim:#} {value}"))?;
-        if self.body.is_empty() {
-            Ok(())
+/// Headers as text, less the values that may be secrets.
+fn shown(exchange: &Exchange, headers: &HeaderMap) -> Vec<(String, String)> {
+    let mut lines = Vec::new();
+    for (name, value) in headers {
+        let value = if is_set_from_outside(exchange, name) {
+            "…".into()
         } else {
-            write!(f, "\n\n  {}", self.body)
-        }
+            String::from_utf8_lossy(value.as_bytes()).into()
+        };
+        lines.push((name.to_string(), value));
     }
+    lines
+}
+
+/// Whether `request_headers` takes this header's value from a file or the environment.
+fn is_set_from_outside(exchange: &Exchange, name: &HeaderName) -> bool {
+    let Some(edits) = &exchange.policy.keys.request_headers else {
+        return false;
+    };
+    edits
+        .set
+        .iter()
+        .any(|(set, value)| set.0 == name && value.table().is_some())
+}
+
+fn passed_over(gateway: &Gateway, exchange: &Exchange) -> Vec<String> {
+    let head = &exchange.request.head;
+    let host = head.authority.split(':').next().unwrap_or_default();
+
+    let mut losers = Vec::new();
+    for other in gateway.candidates(&host.to_lowercase(), head.path) {
+        if exchange.route.is_some_and(|route| route.name == other.name) {
+            continue;
+        }
+        let why = if other.pattern.covers(head.method) {
+            "is less specific"
+        } else {
+            "is for other methods"
+        };
+        losers.push(format!("\"{}\" {why}", other.name));
+    }
+    losers
+}
+
+fn verdicts(gateway: &Gateway, dry_run: &DryRun) -> Vec<Verdict> {
+    let steps = dry_run.steps.take().into_iter();
+    steps
+        .map(|step| Verdict {
+            stage: step.stage,
+            result: step.result,
+            text: step.text,
+            line: step.at.and_then(|at| gateway.document.line(&at)),
+        })
+        .collect()
 }

@@ -4,47 +4,56 @@ use serde_json::Value;
 
 use crate::harness::*;
 
+/// Ends within `[auth.users]`, so further keys of it may follow.
 const SHARED: &str = r#"
-[[listener]]
-address = "127.0.0.1:0"
-[upstream.api]
-servers = "http://127.0.0.1:9"
-[defaults]
-upstream = "api"
-[auth.keys]
-type = "api_key"
-file = "absent.toml"
-[auth.users]
-type = "jwt"
-algorithms = "HS256"
-tenant = "claim:tenant"
-roles = "claim:role"
-scopes = "claim:scope"
+    [[listener]]
+    address = "127.0.0.1:0"
+
+    [upstream.api]
+    servers = "http://127.0.0.1:9"
+
+    [defaults]
+    upstream = "api"
+
+    [auth.keys]
+    type = "api_key"
+    file = "absent.toml"
+
+    [auth.users]
+    type = "jwt"
+    algorithms = "HS256"
+    tenant = "claim:tenant"
+    roles = "claim:role"
+    scopes = "claim:scope"
 "#;
 
 const GUARDED: &str = r#"
-secret = ["the-first-secret"]
-issuer = ["https://one.example"]
-[limit.slow]
-by = "ip"
-rate = "10/min"
-[[route]]
-match = "/t/{tenant}/{*rest}"
-auth = "users"
-roles = ["admin", "owner"]
-scopes = ["write"]
-limits = ["slow"]
-tenant_match = { value = "path:tenant" }
-validate = { query = { type = "object", properties = { page = {} } }, refuse_unknown = true }
-cors = { origins = ["https://app.example"] }
-[[route]]
-match = "/feed"
-auth = ["keys", "none"]
+    secret = ["the-first-secret"]
+    issuer = ["https://one.example"]
+
+    [limit.slow]
+    by = "ip"
+    rate = "10/min"
+
+    [[route]]
+    match = "/t/{tenant}/{*rest}"
+    auth = "users"
+    roles = ["admin", "owner"]
+    scopes = ["write"]
+    limits = ["slow"]
+    tenant_match = { value = "path:tenant" }
+    validate = { query = { type = "object", properties = { page = {} } }, refuse_unknown = true }
+    cors = { origins = ["https://app.example"] }
+
+    [[route]]
+    match = "/feed"
+    auth = ["keys", "none"]
 "#;
 
 fn diff(site: &Site, old: &str, new: &str) -> (i32, String) {
-    site.write("old.toml", format!("{SHARED}{old}"));
-    site.write("new.toml", format!("{SHARED}{new}"));
+    site.write("old.toml", unindent(&format!("{SHARED}{old}")));
+    site.write("new.toml", unindent(&format!("{SHARED}{new}")));
+
     let (status, output) = site.cli(&["diff", "old.toml", "new.toml"]);
     assert_eq!(status == 1, output.contains("Access widens."), "{output}");
     (status, output)
@@ -53,47 +62,51 @@ fn diff(site: &Site, old: &str, new: &str) -> (i32, String) {
 #[test]
 fn each_widening_is_named_and_its_reverse_passes() {
     let site = Site::new();
+    let in_shadow = r#"
+        auth = "users"
+        shadow = true
+    "#;
+    let new_route = r#"
+        [[route]]
+        match = "/new"
+        auth = "none"
+
+        [limit.slow]
+    "#;
     let edits = [
         (
-            "auth = \"users\"",
-            "auth = [\"users\", \"keys\"]",
+            r#"auth = "users""#,
+            r#"auth = ["users", "keys"]"#,
             "auth: users → users or keys",
         ),
-        ("[\"admin\", \"owner\"]", "[]", "roles: admin, owner → none"),
-        ("[\"write\"]", "[]", "scopes: write → none"),
+        (r#"["admin", "owner"]"#, "[]", "roles: admin, owner → none"),
+        (r#"["write"]"#, "[]", "scopes: write → none"),
         (
-            "{ value = \"path:tenant\" }",
+            r#"{ value = "path:tenant" }"#,
             "false",
             "the tenant check is dropped",
         ),
         ("10/min", "20/min", "the limit slow is loosened"),
-        ("[\"slow\"]", "[]", "is dropped"),
+        (r#"["slow"]"#, "[]", "is dropped"),
         (
-            "one.example\"",
-            "one.example\", \"https://two.example\"",
+            r#"["https://one.example"]"#,
+            r#"["https://one.example", "https://two.example"]"#,
             "now trusts the issuer https://two.example",
         ),
         (
-            "app.example\"",
-            "app.example\", \"https://new.example\"",
+            r#"["https://app.example"]"#,
+            r#"["https://app.example", "https://new.example"]"#,
             "now trusts the origin https://new.example",
         ),
         (
-            "first-secret\"",
-            "first-secret\", { env = \"UNSET_SECOND_SECRET\" }",
+            r#"["the-first-secret"]"#,
+            r#"["the-first-secret", { env = "UNSET_SECOND_SECRET" }]"#,
             "`secret`",
         ),
-        (
-            "auth = \"users\"",
-            "auth = \"users\"\nshadow = true",
-            "open to anyone",
-        ),
-        (
-            "[limit.slow]",
-            "[[route]]\nmatch = '/new'\nauth = 'none'\n[limit.slow]",
-            "is added",
-        ),
+        (r#"auth = "users""#, in_shadow, "open to anyone"),
+        ("[limit.slow]", new_route, "is added"),
     ];
+
     for (from, to, said) in edits {
         let wider = GUARDED.replace(from, to);
         let (status, output) = diff(&site, GUARDED, &wider);
@@ -112,8 +125,13 @@ fn each_widening_is_named_and_its_reverse_passes() {
 
 #[test]
 fn indirect_widenings_are_seen() {
-    let capturing =
-        format!("{GUARDED}[[route]]\nmatch = 'GET /t/{{tenant}}/export'\nauth = 'none'");
+    let export = r#"
+        [[route]]
+        match = "GET /t/{tenant}/export"
+        auth = "none"
+    "#;
+    let capturing = format!("{GUARDED}{export}");
+
     let (status, output) = diff(&Site::new(), GUARDED, &capturing);
     assert!(
         status == 1 && output.contains("captures requests of \"/t/{tenant}/{*rest}\""),
@@ -129,6 +147,62 @@ fn indirect_widenings_are_seen() {
             "{to}"
         );
     }
+}
+
+#[test]
+fn what_a_backend_is_told_cannot_change_unseen() {
+    let site = Site::new();
+    let old = r#"
+        secret = "the-first-secret"
+
+        [[route]]
+        match = "/v1/{*rest}"
+        auth = "users"
+        strip_prefix = "/v1"
+        forward_headers = { X-Role = "claim:role" }
+        request_headers = { set = { X-Edge = "the-edge-secret" } }
+    "#;
+    let edits = [
+        (r#"strip_prefix = "/v1""#, "", "`strip_prefix`"),
+        ("claim:role", "query:role", "claim:role → query:role"),
+        (
+            "the-edge-secret",
+            "another-secret",
+            "`request_headers.set.x-edge`",
+        ),
+    ];
+
+    for (from, to, said) in edits {
+        let (status, output) = diff(&site, old, &old.replace(from, to));
+        assert!(status == 1 && output.contains(said), "{from}: {output}");
+        assert!(!output.contains("-secret"), "{output}");
+    }
+}
+
+#[test]
+fn a_file_is_compared_by_its_contents_beside_each_config() {
+    let site = Site::new();
+    let route = r#"
+        secret = "the-first-secret"
+
+        [[route]]
+        match = "/{*rest}"
+        auth = "users"
+        request_headers = { set = { X-Edge = { file = "edge.secret" } } }
+    "#;
+    for folder in ["old", "new"] {
+        site.write(
+            &format!("{folder}/gateway.toml"),
+            format!("{SHARED}{route}"),
+        );
+        site.write(&format!("{folder}/edge.secret"), "one-secret");
+    }
+    let diff = || site.cli(&["diff", "old/gateway.toml", "new/gateway.toml"]);
+    assert_eq!(diff(), (0, "Nothing changes for callers.\n".into()));
+
+    site.write("new/edge.secret", "another-secret");
+    let (status, output) = diff();
+    assert!(status == 1 && !output.contains("-secret"), "{output}");
 }
 
 /// The choices for each line of a route.
@@ -174,18 +248,32 @@ const LINES: [&[&str]; 7] = [
 
 const CALLERS: [&str; 5] = [
     "",
-    "headers = { Authorization = 'Bearer junk' }",
-    "as = { auth = 'users', claims = { sub = 'ann', tenant = 'acme', role = 'member', scope = 'write' } }",
-    "as = { auth = 'users', claims = { sub = 'bob', tenant = 'other', role = 'admin' } }\nrepeat = 2",
-    "as = { auth = 'keys', claims = { id = 'ci', tenant = 'acme' } }",
+    r#"headers = { Authorization = "Bearer junk" }"#,
+    r#"
+    as.auth = "users"
+    as.claims = { sub = "ann", tenant = "acme", role = "member", scope = "write" }
+    "#,
+    r#"
+    as.auth = "users"
+    as.claims = { sub = "bob", tenant = "other", role = "admin" }
+    repeat = 2
+    "#,
+    r#"as = { auth = "keys", claims = { id = "ci", tenant = "acme" } }"#,
 ];
 
+/// For each of two routes, the index of its choice for each line.
 type Routes = [[usize; LINES.len()]; 2];
 
 /// The config, and whether it admits each request; `None` if it does not load.
 fn admissions(site: &Site, routes: &Routes) -> Option<(String, Vec<bool>)> {
-    let mut config = String::from(
-        "secret = 's'\n[limit]\none = { by = 'ip', rate = '1/h' }\ntwo = { by = 'ip', rate = '2/h' }\n",
+    let mut config = unindent(
+        r#"
+        secret = "s"
+
+        [limit]
+        one = { by = "ip", rate = "1/h" }
+        two = { by = "ip", rate = "2/h" }
+        "#,
     );
     for route in routes {
         config += "[[route]]\n";
@@ -220,7 +308,15 @@ fn whatever_the_pipeline_newly_admits_is_reported_as_a_widening() {
     ];
     let tests = requests.iter().flat_map(|request| {
         CALLERS.map(|caller| {
-            format!("[[test]]\nname = ''\nrequest = '{request}'\n{caller}\nexpect.status = 200\n")
+            format!(
+                r#"
+                [[test]]
+                name = ""
+                request = "{request}"
+                {caller}
+                expect.status = 200
+                "#
+            )
         })
     });
     site.write("tests.toml", tests.collect::<String>());
@@ -259,10 +355,20 @@ fn edits_of_the_shipped_config_fail_when_access_widens_and_only_then() {
         std::fs::read_to_string(repo("gateway.toml")).unwrap(),
     );
     site.write("old.toml", &old);
+    let nodes = r#"auth = "nodes""#;
+    let in_shadow = r#"
+        auth = "nodes"
+        shadow = true
+    "#;
+    let for_admins = r#"
+        auth = "nodes"
+        roles = "admin"
+    "#;
+
     for (from, to, widens) in [
-        ("auth = \"nodes\"", "auth = [\"nodes\", \"none\"]", 1),
-        ("auth = \"nodes\"", "auth = \"nodes\"\nshadow = true", 1),
-        ("auth = \"nodes\"", "auth = \"nodes\"\nroles = \"admin\"", 0),
+        (nodes, r#"auth = ["nodes", "none"]"#, 1),
+        (nodes, in_shadow, 1),
+        (nodes, for_admins, 0),
         ("GET /health", "GET /{*rest}", 1),
         ("tenant_match = {", "# {", 1),
         ("60/min", "600/min", 1),

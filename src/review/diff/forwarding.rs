@@ -1,0 +1,80 @@
+//! The policy keys that say which backend gets a request, and what it is told.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::headers;
+use super::values::Pair;
+use crate::config::route::{ByTenant, HeaderEdits};
+use crate::config::{
+    Changes, ConfigHeaderName, Effect, OneOrMany, ShortOrTable, Source, is_subset, join,
+};
+use crate::policy::Gateway;
+
+type UpstreamKey = Option<ShortOrTable<String, ByTenant>>;
+
+/// No wider if each tenant keeps its upstream, or is refused.
+pub fn upstream(old: &UpstreamKey, new: &UpstreamKey, changes: &mut Changes) {
+    let ByTenant { by_tenant, default } = &as_table(new);
+    let was = as_table(old);
+
+    let mut stays = default.is_none() || *default == was.default;
+    for tenant in by_tenant.keys().chain(was.by_tenant.keys()) {
+        let before = was.by_tenant.get(tenant).or(was.default.as_ref());
+        let after = by_tenant.get(tenant).or(default.as_ref());
+        stays &= after.is_none() || after == before;
+    }
+    changes.wider_unless("upstream", old, new, stays);
+}
+
+fn as_table(key: &UpstreamKey) -> ByTenant {
+    let default = match key {
+        Some(ShortOrTable::Table(table)) => return table.clone(),
+        Some(ShortOrTable::Short(name)) => Some(name.clone()),
+        None => None,
+    };
+    ByTenant {
+        by_tenant: BTreeMap::new(),
+        default,
+    }
+}
+
+type MappedHeaders = Option<BTreeMap<ConfigHeaderName, OneOrMany<Source>>>;
+
+/// A backend may believe such a header, and may read something into its absence.
+pub fn forward_headers(old: &MappedHeaders, new: &MappedHeaders, changes: &mut Changes) {
+    let names: BTreeSet<_> = old.iter().chain(new).flat_map(BTreeMap::keys).collect();
+
+    for name in names {
+        let [before, after] = [old, new].map(|key| key.as_ref()?.get(name));
+        if before == after {
+            continue;
+        }
+
+        let [before, after] = [before, after].map(|sources| match sources {
+            Some(sources) => join(sources.iter(), ", "),
+            None => "not sent".into(),
+        });
+        let text = format!("`forward_headers.{}`: {before} → {after}", name.0);
+        changes.push(Effect::Wider, text);
+    }
+}
+
+/// Without the key each authenticator decides, which lies between `false` and `true`.
+pub fn forward_credentials(old: Option<bool>, new: Option<bool>, changes: &mut Changes) {
+    let forwards_less = old == Some(true) || new == Some(false);
+    changes.wider_unless("forward_credentials", &old, &new, forwards_less);
+}
+
+pub fn request_headers(
+    gateways: Pair<&Gateway>,
+    old: &Option<HeaderEdits>,
+    new: &Option<HeaderEdits>,
+    changes: &mut Changes,
+) {
+    let HeaderEdits { set, remove } = &new.clone().unwrap_or_default();
+    let old = old.clone().unwrap_or_default();
+
+    let removes_more = is_subset(&old.remove, remove);
+    changes.wider_unless("request_headers.remove", &old.remove, remove, removes_more);
+    headers::compare_values(gateways, "request_headers.set", &old.set, set, changes);
+}

@@ -1,0 +1,151 @@
+//! A route's limits, each compared with the one of the same name.
+
+use std::num::NonZeroU32;
+
+use super::values::{Pair, is_covered};
+use crate::config::limit::{Algorithm, Limit, Tier};
+use crate::config::{Changes, Effect, is_subset};
+use crate::policy::Gateway;
+
+pub fn compare_lists(
+    gateways: Pair<&Gateway>,
+    old: &[String],
+    new: &[String],
+    changes: &mut Changes,
+) {
+    for name in new.iter().filter(|name| !old.contains(name)) {
+        let limit = &gateways.new.limits[name];
+        changes.push(
+            Effect::NoWider,
+            format!("the limit {name} ({limit}) is added"),
+        );
+    }
+
+    for name in old {
+        let before = &gateways.old.limits[name];
+        // A limit in shadow mode stopped nobody.
+        let was_idle = before.config.shadow;
+
+        if !new.contains(name) {
+            let text = format!("the limit {name} ({before}) is dropped");
+            changes.push(Effect::wider_unless(was_idle), text);
+            continue;
+        }
+
+        let after = &gateways.new.limits[name];
+        if before.config == after.config {
+            continue;
+        }
+        let (effect, what) = match compare(&before.config, &after.config).effect() {
+            _ if was_idle => (Effect::NoWider, "changes"),
+            Effect::NoWider => (Effect::NoWider, "is tightened"),
+            Effect::Wider => (Effect::Wider, "is loosened or replaced"),
+        };
+        changes.push(
+            effect,
+            format!("the limit {name} {what}: {before} → {after}"),
+        );
+    }
+}
+
+pub fn cost(old: Option<NonZeroU32>, new: Option<NonZeroU32>, changes: &mut Changes) {
+    let [old, new] = [old, new].map(|cost| cost.map_or(1, u32::from));
+    changes.wider_unless("cost", &old, &new, new > old);
+}
+
+fn compare(old: &Limit, new: &Limit) -> Changes {
+    let Limit {
+        by,
+        // These make the allowance of a caller who is in no tier.
+        rate: _,
+        burst: _,
+        concurrent: _,
+        algorithm,
+        store,
+        on_store_error,
+        tier,
+        tiers,
+        exempt_ips,
+        exempt_principals,
+        ipv6_prefix,
+        max_keys,
+        shadow,
+    } = new;
+    let mut changes = Changes::default();
+
+    // Who shares a count with whom.
+    changes.must_stay("by", &old.by, by);
+    changes.must_stay("store", &old.store, store);
+    changes.must_stay("ipv6_prefix", &old.ipv6_prefix, ipv6_prefix);
+    changes.must_stay("max_keys", &old.max_keys, max_keys);
+
+    // Who is not counted.
+    let fewer_ips = is_covered(exempt_ips, &old.exempt_ips);
+    let fewer_principals = is_subset(exempt_principals, &old.exempt_principals);
+    let fails_stricter = *on_store_error < old.on_store_error;
+    changes.wider_unless("exempt_ips", &old.exempt_ips, exempt_ips, fewer_ips);
+    changes.wider_unless(
+        "exempt_principals",
+        &old.exempt_principals,
+        exempt_principals,
+        fewer_principals,
+    );
+    changes.wider_unless(
+        "on_store_error",
+        &old.on_store_error,
+        on_store_error,
+        fails_stricter,
+    );
+    changes.wider_if_on("shadow", old.shadow, *shadow);
+
+    // How much each caller gets.
+    changes.must_stay("algorithm", &old.algorithm, algorithm);
+    changes.must_stay("tier", &old.tier, tier);
+    let named_tiers = old.tiers.keys().chain(tiers.keys()).map(Some);
+    for name in named_tiers.chain([None]) {
+        let (before, after) = (allowance(old, name), allowance(new, name));
+        changes.wider_unless(
+            "rate",
+            &before,
+            &after,
+            is_within(*algorithm, before, after),
+        );
+    }
+    changes
+}
+
+/// What a limit allows a caller of this tier, or of none.
+fn allowance(limit: &Limit, tier: Option<&String>) -> Tier {
+    match tier.and_then(|name| limit.tiers.get(name)) {
+        Some(tier) => *tier,
+        None => Tier {
+            rate: limit.rate,
+            burst: limit.burst,
+            concurrent: limit.concurrent,
+        },
+    }
+}
+
+fn is_within(algorithm: Algorithm, old: Tier, new: Tier) -> bool {
+    let Tier {
+        rate,
+        burst,
+        concurrent,
+    } = new;
+    let (Some(old_rate), Some(rate)) = (old.rate, rate) else {
+        return old
+            .concurrent
+            .zip(concurrent)
+            .is_some_and(|(old, new)| new <= old);
+    };
+
+    match algorithm {
+        Algorithm::TokenBucket => {
+            let old_size = old.burst.map_or(old_rate.count, u32::from);
+            let new_size = burst.map_or(rate.count, u32::from);
+            new_size <= old_size && rate.per_second() <= old_rate.per_second()
+        }
+        // Two shorter windows can fill within one old one, even at a lower rate.
+        Algorithm::SlidingWindow => rate.count <= old_rate.count && rate.period >= old_rate.period,
+    }
+}

@@ -1,0 +1,119 @@
+//! What loads, but is probably not what the operator meant.
+//!
+//! A kind of warning is one function, and one line in [`CHECKS`]. The auth methods bring their own.
+
+mod routes;
+mod server;
+mod unused;
+
+use std::collections::BTreeMap;
+
+use crate::auth::{AuthConfig, RouteFacts, Warning};
+use crate::config::{ConfigError, KeyPath, Source, unknown};
+use crate::policy::Gateway;
+
+/// Finds every warning of one kind.
+type Check = fn(&Gateway) -> Vec<Finding>;
+
+/// Each kind of warning, by the name that acknowledges it.
+const CHECKS: [(&str, Check); 8] = [
+    ("method-falls-open", routes::method_falls_open),
+    ("cookie-no-csrf", routes::cookie_without_csrf),
+    ("trusts-every-proxy", server::trusts_every_proxy),
+    ("public-admin", server::public_admin),
+    ("certificate-expiry", server::certificate_expiry),
+    ("unused", unused::sections),
+    ("shadow", routes::shadow),
+    ("empty-list", routes::empty_list),
+];
+
+/// By "kind:subject", which is also how one is acknowledged.
+pub type Warnings = BTreeMap<String, ConfigError>;
+
+/// One warning, but for its kind.
+struct Finding {
+    /// What it is about, such as a route's name.
+    subject: String,
+    at: KeyPath,
+    message: String,
+    help: &'static str,
+}
+
+/// The warnings that are not acknowledged. Acknowledging an unknown kind is an error.
+pub fn find(gateway: &Gateway) -> Result<Warnings, ConfigError> {
+    let mut findings = from_auth_methods(gateway);
+    for (kind, check) in CHECKS {
+        findings.extend(check(gateway).into_iter().map(|finding| (kind, finding)));
+    }
+
+    // Of several findings of one kind about one subject, the first is shown.
+    let mut warnings = Warnings::new();
+    for (kind, finding) in findings {
+        let Finding {
+            subject,
+            at,
+            message,
+            help,
+        } = finding;
+        warnings
+            .entry(format!("{kind}:{subject}"))
+            .or_insert_with(|| gateway.document.error(&at, message).help(help));
+    }
+
+    drop_acknowledged(gateway, &mut warnings)?;
+    Ok(warnings)
+}
+
+/// What the auth methods say of the routes that take them, and of their own settings.
+fn from_auth_methods(gateway: &Gateway) -> Vec<(&'static str, Finding)> {
+    let mut findings = Vec::new();
+    let mut pass_on = |subject: &str, warning: &Warning| {
+        let finding = Finding {
+            subject: subject.into(),
+            at: warning.at.clone(),
+            message: warning.message.clone(),
+            help: warning.help,
+        };
+        findings.push((warning.kind, finding));
+    };
+
+    for route in &gateway.routes {
+        let mut limits = route.policy.early_limits.iter().map(|limit| &limit.config);
+        let facts = RouteFacts {
+            name: &route.name,
+            at: &route.at.key("match"),
+            limited_by_ip: limits.any(|limit| !limit.shadow && limit.by.contains(&Source::Ip)),
+        };
+        for auth in &route.policy.authenticators {
+            if let Some(warning) = auth.method.check_route(&facts) {
+                pass_on(&route.name, &warning);
+            }
+        }
+    }
+
+    for (name, auth) in &gateway.authenticators {
+        for warning in &auth.facts.warnings {
+            pass_on(name, warning);
+        }
+    }
+    findings
+}
+
+fn drop_acknowledged(gateway: &Gateway, warnings: &mut Warnings) -> Result<(), ConfigError> {
+    let mut kinds = CHECKS.map(|(kind, _)| kind).to_vec();
+    kinds.extend(AuthConfig::WARNINGS.concat());
+
+    for entry in gateway.config.check.acknowledge.iter() {
+        let kind = kind_of(entry);
+        if !kinds.contains(&kind) {
+            let at = KeyPath::top("check").key("acknowledge");
+            return Err(gateway.document.error(&at, unknown("warning", kind, kinds)));
+        }
+        warnings.retain(|id, _| id != entry && kind_of(id) != entry);
+    }
+    Ok(())
+}
+
+fn kind_of(id: &str) -> &str {
+    id.split_once(':').map_or(id, |(kind, _)| kind)
+}

@@ -1,0 +1,76 @@
+//! The warning about sections that nothing names.
+
+use std::collections::HashSet;
+
+use super::Finding;
+use crate::config::{KeyPath, ShortOrTable};
+use crate::policy::{Gateway, Policy};
+
+/// A `[KIND.NAME]`.
+type Section<'g> = (&'static str, &'g str);
+
+pub fn sections(gateway: &Gateway) -> Vec<Finding> {
+    let (config, used) = (&gateway.config, used_sections(gateway));
+    let written: [(&str, Vec<_>); 5] = [
+        ("auth", config.auth.keys().collect()),
+        ("limit", config.limit.keys().collect()),
+        ("policy", config.policy.keys().collect()),
+        ("store", config.store.keys().collect()),
+        ("upstream", config.upstream.keys().collect()),
+    ];
+
+    let mut findings = Vec::new();
+    for (kind, names) in written {
+        for name in names {
+            if !used.contains(&(kind, name)) {
+                findings.push(Finding {
+                    subject: format!("{kind}.{name}"),
+                    at: KeyPath::top(kind).key(name),
+                    message: format!("nothing uses {kind}.{name}"),
+                    help: "remove it, or name it where it was meant to apply",
+                });
+            }
+        }
+    }
+    findings
+}
+
+fn used_sections(gateway: &Gateway) -> HashSet<Section<'_>> {
+    let mut used = HashSet::new();
+
+    used.extend(gateway.policies_used.iter().map(|name| ("policy", &**name)));
+    used.extend(named_by(&gateway.defaults));
+    for route in &gateway.routes {
+        used.extend(named_by(&route.policy));
+    }
+
+    for auth in gateway.authenticators.values() {
+        used.extend(auth.facts.stores.iter().map(|name| ("store", &**name)));
+    }
+    for limit in gateway.config.limit.values() {
+        used.extend(limit.store.as_deref().map(|name| ("store", name)));
+    }
+    used
+}
+
+fn named_by(policy: &Policy) -> Vec<Section<'_>> {
+    let limits = policy.keys.limits.as_deref().unwrap_or_default();
+    let upstreams = match &policy.keys.upstream {
+        None => Vec::new(),
+        Some(ShortOrTable::Short(name)) => vec![name],
+        Some(ShortOrTable::Table(table)) => {
+            table.by_tenant.values().chain(&table.default).collect()
+        }
+    };
+
+    let mut named = Vec::new();
+    named.extend(
+        policy
+            .authenticators
+            .iter()
+            .map(|auth| ("auth", &*auth.name)),
+    );
+    named.extend(limits.iter().map(|name| ("limit", &**name)));
+    named.extend(upstreams.into_iter().map(|name| ("upstream", &**name)));
+    named
+}
