@@ -92,3 +92,31 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, log: audit }
             exp_annotations: { summary: "Log lines are being lost." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_store_error_replies_total{store="shared",reply="NOPERM"}', values: 0x10 0+5x30 }
+      - { series: 'portcullis_store_error_replies_total{store="shared",reply="OOM"}', values: 0x40 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisStoreRefuses }
+      - eval_time: 30m
+        alertname: PortcullisStoreRefuses
+        exp_alerts:
+          - exp_labels: { severity: warning, store: shared, reply: NOPERM }
+            exp_annotations: { summary: "A store answers commands with errors." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_lookup_up{auth="keys",service="database"}', values: 1x10 0x30 }
+      - { series: 'portcullis_lookup_errors_total{auth="keys",service="database"}', values: 0x10 0+5x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisLookupDown }
+      - { eval_time: 10m, alertname: PortcullisLookupErrors }
+      - eval_time: 30m
+        alertname: PortcullisLookupDown
+        exp_alerts:
+          - exp_labels: { severity: critical, auth: keys, service: database }
+            exp_annotations: { summary: "A key database or an account check does not answer." }
+      - eval_time: 30m
+        alertname: PortcullisLookupErrors
+        exp_alerts:
+          - exp_labels: { severity: warning, auth: keys, service: database }
+            exp_annotations: { summary: "Some remote lookups keep failing." }

@@ -21,6 +21,21 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations: { summary: "A store does not answer." }
+      - alert: PortcullisStoreRefuses
+        expr: increase(portcullis_store_error_replies_total[10m]) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations: { summary: "A store answers commands with errors." }
+      - alert: PortcullisLookupDown
+        expr: portcullis_lookup_up == 0 and rate(portcullis_lookup_errors_total[5m]) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "A key database or an account check does not answer." }
+      - alert: PortcullisLookupErrors
+        expr: rate(portcullis_lookup_errors_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "Some remote lookups keep failing." }
       - alert: PortcullisKeySetStale
         expr: portcullis_key_set_up == 0
         for: 10m

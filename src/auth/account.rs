@@ -2,27 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::Arc;
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use quick_cache::sync::Cache;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use tokio::sync::Semaphore;
 
 use super::identity::Identity;
 use super::setup::Setup;
 use super::template::Template;
-use crate::base::sha256;
 use crate::config::auth::OnError;
-use crate::config::{ClaimPath, ConfigDuration, ConfigError, ConfigHeaderName, Secret};
+use crate::config::{
+    ClaimPath, ConfigDuration, ConfigError, ConfigHeaderName, KeyPath, Loader, Secret,
+};
 use crate::envelope::{Reason, Refusal};
-use crate::outbound::HttpClient;
+use crate::outbound::{FetchError, HeapSize, HttpClient, Lookup, LookupSettings};
 use crate::request::{Extracted, RequestContext, StepResult};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-const MAX_CACHED: usize = 100_000;
 const MAX_AT_ONCE: usize = 128;
 
 /// Asks the app whether a token's user exists: 200 says yes, 404 or 410 no.
@@ -47,47 +45,83 @@ pub struct AccountConfig {
     pub on_error: OnError,
 }
 
+/// The account check of one authenticator.
 pub struct Account {
-    config: AccountConfig,
     url: Template,
+    version_claim: Option<ClaimPath>,
+    on_error: OnError,
     /// `None` offline.
-    http: Option<HttpClient>,
-    timeout: Duration,
-    turns: Semaphore,
-    /// By URL and version, so that a token newer than the last answer is asked about afresh.
-    answers: Cache<[u8; 32], (Duration, Result<(), Refusal>)>,
+    app: Option<Arc<App>>,
+    lookup: Arc<Lookup<Record>>,
+}
+
+/// The service that knows the accounts.
+struct App {
+    http: HttpClient,
+    /// Set if versions are compared.
+    version_field: Option<ClaimPath>,
+}
+
+/// What the app said of an account that exists.
+struct Record {
+    version: Option<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum AppError {
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    #[error("the app answered {0}")]
+    Status(StatusCode),
+    #[error("the answer is not JSON")]
+    NotJson,
+    #[error("the answer has no {0}")]
+    NoVersion(ClaimPath),
 }
 
 impl Account {
     pub fn compile(setup: &mut Setup, config: &AccountConfig) -> Result<Self, ConfigError> {
         let (loader, at) = (&mut *setup.loader, setup.at.key("account"));
-        let url = loader
-            .secret(&at.key("url"), &config.url)?
-            .unwrap_or_else(|| "https://unset.invalid/{sub}".into());
-        let fixed = url.split('{').next().unwrap_or_default();
-        loader.http_url(&at.key("url"), fixed)?;
-        loader.ensure(
-            fixed.matches('/').count() >= 3,
-            &at.key("url"),
-            "claims may stand in the URL's path and query only",
-        )?;
+        let url = loader.secret(&at.key("url"), &config.url)?;
+        let url = url.unwrap_or_else(|| "https://unset.invalid/{sub}".into());
+        let template = url_template(loader, &at.key("url"), &url)?;
+
         let mut headers = HeaderMap::new();
         for (name, value) in &config.headers {
             headers.insert(&name.0, loader.header_value(&at.key("headers"), value)?);
         }
-        let timeout = loader.positive(
-            &at.key("timeout"),
-            config.timeout.unwrap_or(ConfigDuration::seconds(2)),
-        )?;
+
+        let timeout = config.timeout.unwrap_or(ConfigDuration::seconds(2));
+        let cache = config.cache.unwrap_or(ConfigDuration::seconds(5)).0;
+        let settings = LookupSettings {
+            service: "account check",
+            timeout: loader.positive(&at.key("timeout"), timeout)?,
+            keep_hits: cache,
+            keep_misses: cache,
+            at_once: MAX_AT_ONCE,
+        };
+
+        let ca = config.ca.as_deref();
+        let header_values: Vec<_> = headers.values().map(|value| value.as_bytes()).collect();
+        let source = (config, &url, header_values, ca.map(|ca| loader.digest(ca)));
+        let lookup = Lookup::keep(loader, &setup.name, settings, source);
+        setup.facts.lookups.push(lookup.health());
+
+        let mut app = None;
+        if !loader.is_offline() {
+            let field = |claim| config.version_field.clone().unwrap_or(claim);
+            app = Some(Arc::new(App {
+                http: HttpClient::new(loader, &at, ca, settings.timeout, headers)?,
+                version_field: config.version.clone().map(field),
+            }));
+        }
+
         Ok(Self {
-            url: Template::parse(&url).map_err(|cause| loader.error(&at.key("url"), cause))?,
-            http: (!loader.is_offline())
-                .then(|| HttpClient::new(loader, &at, config.ca.as_deref(), timeout, headers))
-                .transpose()?,
-            config: config.clone(),
-            timeout,
-            turns: Semaphore::new(MAX_AT_ONCE),
-            answers: Cache::new(MAX_CACHED),
+            url: template,
+            version_claim: config.version.clone(),
+            on_error: config.on_error,
+            app,
+            lookup,
         })
     }
 
@@ -96,101 +130,91 @@ impl Account {
         request: &RequestContext<'_>,
         identity: &Identity,
     ) -> Result<(), Refusal> {
-        let Some(http) = &self.http else {
+        let Some(app) = &self.app else {
             request.trace("auth", StepResult::LeftOut, || {
-                (
-                    format!(
-                        "{}: the account was not checked, as that needs the network",
-                        identity.auth
-                    ),
-                    None,
-                )
+                let why = "the account was not checked, as that needs the network";
+                (format!("{}: {why}", identity.auth), None)
             });
             return Ok(());
         };
-        let url = self.url.fill(&identity.claims, |text| {
-            utf8_percent_encode(text, ESCAPED).into()
-        })?;
-        let url = url.filter(|url| {
-            !url.split(['/', '?'])
-                .any(|segment| matches!(segment, "." | ".."))
-        });
-        let url =
-            url.ok_or_else(|| Reason::MissingClaim.because("the token does not name an account"))?;
-        let version = self
-            .config
-            .version
-            .as_ref()
-            .map(|claim| {
-                Extracted::json(claim.find(&identity.claims))
-                    .one()
-                    .ok_or_else(|| {
-                        Reason::MissingClaim.because(format!("the claim {claim} is missing"))
-                    })
-            })
-            .transpose()?;
-        let (key, now) = (
-            sha256(format!("{url} {version:?}").as_bytes()),
-            request.now.monotonic,
-        );
-        if self
-            .answers
-            .get(&key)
-            .is_some_and(|(until, _)| now >= until)
-        {
-            self.answers.remove(&key);
-        }
-        let ask = async {
-            let _turn = self.turns.acquire().await;
-            let verdict = self.ask(http, &url, version.as_deref()).await?;
-            Ok((
-                now + self.config.cache.unwrap_or(ConfigDuration::seconds(5)).0,
-                verdict,
-            ))
-        };
-        match tokio::time::timeout(self.timeout, self.answers.get_or_insert_async(&key, ask))
-            .await
-            .unwrap_or_else(|_| Err("no answer in time".to_owned()))
-        {
-            Ok((_, verdict)) => verdict,
-            Err(_) if self.config.on_error == OnError::Allow => Ok(()),
+        let url = self.url_for(identity)?;
+        let version = self.version_of(identity)?;
+
+        // With the version, so that a token newer than the last answer is asked about afresh.
+        let question = format!("{url} {version:?}");
+        let now = request.now.monotonic;
+        let ask = || app.clone().ask(url);
+
+        match self.lookup.get(question.as_bytes(), now, ask).await {
+            Ok(Some(record)) => Reason::StaleVersion.unless(
+                record.version == version,
+                "the token's version is not the account's current one",
+            ),
+            Ok(None) => Err(Reason::UnknownAccount.because("the account no longer exists")),
+            Err(_) if self.on_error == OnError::Allow => Ok(()),
             Err(cause) => {
-                Err(Reason::AccountUnavailable
-                    .because(format!("the account check failed: {cause}")))
+                let detail = format!("the account check failed: {cause}");
+                Err(Reason::AccountUnavailable.because(detail))
             }
         }
     }
 
-    async fn ask(
-        &self,
-        http: &HttpClient,
-        url: &str,
-        version: Option<&str>,
-    ) -> Result<Result<(), Refusal>, String> {
-        let (status, body) = http.get(url).await?;
-        match (
-            status.as_u16(),
-            self.config
-                .version_field
-                .as_ref()
-                .or(self.config.version.as_ref())
-                .zip(version),
-        ) {
-            (404 | 410, _) => Ok(Err(
-                Reason::UnknownAccount.because("the account no longer exists")
-            )),
-            (200 | 204, None) => Ok(Ok(())),
-            (200, Some((field, version))) => {
-                let answer = serde_json::from_slice(&body).map_err(|_| "the answer is not JSON")?;
-                let current = Extracted::json(field.find(&answer))
-                    .one()
-                    .ok_or_else(|| format!("the answer has no {field}"))?;
-                Ok(Reason::StaleVersion.unless(
-                    current == version,
-                    "the token's version is not the account's current one",
-                ))
-            }
-            _ => Err(format!("the app answered {status}")),
+    fn url_for(&self, identity: &Identity) -> Result<String, Refusal> {
+        let url = self.url.fill(&identity.claims, |text| {
+            utf8_percent_encode(text, ESCAPED).into()
+        })?;
+
+        let climbs = |url: &str| url.split(['/', '?']).any(|part| matches!(part, "." | ".."));
+        match url {
+            Some(url) if !climbs(&url) => Ok(url),
+            _ => Err(Reason::MissingClaim.because("the token does not name an account")),
         }
+    }
+
+    fn version_of(&self, identity: &Identity) -> Result<Option<String>, Refusal> {
+        let Some(claim) = &self.version_claim else {
+            return Ok(None);
+        };
+        match Extracted::json(claim.find(&identity.claims)).one() {
+            Some(version) => Ok(Some(version.into())),
+            None => Err(Reason::MissingClaim.because(format!("the claim {claim} is missing"))),
+        }
+    }
+}
+
+fn url_template(loader: &Loader, at: &KeyPath, url: &str) -> Result<Template, ConfigError> {
+    let fixed = url.split('{').next().unwrap_or_default();
+    loader.http_url(at, fixed)?;
+    loader.ensure(
+        fixed.matches('/').count() >= 3,
+        at,
+        "claims may stand in the URL's path and query only",
+    )?;
+    Template::parse(url).map_err(|cause| loader.error(at, cause))
+}
+
+impl App {
+    async fn ask(self: Arc<Self>, url: String) -> Result<Option<Record>, AppError> {
+        let (status, body) = self.http.get(&url).await?;
+
+        match (status.as_u16(), &self.version_field) {
+            (404 | 410, _) => Ok(None),
+            (200 | 204, None) => Ok(Some(Record { version: None })),
+            (200, Some(field)) => {
+                let answer = serde_json::from_slice(&body).map_err(|_| AppError::NotJson)?;
+                let version = Extracted::json(field.find(&answer)).one();
+                let version = version.ok_or_else(|| AppError::NoVersion(field.clone()))?;
+                Ok(Some(Record {
+                    version: Some(version.into()),
+                }))
+            }
+            _ => Err(AppError::Status(status)),
+        }
+    }
+}
+
+impl HeapSize for Record {
+    fn heap_size(&self) -> usize {
+        self.version.heap_size()
     }
 }

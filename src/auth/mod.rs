@@ -4,7 +4,6 @@
 //! module is what methods share, and never names one of them.
 
 mod account;
-mod argon;
 mod authenticator;
 mod credential;
 mod identity;
@@ -15,6 +14,7 @@ pub mod methods;
 mod revocation;
 mod setup;
 mod single_use;
+mod slow_hash;
 mod template;
 
 pub use authenticator::Authenticator;

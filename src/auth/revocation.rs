@@ -1,23 +1,31 @@
 //! Revocation of a token, a login or a user, by keys that the app writes to a store or a file.
+//!
+//! Each key holds a cut-off: the Unix time before which tokens are revoked. Only a user's key can
+//! name one. Every other key, and every value that is no time, revokes all that it applies to.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::fmt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use futures_util::future::join_all;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::identity::Identity;
 use super::setup::Setup;
 use super::template::Template;
-use crate::base::clock::in_seconds;
+use crate::base::clock::{format_time, in_seconds, parse_time};
 use crate::config::auth::OnError;
 use crate::config::{ConfigError, KeyPath, ShortOrTable, Timestamp};
 use crate::envelope::{Reason, Refusal};
-use crate::outbound::Store;
+use crate::observe;
+use crate::outbound::{ErrorReply, Store, StoreError};
 use crate::request::{RequestContext, StepResult};
 
-const SUBJECTS: [&str; 3] = ["token", "session", "user"];
+/// The cut-off that revokes every token.
+const ALL: f64 = f64::INFINITY;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -33,14 +41,22 @@ pub struct RevocationConfig {
     pub on_store_error: OnError,
 }
 
+/// The revocation check of one authenticator.
 pub struct Revocation {
-    /// In the order of `SUBJECTS`.
-    templates: [Option<Template>; 3],
-    /// Each key, with the Unix time before which a user's tokens are revoked.
+    templates: Vec<(Subject, Template)>,
+    /// The file's keys, each with its cut-off.
     listed: HashMap<String, f64>,
     store: Option<Arc<Store>>,
     on_error: OnError,
     offline: bool,
+}
+
+/// What a key revokes.
+#[derive(Clone, Copy, PartialEq)]
+enum Subject {
+    Token,
+    Session,
+    User,
 }
 
 #[derive(Deserialize)]
@@ -59,59 +75,47 @@ enum Scalar {
     Text(Timestamp),
 }
 
+/// How many keys a revocation file held at the last load.
+#[derive(Default)]
+struct LastCount(AtomicUsize);
+
 impl Revocation {
     pub fn compile(setup: &mut Setup, config: &RevocationConfig) -> Result<Self, ConfigError> {
-        let (loader, at) = (&mut *setup.loader, setup.at.key("revocation"));
-        let written = [&config.token, &config.session, &config.user];
-        loader.ensure(
+        let at = setup.at.key("revocation");
+        setup.loader.ensure(
             config.store.is_some() || config.file.is_some(),
             &at,
             "revocation needs a `store` or a `file`",
         )?;
-        loader.ensure(
-            written.iter().any(|key| key.is_some()),
+
+        let mut templates = Vec::new();
+        for (subject, text) in [
+            (Subject::Token, &config.token),
+            (Subject::Session, &config.session),
+            (Subject::User, &config.user),
+        ] {
+            if let Some(text) = text {
+                let template = Template::parse(text);
+                let template = template.map_err(|cause| setup.loader.error(&at, cause))?;
+                templates.push((subject, template));
+            }
+        }
+        setup.loader.ensure(
+            !templates.is_empty(),
             &at,
             "revocation needs a key to look for, such as token = \"revoke:token:{jti}\"",
         )?;
-        let [token, session, user] = written.map(|text| {
-            text.as_deref()
-                .map(Template::parse)
-                .transpose()
-                .map_err(|cause| loader.error(&at, cause))
-        });
+
         let mut listed = HashMap::new();
-        if let Some(document) = config
-            .file
-            .as_ref()
-            .map(|file| loader.toml_file(&at.key("file"), file))
-            .transpose()?
-            .flatten()
-        {
-            let file: RevocationFile = document.parse()?;
-            if file.version.is_some_and(|version| version != 1) {
-                return Err(
-                    document.error(&KeyPath::top("version"), "this release reads version 1")
-                );
-            }
-            for (key, value) in file.revoked {
-                let before = match value {
-                    ShortOrTable::Short(Scalar::Flag(false)) => continue,
-                    ShortOrTable::Short(Scalar::Flag(true)) => f64::INFINITY,
-                    ShortOrTable::Short(Scalar::Unix(time)) => in_seconds(time),
-                    ShortOrTable::Short(Scalar::Text(time)) | ShortOrTable::Table(time) => time.0,
-                };
-                setup.revokes(
-                    "revocation",
-                    format!("{key} ({})", crate::base::clock::format_time(before)),
-                );
-                listed.insert(key, before);
-            }
+        if let Some(file) = &config.file {
+            listed = read_file(setup, &at.key("file"), file)?;
+            warn_if_emptied(setup, file, listed.len());
         }
-        let store = setup.store(&at, config.store.as_deref())?;
+
         Ok(Self {
-            templates: [token?, session?, user?],
+            templates,
             listed,
-            store,
+            store: setup.store(&at, config.store.as_deref())?,
             on_error: config.on_store_error,
             offline: setup.loader.is_offline(),
         })
@@ -124,76 +128,155 @@ impl Revocation {
         identity: &Identity,
     ) -> Result<(), Refusal> {
         let mut keys = Vec::new();
-        for (subject, template) in SUBJECTS.into_iter().zip(&self.templates) {
-            keys.extend(
-                template
-                    .as_ref()
-                    .map(|template| template.fill(&identity.claims, |text| text.into()))
-                    .transpose()?
-                    .flatten()
-                    .map(|key| (subject, key)),
-            );
-        }
-        let judge = |subject, before: Option<f64>| match before {
-            Some(before)
-                if subject != "user"
-                    || !identity.claims["iat"]
-                        .as_f64()
-                        .is_some_and(|issued| in_seconds(issued) >= before) =>
-            {
-                Err(Reason::Revoked.because(format!("the {subject} is revoked")))
+        for (subject, template) in &self.templates {
+            if let Some(key) = template.fill(&identity.claims, |text| text.into())? {
+                keys.push((*subject, key));
             }
-            _ => Ok(()),
-        };
-        keys.iter()
-            .try_for_each(|(subject, key)| judge(*subject, self.listed.get(key).copied()))?;
-        let Some(store) = &self.store else {
-            return Ok(());
-        };
-        if self.offline {
-            request.trace("auth", StepResult::LeftOut, || {
-                (
-                    format!(
-                        "{}: revocation was not looked up, as its store needs the network",
-                        identity.auth
-                    ),
-                    None,
-                )
-            });
-            return Ok(());
         }
-        // Sent together, so one round trip. MGET would not do: it reads a key of another type as absent.
-        let answers = futures_util::future::join_all(
-            keys.iter()
-                .map(|(subject, key)| look_up(store, subject, key)),
-        )
-        .await;
+
+        for (subject, key) in &keys {
+            subject.judge(identity, self.listed.get(key).copied())?;
+        }
+
+        match &self.store {
+            None => Ok(()),
+            Some(_) if self.offline => {
+                request.trace("auth", StepResult::LeftOut, || {
+                    let why = "revocation was not looked up, as its store needs the network";
+                    (format!("{}: {why}", identity.auth), None)
+                });
+                Ok(())
+            }
+            Some(store) => self.check_store(store, &keys, identity).await,
+        }
+    }
+
+    async fn check_store(
+        &self,
+        store: &Store,
+        keys: &[(Subject, String)],
+        identity: &Identity,
+    ) -> Result<(), Refusal> {
+        // Sent together, so one round trip. MGET would read a key of another type as absent.
+        let questions = keys.iter().map(|(subject, key)| subject.ask(store, key));
+        let answers = join_all(questions).await;
+
+        // A key that revokes counts even if another could not be read.
         let mut failure = None;
         for ((subject, _), answer) in keys.iter().zip(answers) {
             match answer {
-                Ok(before) => judge(*subject, before)?,
+                Ok(cut_off) => subject.judge(identity, cut_off)?,
                 Err(cause) => failure = Some(cause),
             }
         }
-        failure
-            .filter(|_| self.on_error == OnError::Deny)
-            .map_or(Ok(()), |cause| Err(Reason::StoreUnavailable.because(cause)))
+
+        match (failure, self.on_error) {
+            (Some(cause), OnError::Deny) => {
+                Err(Reason::StoreUnavailable.because(cause.to_string()))
+            }
+            _ => Ok(()),
+        }
     }
 }
 
-/// A user's key that holds no number revokes all their tokens.
-async fn look_up(store: &Store, subject: &str, key: &str) -> Result<Option<f64>, String> {
-    if subject != "user" {
-        return Ok(store
-            .query::<bool>(redis::cmd("EXISTS").arg(key))
-            .await?
-            .then_some(f64::INFINITY));
+impl Subject {
+    /// The cut-off at `key`, if the store has the key.
+    async fn ask(self, store: &Store, key: &str) -> Result<Option<f64>, StoreError> {
+        if self != Self::User {
+            let exists: bool = store.query(redis::cmd("EXISTS").arg(key)).await?;
+            return Ok(exists.then_some(ALL));
+        }
+
+        let value: Result<Option<Vec<u8>>, _> = store.query(redis::cmd("GET").arg(key)).await;
+        match value {
+            Ok(value) => Ok(value.map(|value| cut_off_in(&String::from_utf8_lossy(&value)))),
+            Err(error) if error.reply() == Some(ErrorReply::WrongType) => Ok(Some(ALL)),
+            Err(error) => Err(error),
+        }
     }
-    let value: Option<Vec<u8>> = store.query(redis::cmd("GET").arg(key)).await?;
-    Ok(value.map(|value| {
-        String::from_utf8_lossy(&value)
-            .trim()
-            .parse()
-            .map_or(f64::INFINITY, in_seconds)
-    }))
+
+    fn judge(self, identity: &Identity, cut_off: Option<f64>) -> Result<(), Refusal> {
+        let Some(cut_off) = cut_off else {
+            return Ok(());
+        };
+
+        let issued = identity.claims["iat"].as_f64().map(in_seconds);
+        if self == Self::User && issued.is_some_and(|issued| issued >= cut_off) {
+            return Ok(());
+        }
+        Err(Reason::Revoked.because(format!("the {self} is revoked")))
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Token => "token",
+            Self::Session => "session",
+            Self::User => "user",
+        })
+    }
+}
+
+/// Reads a store's value: a Unix time or an RFC 3339 one, perhaps in the quotes of JSON.
+fn cut_off_in(value: &str) -> f64 {
+    let text = value.trim().trim_matches('"');
+    match text.parse() {
+        Ok(number) => unix_cut_off(number),
+        Err(_) => parse_time(text).unwrap_or(ALL),
+    }
+}
+
+/// NaN and negative numbers are no times. An app may well write -1 for "for ever".
+fn unix_cut_off(number: f64) -> f64 {
+    if number >= 0.0 {
+        in_seconds(number)
+    } else {
+        ALL
+    }
+}
+
+fn read_file(
+    setup: &mut Setup,
+    at: &KeyPath,
+    path: &Path,
+) -> Result<HashMap<String, f64>, ConfigError> {
+    let mut listed = HashMap::new();
+    let Some(document) = setup.loader.toml_file(at, path)? else {
+        return Ok(listed);
+    };
+
+    let file: RevocationFile = document.parse()?;
+    if file.version.is_some_and(|version| version != 1) {
+        return Err(document.error(&KeyPath::top("version"), "this release reads version 1"));
+    }
+
+    for (key, value) in file.revoked {
+        let cut_off = match value {
+            ShortOrTable::Short(Scalar::Flag(false)) => continue,
+            ShortOrTable::Short(Scalar::Flag(true)) => ALL,
+            ShortOrTable::Short(Scalar::Unix(number)) => unix_cut_off(number),
+            ShortOrTable::Short(Scalar::Text(time)) | ShortOrTable::Table(time) => time.0,
+        };
+        setup.revokes("revocation", format!("{key} ({})", format_time(cut_off)));
+        listed.insert(key, cut_off);
+    }
+    Ok(listed)
+}
+
+/// A failed export leaves an empty file, and so does lifting the last revocation.
+fn warn_if_emptied(setup: &mut Setup, file: &Path, count: usize) {
+    let last = setup.loader.keep((&setup.name, file), LastCount::default);
+    let before = last.0.swap(count, Relaxed);
+
+    if count == 0 && before > 0 {
+        observe::warn("revocation file is empty")
+            .text("name", &setup.name)
+            .text("file", &file.to_string_lossy())
+            .text(
+                "detail",
+                &format!("this lifts every revocation; it held {before}"),
+            )
+            .send();
+    }
 }

@@ -9,7 +9,7 @@ use rustls::DistinguishedName;
 use super::key_set::KeySet;
 use crate::config::server::Listener;
 use crate::config::{Changes, ConfigError, Effect, KeyPath, Loader};
-use crate::outbound::{Store, Stores, find_store};
+use crate::outbound::{LookupHealth, Store, Stores, find_store};
 
 /// The compiling of one `[auth.NAME]`.
 pub struct Setup<'s, 'l> {
@@ -56,7 +56,10 @@ impl Setup<'_, '_> {
         name: Option<&str>,
     ) -> Result<Option<Arc<Store>>, ConfigError> {
         self.facts.stores.extend(name.map(String::from));
-        find_store(self.loader, at, name, self.stores)
+
+        let store = find_store(self.loader, at, name, self.stores)?;
+        // What an authenticator keeps there is what it must refuse.
+        Ok(store.inspect(|store| store.must_not_evict()))
     }
 }
 
@@ -72,6 +75,8 @@ pub struct Facts {
     pub client_cas: Vec<DistinguishedName>,
     /// Published keys, without which the gateway is not ready.
     pub key_set: Option<Arc<KeySet>>,
+    /// The remote services that it asks about credentials.
+    pub lookups: Vec<Arc<LookupHealth>>,
 }
 
 /// One thing that is trusted or revoked, named without revealing it.

@@ -8,32 +8,36 @@ use crate::config::ClaimPath;
 use crate::envelope::{Reason, Refusal};
 use crate::request::Extracted;
 
+/// A key's name or a URL, to be filled in from each token.
 pub struct Template {
     start: String,
     /// Each claim, and the text after it.
     parts: Vec<(ClaimPath, String)>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum TemplateError {
+    #[error("a `{{` is not closed")]
+    Unclosed,
+    #[error("this needs a claim in braces, such as {{sub}}")]
+    NoClaim,
+    #[error("{0}")]
+    Claim(<ClaimPath as std::str::FromStr>::Err),
+}
+
 impl Template {
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let mut pieces = text.split('{');
-        let start = pieces.next().unwrap_or_default().into();
-        let part = |piece: &str| {
-            piece
-                .split_once('}')
-                .ok_or("a `{` is not closed".into())
-                .and_then(|(claim, after)| {
-                    let claim = claim
-                        .parse::<ClaimPath>()
-                        .map_err(|error| error.to_string())?;
-                    Ok((claim, after.into()))
-                })
-        };
-        let parts: Vec<_> = pieces.map(part).collect::<Result<_, String>>()?;
-        if parts.is_empty() {
-            return Err("this needs a claim in braces, such as {sub}".into());
+    pub fn parse(text: &str) -> Result<Self, TemplateError> {
+        let (start, rest) = text.split_once('{').ok_or(TemplateError::NoClaim)?;
+
+        let mut parts = Vec::new();
+        for piece in rest.split('{') {
+            let (claim, after) = piece.split_once('}').ok_or(TemplateError::Unclosed)?;
+            parts.push((claim.parse().map_err(TemplateError::Claim)?, after.into()));
         }
-        Ok(Self { start, parts })
+        Ok(Self {
+            start: start.into(),
+            parts,
+        })
     }
 
     /// `None` if the token lacks one of the claims.

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::server::KeyPair;
 use super::{ConfigDuration, IpNetwork, OneOrMany, Rate, Secret, Source};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -84,6 +85,8 @@ pub struct Store {
     pub password: Option<Secret>,
     /// CAs to trust in place of the system's.
     pub ca: Option<PathBuf>,
+    /// For a server that demands one.
+    pub client_certificate: Option<KeyPair>,
     /// Starts every key that the gateway writes. Default: "portcullis".
     pub prefix: Option<String>,
     /// For each command. Default: "250ms".

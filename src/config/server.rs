@@ -84,7 +84,7 @@ pub struct Listener {
     pub proxy_protocol: bool,
 }
 
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeyPair {
     /// The certificate, then its intermediates.

@@ -32,6 +32,8 @@ pub struct Metrics {
     pub upstream_duration: HistogramVec,
     pub upstream_failures: IntCounterVec,
     pub store_errors: IntCounterVec,
+    pub store_error_replies: IntCounterVec,
+    pub lookup_errors: IntCounterVec,
     pub reloads: IntCounterVec,
     pub log_dropped: IntCounterVec,
     pub accepted: IntCounter,
@@ -113,6 +115,16 @@ impl Metrics {
                 "store_errors_total",
                 "Commands that a store did not answer.",
                 &["store"],
+            ),
+            store_error_replies: counter(
+                "store_error_replies_total",
+                "Commands that a store refused, by the class of its reply.",
+                &["store", "reply"],
+            ),
+            lookup_errors: counter(
+                "lookup_errors_total",
+                "Requests whose remote lookup got no answer.",
+                &["auth", "service"],
             ),
             reloads,
             log_dropped: counter(

@@ -3,10 +3,20 @@
 use crate::base::clock;
 use crate::config::CertificateExpiry;
 use crate::observe::Gauges;
+use crate::policy::Gateway;
 use crate::proxy::ProxyState;
 
 pub fn read_gauges(state: &ProxyState) -> Gauges {
     let (gauges, gateway) = (Gauges::new(), state.gateway.load());
+    read_process(&gauges, state);
+    read_upstreams(&gauges, &gateway);
+    read_services(&gauges, &gateway);
+    read_limits(&gauges, &gateway);
+    read_certificates(&gauges, &gateway);
+    gauges
+}
+
+fn read_process(gauges: &Gauges, state: &ProxyState) {
     gauges
         .single("connections", "Client connections open.")
         .set(state.connections.get() as i64);
@@ -17,7 +27,9 @@ pub fn read_gauges(state: &ProxyState) -> Gauges {
         .family("build_info", "The running version.", &["version"])
         .with_label_values(&[env!("CARGO_PKG_VERSION")])
         .set(1);
+}
 
+fn read_upstreams(gauges: &Gauges, gateway: &Gateway) {
     let servers = gauges.family(
         "upstream_servers",
         "An upstream's addresses, by state.",
@@ -39,12 +51,17 @@ pub fn read_gauges(state: &ProxyState) -> Gauges {
             }
         }
     }
+}
+
+/// Whether each service that credentials and limits depend on answers.
+fn read_services(gauges: &Gauges, gateway: &Gateway) {
     let store_up = gauges.family("store_up", "Whether a store answers.", &["store"]);
     for (name, store) in &gateway.stores {
         store_up
             .with_label_values(&[name])
             .set(store.status.is_up().into());
     }
+
     let key_set_up = gauges.family(
         "key_set_up",
         "Whether the last fetch of a key set succeeded.",
@@ -55,6 +72,22 @@ pub fn read_gauges(state: &ProxyState) -> Gauges {
             .with_label_values(&[name])
             .set(keys.status.is_up().into());
     }
+
+    let lookup_up = gauges.family(
+        "lookup_up",
+        "0 if the last remote lookup failed.",
+        &["auth", "service"],
+    );
+    for (name, auth) in &gateway.authenticators {
+        for lookup in &auth.facts.lookups {
+            lookup_up
+                .with_label_values(&[name.as_str(), lookup.service])
+                .set((!lookup.status.is_down()).into());
+        }
+    }
+}
+
+fn read_limits(gauges: &Gauges, gateway: &Gateway) {
     let limit_keys = gauges.family(
         "limit_keys",
         "Keys that a limit holds in memory.",
@@ -65,6 +98,9 @@ pub fn read_gauges(state: &ProxyState) -> Gauges {
             .with_label_values(&[name])
             .set(limit.keys() as i64);
     }
+}
+
+fn read_certificates(gauges: &Gauges, gateway: &Gateway) {
     let expiry = gauges.family(
         "certificate_expiry_timestamp_seconds",
         "When the first certificate in a file expires.",
@@ -75,5 +111,4 @@ pub fn read_gauges(state: &ProxyState) -> Gauges {
             .with_label_values(&[file.to_string_lossy()])
             .set(*expires as i64);
     }
-    gauges
 }

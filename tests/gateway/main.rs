@@ -24,6 +24,7 @@ mod routing;
 mod saved_files;
 mod serving;
 mod stated_limits;
+mod stores;
 mod streams;
 mod tls;
 mod upstreams;

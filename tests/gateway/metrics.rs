@@ -32,6 +32,7 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
         issuer = "i"
         audience = "a"
         jwks_url = "{}/jwks"
+        account = {{ url = "{NOWHERE}/{{sub}}" }}
 
         [limit.two]
         by = "ip"

@@ -233,3 +233,59 @@ fn queries_that_hang_take_few_of_the_databases_connections() {
             <= 4
     );
 }
+
+#[test]
+fn a_key_file_takes_bcrypt_and_every_form_of_expiry() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let hash_elsewhere = |key: &str| {
+        let script = "import bcrypt, sys; \
+                      print(bcrypt.hashpw(sys.argv[1].encode(), bcrypt.gensalt(4)).decode())";
+        let mut python = std::process::Command::new(repo(".tools/venv/bin/python"));
+        succeed(python.args(["-c", script, key])).trim().to_owned()
+    };
+    let entry = |prefix: &str, hash: &str| {
+        format!("[[key]]\nid = 'ann'\nprefix = '{prefix}'\nhash = '{hash}'\n")
+    };
+
+    let longest = "x".repeat(72);
+    let mut file = entry("xx", &hash_elsewhere(&longest));
+    for version in ["2a", "2b", "2y"] {
+        let hash = hash_elsewhere(&format!("{version}_key"));
+        file += &entry(version, &hash.replacen("2b", version, 1));
+    }
+    let expiries = [
+        ("9999-12-31", "admitted"),
+        ("'9999-12-31'", "admitted"),
+        ("9999-12-31T23:59:59Z", "admitted"),
+        ("'infinity'", "admitted"),
+        ("'-infinity'", "expired"),
+        ("2020-01-01", "expired"),
+    ];
+    for (expires, _) in expiries {
+        file += &format!("{}\nexpires = {expires}\n", key_entry("bob", expires));
+    }
+    site.write("keys.toml", file);
+    let config = format!("{}{GUARDED}", KEY_AUTH.replace("auth.keys", "auth.users"));
+    let gateway = site.start(&backend.url, &config);
+
+    let too_long = format!("{longest}y");
+    let keys = [
+        (&*too_long, "unknown_key"),
+        (&longest, "admitted"),
+        ("2a_wrong", "unknown_key"),
+        ("2a_key", "admitted"),
+        ("2b_key", "admitted"),
+        ("2y_key", "admitted"),
+    ];
+    for (key, expected) in keys.into_iter().chain(expiries) {
+        assert_eq!(
+            gateway.verdict(&format!("X-API-Key: {key}")),
+            expected,
+            "{key}"
+        );
+    }
+
+    let endless = hash_elsewhere("key").replace("$04$", "$31$");
+    site.write("keys.toml", entry("k", &endless));
+    assert!(site.cli(&["check"]).1.contains("a cost from 4 to 16"));
+}

@@ -50,6 +50,7 @@ fn revocation_and_the_account_check_apply_to_cached_tokens_and_fail_closed() {
         [check("ann", 2), check("ann", 1), check("gone", 2)],
         ["admitted", "stale_version", "unknown_account"]
     );
+    assert_eq!(gateway.metric("lookup_up", &["account check"]), 1.0);
 
     for (key, value, expected) in [
         ("t:1", "1", "revoked"),
@@ -98,6 +99,10 @@ fn a_revocation_file_takes_effect_even_while_the_config_is_broken() {
     eventually("the revocation", || {
         (gateway.verdict(&cookie) == "revoked").then_some(())
     });
+    assert!(!gateway.output().contains("revocation file is empty"));
+
+    site.write("revoked.toml", "");
+    gateway.logged(|line| line["message"] == "revocation file is empty");
 }
 
 #[test]

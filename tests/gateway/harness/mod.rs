@@ -16,7 +16,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
-pub use self::redis::Redis;
+pub use self::redis::{Flavour, Redis};
 pub use backend::{Backend, respond};
 pub use certificates::Ca;
 pub use client::{Reply, connect, read_reply};

@@ -1,12 +1,43 @@
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use super::{Process, await_port, free_port, unindent};
+use super::{Process, await_port, free_port, repo, succeed, unindent};
 
-/// A real `redis-server`.
+/// A server that a store may be.
+#[derive(Clone, Copy, Debug)]
+pub enum Flavour {
+    Redis,
+    Valkey,
+}
+
+impl Flavour {
+    pub const BOTH: [Self; 2] = [Self::Redis, Self::Valkey];
+
+    /// As [`Redis::start_on`], on a free port.
+    pub fn start(self, settings: &str) -> Redis {
+        Redis::launch(self, free_port(), settings)
+    }
+
+    fn program(self) -> PathBuf {
+        match self {
+            Self::Redis => "redis-server".into(),
+            Self::Valkey => {
+                let mut find = Command::new("find");
+                find.arg(repo(".tools/venv/"))
+                    .args(["-name", "valkey-server"]);
+                let found = succeed(&mut find);
+                let first = found.lines().next();
+                first.expect("scripts/setup installs Valkey").into()
+            }
+        }
+    }
+}
+
+/// A real `redis-server` or `valkey-server`.
 pub struct Redis {
     pub port: u16,
     pub process: Process,
-    _folder: tempfile::TempDir,
+    pub folder: tempfile::TempDir,
 }
 
 impl Redis {
@@ -15,7 +46,15 @@ impl Redis {
     }
 
     /// `settings` are further lines of its config file.
+    /// It is Redis, or Valkey if `TEST_ON_VALKEY` is set.
     pub fn start_on(port: u16, settings: &str) -> Self {
+        match std::env::var_os("TEST_ON_VALKEY") {
+            Some(_) => Self::launch(Flavour::Valkey, port, settings),
+            None => Self::launch(Flavour::Redis, port, settings),
+        }
+    }
+
+    fn launch(flavour: Flavour, port: u16, settings: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(
             folder.path().join("redis.conf"),
@@ -29,7 +68,7 @@ impl Redis {
             )),
         )
         .unwrap();
-        let mut command = Command::new("redis-server");
+        let mut command = Command::new(flavour.program());
         command.arg("redis.conf").args(
             settings
                 .contains("sentinel monitor")
@@ -40,12 +79,19 @@ impl Redis {
         Self {
             port,
             process,
-            _folder: folder,
+            folder,
         }
     }
 
     pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// Runs commands that are written as at a prompt, with `;` between them.
+    pub fn run(&self, commands: &str) {
+        for command in commands.split(';') {
+            self.command::<()>(&command.split_whitespace().collect::<Vec<_>>());
+        }
     }
 
     pub fn command<T: redis::FromRedisValue>(&self, words: &[&str]) -> T {

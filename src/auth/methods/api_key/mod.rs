@@ -4,6 +4,8 @@ mod config;
 pub mod key_file;
 mod method;
 mod postgres;
+mod query;
+mod row;
 mod verify;
 
 pub use config::ApiKeyConfig;

@@ -8,24 +8,27 @@ use serde_json::Value;
 
 use super::config::ApiKeyConfig;
 use super::key_file::{Entry, Hash, KeyFile};
-use super::postgres::{self, Database};
-use crate::auth::argon;
+use super::postgres::Database;
+use super::row::{Row, RowError, read_entry};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
 use crate::auth::setup::Setup;
+use crate::auth::slow_hash::SlowHash;
 use crate::base::{fingerprint, sha256};
 use crate::config::auth::EmptyScopes;
 use crate::config::{ConfigError, Document, KeyPath};
 use crate::envelope::{Reason, Refusal};
 use crate::request::{RequestContext, StepResult};
 
+/// The keys of one authenticator: those of its file, and then those of its database.
 pub struct ApiKeys {
     mapping: IdentityMapping,
     by_digest: foldhash::HashMap<ByDigest, Arc<Identity>>,
-    by_prefix: HashMap<String, (Arc<str>, Arc<Identity>)>,
+    by_prefix: HashMap<String, (SlowHash, Arc<Identity>)>,
     prefix_lengths: BTreeSet<usize>,
-    database: Option<Arc<Database>>,
-    offline: bool,
+    database: Option<Database>,
+    /// Whether there is a database that is not asked, as the load is offline.
+    skips_database: bool,
 }
 
 /// A key's SHA-256, compared in constant time.
@@ -51,33 +54,26 @@ impl ApiKeys {
         config: &ApiKeyConfig,
         mapping: IdentityMapping,
     ) -> Result<Self, ConfigError> {
-        let at = setup.at;
         setup.loader.ensure(
             config.file.is_some() || config.postgres.is_some(),
-            at,
+            setup.at,
             "API keys come from a `file` or from `postgres`",
         )?;
-        let database = config
-            .postgres
-            .as_ref()
-            .map(|postgres| Database::compile(setup, postgres))
-            .transpose()?
-            .flatten();
-        let offline = setup.loader.is_offline() && config.postgres.is_some();
+
         let mut keys = Self {
             mapping,
             by_digest: Default::default(),
             by_prefix: HashMap::new(),
             prefix_lengths: BTreeSet::new(),
-            database,
-            offline,
+            database: None,
+            skips_database: false,
         };
-        if let Some(document) = config
-            .file
-            .as_ref()
-            .map(|file| setup.loader.toml_file(&at.key("file"), file))
-            .transpose()?
-            .flatten()
+        if let Some(postgres) = &config.postgres {
+            keys.database = Database::compile(setup, postgres)?;
+            keys.skips_database = keys.database.is_none();
+        }
+        if let Some(file) = &config.file
+            && let Some(document) = setup.loader.toml_file(&setup.at.key("file"), file)?
         {
             keys.read_file(setup, &document)?;
         }
@@ -89,50 +85,51 @@ impl ApiKeys {
         if file.version.is_some_and(|version| version != 1) {
             return Err(document.error(&KeyPath::top("version"), "this release reads version 1"));
         }
+
         self.by_digest.reserve(file.key.len());
         for (index, entry) in file.key.into_iter().enumerate() {
-            let fault = |key, message: &str| {
-                document.error(&KeyPath::top("key").key(index).key(key), message)
-            };
-            let (hash, prefix) = (
-                entry.hash.parse().map_err(|cause| fault("hash", cause))?,
-                entry.prefix.clone(),
-            );
-            // Only `diff` reads this, and a server with many keys should not hold it.
-            let described = setup.loader.is_offline().then(|| {
-                fingerprint(
-                    format!(
-                        "{:?}",
-                        (&entry.hash, &entry.scopes, entry.expires, &entry.claims)
-                    )
-                    .as_bytes(),
-                )
-            });
-            let identity = self
-                .identify(entry)
-                .map_err(|refusal| fault("id", &refusal.detail))?;
-            if let Some(print) = described {
-                setup.trusts("api key", format!("{identity} ({print})"));
+            self.add(setup, document, index, entry)?;
+        }
+        Ok(())
+    }
+
+    fn add(
+        &mut self,
+        setup: &mut Setup,
+        document: &Document,
+        index: usize,
+        mut entry: Entry,
+    ) -> Result<(), ConfigError> {
+        let at = |key| KeyPath::top("key").key(index).key(key);
+        let hash = entry.hash.parse::<Hash>();
+        let hash = hash.map_err(|cause| document.error(&at("hash"), cause))?;
+        let prefix = entry.prefix.take().unwrap_or_default();
+
+        // Only `diff` reads this, and a server with many keys should not hold it.
+        let print = setup.loader.is_offline().then(|| {
+            let grants = (&entry.hash, &entry.scopes, entry.expires, &entry.claims);
+            fingerprint(format!("{grants:?}").as_bytes())
+        });
+        let identity = self.identify(entry);
+        let identity = identity.map_err(|refusal| document.error(&at("id"), &refusal.detail))?;
+        if let Some(print) = print {
+            setup.trusts("api key", format!("{identity} ({print})"));
+        }
+
+        let is_repeated = match hash {
+            Hash::Sha256(digest) => self.by_digest.insert(ByDigest(digest), identity).is_some(),
+            Hash::Slow(_) if prefix.is_empty() => {
+                let message = "a bcrypt or Argon2 entry needs `prefix`, the key's public start";
+                return Err(document.error(&at("hash"), message));
             }
-            let repeated = match hash {
-                Hash::Sha256(digest) => self.by_digest.insert(ByDigest(digest), identity).is_some(),
-                Hash::Argon2(hash) => {
-                    let prefix = prefix.filter(|prefix| !prefix.is_empty()).ok_or_else(|| {
-                        fault(
-                            "hash",
-                            "an Argon2 entry needs `prefix`, the key's public start",
-                        )
-                    })?;
-                    self.prefix_lengths.insert(prefix.len());
-                    self.by_prefix.insert(prefix, (hash, identity)).is_some()
-                }
-            };
-            if repeated {
-                return Err(fault(
-                    "hash",
-                    "an earlier entry has the same hash or prefix",
-                ));
+            Hash::Slow(hash) => {
+                self.prefix_lengths.insert(prefix.len());
+                self.by_prefix.insert(prefix, (hash, identity)).is_some()
             }
+        };
+        if is_repeated {
+            let message = "an earlier entry has the same hash or prefix";
+            return Err(document.error(&at("hash"), message));
         }
         Ok(())
     }
@@ -150,68 +147,86 @@ impl ApiKeys {
         identity.ensure_current(request.now).map(|()| identity)
     }
 
+    /// Looks where it takes longer: among the file's slow hashes, and in the database.
     async fn search(
         &self,
         request: &RequestContext<'_>,
         key: &str,
         digest: ByDigest,
     ) -> Result<Arc<Identity>, Refusal> {
-        for (hash, identity) in self
-            .prefix_lengths
-            .iter()
-            .filter_map(|length| self.by_prefix.get(key.get(..*length)?))
-        {
-            if argon::matches(hash, key).await? {
+        for length in &self.prefix_lengths {
+            if let Some(prefix) = key.get(..*length)
+                && let Some((hash, identity)) = self.by_prefix.get(prefix)
+                && hash.matches(key).await?
+            {
                 return Ok(identity.clone());
             }
         }
-        if let Some(database) = &self.database {
-            for (hash, entry) in database
-                .candidates(key, &digest.0, request.now.monotonic)
-                .await?
-                .iter()
-            {
-                let matches = match hash {
-                    Hash::Sha256(stored) => ByDigest(*stored) == digest,
-                    Hash::Argon2(hash) => argon::matches(hash, key).await?,
-                };
-                if matches {
-                    return self.identify(entry.clone());
-                }
-            }
-        } else if self.offline {
+
+        let now = request.now.monotonic;
+        if let Some(database) = &self.database
+            && let Some(rows) = database.candidates(key, digest.0, now).await?
+            && let Some(entry) = find_entry(&rows, key, &digest).await?
+        {
+            return self.identify(entry.clone());
+        }
+
+        if self.skips_database {
             request.trace("auth", StepResult::LeftOut, || {
-                (
-                    "PostgreSQL was not asked for the key, as that needs the network".into(),
-                    None,
-                )
+                let why = "PostgreSQL was not asked for the key, as that needs the network";
+                (why.into(), None)
             });
         }
         Err(Reason::UnknownKey.because("no such API key"))
     }
 
     pub fn mock_identity(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
-        let mut row = claims.as_object().cloned().unwrap_or_default();
-        row.insert("hash".into(), "".into());
-        self.identify(postgres::entry(row).map_err(|cause| {
+        let columns = claims.as_object().cloned().unwrap_or_default();
+        let entry = read_entry(columns).map_err(|cause| {
             Reason::NoPrincipal.because(format!("the stand-in is not a key's entry: {cause}"))
-        })?)
+        })?;
+        self.identify(entry)
     }
 
     fn identify(&self, entry: Entry) -> Result<Arc<Identity>, Refusal> {
+        let has_empty_scopes = entry.scopes.as_ref().is_some_and(|list| list.is_empty());
         self.mapping.complete(Identity {
             principal: entry.id,
             tenant: entry.tenant.filter(|tenant| !tenant.is_empty()),
             roles: entry.roles.0,
-            all_scopes: self.mapping.empty_scopes == EmptyScopes::All
-                && entry
-                    .scopes
-                    .as_ref()
-                    .is_some_and(|scopes| scopes.is_empty()),
+            all_scopes: has_empty_scopes && self.mapping.empty_scopes == EmptyScopes::All,
             scopes: entry.scopes.unwrap_or_default().0,
             claims: entry.claims.map_or(Value::Null, Value::Object),
             expires: entry.expires.map(|time| time.0),
             ..self.mapping.blank()
         })
+    }
+}
+
+/// The entry of the row that has this key's hash. An unreadable row fails only a key that it may be.
+async fn find_entry<'r>(
+    rows: &'r [Row],
+    key: &str,
+    digest: &ByDigest,
+) -> Result<Option<&'r Entry>, Refusal> {
+    let unreadable = |cause: &RowError| {
+        let detail = format!("PostgreSQL: a row is not a key's entry: {cause}");
+        Reason::StoreUnavailable.because(detail)
+    };
+
+    for row in rows {
+        let is_match = match &row.hash {
+            Ok(Hash::Sha256(stored)) => ByDigest(*stored) == *digest,
+            Ok(Hash::Slow(hash)) => hash.matches(key).await?,
+            Err(_) => false,
+        };
+        if is_match {
+            return row.entry.as_ref().map(Some).map_err(unreadable);
+        }
+    }
+
+    match rows.iter().find_map(|row| row.hash.as_ref().err()) {
+        Some(cause) => Err(unreadable(cause)),
+        None => Ok(None),
     }
 }

@@ -1,0 +1,201 @@
+//! Finding a store's server, connecting to it, and sending it commands.
+
+use std::time::Duration;
+
+use futures_util::future::select_ok;
+use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::cluster::ClusterClientBuilder;
+use redis::cluster_async::ClusterConnection;
+use redis::cluster_routing::{MultipleNodeRoutingInfo, ResponsePolicy, RoutingInfo};
+use redis::io::tcp::TcpSettings;
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    RedisConnectionInfo, RedisResult, ScriptInvocation, Value,
+};
+
+use super::error::Failure;
+use super::replies::ErrorReply;
+use super::settings::{Settings, Topology};
+use super::url::{Login, StoreUrl};
+
+const NODE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A handle to a multiplexed connection. Its clones share the socket.
+#[derive(Clone)]
+pub enum Connection {
+    Single(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+/// What a request asks of a store.
+#[derive(Clone, Copy)]
+pub enum Call<'a> {
+    Command(&'a Cmd),
+    /// Loaded into a server that answers NOSCRIPT, and then sent again.
+    Script(&'a ScriptInvocation<'a>),
+}
+
+impl Call<'_> {
+    pub fn name(&self) -> &str {
+        let Self::Command(command) = self else {
+            return "EVALSHA";
+        };
+        match command.args_iter().next() {
+            Some(redis::Arg::Simple(name)) => str::from_utf8(name).unwrap_or_default(),
+            _ => "",
+        }
+    }
+}
+
+impl Connection {
+    /// Connects to `server`, or for a cluster to all of its nodes.
+    pub async fn open(settings: &Settings, server: ConnectionInfo) -> Result<Self, Failure> {
+        let connection = match settings.topology {
+            Topology::Cluster => Self::Cluster(open_cluster(settings).await?),
+            _ => Self::Single(open_single(settings, server).await?),
+        };
+        connection.ping().await?;
+        Ok(connection)
+    }
+
+    pub async fn send(&self, call: Call<'_>) -> Result<Value, Failure> {
+        let reply = match (self.clone(), call) {
+            (Self::Single(mut to), Call::Command(command)) => to.req_packed_command(command).await,
+            (Self::Cluster(mut to), Call::Command(command)) => to.req_packed_command(command).await,
+            (Self::Single(mut to), Call::Script(script)) => script.invoke_async(&mut to).await,
+            (Self::Cluster(mut to), Call::Script(script)) => script.invoke_async(&mut to).await,
+        };
+        Ok(reply?.extract_error()?)
+    }
+
+    /// Succeeds if some of the store's commands can work.
+    pub async fn ping(&self) -> Result<(), Failure> {
+        let ping = redis::cmd("PING");
+        let reply = match self.clone() {
+            Self::Single(mut server) => server.req_packed_command(&ping).await,
+            Self::Cluster(mut cluster) => {
+                let masters = MultipleNodeRoutingInfo::AllMasters;
+                let any = RoutingInfo::MultiNode((masters, Some(ResponsePolicy::OneSucceeded)));
+                cluster.route_command(ping, any).await
+            }
+        };
+
+        match reply.and_then(Value::extract_error).map_err(Failure::from) {
+            Ok(_) => Ok(()),
+            // These refuse PING itself, and leave other commands working.
+            Err(Failure::Reply(
+                ErrorReply::NoPermission | ErrorReply::UnknownCommand | ErrorReply::CannotSave,
+            )) => Ok(()),
+            Err(failure) => Err(failure),
+        }
+    }
+}
+
+/// The first URL's server, or the master as the first sentinel to answer knows it.
+pub async fn find_server(settings: &Settings) -> Result<ConnectionInfo, Failure> {
+    let first = settings.urls.first().ok_or(Failure::Down)?;
+    let Topology::Sentinel { master } = &settings.topology else {
+        return Ok(data_server(settings, first, first.address().clone())?);
+    };
+
+    let questions = settings
+        .urls
+        .iter()
+        .map(|sentinel| Box::pin(ask_sentinel(settings, sentinel, master)));
+    Ok(select_ok(questions).await?.0)
+}
+
+async fn ask_sentinel(
+    settings: &Settings,
+    sentinel: &StoreUrl,
+    master: &str,
+) -> Result<ConnectionInfo, Failure> {
+    // A sentinel has no databases. The one in its URL is the master's.
+    let server = describe(sentinel, sentinel.address().clone(), &sentinel.login, 0)?;
+    let address: Option<(String, u16)> = redis::cmd("SENTINEL")
+        .arg("get-master-addr-by-name")
+        .arg(master)
+        .query_async(&mut open_single(settings, server).await?)
+        .await?;
+    let (host, port) = address.ok_or(Failure::UnknownMaster)?;
+
+    let address = if sentinel.is_tls() {
+        ConnectionAddr::TcpTls {
+            host,
+            port,
+            insecure: false,
+            tls_params: None,
+        }
+    } else {
+        ConnectionAddr::Tcp(host, port)
+    };
+    Ok(data_server(settings, sentinel, address)?)
+}
+
+fn data_server(
+    settings: &Settings,
+    url: &StoreUrl,
+    address: ConnectionAddr,
+) -> RedisResult<ConnectionInfo> {
+    describe(url, address, &settings.data_login(url), settings.database)
+}
+
+fn describe(
+    url: &StoreUrl,
+    address: ConnectionAddr,
+    login: &Login,
+    database: u32,
+) -> RedisResult<ConnectionInfo> {
+    // The library ignores the reply to its own greeting, and a full server replies only once.
+    let mut session = RedisConnectionInfo::default()
+        .set_skip_set_lib_name()
+        .set_protocol(url.protocol())
+        .set_db(database.into());
+    if let Some(username) = &login.username {
+        session = session.set_username(username);
+    }
+    if let Some(password) = &login.password {
+        session = session.set_password(password);
+    }
+
+    Ok(address
+        .into_connection_info()?
+        .set_redis_settings(session)
+        .set_tcp_settings(no_delay()))
+}
+
+async fn open_single(
+    settings: &Settings,
+    server: ConnectionInfo,
+) -> RedisResult<MultiplexedConnection> {
+    let client = match settings.certificates.clone() {
+        Some(certificates) => Client::build_with_tls(server, certificates)?,
+        None => Client::open(server)?,
+    };
+    let own_timeouts = AsyncConnectionConfig::new().set_response_timeout(None);
+    client
+        .get_multiplexed_async_connection_with_config(&own_timeouts)
+        .await
+}
+
+async fn open_cluster(settings: &Settings) -> RedisResult<ClusterConnection> {
+    let mut nodes = Vec::new();
+    for url in &settings.urls {
+        nodes.push(data_server(settings, url, url.address().clone())?);
+    }
+
+    let mut builder = ClusterClientBuilder::new(nodes)
+        .retries(2)
+        .min_retry_wait(5)
+        .max_retry_wait(50)
+        .connection_timeout(NODE_TIMEOUT)
+        .tcp_settings(no_delay());
+    if let Some(certificates) = settings.certificates.clone() {
+        builder = builder.certs(certificates);
+    }
+    builder.build()?.get_async_connection().await
+}
+
+fn no_delay() -> TcpSettings {
+    TcpSettings::default().set_nodelay(true)
+}

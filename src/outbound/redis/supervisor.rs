@@ -1,0 +1,190 @@
+//! Keeps a store connected, on the control thread, for as long as any config uses it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use futures_util::future::LocalBoxFuture;
+use redis::{ConnectionInfo, Value};
+use tokio::time::timeout;
+
+use super::connection::{Call, Connection, find_server};
+use super::error::Failure;
+use super::store::{Defect, Session, Store};
+use crate::base::BackgroundTask;
+use crate::config::ConfigDuration;
+use crate::observe;
+
+const PROBE_EVERY: Duration = Duration::from_millis(250);
+const STEP_TIMEOUT: Duration = Duration::from_secs(2);
+const READ_POLICY_EVERY: Duration = Duration::from_secs(10);
+
+impl BackgroundTask for Store {
+    fn run(self: Arc<Self>) -> LocalBoxFuture<'static, ()> {
+        Box::pin(supervise(Arc::downgrade(&self)))
+    }
+
+    fn is_settled(&self) -> bool {
+        self.status.is_known()
+    }
+}
+
+async fn supervise(store: Weak<Store>) {
+    let mut eviction = EvictionWatch::default();
+
+    while let Some(store) = store.upgrade() {
+        match probe(&store).await {
+            // The breaker opened during the probe, so the store is not up until it has a session.
+            Ok(()) if store.current().is_none() => {}
+            Ok(()) => {
+                store.status.report(Ok(()));
+                eviction.check(&store).await;
+            }
+            Err(failure) => {
+                store.session.send_replace(None);
+                store.status.report(Err(&failure.to_string()));
+                if let Failure::Reply(reply) = failure {
+                    store.replies.record(reply, "PING");
+                }
+            }
+        }
+        store.replies.close_quiet(Instant::now());
+
+        let wake = store.wake.clone();
+        drop(store);
+        let _ = timeout(PROBE_EVERY, wake.notified()).await;
+    }
+}
+
+/// Checks the session, or makes one. The old one stays in place until the new one is ready.
+async fn probe(store: &Store) -> Result<(), Failure> {
+    let found = in_time(find_server(&store.settings)).await;
+    let Some(session) = store.current() else {
+        return connect(store, found?, None).await;
+    };
+
+    // The sentinels being away is no reason to leave a master that answers.
+    let server = found.unwrap_or_else(|_| session.server.clone());
+    if server.addr() != session.server.addr() {
+        return connect(store, server, None).await;
+    }
+
+    match session.defect.get().copied() {
+        Some(Defect::Closed) => connect(store, server, Some(Defect::Closed)).await,
+        cures @ Some(Defect::ReadOnly) => {
+            if connect(store, server.clone(), cures).await.is_err() {
+                // The replica still serves reads.
+                let same = Session::new(session.connection.clone(), server, cures);
+                store.session.send_replace(Some(Arc::new(same)));
+            }
+            Ok(())
+        }
+        None => match in_time(session.connection.ping()).await {
+            Err(Failure::Connection(_)) => connect(store, server, Some(Defect::Closed)).await,
+            outcome => outcome,
+        },
+    }
+}
+
+async fn connect(
+    store: &Store,
+    server: ConnectionInfo,
+    cures: Option<Defect>,
+) -> Result<(), Failure> {
+    let connection = in_time(Connection::open(&store.settings, server.clone())).await?;
+    let session = Session::new(connection, server, cures);
+    store.session.send_replace(Some(Arc::new(session)));
+    Ok(())
+}
+
+async fn in_time<T>(step: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    match timeout(STEP_TIMEOUT, step).await {
+        Ok(outcome) => outcome,
+        Err(_) => Err(Failure::Timeout(ConfigDuration(STEP_TIMEOUT))),
+    }
+}
+
+/// Warns, once for each policy, of a server that may evict single-use records or revocations.
+#[derive(Default)]
+struct EvictionWatch {
+    read_at: Option<Instant>,
+    policy: Option<EvictionPolicy>,
+}
+
+#[derive(PartialEq)]
+enum EvictionPolicy {
+    Keeps,
+    Evicts(String),
+    Hidden,
+}
+
+impl EvictionWatch {
+    async fn check(&mut self, store: &Store) {
+        let is_due = self
+            .read_at
+            .is_none_or(|time| time.elapsed() >= READ_POLICY_EVERY);
+        if !is_due || !store.guards_access.load(Relaxed) {
+            return;
+        }
+        let Some(session) = store.current() else {
+            return;
+        };
+
+        // Hosted servers forbid CONFIG, and allow INFO.
+        let mut info = redis::cmd("INFO");
+        let info = session.connection.send(Call::Command(info.arg("memory")));
+        let answer = in_time(info).await;
+        self.read_at = Some(Instant::now());
+        let policy = match answer {
+            Ok(info) => EvictionPolicy::read(&info),
+            Err(Failure::Reply(_)) => EvictionPolicy::Hidden,
+            Err(_) => return,
+        };
+
+        if self.policy.as_ref() != Some(&policy) {
+            policy.warn(&store.name);
+            self.policy = Some(policy);
+        }
+    }
+}
+
+impl EvictionPolicy {
+    /// Reads the answer to `INFO memory`. A cluster gives one for each node.
+    fn read(info: &Value) -> Self {
+        if let Value::Map(nodes) = info {
+            let mut policies = nodes.iter().map(|(_, info)| Self::read(info));
+            return policies
+                .find(|policy| *policy != Self::Keeps)
+                .unwrap_or(Self::Keeps);
+        }
+
+        let text: String = redis::from_redis_value_ref(info).unwrap_or_default();
+        let mut lines = text.lines();
+        match lines.find_map(|line| line.strip_prefix("maxmemory_policy:")) {
+            Some("noeviction") => Self::Keeps,
+            Some(policy) => Self::Evicts(policy.into()),
+            None => Self::Hidden,
+        }
+    }
+
+    fn warn(&self, store: &str) {
+        let (message, detail) = match self {
+            Self::Keeps => return,
+            Self::Evicts(policy) => (
+                "store may evict keys",
+                format!(
+                    "under maxmemory-policy {policy}, a used or revoked token passes again once \
+                     memory is full; set it to noeviction"
+                ),
+            ),
+            Self::Hidden => (
+                "store hides its eviction policy",
+                "INFO does not show it; make sure that maxmemory-policy is noeviction".into(),
+            ),
+        };
+        observe::warn(message)
+            .text("name", store)
+            .text("detail", &detail)
+            .send();
+    }
+}
