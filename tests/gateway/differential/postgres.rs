@@ -9,7 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use proptest::prelude::*;
 use proptest::sample::select;
-use proptest::test_runner::TestRunner;
+use proptest::test_runner::{TestRunner, contextualize_config};
 
 use crate::harness::*;
 use crate::stores::{key_verdict, keys_in};
@@ -73,7 +73,7 @@ fn a_row_means_what_the_database_reads_in_it() {
     let tenants = prop_oneof![names(), Just("NULL::text")];
     let cases = (names(), tenants, hashes, roles, times, time_types, zones);
 
-    let outcome = TestRunner::new(seeded(24)).run(&cases, |case| {
+    let outcome = TestRunner::new(contextualize_config(seeded(24))).run(&cases, |case| {
         let (id, tenant, hash, roles, time, time_type, zone) = case;
         let url = format!("{}?options=-c%20TimeZone%3D{zone}", database.url);
         let sql = format!(
@@ -159,7 +159,7 @@ fn a_url_connects_when_psql_does_and_as_securely() {
         (any::<bool>(), any::<bool>()),
     );
 
-    let outcome = TestRunner::new(seeded(24)).run(&cases, |case| {
+    let outcome = TestRunner::new(contextualize_config(seeded(24))).run(&cases, |case| {
         let (user, password, host, mode, root, (has_certificate, as_url)) = case;
         let port = database.port.to_string();
         let mut parameters = vec![

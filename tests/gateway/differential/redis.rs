@@ -10,7 +10,7 @@ use std::process::Command;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
-use proptest::test_runner::TestRunner;
+use proptest::test_runner::{TestRunner, contextualize_config};
 
 use crate::harness::*;
 use crate::stores::{config_for, error_replies, gateway_on, status_with, statuses};
@@ -46,7 +46,7 @@ fn a_url_leads_to_the_same_database_as_the_same_user() {
         ),
     );
 
-    let outcome = TestRunner::new(seeded(32)).run(&cases, |case| {
+    let outcome = TestRunner::new(contextualize_config(seeded(32))).run(&cases, |case| {
         let ((server, scheme), (user, password), given, login_form, (database, path_form)) = case;
         let address = format!("127.0.0.1:{}", servers[server].port);
         let admin = format!("redis://admin:admin@{address}");
@@ -144,7 +144,7 @@ fn a_command_fails_when_the_servers_own_client_is_refused_and_for_the_same_reaso
         let (gateway, _backend) = gateway_on(&format!("url = {url:?}"));
 
         let cases = subsequence(faults.map(String::from).to_vec(), 0..=3);
-        let outcome = TestRunner::new(seeded(32)).run(&cases, |faults| {
+        let outcome = TestRunner::new(contextualize_config(seeded(32))).run(&cases, |faults| {
             server.run(mend);
             faults.iter().for_each(|fault| server.run(fault));
 
