@@ -14,6 +14,7 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Store, new: &Store) -> Changes {
         username,
         password,
         ca,
+        client_certificate,
         prefix,
         timeout,
     } = new;
@@ -37,6 +38,11 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Store, new: &Store) -> Changes {
     changes.must_stay("cluster", &old.cluster, cluster);
     changes.must_stay("sentinel", &old.sentinel, sentinel);
     changes.must_stay("username", &old.username, username);
+    changes.must_stay(
+        "client_certificate",
+        &old.client_certificate,
+        client_certificate,
+    );
     changes.must_stay("prefix", &old.prefix, prefix);
 
     changes.harmless("timeout", &old.timeout, timeout);
