@@ -35,15 +35,12 @@ impl Identity {
         match source {
             Source::Principal => Extracted::text(&self.principal),
             Source::Claim(path) => Extracted::json(path.find(&self.claims)),
-            Source::Cert(field) => {
-                match self.certificate_field(*field) {
-                    [] => Extracted::Absent,
-                    [one] => Extracted::text(one),
-                    // Alternative names come in a list by design, and the first is the main one.
-                    [first, ..] if *field == CertField::Dns => Extracted::text(first),
-                    _ => Extracted::Unclear,
-                }
-            }
+            Source::Cert(field) => match &self.certificate {
+                Some(certificate) if !certificate.field(*field).is_empty() => certificate
+                    .main_value(*field)
+                    .map_or(Extracted::Unclear, Extracted::text),
+                _ => Extracted::Absent,
+            },
             _ => Extracted::Absent,
         }
     }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
+use http::HeaderName;
 use rustls::DistinguishedName;
 
 use super::key_set::KeySet;
@@ -73,6 +74,9 @@ pub struct Facts {
     pub stores: Vec<String>,
     /// The issuers of the client certificates that it takes, which a TLS handshake names.
     pub client_cas: Vec<DistinguishedName>,
+    /// Headers that it believes from trusted proxies alone, each with the key that names it.
+    /// No backend gets them.
+    pub proxy_headers: Vec<(KeyPath, HeaderName)>,
     /// Published keys, without which the gateway is not ready.
     pub key_set: Option<Arc<KeySet>>,
     /// The remote services that it asks about credentials.

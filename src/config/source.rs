@@ -38,14 +38,16 @@ pub enum CertField {
     Ou,
     Dns,
     Uri,
+    Email,
 }
 
-const CERT_FIELDS: [(&str, CertField); 5] = [
+const CERT_FIELDS: [(&str, CertField); 6] = [
     ("cn", CertField::Cn),
     ("o", CertField::O),
     ("ou", CertField::Ou),
     ("dns", CertField::Dns),
     ("uri", CertField::Uri),
+    ("email", CertField::Email),
 ];
 
 /// A claim's literal name, dots and all, or a JSON pointer (RFC 6901) if it starts with `/`.

@@ -222,7 +222,7 @@ impl Exchange<'_> {
             || self.withholds_header(name))
     }
 
-    /// A claim that is a list becomes its members, separated by spaces.
+    /// A claim or a certificate field that is a list becomes its members, separated by spaces.
     pub(super) fn header_text(&self, source: &Source) -> Option<String> {
         match (self.read(source), source, self.caller.principal()) {
             (Extracted::One(value), ..) => Some(encode_value(&value, false).into()),
@@ -233,6 +233,13 @@ impl Exchange<'_> {
                     }
                     other => Some(encode_value(&other.to_string(), false).into()),
                 }
+            }
+            (Extracted::Unclear, Source::Cert(field), _) => {
+                let mut identities = self.caller.identities();
+                let certificate = identities.find_map(|identity| identity.certificate.as_ref())?;
+                Some(encode_list(
+                    certificate.field(*field).iter().map(String::as_str),
+                ))
             }
             _ => None,
         }

@@ -94,6 +94,13 @@ impl Gateway {
         let authenticators = sections(loader, "auth", &config.auth, |loader, at, name, auth| {
             Authenticator::compile(loader, at, name, auth, &stores, &config.listener)
         })?;
+        for (at, _) in authenticators
+            .values()
+            .flat_map(|auth| &auth.facts.proxy_headers)
+        {
+            let message = "only a trusted proxy may send this header; add `server.trusted_proxies`";
+            loader.ensure(!config.server.trusted_proxies.is_empty(), at, message)?;
+        }
         let client_cas: Vec<_> = authenticators
             .values()
             .flat_map(|auth| auth.facts.client_cas.clone())
@@ -209,6 +216,9 @@ impl Gateway {
             if let Some(mapped) = &route.policy.keys.forward_headers {
                 names.extend(mapped.keys().map(|name| &name.0));
             }
+        }
+        for auth in self.authenticators.values() {
+            names.extend(auth.facts.proxy_headers.iter().map(|(_, name)| name));
         }
 
         let is_punctuation = |c: char| !c.is_ascii_alphanumeric();

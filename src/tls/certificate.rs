@@ -1,14 +1,15 @@
-//! X.509 certificates as the gateway reads them (RFC 5280).
+//! A client's certificates as the rest of the gateway sees them.
 
 use rustls::pki_types::CertificateDer;
-use x509_parser::prelude::{AttributeTypeAndValue, FromDer, GeneralName, X509Certificate};
 
+use super::x509::{AttributeType, GeneralName, ParsedCertificate};
 use crate::base::sha256;
 use crate::config::CertField;
 
-/// What a client presented at the handshake. It has proved that it holds the key, and no more.
+/// What a client presented. The handshake may not have proved its key (see `tls::proof`), so only
+/// a `TrustStore` can look inside.
 pub struct ClientChain {
-    pub certificates: Vec<CertificateDer<'static>>,
+    pub(super) certificates: Vec<CertificateDer<'static>>,
     /// Stands for the whole chain, in caches.
     pub digest: [u8; 32],
 }
@@ -26,52 +27,81 @@ impl ClientChain {
 /// A certificate, with the fields that a `cert:` source can read.
 pub struct Certificate {
     pub der: Vec<u8>,
-    /// In the order of `CertField`.
-    fields: [Vec<String>; 5],
+    common_names: Vec<String>,
+    organizations: Vec<String>,
+    units: Vec<String>,
+    dns_names: Vec<String>,
+    uris: Vec<String>,
+    emails: Vec<String>,
 }
 
 impl Certificate {
-    /// A certificate that exists only as its fields, in the order of `CertField`.
-    pub fn of_fields(fields: [Vec<String>; 5]) -> Self {
+    /// A certificate that exists only as its fields, which `values` gives by their names.
+    pub fn of_fields(values: impl Fn(&str) -> Vec<String>) -> Self {
         Self {
             der: Vec::new(),
-            fields,
+            common_names: values("cn"),
+            organizations: values("o"),
+            units: values("ou"),
+            dns_names: values("dns"),
+            uris: values("uri"),
+            emails: values("email"),
         }
     }
 
+    /// Every value of a field, in the certificate's order.
     pub fn field(&self, field: CertField) -> &[String] {
-        &self.fields[field as usize]
+        match field {
+            CertField::Cn => &self.common_names,
+            CertField::O => &self.organizations,
+            CertField::Ou => &self.units,
+            CertField::Dns => &self.dns_names,
+            CertField::Uri => &self.uris,
+            CertField::Email => &self.emails,
+        }
     }
 
-    pub fn parse(der: &[u8]) -> Option<Self> {
-        fn texts<'a>(values: impl Iterator<Item = &'a AttributeTypeAndValue<'a>>) -> Vec<String> {
-            values
-                .map(|value| value.as_str().unwrap_or_default().into())
-                .collect()
+    /// The one value that stands for a field, if there is such a one.
+    pub fn main_value(&self, field: CertField) -> Option<&str> {
+        match (field, self.field(field)) {
+            (_, [only]) => Some(only),
+            // A subject goes from the general to the specific, as in `CN=Users, CN=ann`.
+            (CertField::Cn, [.., last]) => Some(last),
+            // Alternative names come in a list by design, and the first is the main one.
+            (CertField::Dns, [first, ..]) => Some(first),
+            _ => None,
         }
-        let (_, certificate) = X509Certificate::from_der(der).ok()?;
-        let (subject, mut dns, mut uri) = (certificate.subject(), Vec::new(), Vec::new());
-        for name in certificate
-            .subject_alternative_name()
-            .ok()?
-            .iter()
-            .flat_map(|names| &names.value.general_names)
-        {
-            match name {
-                GeneralName::DNSName(name) => dns.push((*name).into()),
-                GeneralName::URI(name) => uri.push((*name).into()),
-                _ => {}
-            }
+    }
+}
+
+impl From<ParsedCertificate> for Certificate {
+    fn from(parsed: ParsedCertificate) -> Self {
+        let (mut dns_names, mut uris, mut emails) = (Vec::new(), Vec::new(), Vec::new());
+        for name in parsed.extensions.alternative_names {
+            let (list, bytes) = match name {
+                GeneralName::Dns(bytes) => (&mut dns_names, bytes),
+                GeneralName::Uri(bytes) => (&mut uris, bytes),
+                GeneralName::Email(bytes) => (&mut emails, bytes),
+                _ => continue,
+            };
+            // One that is not text keeps its place, so that another is not taken for the only one.
+            list.push(String::from_utf8(bytes).unwrap_or_default());
         }
-        Some(Self {
-            der: der.into(),
-            fields: [
-                texts(subject.iter_common_name()),
-                texts(subject.iter_organization()),
-                texts(subject.iter_organizational_unit()),
-                dns,
-                uri,
-            ],
-        })
+
+        let in_subject = |kind| parsed.subject.values(kind).map(String::from).collect();
+        // RFC 5280 §4.1.2.6: older certificates have the address in the subject alone.
+        if emails.is_empty() {
+            emails = in_subject(AttributeType::Email);
+        }
+
+        Self {
+            common_names: in_subject(AttributeType::CommonName),
+            organizations: in_subject(AttributeType::Organization),
+            units: in_subject(AttributeType::OrganizationalUnit),
+            dns_names,
+            uris,
+            emails,
+            der: parsed.der,
+        }
     }
 }

@@ -3,13 +3,19 @@
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
-use rustls::pki_types::CertificateDer;
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, RootCertStore};
 
 use super::keys::{key_pair, provider};
+use super::server_verifier::ServerVerifier;
 use crate::config::server::KeyPair;
 use crate::config::{ConfigError, KeyPath, Loader};
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    Arc::new(roots)
+});
 
 /// Verifies servers against `ca`, or else the system's roots.
 pub fn client_config(
@@ -18,45 +24,28 @@ pub fn client_config(
     ca: Option<&Path>,
     identity: Option<&KeyPair>,
 ) -> Result<ClientConfig, ConfigError> {
-    static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        Arc::new(roots)
-    });
-    let roots = match ca {
-        Some(ca) => Arc::new(
-            loader
-                .certificates(&at.key("ca"), ca)
-                .and_then(|cas| roots(loader, &at.key("ca"), cas))?,
-        ),
-        None => SYSTEM.clone(),
-    };
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
-        .map_err(ConfigError::new)?
-        .with_root_certificates(roots);
-    Ok(
-        match identity
-            .map(|pair| key_pair(loader, &at.key("client_certificate"), pair))
-            .transpose()?
-            .flatten()
-        {
-            Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(pair))),
-            None => builder.with_no_client_auth(),
-        },
-    )
-}
+        .map_err(ConfigError::new)?;
 
-pub fn roots(
-    loader: &Loader,
-    at: &KeyPath,
-    cas: Vec<CertificateDer<'static>>,
-) -> Result<RootCertStore, ConfigError> {
-    let mut roots = RootCertStore::empty();
-    for certificate in cas {
-        roots
-            .add(certificate)
-            .map_err(|error| loader.error(at, format!("this is not a usable CA: {error}")))?;
-    }
-    Ok(roots)
+    let builder = match ca {
+        Some(file) => {
+            let at = at.key("ca");
+            let verifier = ServerVerifier::new(loader.certificates(&at, file)?)
+                .map_err(|error| loader.error(&at, format!("this is not a usable CA: {error}")))?;
+            builder
+                .dangerous()
+                .with_custom_certificate_verifier(Arc::new(verifier))
+        }
+        None => builder.with_root_certificates(SYSTEM_ROOTS.clone()),
+    };
+
+    let pair = match identity {
+        Some(pair) => key_pair(loader, &at.key("client_certificate"), pair)?,
+        None => None,
+    };
+    Ok(match pair {
+        Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(pair))),
+        None => builder.with_no_client_auth(),
+    })
 }

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use rustls::crypto::{self, aws_lc_rs};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
+use x509_parser::prelude::{FromDer, X509Certificate};
 
 use crate::config::server::KeyPair;
 use crate::config::{ConfigError, KeyPath, Loader, pem};
@@ -25,7 +27,8 @@ pub fn key_pair(
     else {
         return Ok(None);
     };
-    match CertifiedKey::from_der(chain, key, &provider()) {
+
+    match certify(chain, key) {
         Ok(pair) => Ok(Some(pair)),
         Err(rustls::Error::InconsistentKeys(_)) => {
             let message = format!(
@@ -40,4 +43,24 @@ pub fn key_pair(
             format!("this certificate and key cannot be used: {error}"),
         )),
     }
+}
+
+/// As `CertifiedKey::from_der`, which cannot read a version 1 certificate.
+fn certify(
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+) -> Result<CertifiedKey, rustls::Error> {
+    let key = provider().key_provider.load_private_key(key)?;
+    let leaf = chain
+        .first()
+        .ok_or(rustls::Error::NoCertificatesPresented)?;
+    let (_, leaf) =
+        X509Certificate::from_der(leaf).map_err(|_| rustls::CertificateError::BadEncoding)?;
+
+    if let Some(public) = key.public_key()
+        && public.as_ref() != leaf.public_key().raw
+    {
+        return Err(rustls::InconsistentKeys::KeyMismatch.into());
+    }
+    Ok(CertifiedKey::new(chain, key))
 }

@@ -4,8 +4,16 @@ mod acceptor;
 mod certificate;
 mod client;
 mod keys;
+mod p521;
+mod path;
+mod proof;
+mod resolver;
+mod server_verifier;
+mod x509;
 
 pub use acceptor::{Acceptor, acceptors};
 pub use certificate::{Certificate, ClientChain};
-pub use client::{client_config, roots};
+pub use client::client_config;
 pub use keys::provider;
+pub use path::{Crl, PathError, Problem, Revocations, TrustStore};
+pub use x509::ParsedCertificate;

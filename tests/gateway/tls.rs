@@ -188,3 +188,120 @@ fn a_cut_response_is_an_error_even_for_an_http_1_0_client() {
         "a failure in receiving"
     );
 }
+
+#[test]
+fn a_client_gets_what_nginx_gives_it_with_the_same_certificates() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let name = "-addext subjectAltName=DNS:api.test";
+    self_signed(&site, "ecdsa", name);
+    self_signed(&site, "rsa", &format!("-newkey rsa:2048 {name}"));
+    let gateway = site.start(
+        &backend.url,
+        &format!(
+            r#"
+            [[listener]]
+            address = "127.0.0.1:0"
+            certificates = [
+                {{ cert = "ecdsa.pem", key = "ecdsa.key" }},
+                {{ cert = "rsa.pem", key = "rsa.key" }},
+            ]
+            {OPEN}
+            "#
+        ),
+    );
+    let nginx = Nginx::start(
+        &site,
+        "ssl",
+        r#"
+        ssl_protocols TLSv1.2 TLSv1.3;
+        ssl_certificate ecdsa.pem;
+        ssl_certificate_key ecdsa.key;
+        ssl_certificate rsa.pem;
+        ssl_certificate_key rsa.key;
+        return 200;
+        "#,
+    );
+    let served = |client: &str| {
+        let arguments: Vec<_> = client.split(' ').collect();
+        [&nginx.address, &gateway.addresses[0]]
+            .map(|address| s_client(&site, address, &arguments).contains("HTTP/1.1 200"))
+    };
+
+    for client in [
+        "-noservername",
+        "-servername 127.0.0.1",
+        "-servername unknown.test",
+        "-servername under_score.test.",
+        "-noservername -sigalgs rsa_pss_rsae_sha256",
+        "-servername unknown.test -sigalgs rsa_pss_rsae_sha256",
+        "-servername api.test -sigalgs rsa_pss_rsae_sha256",
+        "-servername api.test -sigalgs ECDSA+SHA256",
+        "-tls1_2 -sigalgs RSA+SHA256",
+        "-tls1_2 -cipher ECDHE-RSA-AES128-GCM-SHA256",
+        "-tls1_2 -cipher ECDHE-RSA-CHACHA20-POLY1305",
+        "-tls1_2 -cipher ECDHE-ECDSA-AES256-GCM-SHA384",
+        "-tls1_2 -groups X25519",
+        "-tls1_2 -groups P-384",
+        "-tls1_2 -groups P-521",
+        "-tls1_3 -groups P-521",
+        "-tls1_3 -groups X448:P-256",
+        "-alpn http/1.0",
+        "-alpn http/0.9",
+        "-alpn spdy/3.1,http/1.1",
+    ] {
+        assert_eq!(served(client), [true, true], "{client}");
+    }
+    assert_eq!(served("-alpn spdy/3.1,h2-14"), [false, false]);
+
+    // What rustls cannot do, as docs/certificates.md lists it.
+    for client in [
+        "-tls1_2 -cipher ECDHE-RSA-AES128-SHA256",
+        "-tls1_2 -cipher AES128-GCM-SHA256",
+        "-tls1_3 -groups X448",
+        "-tls1_3 -groups ffdhe2048",
+        "-servername api.test:443",
+    ] {
+        assert_eq!(served(client), [true, false], "{client}");
+    }
+}
+
+#[test]
+fn a_backends_own_certificate_serves_as_its_ca_for_its_own_names() {
+    let site = Site::new();
+    let named = "-addext subjectAltName=DNS:api.test";
+    self_signed(&site, "named", named);
+    self_signed(&site, "api.test", "");
+    self_signed(&site, "leaf", "-addext basicConstraints=critical,CA:false");
+    let by_leaf = "-CA leaf.pem -CAkey leaf.key -addext basicConstraints=critical,CA:false";
+    self_signed(&site, "signed", &format!("{by_leaf} {named}"));
+    Ca::new(&site, "ca").issue(&site, "old", |params| {
+        params.not_after = rcgen::date_time_ymd(2020, 1, 1);
+    });
+
+    for (shown, ca, name, status) in [
+        ("named", "named", "api.test", 200),
+        ("named", "named", "named", 502),
+        ("api.test", "api.test", "api.test", 200),
+        ("api.test", "api.test", "other.test", 502),
+        ("named", "api.test", "api.test", 502),
+        ("signed", "leaf", "api.test", 502),
+        ("old", "old", "localhost", 502),
+    ] {
+        let server =
+            format!("ssl_certificate {shown}.pem; ssl_certificate_key {shown}.key; return 200;");
+        let backend = Nginx::start(&site, "ssl", &server);
+        let config = format!(
+            r#"
+            [upstream.api]
+            servers = "https://{}"
+            ca = "{ca}.pem"
+            server_name = "{name}"
+            {OPEN}
+            "#,
+            backend.address
+        );
+
+        let gateway = site.start(NOWHERE, &config);
+        assert_eq!(gateway.get("/", &[]).status, status, "{shown} {ca} {name}");
+    }
+}

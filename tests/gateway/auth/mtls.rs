@@ -1,3 +1,6 @@
+mod forwarded;
+mod unusual;
+
 use super::*;
 
 /// A site with the gateway's own certificate, and the CA of it, `ca.pem`.
@@ -142,7 +145,7 @@ fn a_crl_ends_a_certificate_or_its_intermediate_wherever_that_is_listed() {
 }
 
 #[test]
-fn a_ca_that_changed_its_key_revokes_by_name_and_never_revokes_itself() {
+fn a_ca_that_changed_its_key_revokes_by_name_and_is_revoked_only_by_its_own_list() {
     let (site, _) = site();
     let [old, new] = ["old", "new"].map(|file| Ca::named(&site, file, "Clients", None));
     for (ca, name, serial) in [(&old, "a", 100), (&old, "b", 7), (&new, "c", 8)] {
@@ -159,7 +162,7 @@ fn a_ca_that_changed_its_key_revokes_by_name_and_never_revokes_itself() {
 
     assert_eq!(
         ["a", "b", "c"].map(|name| reason(&gateway, name)),
-        ["revoked", "admitted", "admitted"]
+        ["revoked", "admitted", "revoked"]
     );
 }
 

@@ -1,9 +1,14 @@
+//! Certificates for tests, and OpenSSL's tools.
+
+use std::process::Command;
+
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd,
 };
 
 use super::Site;
 
+/// A CA with a P-256 key.
 pub struct Ca(CertifiedIssuer<'static, KeyPair>);
 
 impl Ca {
@@ -65,4 +70,50 @@ impl Ca {
         );
         site.write(&format!("{name}.key"), key.serialize_pem());
     }
+}
+
+/// Runs `openssl` in the site's folder. The arguments are separated by white space.
+#[track_caller]
+pub fn openssl(site: &Site, arguments: &str) {
+    let output = Command::new("openssl")
+        .args(arguments.split_whitespace())
+        .current_dir(site.path(""))
+        .output()
+        .unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "openssl {arguments}: {errors}");
+}
+
+/// Writes `NAME.pem` and `NAME.key` with `openssl req -x509`. `options` may choose another key.
+#[track_caller]
+pub fn self_signed(site: &Site, name: &str, options: &str) {
+    let key = if options.contains("-newkey") || options.contains("-key ") {
+        ""
+    } else {
+        "-newkey ec -pkeyopt ec_paramgen_curve:P-256"
+    };
+    let files = format!("-keyout {name}.key -out {name}.pem");
+    openssl(
+        site,
+        &format!("req -x509 -nodes -subj /CN={name} {files} {key} {options}"),
+    );
+}
+
+/// All that `openssl s_client` prints of one request to `address`.
+pub fn s_client(site: &Site, address: &str, arguments: &[&str]) -> String {
+    site.write(
+        "request",
+        "GET / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n",
+    );
+    let output = Command::new("timeout")
+        .args([
+            "30", "openssl", "s_client", "-ign_eof", "-nameopt", "RFC2253",
+        ])
+        .args(["-connect", address])
+        .args(arguments)
+        .current_dir(site.path(""))
+        .stdin(std::fs::File::open(site.path("request")).unwrap())
+        .output()
+        .unwrap();
+    String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into()
 }

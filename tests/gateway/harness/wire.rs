@@ -164,25 +164,5 @@ pub fn succeed(command: &mut Command) -> String {
 
 /// What `openssl s_client` prints for one request to the first listener, whether or not it succeeds.
 pub fn handshake(gateway: &Gateway, arguments: &[&str]) -> String {
-    gateway.site.write(
-        "request",
-        "GET / HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n",
-    );
-    let mut command = Command::new("timeout");
-    command.args([
-        "30",
-        "openssl",
-        "s_client",
-        "-ign_eof",
-        "-nameopt",
-        "RFC2253",
-        "-connect",
-        &gateway.addresses[0],
-    ]);
-    command.args(arguments).current_dir(gateway.site.path(""));
-    let output = command
-        .stdin(std::fs::File::open(gateway.site.path("request")).unwrap())
-        .output()
-        .unwrap();
-    String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into()
+    super::s_client(&gateway.site, &gateway.addresses[0], arguments)
 }

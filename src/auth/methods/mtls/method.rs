@@ -6,6 +6,7 @@ use futures_util::future::LocalBoxFuture;
 use serde_json::Value;
 
 use super::config::MtlsConfig;
+use super::trust;
 use super::verify::Mtls;
 use crate::auth::identity::Identity;
 use crate::auth::mapping::{Attributes, IdentityMapping, IdentitySources};
@@ -16,7 +17,7 @@ use crate::envelope::Refusal;
 use crate::request::{BodySource, RequestContext};
 
 impl MethodConfig for MtlsConfig {
-    const WARNINGS: &[&str] = &["no-client-cert", "stray-crl"];
+    const WARNINGS: &[&str] = &["no-client-cert", "stray-crl", "unusable-ca"];
 
     fn compile(&self, setup: &mut Setup) -> Result<Box<dyn AuthMethod>, ConfigError> {
         let identity = IdentitySources {
@@ -30,11 +31,15 @@ impl MethodConfig for MtlsConfig {
             ..IdentitySources::default()
         };
         let mapping = IdentityMapping::compile(setup, &self.common(), identity)?;
-        if !setup
+
+        let is_asked_for = setup
             .listeners
             .iter()
-            .any(|listener| listener.request_client_cert)
-        {
+            .any(|listener| listener.request_client_cert);
+        if let Some(forwarded) = &self.forwarded {
+            let header = (setup.at.key("forwarded"), forwarded.header.0.clone());
+            setup.facts.proxy_headers.push(header);
+        } else if !is_asked_for {
             let message = format!(
                 "no listener asks for the certificates that auth.{} needs",
                 setup.name
@@ -47,7 +52,8 @@ impl MethodConfig for MtlsConfig {
             );
         }
 
-        Ok(Box::new(Mtls::compile(setup, self, mapping)?))
+        let trust = trust::load(setup, self)?;
+        Ok(Box::new(Mtls::new(mapping, trust, self.forwarded.clone())))
     }
 
     fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes) {
@@ -55,6 +61,7 @@ impl MethodConfig for MtlsConfig {
             ca,
             intermediates,
             crl,
+            forwarded,
             principal,
             roles,
             tenant: _,
@@ -66,6 +73,8 @@ impl MethodConfig for MtlsConfig {
         changes.wider_unless("ca", &old.ca, ca, loaded.both_have("ca"));
         changes.must_stay("intermediates", &old.intermediates, intermediates);
         changes.wider_unless("crl", &old.crl, crl, is_subset(&old.crl, crl));
+        // Even its removal: a proxy's own certificate would then count.
+        changes.must_stay("forwarded", &old.forwarded, forwarded);
         changes.must_stay("principal", &old.principal, principal);
         changes.must_stay("roles", &old.roles, roles);
     }
@@ -90,8 +99,8 @@ impl AuthMethod for Mtls {
         _: &'a mut dyn BodySource,
     ) -> LocalBoxFuture<'a, Result<Outcome, Refusal>> {
         Box::pin(async move {
-            match &request.head.peer.chain {
-                Some(chain) => Ok(Outcome::Valid(self.verify(request, chain)?.into())),
+            match self.identify(request)? {
+                Some(identity) => Ok(Outcome::Valid(identity.into())),
                 None => Ok(Outcome::Absent),
             }
         })

@@ -1,8 +1,9 @@
 //! Client certificates.
 
 mod config;
-mod crl;
+mod forwarded;
 mod method;
+mod trust;
 mod verify;
 
 pub use config::MtlsConfig;

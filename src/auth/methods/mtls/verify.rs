@@ -1,217 +1,131 @@
 //! Client certificates, checked against the route's CAs on each request.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quick_cache::sync::Cache;
-use rustls::pki_types::{CertificateDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
-use rustls::server::danger::ClientCertVerifier;
-use rustls::{CertificateError, Error};
 use serde_json::Value;
-use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::config::MtlsConfig;
-use super::crl::Revoked;
+use super::config::ForwardedConfig;
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
-use crate::auth::setup::Setup;
-use crate::base::fingerprint;
-use crate::config::{ConfigError, members, pem};
+use crate::base::clock::Now;
+use crate::config::members;
 use crate::envelope::{Reason, Refusal};
 use crate::request::RequestContext;
-use crate::tls::{Certificate, ClientChain};
+use crate::tls::{Certificate, ClientChain, PathError, Problem, TrustStore};
 
 const MAX_CACHED: usize = 50_000;
 /// New CAs and CRLs come by a reload, which empties the cache. This bounds what else could change.
 const RECHECK: Duration = Duration::from_secs(60);
 
-fn subject(der: &[u8]) -> Option<Vec<u8>> {
-    Some(
-        X509Certificate::from_der(der)
-            .ok()?
-            .1
-            .subject()
-            .as_raw()
-            .into(),
-    )
-}
-
-fn issuer(der: &[u8]) -> Option<Vec<u8>> {
-    Some(
-        X509Certificate::from_der(der)
-            .ok()?
-            .1
-            .issuer()
-            .as_raw()
-            .into(),
-    )
-}
-
+/// One `type = "mtls"` authenticator.
 pub struct Mtls {
     mapping: IdentityMapping,
-    revoked: Revoked,
-    /// `None` if every CA is revoked, or offline when their files are not there.
-    verifier: Option<Arc<dyn ClientCertVerifier>>,
-    intermediates: Vec<CertificateDer<'static>>,
-    cache: Cache<[u8; 32], (Arc<Identity>, Duration)>,
+    trust: TrustStore,
+    forwarded: Option<ForwardedConfig>,
+    /// By the digest of the chain.
+    cache: Cache<[u8; 32], Cached>,
+}
+
+#[derive(Clone)]
+struct Cached {
+    identity: Arc<Identity>,
+    /// On the monotonic clock.
+    until: Duration,
 }
 
 impl Mtls {
-    pub fn compile(
-        setup: &mut Setup,
-        config: &MtlsConfig,
+    pub fn new(
         mapping: IdentityMapping,
-    ) -> Result<Self, ConfigError> {
-        let revoked = Revoked::compile(setup, &config.crl)?;
-        let (loader, at) = (&mut *setup.loader, setup.at);
-        loader.ensure(
-            !config.ca.is_empty(),
-            &at.key("ca"),
-            "`ca` must name the file of the CA that issues client certificates",
-        )?;
-        let mut read = |key, files: &[PathBuf]| {
-            files
-                .iter()
-                .map(|file| loader.certificates(&at.key(key), file))
-                .collect::<Result<Vec<_>, _>>()
-        };
-        let (mut cas, mut intermediates) = (
-            read("ca", &config.ca)?.concat(),
-            read("intermediates", &config.intermediates)?.concat(),
-        );
-        let subjects: Vec<_> = cas
-            .iter()
-            .chain(&intermediates)
-            .filter_map(|der| subject(der))
-            .collect();
-        let strays = revoked
-            .issuers
-            .iter()
-            .filter(|(issuer, _)| !subjects.contains(issuer));
-        for (_, issuer) in strays {
-            let message = format!(
-                "auth.{} has a CRL of {issuer}, which is none of its CAs",
-                setup.name
-            );
-            setup.warn(
-                "stray-crl",
-                at.key("crl"),
-                message,
-                "use your CA's CRL, or list this issuer in `intermediates`",
-            );
-        }
-
-        // An intermediate that was put in `ca` is trusted outright only until it, or one above it, is revoked.
-        let mut ended: Vec<CertificateDer> = Vec::new();
-        while let Some(index) = cas.iter().position(|der| {
-            let above = issuer(der);
-            above != subject(der)
-                && (revoked.holds(der) || ended.iter().any(|other| subject(other) == above))
-        }) {
-            ended.push(cas.remove(index));
-        }
-        intermediates.extend(ended);
-        let roots = crate::tls::roots(setup.loader, &at.key("ca"), cas)?;
-        for root in &roots.roots {
-            setup.trusts("ca", fingerprint(&root.subject_public_key_info));
-        }
-        let build = || {
-            WebPkiClientVerifier::builder_with_provider(
-                roots.clone().into(),
-                crate::tls::provider(),
-            )
-            .build()
-        };
-        let verifier = (!roots.is_empty())
-            .then(build)
-            .transpose()
-            .map_err(|error| setup.loader.error(&at.key("ca"), error))?;
-        setup.facts.client_cas = subjects.into_iter().map(Into::into).collect();
-        Ok(Self {
+        trust: TrustStore,
+        forwarded: Option<ForwardedConfig>,
+    ) -> Self {
+        Self {
             mapping,
-            verifier,
-            intermediates,
-            revoked,
+            trust,
+            forwarded,
             cache: Cache::new(MAX_CACHED),
-        })
+        }
     }
 
-    pub fn verify(
-        &self,
-        request: &RequestContext,
-        chain: &ClientChain,
-    ) -> Result<Arc<Identity>, Refusal> {
-        let now = request.now;
-        if let Some((identity, _)) = self.cache.get(&chain.digest).filter(|(identity, until)| {
-            now.monotonic < *until && identity.ensure_current(now).is_ok()
-        }) {
-            return Ok(identity);
+    /// Whom the request's certificate names, if it has one.
+    pub fn identify(&self, request: &RequestContext) -> Result<Option<Arc<Identity>>, Refusal> {
+        let from_header;
+        let chain = match &self.forwarded {
+            // The proxy's own certificate must not stand in for a client that showed none.
+            Some(forwarded) if request.client.via_proxy => {
+                from_header = forwarded.read(request.head.headers).map_err(|error| {
+                    let header = &forwarded.header.0;
+                    Reason::MalformedCredential.because(format!("{header} is refused: {error}"))
+                })?;
+                &from_header
+            }
+            _ => &request.head.peer.chain,
+        };
+
+        match chain {
+            Some(chain) => self.verify(chain, request.now).map(Some),
+            None => Ok(None),
         }
-        let verifier = self.verifier.as_ref().ok_or_else(|| {
-            Reason::KeysUnavailable
-                .because("the CA is revoked, or is not at hand and needs a stand-in identity")
-        })?;
-        let malformed = || Reason::MalformedCredential.because("the certificate cannot be read");
-        let (leaf, sent) = chain.certificates.split_first().ok_or_else(malformed)?;
-        Reason::Revoked.unless(!self.revoked.holds(leaf), "the certificate is revoked")?;
-        let (ended, intermediates): (Vec<_>, Vec<_>) = sent
-            .iter()
-            .chain(&self.intermediates)
-            .cloned()
-            .partition(|der| self.revoked.holds(der));
-        let through_ended =
-            |der: &CertificateDer| ended.iter().any(|other| subject(other) == issuer(der));
-        verifier
-            .verify_client_cert(leaf, &intermediates, UnixTime::since_unix_epoch(now.unix))
-            .map_err(|error| {
-                use CertificateError::{
-                    Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer,
-                };
-                let reason = match &error {
-                    Error::InvalidCertificate(Expired | ExpiredContext { .. }) => Reason::Expired,
-                    Error::InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => {
-                        Reason::NotYetValid
-                    }
-                    Error::InvalidCertificate(UnknownIssuer)
-                        if intermediates.iter().chain([leaf]).any(through_ended) =>
-                    {
-                        return Reason::Revoked.because(
-                            "the certificate has no chain without a revoked intermediate",
-                        );
-                    }
-                    _ => Reason::UntrustedCertificate,
-                };
-                reason.because(error.to_string())
-            })?;
-        let expires = [leaf]
-            .into_iter()
-            .chain(&intermediates)
-            .filter_map(|der| Some(pem::not_after(der)? + 1.0))
-            .filter(|time| *time > now.seconds())
-            .reduce(f64::min);
+    }
+
+    fn verify(&self, chain: &ClientChain, now: Now) -> Result<Arc<Identity>, Refusal> {
+        if let Some(cached) = self.cache.get(&chain.digest)
+            && now.monotonic < cached.until
+            && cached.identity.ensure_current(now).is_ok()
+        {
+            return Ok(cached.identity);
+        }
+
+        let verified = self
+            .trust
+            .verify(chain, now.unix.as_secs().cast_signed())
+            .map_err(|error| self.refusal(&error))?;
         let identity = self.mapping.complete(Identity {
-            certificate: Some(Certificate::parse(leaf).ok_or_else(malformed)?.into()),
-            expires,
+            certificate: Some(Box::new(verified.leaf.into())),
+            expires: Some(verified.expires as f64),
             ..self.mapping.blank()
         })?;
-        self.cache
-            .insert(chain.digest, (identity.clone(), now.monotonic + RECHECK));
+
+        let cached = Cached {
+            identity: identity.clone(),
+            until: now.monotonic + RECHECK,
+        };
+        self.cache.insert(chain.digest, cached);
         Ok(identity)
     }
 
+    fn refusal(&self, error: &PathError) -> Refusal {
+        if self.trust.is_empty() && !matches!(error, PathError::Unreadable(_)) {
+            return Reason::KeysUnavailable
+                .because("the CA cannot be read, or is not at hand and needs a stand-in identity");
+        }
+        reason_for(error).because(error.to_string())
+    }
+
+    /// Whom a good certificate with these fields would name.
     pub fn identify_fields(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
-        let fields = ["cn", "o", "ou", "dns", "uri"].map(|name| {
-            members(&claims[name])
-                .iter()
-                .filter_map(Value::as_str)
-                .map(String::from)
-                .collect()
+        let certificate = Certificate::of_fields(|name| {
+            let texts = members(&claims[name]).iter().filter_map(Value::as_str);
+            texts.map(String::from).collect()
         });
         self.mapping.complete(Identity {
-            certificate: Some(Certificate::of_fields(fields).into()),
+            certificate: Some(Box::new(certificate)),
             ..self.mapping.blank()
         })
+    }
+}
+
+fn reason_for(error: &PathError) -> Reason {
+    match error {
+        PathError::Unreadable(_) => Reason::MalformedCredential,
+        PathError::TooLong(_) | PathError::TooManySignatures(_) => Reason::UntrustedCertificate,
+        PathError::Refused { problem, .. } => match problem {
+            Problem::Expired(_) => Reason::Expired,
+            Problem::NotYetValid(_) => Reason::NotYetValid,
+            Problem::Revoked => Reason::Revoked,
+            _ => Reason::UntrustedCertificate,
+        },
     }
 }
