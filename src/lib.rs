@@ -6,6 +6,7 @@
 
 mod auth;
 mod base;
+mod capacity;
 mod cli;
 mod config;
 mod envelope;

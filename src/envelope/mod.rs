@@ -13,6 +13,8 @@ use std::time::Duration;
 use http::StatusCode;
 use serde_json::Value;
 
+use crate::capacity::Overloaded;
+
 pub use backend::{MAX_ERROR_BODY, describes_body, lift};
 pub use format::{Context, escape_markup, grpc_status, render};
 pub use overrides::ErrorOverrides;
@@ -70,6 +72,13 @@ impl Refusal {
     pub fn retry_after(mut self, wait: Duration) -> Self {
         self.0.retry_after = Some(wait);
         self
+    }
+}
+
+impl From<Overloaded> for Refusal {
+    fn from(cap: Overloaded) -> Self {
+        let refusal = Reason::Overloaded.because(cap.to_string());
+        refusal.retry_after(Duration::from_secs(1))
     }
 }
 

@@ -8,9 +8,10 @@ use futures_util::future::LocalBoxFuture;
 use http::{HeaderMap, StatusCode};
 
 use super::responder::Responder;
+use crate::capacity::BufferPermit;
 use crate::config::server::Server;
 use crate::envelope::{Reason, Refusal};
-use crate::request::{BodySource, BufferPermit};
+use crate::request::BodySource;
 use crate::transport::{BodyReader, Chunk, TransportError};
 
 /// The longest unwanted body, and the longest wait for it, that keeping a connection is worth.

@@ -1,7 +1,6 @@
 //! A request's body, where a check reads it. What passes is forwarded byte for byte.
 
 use std::cell::OnceCell;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
@@ -37,30 +36,6 @@ impl Refusal {
             "The request body is larger than {}",
             crate::config::Size(limit)
         ))
-    }
-}
-
-/// One request's part of `server.max_buffered`, given back when dropped.
-#[derive(Default)]
-pub struct BufferPermit(usize);
-
-static BUFFERED: AtomicUsize = AtomicUsize::new(0);
-
-impl BufferPermit {
-    pub fn grow(&mut self, bytes: usize, cap: usize) -> Result<(), Refusal> {
-        self.0 += bytes;
-        Reason::Overloaded.unless(
-            BUFFERED.fetch_add(bytes, Relaxed) + bytes <= cap,
-            "server.max_buffered is used up",
-        )
-    }
-}
-
-impl Drop for BufferPermit {
-    fn drop(&mut self) {
-        if self.0 > 0 {
-            BUFFERED.fetch_sub(self.0, Relaxed);
-        }
     }
 }
 

@@ -18,7 +18,7 @@ pub mod pattern;
 mod reply;
 mod strict_json;
 
-pub use body::{BodySource, BufferPermit};
+pub use body::BodySource;
 pub use client::Peer;
 pub use context::{DEFAULT_MAX_BODY, RequestContext};
 pub use dry_run::{DryRun, MockIdentity, StepResult};
