@@ -314,18 +314,16 @@ fn a_store_may_need_tls_and_a_password() {
     let (site, port) = (Site::new(), free_port());
     Ca::new(&site, "ca").issue(&site, "redis", |_| {});
     let [ca, cert, key] = ["ca.pem", "redis.pem", "redis.key"].map(|name| site.path(name));
-    let _redis = Redis::start_on(
-        free_port(),
-        &format!(
-            r#"
+    // The Valkey that `scripts/setup` installs is built without TLS.
+    let _redis = Flavour::Redis.start(&format!(
+        r#"
             requirepass hunter2
             tls-port {port}
             tls-cert-file {cert:?}
             tls-key-file {key:?}
             tls-auth-clients no
             "#
-        ),
-    );
+    ));
     let store = format!(
         r#"
         url = "rediss://127.0.0.1:{port}"
