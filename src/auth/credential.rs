@@ -23,7 +23,8 @@ pub fn token_sources(
     setup.loader.ensure(
         token.iter().all(Source::is_sent),
         &setup.at.key("token"),
-        "a credential comes from the request: bearer, or a header, cookie, query, path or body",
+        "a credential comes from the request: bearer, basic, or a scheme, subprotocol, header, \
+         cookie, query, path or body",
     )?;
     Ok(if token.is_empty() {
         vec![default]

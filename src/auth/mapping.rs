@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::identity::Identity;
 use super::setup::Setup;
 use crate::config::auth::{CommonKeys, EmptyScopes, TenantConfig};
-use crate::config::{ConfigError, ShortOrTable, Source};
+use crate::config::{ConfigError, KeyPath, ShortOrTable, Source};
 use crate::envelope::{Reason, Refusal};
 use crate::observe::METRICS;
 
@@ -241,6 +241,25 @@ fn is_empty_list(source: &Source, claims: &Value) -> bool {
         .is_some_and(Vec::is_empty)
 }
 
+/// A regular expression for a whole value, whose first group is `part`.
+pub fn whole_value_pattern(
+    setup: &Setup,
+    at: &KeyPath,
+    text: &str,
+    part: &str,
+) -> Result<Regex, ConfigError> {
+    // Alone first, so that a stray parenthesis cannot break out of the anchors.
+    let anchored = Regex::new(text)
+        .and_then(|_| Regex::new(&format!("^(?:{text})$")))
+        .map_err(|error| setup.loader.error(at, error))?;
+    setup.loader.ensure(
+        anchored.captures_len() > 1,
+        at,
+        format!("the pattern needs a group, in parentheses, for {part}"),
+    )?;
+    Ok(anchored)
+}
+
 /// The `tenant` key: a source's value, through a pattern and then a table where those are given.
 struct TenantMapping {
     from: Source,
@@ -261,20 +280,11 @@ impl TenantMapping {
             ShortOrTable::Table(rule) => rule,
         };
 
-        let mut pattern = None;
-        if let Some(text) = &rule.pattern {
-            let at = setup.at.key("tenant");
-            // Alone first, so that a stray parenthesis cannot break out of the anchors.
-            let anchored = Regex::new(text)
-                .and_then(|_| Regex::new(&format!("^(?:{text})$")))
-                .map_err(|error| setup.loader.error(&at, error))?;
-            setup.loader.ensure(
-                anchored.captures_len() > 1,
-                &at,
-                "the pattern needs a group, in parentheses, for the tenant",
-            )?;
-            pattern = Some(anchored);
-        }
+        let at = setup.at.key("tenant");
+        let pattern = match &rule.pattern {
+            Some(text) => Some(whole_value_pattern(setup, &at, text, "the tenant")?),
+            None => None,
+        };
         Ok(Self {
             from: rule.from.clone(),
             pattern,

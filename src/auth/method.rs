@@ -33,11 +33,23 @@ pub trait AuthMethod: Send + Sync {
     /// Where a request carries the credential. Look-alikes of these are kept from the backend.
     fn sources(&self) -> &[Source];
 
+    /// What else of the request the method compares with the credential. Look-alikes of these are
+    /// kept from the backend too.
+    fn compared_sources(&self) -> &[Source] {
+        &[]
+    }
+
     /// Whether the backend gets the credential too, unless a route says otherwise.
     fn forwards_credentials(&self) -> bool;
 
-    /// The scheme that a 401 names in `WWW-Authenticate` (RFC 9110 §11.6.1).
+    /// The scheme that a 401 names in `WWW-Authenticate` (RFC 9110 §11.6.1). A source that has a
+    /// scheme of its own, such as `basic`, is offered by that one instead.
     fn challenge(&self) -> &'static str;
+
+    /// The realm of a Basic challenge, if it is not the authenticator's name.
+    fn realm(&self) -> Option<&str> {
+        None
+    }
 
     /// Finds the credential and verifies it. A credential that is there and is not good is an `Err`.
     fn authenticate<'a>(

@@ -3,6 +3,9 @@
 //! Once a hash's secret is known, by its SHA-256, both it and every wrong one are told by a
 //! comparison. Until then each hash takes one turn at a time, so a flood at one hash delays another
 //! by one turn.
+//!
+//! That shortcut suits random keys. It would let a password be guessed for free, so passwords use
+//! [`thread`] and [`SlowHash::verify`] directly.
 
 use std::convert::Infallible;
 use std::ops::RangeInclusive;
@@ -13,14 +16,15 @@ use std::time::Duration;
 use argon2::{Argon2, PasswordVerifier};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use quick_cache::sync::Cache;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 
 use crate::base::sha256;
 use crate::envelope::{Reason, Refusal};
 use crate::outbound::HeapSize;
 
 const MAX_KNOWN: usize = 200_000;
-const TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a secret may wait to be checked.
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ARGON2_KIB: u32 = 1 << 20;
 /// Each step doubles the work, and the last takes seconds.
 const BCRYPT_COSTS: RangeInclusive<u32> = 4..=16;
@@ -33,6 +37,11 @@ static THREADS: LazyLock<Semaphore> = LazyLock::new(|| {
     let cpus = std::thread::available_parallelism().map_or(1, usize::from);
     Semaphore::new(cpus.div_ceil(2))
 });
+
+/// Waits for one of the threads that all slow hashes share.
+pub async fn thread() -> Option<SemaphorePermit<'static>> {
+    THREADS.acquire().await.ok()
+}
 
 /// A password hash whose form and cost have been checked.
 #[derive(Clone)]
@@ -102,6 +111,20 @@ fn check_bcrypt(text: &str) -> Result<Algorithm, SlowHashError> {
 }
 
 impl SlowHash {
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// The settings that decide the work. Two hashes of one cost take the same time.
+    pub fn cost(&self) -> &str {
+        let cost = match self.algorithm {
+            // All before the salt and the digest.
+            Algorithm::Argon2 => self.text.rsplitn(3, '$').nth(2),
+            Algorithm::Bcrypt => self.text.split('$').nth(2),
+        };
+        cost.unwrap_or_default()
+    }
+
     /// Whether this is the hash of `secret`. It refuses with 503 if too many are waiting.
     pub async fn matches(&self, secret: &str) -> Result<bool, Refusal> {
         // bcrypt repeats a secret, with a NUL after it, to fill its 72 bytes. So it cannot tell a
@@ -133,7 +156,7 @@ impl SlowHash {
         }
 
         // The permits move into the job, which goes on even if the client leaves.
-        let permits = (turn, THREADS.acquire().await.ok()?);
+        let permits = (turn, thread().await?);
         let (hash, secret) = (self.clone(), secret.as_bytes().to_vec());
         let job = tokio::task::spawn_blocking(move || {
             let is_right = hash.verify(&secret);
@@ -146,7 +169,8 @@ impl SlowHash {
         job.await.ok()
     }
 
-    fn verify(&self, secret: &[u8]) -> bool {
+    /// Computes the hash on this thread, and remembers nothing.
+    pub fn verify(&self, secret: &[u8]) -> bool {
         let text = &*self.text;
         match self.algorithm {
             Algorithm::Argon2 => Argon2::default().verify_password(secret, text).is_ok(),

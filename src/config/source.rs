@@ -17,6 +17,13 @@ pub enum Source {
     Principal,
     Tenant,
     Bearer,
+    /// The password of `Authorization: Basic`.
+    Basic,
+    BasicUser,
+    /// What follows this scheme in `Authorization`.
+    Scheme(String),
+    /// The rest of the `Sec-WebSocket-Protocol` entry that starts with this.
+    Subprotocol(String),
     Header(HeaderName),
     Cookie(String),
     Query(String),
@@ -101,8 +108,15 @@ impl Source {
     }
 
     pub fn is_authorization(&self) -> bool {
-        matches!(self, Self::Bearer)
-            || matches!(self, Self::Header(name) if name == http::header::AUTHORIZATION)
+        match self {
+            Self::Bearer | Self::Basic | Self::BasicUser | Self::Scheme(_) => true,
+            Self::Header(name) => name == http::header::AUTHORIZATION,
+            _ => false,
+        }
+    }
+
+    pub fn is_basic(&self) -> bool {
+        matches!(self, Self::Basic | Self::BasicUser)
     }
 
     pub fn is_in_body(&self) -> bool {
@@ -126,6 +140,12 @@ pub enum InvalidSource {
     MissingClaim,
     #[error("`body` takes a JSON pointer: \"body:/{0}\"")]
     NotAPointer(String),
+    #[error(
+        "write \"basic\" for the password of Basic credentials, or \"basic:user\" for the user"
+    )]
+    BasicPart,
+    #[error("{0:?} cannot be sent: it must be one word, with no space, comma, colon or slash")]
+    NotAToken(String),
     #[error(transparent)]
     Header(#[from] InvalidHeaderName),
     #[error(transparent)]
@@ -151,7 +171,17 @@ impl FromStr for Source {
 
     fn from_str(text: &str) -> Result<Self, InvalidSource> {
         const BARE: [&str; 5] = ["ip", "route", "principal", "tenant", "bearer"];
-        const NAMED: [&str; 7] = ["header", "cookie", "query", "path", "body", "claim", "cert"];
+        const NAMED: [&str; 9] = [
+            "scheme",
+            "subprotocol",
+            "header",
+            "cookie",
+            "query",
+            "path",
+            "body",
+            "claim",
+            "cert",
+        ];
 
         let (kind, name) = text.split_once(':').unwrap_or((text, ""));
         let kind = kind.trim().to_ascii_lowercase();
@@ -170,6 +200,13 @@ impl FromStr for Source {
             "principal" => Self::Principal,
             "tenant" => Self::Tenant,
             "bearer" => Self::Bearer,
+            "basic" if name.is_empty() => Self::Basic,
+            "basic" if name.eq_ignore_ascii_case("user") => Self::BasicUser,
+            "basic" => return Err(InvalidSource::BasicPart),
+            "scheme" if name.eq_ignore_ascii_case("basic") => return Err(InvalidSource::BasicPart),
+            "scheme" if name.eq_ignore_ascii_case("bearer") => Self::Bearer,
+            "scheme" => Self::Scheme(token(name)?),
+            "subprotocol" => Self::Subprotocol(token(name)?),
             "header" => Self::Header(name.parse::<ConfigHeaderName>()?.0),
             "cookie" => Self::Cookie(name.into()),
             "query" => Self::Query(name.into()),
@@ -179,10 +216,18 @@ impl FromStr for Source {
             "claim" => Self::Claim(ClaimPath(name.into())),
             "cert" => Self::Cert(name.parse()?),
             kind => {
-                let known = BARE.into_iter().chain(NAMED);
+                let known = BARE.into_iter().chain(["basic"]).chain(NAMED);
                 return Err(UnknownName::new("source", kind, known).into());
             }
         })
+    }
+}
+
+/// A scheme and a subprotocol are tokens (RFC 9110 §11.1, RFC 6455 §4.1), as a header's name is.
+fn token(name: &str) -> Result<String, InvalidSource> {
+    match name.parse::<HeaderName>() {
+        Ok(_) => Ok(name.into()),
+        Err(_) => Err(InvalidSource::NotAToken(name.into())),
     }
 }
 
@@ -194,6 +239,10 @@ impl fmt::Display for Source {
             Self::Principal => f.write_str("principal"),
             Self::Tenant => f.write_str("tenant"),
             Self::Bearer => f.write_str("bearer"),
+            Self::Basic => f.write_str("basic"),
+            Self::BasicUser => f.write_str("basic:user"),
+            Self::Scheme(name) => write!(f, "scheme:{name}"),
+            Self::Subprotocol(prefix) => write!(f, "subprotocol:{prefix}"),
             Self::Header(name) => write!(f, "header:{name}"),
             Self::Cookie(name) => write!(f, "cookie:{name}"),
             Self::Query(name) => write!(f, "query:{name}"),
@@ -221,6 +270,11 @@ mod tests {
                 "claim:https://a.example/role",
             ),
             ("cert:OU", "cert:ou"),
+            ("Basic", "basic"),
+            ("basic:User", "basic:user"),
+            ("scheme:Token", "scheme:Token"),
+            ("scheme:bearer", "bearer"),
+            ("subprotocol:Key.", "subprotocol:Key."),
         ] {
             assert_eq!(text.parse::<Source>().unwrap().to_string(), printed);
         }
@@ -233,6 +287,13 @@ mod tests {
             ("query", "`query` needs a name: \"query:NAME\""),
             ("body:a", "`body` takes a JSON pointer: \"body:/a\""),
             ("header:a b", "\"a b\" is not a header name"),
+            ("scheme", "`scheme` needs a name: \"scheme:NAME\""),
+            ("basic:password", &InvalidSource::BasicPart.to_string()),
+            ("scheme:basic", &InvalidSource::BasicPart.to_string()),
+            (
+                "subprotocol:a,b",
+                &InvalidSource::NotAToken("a,b".into()).to_string(),
+            ),
             ("heder:a", "unknown source `heder`; did you mean `header`?"),
         ] {
             assert_eq!(text.parse::<Source>().unwrap_err().to_string(), message);

@@ -4,38 +4,91 @@ use http::StatusCode;
 use http::header::WWW_AUTHENTICATE;
 
 use super::exchange::Exchange;
+use crate::auth::Authenticator;
+use crate::config::Source;
 use crate::envelope::{Reason, Refusal};
 use crate::request::Reply;
+
+const BASIC: &str = "Basic";
+const BEARER: &str = "Bearer";
+
+/// The schemes that a route offers, each once.
+#[derive(Default)]
+pub struct Challenges(Vec<Challenge>);
+
+struct Challenge {
+    scheme: String,
+    /// The whole value of `WWW-Authenticate`.
+    text: String,
+}
+
+impl Challenges {
+    /// Offers the scheme of each of the authenticator's sources.
+    pub fn offer(&mut self, authenticator: &Authenticator) {
+        let method = &authenticator.method;
+        let realm = method.realm().unwrap_or(&authenticator.name);
+
+        if method.sources().is_empty() {
+            self.add(method.challenge(), realm);
+        }
+        for source in method.sources() {
+            let scheme = match source {
+                Source::Basic | Source::BasicUser => BASIC,
+                Source::Bearer => BEARER,
+                Source::Scheme(name) => name,
+                _ => method.challenge(),
+            };
+            self.add(scheme, realm);
+        }
+    }
+
+    fn add(&mut self, scheme: &str, realm: &str) {
+        if self.has(scheme) {
+            return;
+        }
+
+        // Some clients give up at the first scheme that they cannot use (RFC 9110 §11.3), so the
+        // one that all of them know comes first.
+        let (place, text) = match scheme {
+            BASIC => (0, basic_challenge(realm)),
+            _ => (self.0.len(), scheme.into()),
+        };
+        let scheme = scheme.into();
+        self.0.insert(place, Challenge { scheme, text });
+    }
+
+    fn has(&self, scheme: &str) -> bool {
+        let mut offered = self.0.iter();
+        offered.any(|challenge| challenge.scheme.eq_ignore_ascii_case(scheme))
+    }
+}
+
+/// RFC 7617 §2 and §2.1. The realm is a quoted string (RFC 9110 §5.6.4).
+fn basic_challenge(realm: &str) -> String {
+    let realm = realm.replace('\\', r"\\").replace('"', r#"\""#);
+    format!(r#"Basic realm="{realm}", charset="UTF-8""#)
+}
 
 impl Exchange<'_> {
     /// A 401 says how to authenticate (RFC 9110 §11.6.1), and a bearer token is told what it
     /// lacks (RFC 6750 §3).
     pub(super) fn challenge(&self, refusal: &Refusal, reply: &mut Reply) {
+        let challenges = &self.policy.challenges;
+
         if reply.status == StatusCode::UNAUTHORIZED {
-            let rejected = refusal.reason != Reason::NoCredential;
-            for scheme in &self.policy.schemes {
-                reply.set(
-                    WWW_AUTHENTICATE,
-                    if rejected && *scheme == "Bearer" {
-                        "Bearer error=\"invalid_token\""
-                    } else {
-                        scheme
-                    },
-                );
+            let was_rejected = refusal.reason != Reason::NoCredential;
+            for challenge in &challenges.0 {
+                if was_rejected && challenge.scheme == BEARER {
+                    reply.set(WWW_AUTHENTICATE, r#"Bearer error="invalid_token""#);
+                } else {
+                    reply.set(WWW_AUTHENTICATE, &challenge.text);
+                }
             }
-        } else if refusal.reason == Reason::MissingScope && self.policy.schemes.contains(&"Bearer")
-        {
-            let scopes = self
-                .policy
-                .keys
-                .scopes
-                .as_deref()
-                .unwrap_or_default()
-                .join(" ");
-            reply.set(
-                WWW_AUTHENTICATE,
-                &format!("Bearer error=\"insufficient_scope\", scope={scopes:?}"),
-            );
+        } else if refusal.reason == Reason::MissingScope && challenges.has(BEARER) {
+            let scopes = self.policy.keys.scopes.as_deref().unwrap_or_default();
+            let scopes = scopes.join(" ");
+            let text = format!(r#"Bearer error="insufficient_scope", scope={scopes:?}"#);
+            reply.set(WWW_AUTHENTICATE, &text);
         }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::{HeaderName, HeaderValue};
 
 use super::authenticate::Rule;
+use super::challenge::Challenges;
 use super::cors::Cors;
 use super::csrf::Csrf;
 use super::gateway::Gateway;
@@ -38,7 +39,7 @@ pub struct Policy {
     pub errors: Errors,
     pub(super) rule: Rule,
     pub(super) error_overrides: ErrorOverrides,
-    pub(super) schemes: Vec<&'static str>,
+    pub(super) challenges: Challenges,
     pub(super) hsts: Option<HeaderValue>,
     pub(super) request_edits: Edits,
     pub(super) response_edits: Edits,
@@ -65,7 +66,7 @@ impl Policy {
             errors: Errors::default(),
             rule: Rule::Any(Vec::new()),
             error_overrides: ErrorOverrides::default(),
-            schemes: Vec::new(),
+            challenges: Challenges::default(),
             hsts: None,
             request_edits: Edits::default(),
             response_edits: Edits::default(),
@@ -264,9 +265,7 @@ impl Policy {
                 let authenticator =
                     loader.find(at, "authenticator", name, &gateway.authenticators)?;
                 self.authenticators.push(authenticator.clone());
-                if !self.schemes.contains(&authenticator.method.challenge()) {
-                    self.schemes.push(authenticator.method.challenge());
-                }
+                self.challenges.offer(authenticator);
                 Ok(Rule::One(authenticator.clone()))
             }
             AuthRule::Any(members) | AuthRule::All(members) => {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use base64::Engine;
 use http::HeaderName;
-use http::header::COOKIE;
+use http::header::{COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use serde_json::Value;
 
 use super::exchange::{Exchange, Standing};
@@ -99,7 +99,11 @@ impl Exchange<'_> {
         out: &mut impl HeaderSink,
     ) {
         for field in sent.filter(|(name, ..)| *name != COOKIE && self.passes(name)) {
-            out.copy(field);
+            if field.0 == SEC_WEBSOCKET_PROTOCOL {
+                self.forward_subprotocols(field, out);
+            } else {
+                out.copy(field);
+            }
         }
         if self.request.head.headers.contains_key(COOKIE) && self.passes(&COOKIE) {
             self.forward_cookies(out);

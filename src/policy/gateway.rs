@@ -248,6 +248,7 @@ impl Gateway {
         }
         for auth in self.authenticators.values() {
             sources.extend(auth.method.sources());
+            sources.extend(auth.method.compared_sources());
             sources.extend(auth.config.common().tenant_match);
         }
         for limit in self.limits.values() {
@@ -255,9 +256,11 @@ impl Gateway {
         }
 
         for source in sources {
-            if let Source::Header(name) = source {
-                names.insert(name.clone());
-            }
+            match source {
+                Source::Header(name) => names.insert(name.clone()),
+                Source::Subprotocol(_) => names.insert(http::header::SEC_WEBSOCKET_PROTOCOL),
+                _ => continue,
+            };
         }
         names.into_iter().collect()
     }

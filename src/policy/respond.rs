@@ -211,6 +211,9 @@ impl Exchange<'_> {
 
         out.add(request_id, self.request.id.as_str().as_bytes());
         self.limit_headers(out);
+        if status == StatusCode::SWITCHING_PROTOCOLS {
+            self.select_subprotocol(headers, out);
+        }
         if let Some(cors) = &policy.cors {
             cors.decorate(self.request.head.headers, out);
         }

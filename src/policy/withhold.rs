@@ -1,25 +1,23 @@
 //! Keeps from the backend the credentials that are not to be forwarded.
 
-use std::sync::Arc;
-
-use http::header::{AUTHORIZATION, COOKIE};
-use http::{HeaderName, HeaderValue};
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::exchange::Exchange;
 use crate::auth::{Authenticator, is_credential_cookie};
 use crate::config::Source;
-use crate::request::HeaderSink;
+use crate::request::{HeaderField, HeaderSink, tokens};
 
 impl Exchange<'_> {
     pub(super) fn withholds_header(&self, name: &HeaderName) -> bool {
-        self.withheld().any(|source| match source {
+        self.withholds(|source| match source {
             Source::Header(withheld) => withheld == name,
-            source => *source == Source::Bearer && name == AUTHORIZATION,
+            source => source.is_authorization() && name == AUTHORIZATION,
         })
     }
 
     pub(super) fn withholds_query_pair(&self, pair: &str) -> bool {
-        self.withheld().any(|source| {
+        self.withholds(|source| {
             let Source::Query(name) = source else {
                 return false;
             };
@@ -29,56 +27,89 @@ impl Exchange<'_> {
 
     /// As one line, since HTTP/2 clients send each cookie as a field of its own.
     pub(super) fn forward_cookies(&self, out: &mut impl HeaderSink) {
-        let withheld = |pair: &[u8]| {
-            let name = pair
-                .split(|byte| *byte == b'=')
-                .next()
-                .unwrap_or(pair)
-                .trim_ascii();
-            self.withheld().any(
-                |source| matches!(source, Source::Cookie(withheld) if is_credential_cookie(name, withheld)),
-            )
-        };
+        let lines = self.request.head.headers.get_all(COOKIE);
+        let lines: Vec<_> = lines.iter().map(HeaderValue::as_bytes).collect();
+        let all = lines.join(&b"; "[..]);
 
-        let lines = self
-            .request
-            .head
-            .headers
-            .get_all(COOKIE)
-            .into_iter()
-            .map(HeaderValue::as_bytes);
-        let all = lines.collect::<Vec<_>>().join(&b"; "[..]);
-        let kept = all
-            .split(|byte| *byte == b';')
-            .filter(|pair| !withheld(pair))
-            .collect::<Vec<_>>()
-            .join(&b';');
+        let pairs = all.split(|byte| *byte == b';');
+        let kept: Vec<_> = pairs.filter(|pair| !self.withholds_cookie(pair)).collect();
+        let kept = kept.join(&b';');
         if !kept.is_empty() {
             out.add(&COOKIE, kept.trim_ascii());
         }
     }
 
-    /// Where the credentials are that the backend must not see. `Authorization` may carry another's
-    /// credential, so it is withheld only if it is what this authenticator passed.
-    fn withheld(&self) -> impl Iterator<Item = &Source> {
-        let applies = |(auth, source): &&(Arc<Authenticator>, Source)| {
-            let mut passed = self
-                .caller
-                .identities()
-                .chain(self.disregarded.identities());
-            !source.is_authorization()
-                || (passed.any(|identity| identity.auth == auth.name)
-                    && auth
-                        .method
-                        .sources()
-                        .iter()
-                        .find_map(|sent| self.read(sent).one())
-                        == self.read(source).one())
-        };
-        self.policy
-            .withheld
-            .iter()
-            .filter(applies)
-            .map(|(_, source)| source)
+    fn withholds_cookie(&self, pair: &[u8]) -> bool {
+        let sent = pair.split(|byte| *byte == b'=').next().unwrap_or(pair);
+        self.withholds(|source| match source {
+            Source::Cookie(name) => is_credential_cookie(sent.trim_ascii(), name),
+            _ => false,
+        })
     }
+
+    /// One line of `Sec-WebSocket-Protocol`, less the entries that are credentials.
+    pub(super) fn forward_subprotocols(&self, field: HeaderField<'_>, out: &mut impl HeaderSink) {
+        let (name, spelling, value) = field;
+        let entries = value.as_bytes().split(|byte| *byte == b',');
+        let (withheld, kept): (Vec<_>, Vec<_>) = entries
+            .map(<[u8]>::trim_ascii)
+            .filter(|entry| !entry.is_empty())
+            .partition(|entry| self.withholds(|source| is_entry_of(source, entry)));
+
+        if withheld.is_empty() {
+            out.copy(field);
+        } else if !kept.is_empty()
+            && let Ok(kept) = HeaderValue::from_bytes(&kept.join(&b", "[..]))
+        {
+            out.copy((name, spelling, &kept));
+        }
+    }
+
+    /// A browser that offered subprotocols fails a handshake that selects none (WebSockets
+    /// Standard §2.2). If the backend's `response` selects none, the gateway selects the
+    /// credential's own entry: any other would promise a protocol that the backend did not.
+    pub(super) fn select_subprotocol(&self, response: &HeaderMap, out: &mut impl HeaderSink) {
+        let is_selected = response.contains_key(SEC_WEBSOCKET_PROTOCOL)
+            || self.policy.response_edits.touches(&SEC_WEBSOCKET_PROTOCOL);
+        if is_selected {
+            return;
+        }
+
+        let is_credential = |entry: &&[u8]| {
+            let authenticators = self.policy.authenticators.iter();
+            let mut sources = authenticators.flat_map(|auth| auth.method.sources());
+            sources.any(|source| is_entry_of(source, entry))
+        };
+        let mut offered = tokens(self.request.head.headers, SEC_WEBSOCKET_PROTOCOL);
+        if let Some(entry) = offered.find(is_credential) {
+            out.add(&SEC_WEBSOCKET_PROTOCOL, entry);
+        }
+    }
+
+    /// Whether some source that `is_meant` holds a credential that the backend must not see.
+    fn withholds(&self, is_meant: impl Fn(&Source) -> bool) -> bool {
+        self.policy.withheld.iter().any(|(auth, source)| {
+            // `Authorization` may carry a credential for someone else, such as the backend.
+            is_meant(source) && (!source.is_authorization() || self.was_passed_by(auth, source))
+        })
+    }
+
+    /// Whether `auth` passed the request on the strength of what `source` holds.
+    fn was_passed_by(&self, auth: &Authenticator, source: &Source) -> bool {
+        let mut identities = self
+            .caller
+            .identities()
+            .chain(self.disregarded.identities());
+        if !identities.any(|identity| identity.auth == auth.name) {
+            return false;
+        }
+
+        let mut sources = auth.method.sources().iter();
+        sources.find_map(|sent| self.read(sent).one()) == self.read(source).one()
+    }
+}
+
+/// Whether `source` reads this entry of `Sec-WebSocket-Protocol`.
+fn is_entry_of(source: &Source, entry: &[u8]) -> bool {
+    matches!(source, Source::Subprotocol(prefix) if entry.starts_with(prefix.as_bytes()))
 }

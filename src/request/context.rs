@@ -3,16 +3,17 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
 use percent_encoding::{percent_decode, percent_decode_str};
 
+use super::basic::BasicCredentials;
 use super::body::{Body, BodySource};
 use super::client::Client;
 use super::dry_run::{DryRun, Step, StepResult};
 use super::extracted::Extracted;
 use super::field;
 use super::head::RequestHead;
-use super::headers::cookies;
+use super::headers::{cookies, tokens};
 use super::id::RequestId;
 use super::pattern::Pattern;
 use crate::base::clock::Now;
@@ -67,6 +68,10 @@ impl<'a> RequestContext<'a> {
         match source {
             Source::Ip => Extracted::text(&*self.client.text),
             Source::Bearer => self.authorization("bearer"),
+            Source::Basic => self.basic(|sent| sent.password),
+            Source::BasicUser => self.basic(|sent| sent.user),
+            Source::Scheme(name) => self.authorization(name),
+            Source::Subprotocol(prefix) => self.subprotocol(prefix),
             Source::Header(name) => {
                 let lines = self.head.headers.get_all(name);
                 Extracted::among(lines.iter().map(|line| as_text(line.as_bytes())))
@@ -100,6 +105,23 @@ impl<'a> RequestContext<'a> {
             }
             _ => Extracted::Absent,
         }
+    }
+
+    fn basic(&self, part: fn(BasicCredentials) -> String) -> Extracted<'a> {
+        match self.authorization("basic") {
+            Extracted::One(encoded) => match BasicCredentials::decode(&encoded) {
+                Ok(sent) => Extracted::text(part(sent)),
+                Err(_) => Extracted::Unclear,
+            },
+            other => other,
+        }
+    }
+
+    /// Subprotocols are the only header that a page can set on a WebSocket (RFC 6455 §4.1).
+    fn subprotocol(&self, prefix: &str) -> Extracted<'a> {
+        let offered = tokens(self.head.headers, SEC_WEBSOCKET_PROTOCOL);
+        let rests = offered.filter_map(|entry| entry.strip_prefix(prefix.as_bytes()));
+        Extracted::among(rests.map(as_text))
     }
 
     /// A value may stand in double quotes (RFC 6265 §4.1.1).

@@ -3,6 +3,7 @@
 //!
 //! Nothing here knows of sockets, routes or credentials, so `explain` and `test` use all of it.
 
+mod basic;
 pub mod body;
 mod client;
 mod context;
@@ -18,6 +19,7 @@ pub mod pattern;
 mod reply;
 mod strict_json;
 
+pub use basic::BasicCredentials;
 pub use body::BodySource;
 pub use client::Peer;
 pub use context::{DEFAULT_MAX_BODY, RequestContext};

@@ -1,7 +1,5 @@
 //! HTTPS, CORS and CSRF.
 
-use std::process::Command;
-
 use serde_json::json;
 
 use crate::harness::*;
@@ -53,25 +51,8 @@ fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
         page.url
     ));
 
-    let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
-                 --disable-sync --no-proxy-server --virtual-time-budget=20000 --dump-dom";
-    let mut chromium = Command::new("timeout");
-    chromium
-        .args(["90", "chromium"])
-        .args(flags.split(' '))
-        .args(
-            rustix::process::geteuid()
-                .is_root()
-                .then_some("--no-sandbox"),
-        );
-    chromium
-        .arg("--host-resolver-rules=MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
-    chromium.arg(format!(
-        "--user-data-dir={}",
-        gateway.site.path("profile").display()
-    ));
-
-    let output = chromium
+    let output = chromium(&gateway.site)
+        .arg("--virtual-time-budget=20000")
         .arg(format!(
             "{}/?{}",
             page.url,

@@ -1,6 +1,7 @@
 //! The ways of authenticating. A new one is a module here, and a line in the list below.
 
 pub mod api_key;
+mod basic;
 pub mod jwt;
 mod list;
 mod mtls;
@@ -13,6 +14,7 @@ list::auth_methods! {
     "nip98" => Nip98(nip98::Nip98Config),
     "api_key" => ApiKey(api_key::ApiKeyConfig),
     "mtls" => Mtls(mtls::MtlsConfig),
+    "basic" => Basic(basic::BasicConfig),
     #[cfg(test)]
     "sample" => Sample(sample::SampleConfig),
 }

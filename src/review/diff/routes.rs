@@ -107,6 +107,7 @@ fn sources_read(policy: &Policy) -> Vec<&Source> {
     }
     for auth in &policy.authenticators {
         sources.extend(auth.method.sources());
+        sources.extend(auth.method.compared_sources());
         sources.extend(auth.config.common().tenant_match);
     }
     sources

@@ -16,9 +16,11 @@ use crate::policy::Gateway;
 type Check = fn(&Gateway) -> Vec<Finding>;
 
 /// Each kind of warning, by the name that acknowledges it.
-const CHECKS: [(&str, Check); 8] = [
+const CHECKS: [(&str, Check); 10] = [
     ("method-falls-open", routes::method_falls_open),
     ("cookie-no-csrf", routes::cookie_without_csrf),
+    ("basic-no-csrf", routes::basic_without_csrf),
+    ("basic-plain-http", routes::basic_over_plain_http),
     ("trusts-every-proxy", server::trusts_every_proxy),
     ("public-admin", server::public_admin),
     ("certificate-expiry", server::certificate_expiry),

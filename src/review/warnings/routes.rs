@@ -1,7 +1,7 @@
 //! Warnings about routes.
 
 use super::Finding;
-use crate::config::Source;
+use crate::config::{ShortOrTable, Source};
 use crate::policy::{Gateway, Route};
 use crate::review::is_open;
 use crate::review::witnesses::{Witness, witnesses};
@@ -56,9 +56,55 @@ fn protected_routes_ahead<'g>(
 pub fn cookie_without_csrf(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
     for route in &gateway.routes {
-        if route.policy.csrf.is_none() && changes_state(route) && takes_cookie(route) {
+        if route.policy.csrf.is_none()
+            && changes_state(route)
+            && takes(route, |source| matches!(source, Source::Cookie(_)))
+        {
             let message = format!("\"{}\" takes a login cookie with no CSRF check", route.name);
             findings.push(about(route, message, "add csrf = \"browser\""));
+        }
+    }
+    findings
+}
+
+/// A browser sends a password again by itself, as it does a cookie (RFC 7617 §2.2).
+pub fn basic_without_csrf(gateway: &Gateway) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for route in &gateway.routes {
+        if changes_state(route) && route.policy.csrf.is_none() && takes(route, Source::is_basic) {
+            let message = format!(
+                "\"{}\" takes Basic credentials, which browsers resend, with no CSRF check",
+                route.name
+            );
+            findings.push(about(route, message, "add csrf = \"browser\""));
+        }
+    }
+    findings
+}
+
+/// Basic credentials are readable to whoever sees the request (RFC 7617 §4). A listener on
+/// loopback or behind a trusted proxy is taken to have TLS in front of it.
+pub fn basic_over_plain_http(gateway: &Gateway) -> Vec<Finding> {
+    let config = &gateway.config;
+    let has_exposed_listener = config
+        .listener
+        .iter()
+        .any(|listener| listener.certificates.is_empty() && !listener.address.ip().is_loopback());
+    if !has_exposed_listener || !config.server.trusted_proxies.is_empty() {
+        return Vec::new();
+    }
+
+    let mut findings = Vec::new();
+    for route in &gateway.routes {
+        let redirect = &route.policy.keys.https_redirect;
+        let serves_http = matches!(redirect, None | Some(ShortOrTable::Short(false)));
+        if serves_http && takes(route, Source::is_basic) {
+            let message = format!(
+                "\"{}\" asks for Basic credentials over plain HTTP",
+                route.name
+            );
+            let help = "give the listener `certificates`, or set https_redirect = true";
+            findings.push(about(route, message, help));
         }
     }
     findings
@@ -70,10 +116,10 @@ fn changes_state(route: &Route) -> bool {
     methods.is_empty() || methods.iter().any(|method| !method.0.is_safe())
 }
 
-fn takes_cookie(route: &Route) -> bool {
+fn takes(route: &Route, is_wanted: fn(&Source) -> bool) -> bool {
     let authenticators = route.policy.authenticators.iter();
     let mut sources = authenticators.flat_map(|auth| auth.method.sources());
-    sources.any(|source| matches!(source, Source::Cookie(_)))
+    sources.any(is_wanted)
 }
 
 pub fn shadow(gateway: &Gateway) -> Vec<Finding> {

@@ -1,12 +1,17 @@
-//! The four kinds of credential, made by other people's code where there is any.
+//! The kinds of credential, made by other people's code where there is any.
 
 mod api_keys;
 mod authorisation;
+mod blossom;
+mod git;
 mod jwt;
 mod key_sets;
 mod mtls;
 mod nip98;
+mod passwords;
+mod registry;
 mod revocation;
+mod schemes;
 
 use serde_json::{Value, json};
 

@@ -173,6 +173,18 @@ pub fn key_entry(id: &str, key: &str) -> String {
     ))
 }
 
+/// The header line for "USER:PASSWORD".
+pub fn basic(credentials: &str) -> String {
+    format!("Authorization: Basic {}", STANDARD.encode(credentials))
+}
+
+/// A line of a password file, by Apache's `htpasswd` with an option such as "-B".
+pub fn htpasswd(option: &str, user: &str, password: &str) -> String {
+    let mut command = std::process::Command::new("htpasswd");
+    let output = super::succeed(command.args(["-nb", option, user, password]));
+    format!("{}\n", output.lines().next().unwrap())
+}
+
 pub fn argon2_hash(key: &str) -> String {
     argon2::Argon2::default()
         .hash_password(key.as_bytes())

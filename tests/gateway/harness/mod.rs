@@ -2,6 +2,7 @@
 
 mod backend;
 mod certificates;
+mod chromium;
 mod client;
 mod config;
 mod credentials;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 pub use self::redis::{Flavour, Redis};
 pub use backend::{Backend, respond};
 pub use certificates::{Ca, openssl, s_client, self_signed};
+pub use chromium::chromium;
 pub use client::{Reply, connect, read_reply};
 pub use config::*;
 pub use credentials::*;

@@ -14,7 +14,7 @@ use crate::auth::mapping::{IdentityMapping, IdentitySources};
 use crate::auth::method::{AuthMethod, MethodConfig, Outcome, RouteFacts};
 use crate::auth::setup::{Loaded, Setup, Warning};
 use crate::config::auth::{CommonKeys, Grants};
-use crate::config::{Changes, ConfigError, OneOrMany, Source, is_subset};
+use crate::config::{Changes, ConfigError, OneOrMany, ShortOrTable, Source, is_subset};
 use crate::envelope::Refusal;
 use crate::request::{BodySource, RequestContext};
 
@@ -41,7 +41,9 @@ impl MethodConfig for Nip98Config {
             );
         }
 
+        let tables = self.tags.values().filter_map(ShortOrTable::table);
         Ok(Box::new(Nip98Method {
+            compared_sources: tables.flat_map(|table| table.from.to_vec()).collect(),
             verifier: Nip98::compile(setup, self, mapping)?,
             sources: [Source::Header(AUTHORIZATION)],
             forwards_credentials: self.forward_credentials.unwrap_or(true),
@@ -52,6 +54,8 @@ impl MethodConfig for Nip98Config {
         let Self {
             origins,
             mode,
+            kind,
+            tags,
             max_age,
             require_payload,
             allow,
@@ -70,6 +74,12 @@ impl MethodConfig for Nip98Config {
             (None, Some(_)) => true,
             (Some(old), Some(new)) => is_subset(new, old),
         };
+        let more_tags = old
+            .tags
+            .iter()
+            .all(|(name, rule)| tags.get(name) == Some(rule));
+        changes.must_stay("kind", &old.kind, kind);
+        changes.wider_unless("tags", &old.tags, tags, more_tags);
         changes.wider_unless("origins", &old.origins, origins, loaded.both_have("origin"));
         changes.wider_unless("mode", &old.mode, mode, *mode == Nip98Mode::Strict);
         changes.wider_unless("max_age", &old.max_age, max_age, shorter_age);
@@ -110,12 +120,17 @@ fn in_hex(setup: &Setup, grants: &Grants) -> Result<Grants, ConfigError> {
 struct Nip98Method {
     verifier: Nip98,
     sources: [Source; 1],
+    compared_sources: Vec<Source>,
     forwards_credentials: bool,
 }
 
 impl AuthMethod for Nip98Method {
     fn sources(&self) -> &[Source] {
         &self.sources
+    }
+
+    fn compared_sources(&self) -> &[Source] {
+        &self.compared_sources
     }
 
     fn forwards_credentials(&self) -> bool {

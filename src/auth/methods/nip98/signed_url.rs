@@ -1,4 +1,6 @@
-//! The URLs that an event's `u` tag may name.
+//! The URLs that an event's `u` tag may name, and the hosts that its `server` tags may.
+
+use std::borrow::Cow;
 
 use url::{Position, Url};
 
@@ -29,10 +31,9 @@ impl<'a> ExpectedUrl<'a> {
             Some(query) => format!("{}?{query}", head.path),
             None => head.path.into(),
         };
-        let authorities = [Some(head.authority), request.client.host];
 
         Self {
-            origins: origins_for(origins, authorities.into_iter().flatten()),
+            origins: origins_for(origins, authorities(request)),
             target,
         }
     }
@@ -74,6 +75,34 @@ impl<'a> ExpectedUrl<'a> {
     }
 }
 
+/// Whether one of `servers` is this one: a domain (BUD-11), or a URL as older clients write it.
+pub fn names_server<'s>(
+    request: &RequestContext,
+    origins: &[String],
+    servers: impl Iterator<Item = &'s str>,
+) -> bool {
+    let own = origins_for(origins, authorities(request));
+    let mut hosts = servers.filter_map(host_in);
+    hosts.any(|host| {
+        own.iter()
+            .any(|origin| host_in(origin).as_ref() == Some(&host))
+    })
+}
+
+fn host_in(server: &str) -> Option<Cow<'_, str>> {
+    let after_scheme = server.split_once("://").map_or(server, |(_, rest)| rest);
+    host_of(after_scheme.split('/').next()?)
+}
+
+/// The host that was asked for, of the gateway and of a trusted proxy.
+fn authorities<'r>(
+    request: &RequestContext<'r>,
+) -> impl Iterator<Item = &'r str> + Clone + use<'r> {
+    [Some(request.head.authority), request.client.host]
+        .into_iter()
+        .flatten()
+}
+
 /// A strict event is for the host that was asked for. Behind a proxy that renames the host, none of
 /// the origins has it, and the event may be for any of them.
 fn origins_for<'a, 'r>(
@@ -82,7 +111,7 @@ fn origins_for<'a, 'r>(
 ) -> Vec<&'a str> {
     let asked = authorities.filter_map(host_of);
     let is_asked = |origin: &&str| {
-        let own = origin.split_once("://").and_then(|(_, rest)| host_of(rest));
+        let own = host_in(origin);
         own.is_some_and(|own| asked.clone().any(|host| host == own))
     };
 

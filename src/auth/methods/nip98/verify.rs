@@ -11,8 +11,10 @@ use quick_cache::sync::Cache;
 use secp256k1::{Secp256k1, VerifyOnly, XOnlyPublicKey, schnorr};
 use serde_json::Value;
 
-use super::config::{Nip98Config, Nip98Mode};
+use super::binding::{Binding, HTTP_AUTH_KIND};
+use super::config::Nip98Config;
 use super::signed_url::ExpectedUrl;
+use super::tag_rules;
 use crate::auth::credential::{VerifiedCache, verified_cache};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
@@ -25,8 +27,6 @@ use crate::config::ConfigError;
 use crate::envelope::{Reason, Refusal, quote};
 use crate::request::{BodySource, RequestContext};
 
-/// The kind of an HTTP Auth event (NIP-98).
-const KIND: u16 = 27235;
 /// Seconds either way, unless `max_age` says otherwise for the past.
 const WINDOW: f64 = 60.0;
 const MAX_POINTS: usize = 20_000;
@@ -35,7 +35,8 @@ const MAX_POINTS: usize = 20_000;
 pub struct Nip98 {
     mapping: IdentityMapping,
     origins: Vec<String>,
-    mode: Nip98Mode,
+    kind: u16,
+    binding: Binding,
     max_age: Option<f64>,
     require_payload: bool,
     allow: Option<HashSet<String>>,
@@ -72,19 +73,14 @@ impl Nip98 {
         mapping: IdentityMapping,
     ) -> Result<Self, ConfigError> {
         let single_use = SingleUse::compile(setup, config.single_use.as_ref())?;
+        let binding = Binding::compile(setup, config, single_use.is_some())?;
         let loader = &mut *setup.loader;
         let at = setup.at;
-        let strict = config.mode == Nip98Mode::Strict;
 
         loader.ensure(
             !config.origins.is_empty(),
             &at.key("origins"),
             "`origins` must list the public origins that clients sign",
-        )?;
-        loader.ensure(
-            strict || (single_use.is_none() && !config.require_payload),
-            &at.key("mode"),
-            "`single_use` and `require_payload` need strict mode",
         )?;
 
         let origins: Vec<_> = config
@@ -110,7 +106,7 @@ impl Nip98 {
 
         let max_age = match config.max_age {
             Some(age) => Some(age.0.as_secs_f64()),
-            None if strict => Some(WINDOW),
+            None if matches!(binding, Binding::Request) => Some(WINDOW),
             None => None,
         };
 
@@ -121,7 +117,8 @@ impl Nip98 {
             require_payload: config.require_payload,
             mapping,
             origins,
-            mode: config.mode,
+            kind: config.kind.unwrap_or(HTTP_AUTH_KIND),
+            binding,
             single_use,
             cache: verified_cache(),
             curve: Secp256k1::verification_only(),
@@ -135,7 +132,7 @@ impl Nip98 {
         text: &str,
         body_source: &mut dyn BodySource,
     ) -> Result<Proof, Refusal> {
-        if self.mode == Nip98Mode::Reusable
+        if matches!(self.binding, Binding::Origin)
             && let Some(known) = self.cache.get(text)
         {
             self.ensure_fresh(request, known.signed_at)?;
@@ -157,7 +154,10 @@ impl Nip98 {
         body_source: &mut dyn BodySource,
     ) -> Result<Proof, Refusal> {
         let event = decode_event(text)?;
-        Reason::WrongKind.unless(event.kind.as_u16() == KIND, "the event's kind is not 27235")?;
+        if event.kind.as_u16() != self.kind {
+            let detail = format!("the event's kind is not {}", self.kind);
+            return Err(Reason::WrongKind.because(detail));
+        }
 
         let signed_at = event.created_at.as_secs() as f64;
         self.ensure_fresh(request, signed_at)?;
@@ -167,47 +167,64 @@ impl Nip98 {
             "the event's id or signature does not verify",
         )?;
 
-        let expires = self.max_age.map(|age| signed_at + age + 1.0);
-        match self.mode {
-            Nip98Mode::Reusable => {
-                let identity = self.identify(event.pubkey.to_hex(), expires)?;
+        let signer = event.pubkey.to_hex();
+        let too_old_at = self.max_age.map(|age| signed_at + age + 1.0);
+        let identity = match &self.binding {
+            Binding::Origin => {
+                let identity = self.identify(signer, too_old_at)?;
                 let known = ReusableEvent {
                     identity: identity.clone(),
                     signed_at,
                 };
                 self.cache.insert(text.into(), known);
-                Ok(identity.into())
+                identity
             }
-            Nip98Mode::Strict => {
+            Binding::Request => {
                 // The window bounds the event's use, not the life of a connection that it opened.
-                let identity = self.identify(event.pubkey.to_hex(), None)?;
+                let identity = self.identify(signer, None)?;
                 self.check_payload(request, &event, body_source).await?;
-
-                // By signature: two signings of one request in one second have the same id.
-                let replay_guard = self.single_use.as_ref().map(|table| {
-                    table.replay_guard(
-                        event.sig.to_string().as_bytes(),
-                        expires.unwrap_or(f64::MAX),
-                    )
-                });
-                Ok(Proof {
-                    identity,
-                    replay_guard,
-                })
+                identity
             }
+            Binding::Tags(rules) => {
+                let identity = self.identify(signer, self.expiration(&event)?)?;
+                identity.ensure_current(request.now)?;
+                rules.check(request, &event, body_source).await?;
+                identity
+            }
+        };
+
+        // By signature: two signings of one request in one second have the same id.
+        let replay_guard = self.single_use.as_ref().map(|table| {
+            let signature = event.sig.to_string();
+            table.replay_guard(signature.as_bytes(), too_old_at.unwrap_or(f64::MAX))
+        });
+        Ok(Proof {
+            identity,
+            replay_guard,
+        })
+    }
+
+    /// Checks the tags that say where the event may be used.
+    fn ensure_names_request(&self, request: &RequestContext, event: &Event) -> Result<(), Refusal> {
+        let tag = |name| self.tag(event, name).map(Option::unwrap_or_default);
+        match self.binding {
+            Binding::Origin => ExpectedUrl::root(&self.origins).check(request, tag("u")?),
+            Binding::Request => {
+                ExpectedUrl::of(request, &self.origins).check(request, tag("u")?)?;
+                check_method(request, tag("method")?)
+            }
+            Binding::Tags(_) => tag_rules::check_servers(request, event, &self.origins),
         }
     }
 
-    /// Checks the `u` tag and, in strict mode, the `method` tag.
-    fn ensure_names_request(&self, request: &RequestContext, event: &Event) -> Result<(), Refusal> {
-        let url = self.tag(event, "u")?.unwrap_or_default();
-        match self.mode {
-            Nip98Mode::Reusable => ExpectedUrl::root(&self.origins).check(request, url),
-            Nip98Mode::Strict => {
-                ExpectedUrl::of(request, &self.origins).check(request, url)?;
-                check_method(request, self.tag(event, "method")?.unwrap_or_default())
-            }
-        }
+    /// No event is good for ever: without `max_age`, it must say when it expires.
+    fn expiration(&self, event: &Event) -> Result<Option<f64>, Refusal> {
+        let expiration = tag_rules::expiration(event)?;
+        Reason::MissingClaim.unless(
+            expiration.is_some() || self.max_age.is_some(),
+            "the event has no expiration tag",
+        )?;
+        Ok(expiration)
     }
 
     /// The `payload` tag is the SHA-256 of the body, in hex (NIP-98).
@@ -234,7 +251,7 @@ impl Nip98 {
     fn tag<'e>(&self, event: &'e Event, name: &str) -> Result<Option<&'e str>, Refusal> {
         let mut value = None;
         for tag in event.tags.iter().filter(|tag| tag.kind() == name) {
-            if value.is_some() && self.mode == Nip98Mode::Strict {
+            if value.is_some() && matches!(self.binding, Binding::Request) {
                 return Err(Reason::MalformedCredential.because("the event repeats a tag"));
             }
             value = Some(tag.content().unwrap_or_default());
@@ -267,12 +284,12 @@ impl Nip98 {
     }
 
     fn ensure_fresh(&self, request: &RequestContext, signed_at: f64) -> Result<(), Refusal> {
-        let Some(max_age) = self.max_age else {
+        if matches!(self.binding, Binding::Origin) && self.max_age.is_none() {
             return Ok(());
-        };
+        }
 
         let age = request.now.seconds().floor() - signed_at;
-        if age > max_age {
+        if self.max_age.is_some_and(|max_age| age > max_age) {
             let detail = format!("the event was signed {} ago", roughly(age));
             return Err(Reason::Expired.because(detail));
         }

@@ -22,6 +22,7 @@ pub fn probes(site: &Site, authenticator: Option<&str>) -> Vec<SimulatedRequest>
         Some("jwt" | "signed") => for_jwt(site),
         Some("nip98") => for_nip98(),
         Some("api_key") => for_api_keys(),
+        Some("basic") => for_passwords(),
         Some("mtls") => for_mtls(site),
         Some(other) => panic!("write probes for the authenticator {other}"),
     }
@@ -103,6 +104,11 @@ fn for_nip98() -> Vec<SimulatedRequest> {
         nostr_event(1, 3600, URL),
         nostr_event(1, 0, "https://api.example/elsewhere"),
         nostr_event(1, 0, elsewhere).url(elsewhere),
+        signed_event(1, 24242, 0, &[["t", "get"]]),
+        signed_event(1, 24242, 0, &[["t", "list"]]),
+        signed_event(1, 24242, 0, &[["t", "get"], ["x", "acme"]]),
+        signed_event(1, 24242, 0, &[["t", "get"], ["x", "a"]]),
+        signed_event(1, 24243, 0, &[["t", "get"]]),
     ]
 }
 
@@ -112,6 +118,12 @@ fn for_api_keys() -> Vec<SimulatedRequest> {
         request().header("x-api-key", "key-of-bob"),
         request().header("x-token", "key-of-ann"),
     ]
+}
+
+fn for_passwords() -> Vec<SimulatedRequest> {
+    let logins = ["ann:password-of-ann", "bob:password-of-bob", "ann:wrong"];
+    let headers = logins.map(|login| format!("Basic {}", STANDARD.encode(login)));
+    Vec::from(headers.map(|header| request().header("authorization", &header)))
 }
 
 fn for_mtls(site: &Site) -> Vec<SimulatedRequest> {
@@ -202,9 +214,13 @@ fn token(algorithm: &str, changes: Value, sign: impl FnOnce(&[u8]) -> Vec<u8>) -
 }
 
 fn nostr_event(secret_key: u8, age: u64, url: &str) -> SimulatedRequest {
+    signed_event(secret_key, 27235, age, &[["u", url], ["method", "POST"]])
+}
+
+fn signed_event(secret_key: u8, kind: u16, age: u64, tags: &[[&str; 2]]) -> SimulatedRequest {
     let keys = Keys::parse(&format!("{secret_key:064x}")).unwrap();
-    let tags = [["u", url], ["method", "POST"]].map(|tag| Tag::parse(tag).unwrap());
-    let event = EventBuilder::new(Kind::from(27235), "")
+    let tags = tags.iter().map(|tag| Tag::parse(*tag).unwrap());
+    let event = EventBuilder::new(Kind::from(kind), "")
         .tags(tags)
         .custom_created_at(Timestamp::from(NOW - age))
         .finalize(&keys)

@@ -49,6 +49,9 @@ impl Site {
 
         site.write("keys.toml", &key_entry("ann"));
         site.write("more-keys.toml", &(key_entry("ann") + &key_entry("bob")));
+        let [ann, bob] = ["ann", "bob"].map(password_entry);
+        site.write("users.htpasswd", &ann);
+        site.write("more-users.htpasswd", &(ann + &bob));
         site.write("revoked.toml", "revoked = { 'user:bob' = true }");
         site.write("first.secret", "hush-first\n");
         site.write("second.secret", "hush-second\n");
@@ -78,6 +81,12 @@ fn key_entry(id: &str) -> String {
         scopes = []
         "#
     )
+}
+
+/// Of the password "password-of-USER".
+fn password_entry(user: &str) -> String {
+    let hash = bcrypt::hash(format!("password-of-{user}"), 4).unwrap();
+    format!("{user}:{hash}\n")
 }
 
 fn authority(name: &str, parent: Option<&Ca>) -> Ca {
