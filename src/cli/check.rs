@@ -8,7 +8,7 @@ use super::ConfigFile;
 use super::{print, status, table};
 use crate::config::{ConfigError, LoadMode, ShortOrTable, join};
 use crate::policy::{Gateway, Route};
-use crate::review::warnings;
+use crate::review::warnings::{self, Remarks};
 
 const COLUMNS: [&str; 5] = ["route", "auth", "needs", "limits", "upstream"];
 
@@ -21,7 +21,7 @@ pub struct Args {
     file: ConfigFile,
     #[arg(long)]
     json: bool,
-    /// Fail on a warning
+    /// Fail on a warning, though not on a note
     #[arg(long)]
     strict: bool,
 }
@@ -29,7 +29,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     let loaded = Gateway::load(&args.file.config, LoadMode::Serve)
         .and_then(|gateway| Ok((warnings::find(&gateway)?, gateway)));
-    let (warnings, gateway) = match loaded {
+    let (Remarks { warnings, notes }, gateway) = match loaded {
         Err(error) if args.json => {
             print(&json!({ "ok": false, "error": error.to_json() }).to_string());
             return Ok(ExitCode::FAILURE);
@@ -48,7 +48,12 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
             .iter()
             .map(|(id, warning)| json!({ "id": id, "warning": warning.to_json() }))
             .collect();
-        print(&json!({ "ok": ok, "routes": routes, "warnings": warnings }).to_string());
+        let notes: Vec<_> = notes
+            .iter()
+            .map(|(id, note)| json!({ "id": id, "note": note.to_json() }))
+            .collect();
+        let report = json!({ "ok": ok, "routes": routes, "warnings": warnings, "notes": notes });
+        print(&report.to_string());
     } else {
         let heading = COLUMNS.map(str::to_uppercase);
         print(&table(
@@ -57,6 +62,10 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
         ));
         for (id, warning) in &warnings {
             let report = warning.render(annotate_snippets::Level::WARNING, Some(id));
+            print(&format!("\n{report}"));
+        }
+        for (id, note) in &notes {
+            let report = note.render(annotate_snippets::Level::NOTE, Some(id));
             print(&format!("\n{report}"));
         }
         print(&format!(

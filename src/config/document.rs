@@ -79,6 +79,11 @@ impl Document {
         self.place(ConfigError::new(message), self.span(at))
     }
 
+    /// Whether the file has this very key.
+    pub fn has(&self, at: &KeyPath) -> bool {
+        self.index().spans.contains_key(at)
+    }
+
     pub fn line(&self, at: &KeyPath) -> Option<usize> {
         self.span(at).map(|span| self.line_at(span.start))
     }

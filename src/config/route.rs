@@ -336,6 +336,8 @@ pub enum Format {
 pub enum UpstreamErrors {
     #[default]
     Rewrite,
+    // As `Rewrite`, but for an error whose shape a protocol fixes, or a page for a browser.
+    Auto,
     Pass,
 }
 

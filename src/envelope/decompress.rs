@@ -1,7 +1,7 @@
 //! Undoes the content coding of a backend's error (RFC 9110 §8.4.1), within a bound.
 
 use std::borrow::Cow;
-use std::io::Read;
+use std::io::{Read, Take};
 
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
@@ -10,12 +10,39 @@ use super::MAX_ERROR_BODY;
 
 /// `None` if the coding is unknown, the data is damaged, or the result is too long.
 pub fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8]>> {
-    let Some(coding) = headers.get(CONTENT_ENCODING) else {
+    let Some(coding) = coding(headers) else {
         return Some(body.into());
     };
 
-    let decoder: Box<dyn Read> = match coding.as_bytes().to_ascii_lowercase().as_slice() {
-        b"identity" => return Some(body.into()),
+    let mut plain = Vec::new();
+    decoder(coding, body)?.read_to_end(&mut plain).ok()?;
+    if plain.len() > MAX_ERROR_BODY {
+        return None;
+    }
+    Some(plain.into())
+}
+
+/// As much as the start of a body yields, which is longer than [`MAX_ERROR_BODY`] if the bound cut
+/// it. `None` if the coding is unknown.
+pub fn decompress_start<'a>(headers: &HeaderMap, start: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+    let Some(coding) = coding(headers) else {
+        return Some(start.into());
+    };
+
+    // To a decoder, data that stops early is an error. What came before it is still good.
+    let mut plain = Vec::new();
+    let _ = decoder(coding, start)?.read_to_end(&mut plain);
+    Some(plain.into())
+}
+
+fn coding(headers: &HeaderMap) -> Option<&[u8]> {
+    let coding = headers.get(CONTENT_ENCODING)?.as_bytes();
+    (!coding.eq_ignore_ascii_case(b"identity")).then_some(coding)
+}
+
+/// It yields at most one byte more than [`MAX_ERROR_BODY`].
+fn decoder<'a>(coding: &[u8], body: &'a [u8]) -> Option<Take<Box<dyn Read + 'a>>> {
+    let decoder: Box<dyn Read> = match coding.to_ascii_lowercase().as_slice() {
         b"gzip" | b"x-gzip" => Box::new(flate2::read::MultiGzDecoder::new(body)),
         // It should have zlib's wrapper, whose method is 8 (RFC 1950 §2.2), but some send none.
         b"deflate" if body.first().is_some_and(|first| first & 0x0f == 8) => {
@@ -33,14 +60,5 @@ pub fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8
         }
         _ => return None,
     };
-
-    let mut plain = Vec::new();
-    decoder
-        .take(MAX_ERROR_BODY as u64 + 1)
-        .read_to_end(&mut plain)
-        .ok()?;
-    if plain.len() > MAX_ERROR_BODY {
-        return None;
-    }
-    Some(plain.into())
+    Some(decoder.take(MAX_ERROR_BODY as u64 + 1))
 }

@@ -1,9 +1,11 @@
-//! Every error leaves in one envelope: the gateway's refusals and the backend's alike.
+//! Errors leave in one envelope: the gateway's refusals and the backend's alike. `protocol` knows
+//! the exceptions.
 
 mod backend;
 mod decompress;
 mod format;
 mod overrides;
+mod protocol;
 mod reason;
 
 use std::borrow::Cow;
@@ -18,6 +20,7 @@ use crate::capacity::Overloaded;
 pub use backend::{MAX_ERROR_BODY, describes_body, lift};
 pub use format::{Context, escape_markup, grpc_status, render};
 pub use overrides::ErrorOverrides;
+pub use protocol::{BackendError, Extent, Verdict};
 pub use reason::Reason;
 
 /// Why the gateway itself ends a request. It feeds the envelope, the log and the metrics.

@@ -37,6 +37,8 @@ pub struct Policy {
     pub csrf: Option<Csrf>,
     pub validator: Option<Validator>,
     pub errors: Errors,
+    /// What `errors` would be if the nearest table did not set it.
+    pub inherited_errors: Errors,
     pub(super) rule: Rule,
     pub(super) error_overrides: ErrorOverrides,
     pub(super) challenges: Challenges,
@@ -64,6 +66,7 @@ impl Policy {
             csrf: None,
             validator: None,
             errors: Errors::default(),
+            inherited_errors: Errors::default(),
             rule: Rule::Any(Vec::new()),
             error_overrides: ErrorOverrides::default(),
             challenges: Challenges::default(),
@@ -91,6 +94,7 @@ impl Policy {
         tables.extend(base.tables.iter().cloned());
         let mut policy = Self {
             errors: keys.errors.unwrap_or_default(),
+            inherited_errors: base.errors,
             tables,
             ..Self::empty()
         };

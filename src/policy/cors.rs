@@ -11,6 +11,9 @@ use crate::request::{HeaderSink, Reply, RequestHead, tokens};
 const ALWAYS_EXPOSED: &str = "retry-after, www-authenticate, ratelimit, ratelimit-policy, \
     x-ratelimit-limit, x-ratelimit-remaining, x-ratelimit-reset";
 
+/// Where a gRPC-Web error with no body has its status (gRPC's PROTOCOL-WEB).
+const EXPOSED_TO_GRPC: &str = "grpc-status, grpc-message, grpc-status-details-bin";
+
 /// Each is an exact origin, "https://*.example.com", or "*".
 pub struct Origins(pub Vec<String>);
 
@@ -61,6 +64,7 @@ pub struct Cors {
     pub origins: Origins,
     config: route::Cors,
     exposed: String,
+    exposed_to_grpc: String,
     any: bool,
 }
 
@@ -111,9 +115,11 @@ impl Cors {
             .map(|name| name.0.as_str())
             .chain(own_headers.iter().copied())
             .chain([ALWAYS_EXPOSED]);
+        let exposed = join(exposed, ", ");
         Ok(Self {
             origins,
-            exposed: join(exposed, ", "),
+            exposed_to_grpc: format!("{exposed}, {EXPOSED_TO_GRPC}"),
+            exposed,
             config: config.clone(),
             any,
         })
@@ -166,13 +172,18 @@ impl Cors {
         Ok(reply)
     }
 
-    pub fn decorate(&self, headers: &HeaderMap, out: &mut impl HeaderSink) {
+    pub fn decorate(&self, request: &RequestHead, out: &mut impl HeaderSink) {
         if !self.any {
             out.add(&VARY, b"Origin");
         }
-        if let Some(origin) = self.allowed(headers) {
+        if let Some(origin) = self.allowed(request.headers) {
+            let exposed = if request.is_grpc() {
+                &self.exposed_to_grpc
+            } else {
+                &self.exposed
+            };
             out.add(&ACCESS_CONTROL_ALLOW_ORIGIN, origin.as_bytes());
-            out.add(&ACCESS_CONTROL_EXPOSE_HEADERS, self.exposed.as_bytes());
+            out.add(&ACCESS_CONTROL_EXPOSE_HEADERS, exposed.as_bytes());
             if self.config.credentials {
                 out.add(&ACCESS_CONTROL_ALLOW_CREDENTIALS, b"true");
             }

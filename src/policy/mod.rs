@@ -5,6 +5,7 @@
 
 mod authenticate;
 mod authorise;
+mod backend_error;
 mod caller;
 mod challenge;
 mod compiled;
@@ -17,6 +18,7 @@ mod gateway;
 mod guards;
 mod header_edits;
 mod pipeline;
+mod refusal;
 mod respond;
 mod roles;
 mod route;

@@ -17,6 +17,7 @@ mod layers;
 mod manual;
 mod metrics;
 mod properties;
+mod protocol_errors;
 mod released;
 mod reload;
 mod review;

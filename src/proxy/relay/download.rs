@@ -3,13 +3,14 @@
 use std::pin::pin;
 
 use http::header::UPGRADE;
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, Method};
 
-use super::state::{ERROR_BODY_TIMEOUT, Finished, Relay, Side, Stop};
+use super::errors::{ErrorOutcome, ReadAhead};
+use super::state::{Finished, Relay, Side, Stop};
 use crate::base::clock;
-use crate::envelope::{MAX_ERROR_BODY, Reason};
+use crate::envelope::Reason;
 use crate::policy::challenges_connection;
-use crate::request::{Reply, nominated, tokens};
+use crate::request::tokens;
 use crate::transport::{
     BodyReader, Chunk, NoResponse, PendingResponse, TransportError, UpstreamResponse,
 };
@@ -59,12 +60,17 @@ impl Relay<'_> {
         let reusable_until = response
             .keeps_for
             .map(|life| answered + life.min(self.upstream.config.idle_timeout.0));
-        if exchange.rewrites(status) {
-            let (reply, whole) = Box::pin(self.rewrite(&mut response, status)).await;
-            return Ok(Finished {
-                rewritten: Some(reply),
-                reusable_until: reusable_until.filter(|_| whole),
-            });
+        let mut ahead = ReadAhead::default();
+        if exchange.may_rewrite(status) {
+            match Box::pin(self.read_error(&mut response, status)).await {
+                ErrorOutcome::Passes(read) => ahead = read,
+                ErrorOutcome::Rewritten { reply, drained } => {
+                    return Ok(Finished {
+                        rewritten: Some(reply),
+                        reusable_until: reusable_until.filter(|_| drained),
+                    });
+                }
+            }
         }
 
         self.responding.set(true);
@@ -84,7 +90,7 @@ impl Relay<'_> {
             self.wait(&self.download_awaits, Side::Client);
             let flushed = || self.wait(&self.download_awaits, Side::Backend);
             let chunk = writer
-                .while_flushing(pin!(response.body.next()), flushed)
+                .while_flushing(pin!(ahead.next(&mut response.body)), flushed)
                 .await
                 .ok_or(Stop::ClientLeft)?;
             self.wait(&self.download_awaits, Side::Client);
@@ -112,37 +118,6 @@ impl Relay<'_> {
             }
         }
         self.responder.informational(response.status, &headers);
-    }
-
-    /// The error in the route's format, and whether the backend's own was read to its end.
-    async fn rewrite(
-        &self,
-        response: &mut UpstreamResponse<'_>,
-        status: StatusCode,
-    ) -> (Box<Reply>, bool) {
-        self.wait(&self.download_awaits, Side::Backend);
-        let read = async {
-            let mut body = Vec::new();
-            loop {
-                match response.body.next().await.ok()? {
-                    Chunk::End(_) => return Some(body),
-                    Chunk::Data(data) if body.len() + data.len() <= MAX_ERROR_BODY => {
-                        body.extend_from_slice(&data)
-                    }
-                    Chunk::Data(_) => return None,
-                }
-            }
-        };
-        let time_limit = ERROR_BODY_TIMEOUT.min(self.upstream.config.timeout.0);
-        let body = tokio::time::timeout(time_limit, read).await.ok().flatten();
-
-        for name in nominated(&response.headers) {
-            response.headers.remove(name);
-        }
-        let reply = self
-            .exchange
-            .rewritten(status, &response.headers, body.as_deref());
-        (reply.into(), body.is_some())
     }
 }
 

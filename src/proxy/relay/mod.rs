@@ -3,6 +3,7 @@
 mod attempts;
 mod connections;
 mod download;
+mod errors;
 mod state;
 mod upload;
 

@@ -12,9 +12,6 @@ use crate::proxy::responder::{Responder, ResponseSink};
 use crate::request::Reply;
 use crate::upstream::{PrivateConnections, Upstream};
 
-/// For the body of an error that is to be rewritten. Past it, the envelope goes out without.
-pub const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(5);
-
 /// Why an attempt ended early.
 pub enum Stop {
     ClientLeft,
@@ -84,7 +81,7 @@ impl Relay<'_> {
         match (self.status.get(), self.upload_awaits.get()) {
             _ if self.download_awaits.get() == Side::Client => server.body_timeout.0,
             (Some(_), _) if self.responding.get() => server.stream_timeout.0,
-            (Some(_), _) => 2 * ERROR_BODY_TIMEOUT,
+            (Some(_), _) => self.error_timeout(),
             // A gRPC client may think between the messages of a stream.
             (None, Side::Client)
                 if self.upstream.config.http2 && self.exchange.request.head.is_grpc() =>
@@ -92,15 +89,14 @@ impl Relay<'_> {
                 server.stream_timeout.0
             }
             (None, Side::Client) => server.body_timeout.0,
-            (None, Side::Backend) => {
-                self.exchange
-                    .policy
-                    .keys
-                    .timeout
-                    .unwrap_or(self.upstream.config.timeout)
-                    .0
-            }
+            (None, Side::Backend) => self.backend_timeout(),
         }
+    }
+
+    /// How long the backend has to answer.
+    pub fn backend_timeout(&self) -> Duration {
+        let of_route = self.exchange.policy.keys.timeout;
+        of_route.unwrap_or(self.upstream.config.timeout).0
     }
 
     /// Whose fault it is that the deadline has passed.

@@ -19,7 +19,7 @@ pub fn errors(old: Option<Errors>, new: Option<Errors>, changes: &mut Changes) {
     let old = old.unwrap_or_default();
 
     // A backend's own error may hold a stack trace.
-    let hides_backend = upstream == UpstreamErrors::Rewrite;
+    let hides_backend = upstream == UpstreamErrors::Rewrite || old.upstream == UpstreamErrors::Pass;
     changes.wider_unless("errors.upstream", &old.upstream, &upstream, hides_backend);
     changes.wider_if_on("errors.reasons", old.reasons, reasons);
     changes.harmless("errors.format", &old.format, &format);

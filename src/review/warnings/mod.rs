@@ -1,7 +1,9 @@
 //! What loads, but is probably not what the operator meant.
 //!
 //! A kind of warning is one function, and one line in [`CHECKS`]. The auth methods bring their own.
+//! Milder advice is in `notes`.
 
+mod notes;
 mod routes;
 mod server;
 mod unused;
@@ -32,7 +34,14 @@ const CHECKS: [(&str, Check); 10] = [
 /// By "kind:subject", which is also how one is acknowledged.
 pub type Warnings = BTreeMap<String, ConfigError>;
 
-/// One warning, but for its kind.
+/// What `check` has to say of a config that loads, less what is acknowledged.
+pub struct Remarks {
+    pub warnings: Warnings,
+    /// Advice, which does not fail `--strict`.
+    pub notes: Warnings,
+}
+
+/// One warning or note, but for its kind.
 struct Finding {
     /// What it is about, such as a route's name.
     subject: String,
@@ -41,10 +50,21 @@ struct Finding {
     help: &'static str,
 }
 
-/// The warnings that are not acknowledged. Acknowledging an unknown kind is an error.
-pub fn find(gateway: &Gateway) -> Result<Warnings, ConfigError> {
-    let mut findings = from_auth_methods(gateway);
-    for (kind, check) in CHECKS {
+/// Acknowledging an unknown kind is an error.
+pub fn find(gateway: &Gateway) -> Result<Remarks, ConfigError> {
+    Ok(Remarks {
+        warnings: gather(gateway, from_auth_methods(gateway), &CHECKS)?,
+        notes: gather(gateway, Vec::new(), &notes::NOTES)?,
+    })
+}
+
+/// `findings` and those of `checks`, less the ones that are acknowledged.
+fn gather(
+    gateway: &Gateway,
+    mut findings: Vec<(&'static str, Finding)>,
+    checks: &[(&'static str, Check)],
+) -> Result<Warnings, ConfigError> {
+    for &(kind, check) in checks {
         findings.extend(check(gateway).into_iter().map(|finding| (kind, finding)));
     }
 
@@ -103,6 +123,7 @@ fn from_auth_methods(gateway: &Gateway) -> Vec<(&'static str, Finding)> {
 
 fn drop_acknowledged(gateway: &Gateway, warnings: &mut Warnings) -> Result<(), ConfigError> {
     let mut kinds = CHECKS.map(|(kind, _)| kind).to_vec();
+    kinds.extend(notes::NOTES.map(|(kind, _)| kind));
     kinds.extend(AuthConfig::WARNINGS.concat());
 
     for entry in gateway.config.check.acknowledge.iter() {

@@ -142,7 +142,7 @@ fn git_does_the_same_with_a_key_or_a_password_as_it_does_direct() {
         match = "/{{*rest}}"
         auth = ["keys", "staff"]
         csrf = "browser"
-        errors.upstream = "pass"
+        errors.upstream = "auto"
         "#
     );
     for (user, secret) in [("ann", KEY), ("bob", "p%40ss%3Aword")] {

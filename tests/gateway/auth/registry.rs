@@ -117,7 +117,7 @@ fn skopeo_does_the_same_through_the_gateway_as_direct() {
         type = "basic"
         file = "users.htpasswd"
         {GUARDED}
-        errors.upstream = "pass"
+        errors.upstream = "auto"
         "#
     );
     let gateway = site.start(&format!("http://{behind}"), &config);

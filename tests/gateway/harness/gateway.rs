@@ -60,7 +60,7 @@ impl Site {
                 .split("\n[")
                 .next()
                 .unwrap()
-                .contains(key)
+                .contains(&format!("\n{key}"))
             {
                 config = config.replacen(table, &format!("{table}\n{key} \"{value}\""), 1);
             }

@@ -1,0 +1,118 @@
+//! The gateway's own errors, as responses.
+
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::exchange::Exchange;
+use super::respond::STACK_HEADERS;
+use crate::base::clock::whole_seconds;
+use crate::config::route::Format;
+use crate::envelope::{self, Context, Envelope, Reason, Refusal};
+use crate::request::{Reply, encode_value};
+
+impl Exchange<'_> {
+    /// A refusal's code, message and status, after the route's `error_codes`.
+    pub fn word<'s>(&'s self, refusal: &'s Refusal) -> Envelope<'s> {
+        let policy = self.policy;
+        let status = match (refusal.reason, &policy.validator) {
+            (Reason::SchemaViolation, Some(validator)) if validator.config.status == Some(400) => {
+                StatusCode::BAD_REQUEST
+            }
+            (reason, _) => reason.status(),
+        };
+        let authenticator = policy.authenticators.iter().find(|auth| {
+            refusal.reason.channel() == crate::observe::Channel::Auth
+                && Some(&auth.name) == refusal.by.as_ref()
+        });
+        policy.error_overrides.word(
+            refusal,
+            authenticator.map(|auth| &auth.error_overrides),
+            status,
+            policy.errors.reasons,
+        )
+    }
+
+    /// The whole response to a request that is refused.
+    pub fn refusal_reply(&self, refusal: &Refusal) -> Reply {
+        let envelope = self.word(refusal);
+        let mut reply = Reply::empty(envelope.status);
+        let retry = refusal
+            .retry_after
+            .map(|wait| (whole_seconds(wait).max(1), self.in_reset_unit(wait)));
+        if let Some((seconds, _)) = retry {
+            reply.headers.insert(RETRY_AFTER, seconds.into());
+        }
+        if refusal.reason == Reason::WrongMethod {
+            self.list_allowed_methods(&mut reply);
+        }
+        self.challenge(refusal, &mut reply);
+
+        if self.request.head.is_grpc() {
+            self.word_for_grpc(&envelope, &mut reply);
+            return reply;
+        }
+        reply
+            .headers
+            .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        self.enclose(&envelope, retry, envelope.code.is_some(), reply)
+    }
+
+    /// A response of headers alone (gRPC's PROTOCOL-HTTP2, "Trailers-Only").
+    fn word_for_grpc(&self, envelope: &Envelope, reply: &mut Reply) {
+        let status = envelope::grpc_status(envelope.status).to_string();
+        // All but printable ASCII is percent-encoded, and `%` too ("Status-Message").
+        let message = encode_value(&envelope.message, false);
+
+        reply.set(CONTENT_TYPE, grpc_content_type(self.request.head.headers));
+        reply.set(HeaderName::from_static("grpc-status"), &status);
+        reply.set(HeaderName::from_static("grpc-message"), &message);
+    }
+
+    /// Gives `reply` the envelope as its body, in the route's format.
+    pub(super) fn enclose(
+        &self,
+        envelope: &Envelope,
+        retry: Option<(u64, u64)>,
+        known_to_stack: bool,
+        mut reply: Reply,
+    ) -> Reply {
+        let format = self.policy.errors.format;
+        let (content_type, body) = envelope::render(
+            envelope,
+            &Context {
+                format,
+                request_id: self.request.id.as_str(),
+                retry,
+            },
+        );
+        reply
+            .headers
+            .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        if format == Format::Stack && known_to_stack && !matches!(reply.status.as_u16(), 429 | 502)
+        {
+            reply.set(STACK_HEADERS[0].clone(), &envelope.code_in(format));
+        }
+        Reply {
+            body: body.into(),
+            ..reply
+        }
+    }
+}
+
+/// A gRPC-Web client reads only an answer of its own type (gRPC's PROTOCOL-WEB).
+fn grpc_content_type(request: &HeaderMap) -> &str {
+    let sent = request
+        .get(CONTENT_TYPE)
+        .and_then(|sent| sent.to_str().ok());
+    let media_type = sent.unwrap_or_default().split(';').next();
+    let media_type = media_type.unwrap_or_default().trim_end();
+
+    // A browser would go by the last of several types, so nothing but one plain name is repeated.
+    let is_one_name = media_type
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"/+-".contains(&byte));
+    match media_type.split('+').next() {
+        Some("application/grpc-web" | "application/grpc-web-text") if is_one_name => media_type,
+        _ => "application/grpc",
+    }
+}
