@@ -120,3 +120,14 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, auth: keys, service: database }
             exp_annotations: { summary: "Some remote lookups keep failing." }
+  - interval: 1m
+    input_series:
+      - { series: 'portcullis_upstream_queue_refusals_total{instance="a",upstream="api",reason="queue_full"}', values: 0x10 0+5x30 }
+      - { series: 'portcullis_upstream_queue_refusals_total{instance="a",upstream="burst",reason="queue_full"}', values: 0x25 9x15 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: PortcullisUpstreamSaturated }
+      - eval_time: 30m
+        alertname: PortcullisUpstreamSaturated
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, upstream: api }
+            exp_annotations: { summary: "Requests keep getting no place under an upstream's max_requests." }

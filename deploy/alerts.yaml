@@ -56,6 +56,11 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations: { summary: "Requests are shed at a capacity limit." }
+      - alert: PortcullisUpstreamSaturated
+        expr: sum by (instance, upstream) (rate(portcullis_upstream_queue_refusals_total[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "Requests keep getting no place under an upstream's max_requests." }
       - alert: PortcullisLogsDropped
         expr: rate(portcullis_log_dropped_total[5m]) > 0
         for: 1m

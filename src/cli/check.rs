@@ -60,6 +60,11 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
             &heading.each_ref().map(String::as_str),
             rows.collect(),
         ));
+        for (name, upstream) in &gateway.config.upstream {
+            if let Some(capacity) = upstream.describe_capacity() {
+                print(&format!("\nUpstream {name}: {capacity}."));
+            }
+        }
         for (id, warning) in &warnings {
             let report = warning.render(annotate_snippets::Level::WARNING, Some(id));
             print(&format!("\n{report}"));

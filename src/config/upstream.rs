@@ -1,6 +1,6 @@
 //! The shape of `[upstream.NAME]`.
 
-use std::num::{NonZeroU16, NonZeroU32};
+use std::num::{NonZeroU16, NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 
 use schemars::JsonSchema;
@@ -38,6 +38,28 @@ pub struct Upstream {
     pub eject_for: ConfigDuration,
     /// How often servers' names are looked up again.
     pub resolve_every: ConfigDuration,
+    /// Requests in flight. The rest wait in `queue`, or get 503 without one.
+    pub max_requests: Option<NonZeroUsize>,
+    pub queue: Option<Queue>,
+}
+
+impl Upstream {
+    pub fn queue_by(&self) -> Option<&Source> {
+        self.queue.as_ref()?.by.as_ref()
+    }
+
+    /// `max_requests` and `queue` in words, for `check` and `explain`.
+    pub fn describe_capacity(&self) -> Option<String> {
+        let most = self.max_requests?;
+        let Some(Queue { size, timeout, by }) = &self.queue else {
+            return Some(format!("{most} in flight; the rest get 503"));
+        };
+
+        let by = by.as_ref().map_or("caller".into(), Source::to_string);
+        Some(format!(
+            "{most} in flight; {size} more wait up to {timeout}, in turns by {by}"
+        ))
+    }
 }
 
 impl Default for Upstream {
@@ -58,6 +80,31 @@ impl Default for Upstream {
             eject_after: 3,
             eject_for: ConfigDuration::seconds(10),
             resolve_every: ConfigDuration::seconds(10),
+            max_requests: None,
+            queue: None,
+        }
+    }
+}
+
+/// Where requests wait for one of an upstream's `max_requests`.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Queue {
+    /// Requests that may wait, over all keys.
+    pub size: NonZeroUsize,
+    /// The longest wait; then 503.
+    pub timeout: ConfigDuration,
+    /// Each value's requests take turns with the others'. Default: the tenant, or else the
+    /// principal.
+    pub by: Option<Source>,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        Self {
+            size: const { NonZeroUsize::new(1000).unwrap() },
+            timeout: ConfigDuration::seconds(5),
+            by: None,
         }
     }
 }

@@ -61,6 +61,9 @@ reasons! {
         ConcurrencyExceeded "concurrency_exceeded" TOO_MANY_REQUESTS,
         LimitUnavailable "limit_unavailable" SERVICE_UNAVAILABLE,
         Overloaded "overloaded" SERVICE_UNAVAILABLE,
+        UpstreamBusy "upstream_busy" SERVICE_UNAVAILABLE,
+        QueueFull "queue_full" SERVICE_UNAVAILABLE,
+        QueueTimeout "queue_timeout" SERVICE_UNAVAILABLE,
     }
     Auth {
         NoCredential "no_credential" UNAUTHORIZED,

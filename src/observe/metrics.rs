@@ -31,6 +31,8 @@ pub struct Metrics {
     pub rate_limited: IntCounterVec,
     pub upstream_duration: HistogramVec,
     pub upstream_failures: IntCounterVec,
+    pub queue_wait: HistogramVec,
+    pub queue_refusals: IntCounterVec,
     pub store_errors: IntCounterVec,
     pub store_error_replies: IntCounterVec,
     pub lookup_errors: IntCounterVec,
@@ -110,6 +112,16 @@ impl Metrics {
                 "upstream_failures_total",
                 "Attempts that got no response.",
                 &["upstream"],
+            ),
+            queue_wait: histogram(
+                "upstream_queue_wait_seconds",
+                "Until a request got a place under an upstream's max_requests, or was given up.",
+                "upstream",
+            ),
+            queue_refusals: counter(
+                "upstream_queue_refusals_total",
+                "Requests that got no place under an upstream's max_requests.",
+                &["upstream", "reason"],
             ),
             store_errors: counter(
                 "store_errors_total",

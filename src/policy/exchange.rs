@@ -6,6 +6,7 @@ use super::gateway::Gateway;
 use super::route::Route;
 use super::throttle::LimitCheck;
 use crate::base::clock::Now;
+use crate::capacity::Share;
 use crate::config::Source;
 use crate::envelope::{Reason, Refusal};
 use crate::request::{Extracted, Reply, RequestContext, RequestHead, StepResult};
@@ -19,6 +20,8 @@ pub struct Exchange<'a> {
     /// The route's, or the defaults until there is one.
     pub policy: &'a Policy,
     pub caller: Caller,
+    /// What it holds of the gateway's capacity. `explain` and `test` hold nothing.
+    pub share: Option<&'a Share<'a>>,
     /// The refusals that shadow mode, of the route or of a limit, let through.
     pub shadowed: Vec<Refusal>,
     pub(super) standing: Standing,
@@ -47,6 +50,7 @@ impl<'a> Exchange<'a> {
             route: None,
             policy: &gateway.defaults,
             caller: Caller::default(),
+            share: None,
             shadowed: Vec::new(),
             standing: Standing::Good,
             disregarded: Caller::default(),

@@ -13,6 +13,7 @@ mod connection_auth;
 mod cors;
 mod csrf;
 mod exchange;
+mod fairness;
 mod forward;
 mod gateway;
 mod guards;

@@ -1,11 +1,13 @@
 //! The stages that a request passes, in their order. docs/architecture.md has the same list.
 
+use std::cell::Cell;
+
 use super::exchange::{Exchange, Halt, Standing};
 use super::throttle::Phase;
 use crate::config::Source;
 use crate::envelope::Refusal;
 use crate::request::{BodySource, Reply, StepResult};
-use crate::upstream::Upstream;
+use crate::upstream::{Place, Upstream};
 
 /// What the policy makes of a request.
 pub enum Decision<'a> {
@@ -18,11 +20,18 @@ pub enum Decision<'a> {
 /// Proof that every check passed. Only this module can make one, and forwarding takes one.
 pub struct Admitted<'a> {
     upstream: &'a Upstream,
+    /// Under the upstream's `max_requests`. It is held through every attempt, to the response's end.
+    place: Cell<Option<Place>>,
 }
 
 impl<'a> Admitted<'a> {
     pub fn upstream(&self) -> &'a Upstream {
         self.upstream
+    }
+
+    /// For a request that has become a tunnel, which may stay open and idle for days.
+    pub fn give_up_place(&self) {
+        self.place.take();
     }
 }
 
@@ -47,15 +56,17 @@ impl<'a> Exchange<'a> {
         self.check_body_size()?;
 
         self.authenticate(body).await?;
+        self.claim_share()?;
         self.throttle(Phase::Identified, body).await?;
         self.authorise(body).await?;
         self.validate(body).await?;
 
         self.read_for_forwarding(body).await?;
         let upstream = self.choose_upstream(body).await?;
+        let mut place = self.take_turn(upstream, body).await?;
         // Last, so that a request refused for anything else does not use up its token.
-        let upstream = self.spend_single_use(upstream, body).await?;
-        Ok(self.admit(upstream))
+        let upstream = self.spend_single_use(upstream, &mut place, body).await?;
+        Ok(self.admit(upstream, place))
     }
 
     /// A request that has no route still meets the first stages, under `[defaults]`. So a scan for
@@ -76,10 +87,11 @@ impl<'a> Exchange<'a> {
     }
 
     /// Uses up the caller's single-use tokens. Where only shadow mode lets a used one through, the
-    /// request becomes nobody's, and so may have another upstream than `chosen`.
+    /// request becomes nobody's, and so may have another upstream than `chosen`, and a place there.
     async fn spend_single_use(
         &mut self,
         chosen: &'a Upstream,
+        place: &mut Option<Place>,
         body: &mut dyn BodySource,
     ) -> Result<&'a Upstream, Refusal> {
         if self.standing == Standing::Excused || self.caller.replay_guards.is_empty() {
@@ -88,13 +100,19 @@ impl<'a> Exchange<'a> {
 
         let spent = Box::pin(self.caller.spend_replay_guards(&self.request)).await;
         self.unless_shadowed(spent)?;
-        match self.standing {
-            Standing::Good => Ok(chosen),
-            Standing::Excused => Box::pin(self.choose_upstream(body)).await,
+        if self.standing == Standing::Good {
+            return Ok(chosen);
         }
+
+        let upstream = Box::pin(self.choose_upstream(body)).await?;
+        if !std::ptr::eq(upstream, chosen) {
+            *place = None;
+            *place = self.take_turn(upstream, body).await?;
+        }
+        Ok(upstream)
     }
 
-    fn admit(&mut self, upstream: &'a Upstream) -> Admitted<'a> {
+    fn admit(&mut self, upstream: &'a Upstream, place: Option<Place>) -> Admitted<'a> {
         self.trace("upstream", StepResult::Passed, || upstream.name.clone());
         if self.request.dry_run.is_some() && self.signs_connection_in() {
             self.trace("upstream", StepResult::Note, || {
@@ -106,6 +124,7 @@ impl<'a> Exchange<'a> {
         if !still_to_read.any(Source::is_in_body) {
             self.request.release_body();
         }
-        Admitted { upstream }
+        let place = Cell::new(place);
+        Admitted { upstream, place }
     }
 }

@@ -17,4 +17,4 @@ mod tests;
 mod tunnel;
 
 pub use connection::{Connection, End, LINGER};
-pub use state::{Counted, OpenCount, ProxyState};
+pub use state::ProxyState;

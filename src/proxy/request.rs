@@ -2,7 +2,6 @@
 
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
-use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::header::{EXPECT, HOST};
@@ -14,8 +13,8 @@ use super::record::{RequestEnd, record};
 use super::relay;
 use super::request_body::RequestBody;
 use super::responder::{Responder, ResponseSink};
-use super::state::Counted;
 use crate::base::clock::{self, Now};
+use crate::capacity::{Overloaded, Share};
 use crate::envelope::{Reason, Refusal};
 use crate::policy::{Decision, Exchange, Gateway};
 use crate::request::{Reply, RequestHead, fields, nominated};
@@ -59,7 +58,6 @@ pub async fn serve(
 ) -> Result<(), TransportError> {
     let now = Now::read();
     let server = &gateway.config.server;
-    let in_flight = Counted::new(&connection.state.requests);
 
     // What `Connection` names is for this hop alone (RFC 9110 §7.6.1).
     for name in nominated(&received.head.headers) {
@@ -77,11 +75,6 @@ pub async fn serve(
     if end.refusal.is_none() {
         end.refusal = check(head, authority).err();
     }
-    if end.refusal.is_none()
-        && (connection.over_capacity || in_flight.exceeds(server.max_requests.get()))
-    {
-        end.refusal = Some(overloaded());
-    }
 
     let request = RequestHead {
         method: &head.method,
@@ -92,9 +85,17 @@ pub async fn serve(
         length: received.length,
         peer: &connection.peer,
     };
+    let share = Share::new(&connection.state.capacity, server.max_requests.get());
     let mut exchange = Exchange::new(gateway, request, now);
+    exchange.share = Some(&share);
+    if end.refusal.is_none() {
+        end.refusal = enter(connection, &share, &exchange)
+            .err()
+            .map(Refusal::from);
+    }
+
     let reader = std::mem::replace(&mut received.body, BodyReader::Empty);
-    let mut body = RequestBody::new(reader, received.length, responder, server);
+    let mut body = RequestBody::new(reader, received.length, responder, server, &share);
 
     let outcome = if end.refusal.is_some() {
         responder.keep_alive.set(false);
@@ -132,7 +133,8 @@ pub async fn serve(
     // response, though RFC 9113 §8.1 forbids that.
     let is_http2 = matches!(responder.sink, ResponseSink::Http2(_));
     if is_http2 && sent.is_ok() && !responder.body_read.get() {
-        drop((exchange, in_flight));
+        drop(exchange);
+        share.end_request();
         responder.expects_continue.set(false);
         body.drain(LINGER).await;
     }
@@ -182,7 +184,8 @@ fn unless_client_left(
     responder: &Responder<'_>,
     end: &mut RequestEnd,
 ) -> Outcome {
-    if !body.broke || responder.gone().now_or_never().is_none() {
+    let has_left = body.abandoned || (body.broke && responder.gone().now_or_never().is_some());
+    if !has_left {
         return outcome;
     }
 
@@ -231,10 +234,12 @@ fn expects_continue(head: &RequestHeader) -> bool {
     head.version != Version::HTTP_10 && expectation.as_bytes().eq_ignore_ascii_case(b"100-continue")
 }
 
-fn overloaded() -> Refusal {
-    Reason::Overloaded
-        .because("server.max_connections or server.max_requests is reached")
-        .retry_after(Duration::from_secs(1))
+/// Whether there is room to find out whose the request is.
+fn enter(connection: &Connection, share: &Share, exchange: &Exchange) -> Result<(), Overloaded> {
+    if connection.over_capacity {
+        return Err(Overloaded::Connections);
+    }
+    share.enter(exchange.request.client.ip)
 }
 
 /// What neither parser refuses, and we do.

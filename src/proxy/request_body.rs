@@ -8,7 +8,7 @@ use futures_util::future::LocalBoxFuture;
 use http::{HeaderMap, StatusCode};
 
 use super::responder::Responder;
-use crate::capacity::BufferPermit;
+use crate::capacity::Share;
 use crate::config::server::Server;
 use crate::envelope::{Reason, Refusal};
 use crate::request::BodySource;
@@ -30,7 +30,9 @@ pub struct RequestBody<'a> {
     pub trailers: Option<Box<HeaderMap>>,
     /// The client cut it short, or framed it wrongly.
     pub broke: bool,
-    permit: BufferPermit,
+    /// The client left while its request waited.
+    pub abandoned: bool,
+    share: &'a Share<'a>,
 }
 
 impl<'a> RequestBody<'a> {
@@ -39,6 +41,7 @@ impl<'a> RequestBody<'a> {
         length: Option<u64>,
         responder: &'a Responder<'a>,
         server: &'a Server,
+        share: &'a Share<'a>,
     ) -> Self {
         responder.body_read.set(matches!(reader, BodyReader::Empty));
         Self {
@@ -50,7 +53,8 @@ impl<'a> RequestBody<'a> {
             trailers: None,
             sent: Some(Vec::new()),
             broke: false,
-            permit: BufferPermit::default(),
+            abandoned: false,
+            share,
         }
     }
 
@@ -140,7 +144,7 @@ impl<'a> RequestBody<'a> {
             };
 
             all.extend_from_slice(&bytes);
-            self.permit.grow(bytes.len(), self.server.max_buffered.0)?;
+            self.share.buffer(bytes.len(), self.server.max_buffered.0)?;
         }
         Err(Refusal::too_large(limit))
     }
@@ -153,6 +157,14 @@ impl BodySource for RequestBody<'_> {
             let outcome = self.gather(limit, &mut all).await;
             self.held = all.freeze();
             outcome.map(|()| self.held.clone())
+        })
+    }
+
+    fn abandoned(&mut self) -> LocalBoxFuture<'_, Refusal> {
+        Box::pin(async move {
+            self.responder.hung_up().await;
+            self.abandoned = true;
+            Reason::MalformedRequest.because("The client left while its request waited")
         })
     }
 }

@@ -152,6 +152,14 @@ impl<'a> Responder<'a> {
         }
     }
 
+    /// As [`Self::gone`], for a request that only waits, and whose body may lie unread.
+    pub async fn hung_up(&self) {
+        match &self.sink {
+            ResponseSink::Http1 { io, .. } => io.hung_up().await,
+            ResponseSink::Http2(_) => self.gone().await,
+        }
+    }
+
     /// Resolves when the client has left. Over HTTP/1 it must not be polled
     /// while the body is being read.
     pub async fn gone(&self) {

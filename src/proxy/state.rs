@@ -1,12 +1,12 @@
 //! What all of a process's connections share.
 
-use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
 
+use crate::capacity::Capacity;
 use crate::policy::Gateway;
 
 /// The config that serves, the work that is open, and whether that is being wound down.
@@ -14,9 +14,7 @@ pub struct ProxyState {
     /// A request takes it once, and a reload swaps it.
     pub gateway: ArcSwap<Gateway>,
     pub drain: Drain,
-    pub connections: Arc<OpenCount>,
-    /// Open streams included.
-    pub requests: OpenCount,
+    pub capacity: Capacity,
 }
 
 impl ProxyState {
@@ -24,14 +22,13 @@ impl ProxyState {
         Self {
             gateway: gateway.into(),
             drain: Drain::default(),
-            connections: Arc::default(),
-            requests: OpenCount::default(),
+            capacity: Capacity::default(),
         }
     }
 
     /// Whether a drain has nothing left to wait for.
     pub fn is_idle(&self) -> bool {
-        self.connections.get() == 0 && self.requests.get() == 0
+        self.capacity.connections.used() == 0 && self.capacity.requests.used() == 0
     }
 }
 
@@ -56,36 +53,5 @@ impl Drain {
     /// Resolves once the drain has begun.
     pub async fn wait(&self) {
         let _ = self.signal.subscribe().wait_for(|begun| *begun).await;
-    }
-}
-
-/// How many connections or requests are open.
-#[derive(Default)]
-pub struct OpenCount(AtomicUsize);
-
-impl OpenCount {
-    pub fn get(&self) -> usize {
-        self.0.load(Relaxed)
-    }
-}
-
-/// Counts as one open for as long as it lives.
-pub struct Counted<C: Deref<Target = OpenCount>>(C);
-
-impl<C: Deref<Target = OpenCount>> Counted<C> {
-    pub fn new(count: C) -> Self {
-        count.0.fetch_add(1, Relaxed);
-        Self(count)
-    }
-
-    /// Whether more than `most` are open, this one included.
-    pub fn exceeds(&self, most: usize) -> bool {
-        self.0.get() > most
-    }
-}
-
-impl<C: Deref<Target = OpenCount>> Drop for Counted<C> {
-    fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Relaxed);
     }
 }

@@ -16,6 +16,11 @@ use crate::envelope::{Reason, Refusal};
 pub trait BodySource {
     /// The whole body, unless it is longer than `limit`.
     fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>>;
+
+    /// Resolves if the client leaves, with the refusal that ends its request.
+    fn abandoned(&mut self) -> LocalBoxFuture<'_, Refusal> {
+        Box::pin(std::future::pending())
+    }
 }
 
 impl BodySource for Bytes {

@@ -11,8 +11,9 @@ use tokio::time::timeout;
 
 use super::process::Process;
 use super::proxy_protocol;
+use crate::capacity::ConnectionPermit;
 use crate::observe::METRICS;
-use crate::proxy::{Connection, Counted, End, LINGER, OpenCount, http1, http2};
+use crate::proxy::{Connection, End, LINGER, http1, http2};
 use crate::request::Peer;
 use crate::tls::ClientChain;
 use crate::transport::{BufferedIo, socket};
@@ -24,7 +25,7 @@ pub struct Accepted {
     pub listener: usize,
     pub over_capacity: bool,
     /// Counts it against the process and against its thread, until it closes.
-    pub counted: (Counted<Arc<OpenCount>>, Arc<()>),
+    pub counted: (ConnectionPermit, Arc<()>),
 }
 
 /// A connection whose handshakes are done.

@@ -1,6 +1,7 @@
 //! The gauges that are read off the running process at each scrape.
 
 use crate::base::clock;
+use crate::capacity::Capacity;
 use crate::config::CertificateExpiry;
 use crate::observe::Gauges;
 use crate::policy::Gateway;
@@ -10,6 +11,8 @@ pub fn read_gauges(state: &ProxyState) -> Gauges {
     let (gauges, gateway) = (Gauges::new(), state.gateway.load());
     read_process(&gauges, state);
     read_upstreams(&gauges, &gateway);
+    read_capacity(&gauges, &state.capacity);
+    read_queues(&gauges, &gateway);
     read_services(&gauges, &gateway);
     read_limits(&gauges, &gateway);
     read_certificates(&gauges, &gateway);
@@ -19,10 +22,10 @@ pub fn read_gauges(state: &ProxyState) -> Gauges {
 fn read_process(gauges: &Gauges, state: &ProxyState) {
     gauges
         .single("connections", "Client connections open.")
-        .set(state.connections.get() as i64);
+        .set(state.capacity.connections.used() as i64);
     gauges
         .single("requests_in_flight", "Requests being served.")
-        .set(state.requests.get() as i64);
+        .set(state.capacity.requests.used() as i64);
     gauges
         .family("build_info", "The running version.", &["version"])
         .with_label_values(&[env!("CARGO_PKG_VERSION")])
@@ -49,6 +52,50 @@ fn read_upstreams(gauges: &Gauges, gateway: &Gateway) {
                 (_, true) => ejected.inc(),
                 _ => healthy.inc(),
             }
+        }
+    }
+}
+
+fn read_capacity(gauges: &Gauges, capacity: &Capacity) {
+    gauges
+        .single("buffered_bytes", "Request bodies held for checks.")
+        .set(capacity.buffers.used() as i64);
+
+    let reserve = gauges.family(
+        "reserve_in_use",
+        "What is held of the reserve beyond a cap, in the cap's own unit.",
+        &["cap"],
+    );
+    for (cap, pool) in [
+        ("max_connections", &*capacity.connections),
+        ("max_requests", &capacity.requests),
+        ("max_buffered", &capacity.buffers),
+    ] {
+        reserve
+            .with_label_values(&[cap])
+            .set(pool.reserve_used() as i64);
+    }
+}
+
+fn read_queues(gauges: &Gauges, gateway: &Gateway) {
+    let depth = gauges.family(
+        "upstream_queue_depth",
+        "Requests that wait in an upstream's queue.",
+        &["upstream"],
+    );
+    let in_flight = gauges.family(
+        "upstream_requests_in_flight",
+        "Requests that hold a place under an upstream's max_requests.",
+        &["upstream"],
+    );
+
+    for (name, upstream) in &gateway.upstreams {
+        let depth = depth.with_label_values(&[name]);
+        if let Some(queue) = &upstream.queue {
+            depth.set(queue.places.waiting() as i64);
+            in_flight
+                .with_label_values(&[name])
+                .set(queue.places.in_flight() as i64);
         }
     }
 }

@@ -15,7 +15,6 @@ use tokio::task::spawn_local;
 use super::connection::{self, Accepted};
 use super::process::Process;
 use crate::observe::{self, METRICS};
-use crate::proxy::Counted;
 use crate::upstream::tend_pool;
 
 /// Connections past `max_connections` that are kept long enough to be sent a 503.
@@ -166,7 +165,6 @@ async fn dispatch(
         };
         METRICS.accepted.inc();
 
-        let open = Counted::new(process.proxy.connections.clone());
         let most = process
             .proxy
             .gateway
@@ -175,7 +173,9 @@ async fn dispatch(
             .server
             .max_connections
             .get();
-        if open.exceeds(most.saturating_add(OVERFLOW)) {
+        let capacity = &process.proxy.capacity;
+        let (open, has_room) = capacity.connect(from.ip(), most);
+        if !has_room && capacity.connections.used() > most.saturating_add(OVERFLOW) {
             continue;
         }
 
@@ -189,7 +189,7 @@ async fn dispatch(
                 socket,
                 ip: from.ip(),
                 listener: index,
-                over_capacity: open.exceeds(most),
+                over_capacity: !has_room,
                 counted: (open, worker.load.clone()),
             });
         }

@@ -113,7 +113,7 @@ async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
         () = signals.interrupted() => {}
     }
     observe::info("stopped")
-        .number("unfinished", process.proxy.requests.get() as u64)
+        .number("unfinished", process.proxy.capacity.requests.used() as u64)
         .send();
     Ok(())
 }

@@ -111,6 +111,13 @@ impl BufferedIo {
         .await;
     }
 
+    /// Resolves when the peer closes, even behind bytes that are still unread. The connection must
+    /// not be used meanwhile.
+    #[expect(clippy::await_holding_refcell_ref, reason = "nothing else uses it")]
+    pub async fn hung_up(&self) {
+        self.0.borrow().transport.hung_up().await;
+    }
+
     /// A whole head, with the blank line that ends it.
     pub async fn head(&self, limit: usize) -> Result<BytesMut, Unfinished> {
         poll_fn(|cx| self.poll_message(cx)).await;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, Interest};
 use tokio::net::TcpStream;
 use tokio_rustls::{client, server};
 
@@ -41,6 +41,15 @@ impl dyn Transport {
                     .0
                     .socket()
             })
+    }
+
+    /// Resolves when the kernel has the peer's FIN or reset, and reads nothing.
+    pub async fn hung_up(&self) {
+        match self.socket() {
+            // Tokio wakes this interest for a closed read side, and not for plain data.
+            Some(socket) => drop(socket.ready(Interest::PRIORITY).await),
+            None => std::future::pending().await,
+        }
     }
 
     pub fn reset_on_close(&self, resets: bool) {

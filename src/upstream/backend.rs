@@ -9,6 +9,7 @@ use prometheus::{Histogram, IntCounter};
 
 use super::balance::{Balancer, Target};
 use super::endpoint::Endpoint;
+use super::queue::Queue;
 use super::server::Server;
 use crate::base::clock;
 use crate::config::{ConfigError, KeyPath, Loader, upstream};
@@ -20,6 +21,8 @@ pub struct Upstream {
     pub name: String,
     pub config: upstream::Upstream,
     pub servers: Vec<Arc<Server>>,
+    /// Where it has a `max_requests`.
+    pub queue: Option<Arc<Queue>>,
     pub latency: Histogram,
     failures: IntCounter,
     /// Whether its names have been looked up once.
@@ -61,11 +64,13 @@ impl Upstream {
             .map(|server| (server.label.clone(), server.tls.is_some()))
             .collect();
 
+        let queue = Queue::compile(loader, at, name, config)?;
         let settings = (name, config, urls, digests);
         Ok(loader.keep_running(settings, || Self {
             name: name.into(),
             config: config.clone(),
             servers,
+            queue,
             latency: METRICS.upstream_duration.with_label_values(&[name]),
             failures: METRICS.upstream_failures.with_label_values(&[name]),
             resolved: AtomicBool::new(false),

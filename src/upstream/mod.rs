@@ -6,6 +6,7 @@ mod endpoint;
 mod health;
 mod pool;
 mod private;
+mod queue;
 mod server;
 
 pub use backend::Upstream;
@@ -13,4 +14,5 @@ pub use balance::Target;
 pub use endpoint::Endpoint;
 pub use pool::{PooledConnection, tend_pool};
 pub use private::{Lease, Owner, Principal, PrivateConnections};
+pub use queue::{Arrival, Place, Queue, Waiter};
 pub use server::Server;

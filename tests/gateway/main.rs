@@ -10,6 +10,7 @@ mod diff;
 mod differential;
 mod errors;
 mod examples;
+mod fairness;
 mod faults;
 mod harness;
 mod http2;

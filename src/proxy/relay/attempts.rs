@@ -230,6 +230,7 @@ impl Relay<'_> {
             && let ResponseSink::Http1 { io, .. } = self.responder.sink
         {
             self.responder.keep_alive.set(false);
+            self.admitted.give_up_place();
             Box::pin(tunnel::run(
                 self.exchange,
                 self.responder.timer,

@@ -3,7 +3,7 @@
 
 use super::values::{Contents, Pair};
 use crate::config::server::KeyPair;
-use crate::config::upstream::{Health, Server, Upstream};
+use crate::config::upstream::{Health, Queue, Server, Upstream};
 use crate::config::{Changes, Effect, ShortOrTable, Source, is_subset};
 use crate::policy::Gateway;
 
@@ -24,6 +24,8 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Upstream, new: &Upstream) -> Chan
         eject_after,
         eject_for,
         resolve_every,
+        max_requests,
+        queue,
     } = new;
     let mut changes = Changes::default();
 
@@ -41,14 +43,10 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Upstream, new: &Upstream) -> Chan
         &key_pair(gateways.new, client_certificate),
     );
 
-    // Reading a body to hash it also bounds its size.
-    let reads_body = |hash: &Option<Source>| hash.as_ref().is_some_and(Source::is_in_body);
-    changes.wider_unless(
-        "hash",
-        &old.hash,
-        hash,
-        reads_body(hash) || !reads_body(&old.hash),
-    );
+    compare_source("hash", old.hash.as_ref(), hash.as_ref(), &mut changes);
+    compare_source("queue.by", old.queue_by(), new.queue_by(), &mut changes);
+    compare_queue(&old.queue, queue, &mut changes);
+    changes.harmless("max_requests", &old.max_requests, max_requests);
 
     compare_health(&old.health, health, &mut changes);
     changes.harmless("http2", &old.http2, http2);
@@ -60,6 +58,27 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Upstream, new: &Upstream) -> Chan
     changes.harmless("eject_for", &old.eject_for, eject_for);
     changes.harmless("resolve_every", &old.resolve_every, resolve_every);
     changes
+}
+
+/// Reading a source from the body also bounds the body's size.
+fn compare_source(key: &str, old: Option<&Source>, new: Option<&Source>, changes: &mut Changes) {
+    let reads_body = |source: Option<&Source>| source.is_some_and(Source::is_in_body);
+    changes.wider_unless(key, &old, &new, reads_body(new) || !reads_body(old));
+}
+
+/// All but `by`, which can also come and go with the whole table.
+fn compare_queue(old: &Option<Queue>, new: &Option<Queue>, changes: &mut Changes) {
+    let (Some(old), Some(new)) = (old, new) else {
+        return changes.harmless("queue", &old.is_some(), &new.is_some());
+    };
+    let Queue {
+        size,
+        timeout,
+        by: _,
+    } = new;
+
+    changes.harmless("queue.size", &old.size, size);
+    changes.harmless("queue.timeout", &old.timeout, timeout);
 }
 
 type ServerEntry = ShortOrTable<String, Server>;
