@@ -2,7 +2,9 @@
 
 pub mod clock;
 mod digest;
+mod sweeper;
 mod task;
 
 pub use digest::{fingerprint, sha256};
+pub use sweeper::Sweeper;
 pub use task::{BackgroundTask, FIRST_ANSWER};

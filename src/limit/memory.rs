@@ -3,6 +3,7 @@
 //! Only keys that read as fresh are ever dropped. When the table is full, new keys share overflow
 //! meters, so no flood of keys can free a throttled caller or go uncounted.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
@@ -12,6 +13,7 @@ use super::bucket::TokenBucket;
 use super::key_hash::{KeyMap, key_map};
 use super::meter::{Counter, Meter, Verdict};
 use super::window::SlidingWindow;
+use crate::base::Sweeper;
 use crate::config::limit::Algorithm;
 
 const OVERFLOW_METERS_PER_THOUSAND_KEYS: u64 = 64;
@@ -20,8 +22,8 @@ const MICROS_BETWEEN_SWEEPS_WHEN_FULL: u64 = 250_000;
 
 /// The usage of at most `max_keys` keys under one meter. Times are microseconds.
 pub enum Table {
-    Buckets(Keyed<TokenBucket>),
-    Windows(Keyed<SlidingWindow>),
+    Buckets(Arc<Keyed<TokenBucket>>),
+    Windows(Arc<Keyed<SlidingWindow>>),
 }
 
 impl Table {
@@ -76,12 +78,13 @@ pub struct Keyed<C: Counter> {
     overflow_meters: u64,
     /// When a request that finds the table full may next sweep it.
     next_sweep: AtomicU64,
+    sweeper: Sweeper,
 }
 
 impl<C: Counter> Keyed<C> {
-    fn new(counter: C, max_keys: usize) -> Self {
+    fn new(counter: C, max_keys: usize) -> Arc<Self> {
         let thousands = (max_keys as u64 / 1000).max(1);
-        Self {
+        Arc::new(Self {
             counter,
             keys: key_map(),
             len: AtomicUsize::new(0),
@@ -90,16 +93,18 @@ impl<C: Counter> Keyed<C> {
             overflow_meters: (thousands * OVERFLOW_METERS_PER_THOUSAND_KEYS)
                 .min(MOST_OVERFLOW_METERS),
             next_sweep: AtomicU64::new(0),
-        }
+            sweeper: Sweeper::default(),
+        })
     }
 
-    fn spend(&self, key: u64, now: f64, cost: u32) -> Verdict {
+    fn spend(self: &Arc<Self>, key: u64, now: f64, cost: u32) -> Verdict {
         if let Some(mut usage) = self.keys.get_mut(&key) {
             return self.counter.spend(&mut usage, now, cost);
         }
 
         if self.len() >= self.max_keys && self.claim_sweep(now) {
-            self.drop_idle(now);
+            let table = self.clone();
+            self.sweeper.start(self.len(), move || table.drop_idle(now));
         }
 
         // The entry stays locked to the end, so that a key is never counted in two places at once.
@@ -196,5 +201,25 @@ mod tests {
 
         table.sweep(1e6);
         assert_eq!((table.len(), table.keys.capacity()), (0, 0));
+    }
+
+    #[test]
+    fn a_new_key_has_a_large_full_table_swept() {
+        let meter = Meter {
+            algorithm: Algorithm::TokenBucket,
+            rate: "1/s".parse().unwrap(),
+            capacity: 1,
+        };
+        let table = Keyed::new(TokenBucket::new(meter), 20_000);
+        for key in 0..20_000 {
+            table.spend(fastrand::Rng::with_seed(key).u64(..), 0.0, 1);
+        }
+
+        assert!(table.spend(7, 2e6, 1).allowed);
+        while Arc::strong_count(&table) > 1 {
+            std::thread::yield_now();
+        }
+        assert!(table.len() <= 1);
+        assert!(!table.spend(7, 2e6, 1).allowed);
     }
 }

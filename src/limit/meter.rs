@@ -169,9 +169,9 @@ impl Usage {
 }
 
 /// One algorithm's way of keeping a key's count in memory. Times are microseconds.
-pub trait Counter {
+pub trait Counter: Send + Sync + 'static {
     /// What is kept for each key. The default is a fresh key's.
-    type State: Copy + Default;
+    type State: Copy + Default + Send + Sync;
 
     /// Takes `cost` from `state` if there is room.
     fn spend(&self, state: &mut Self::State, now: f64, cost: u32) -> Verdict;

@@ -1,15 +1,18 @@
 //! Used tokens in this process's memory. Times are Unix seconds.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use dashmap::{DashMap, Entry};
 use parking_lot::Mutex;
 
+use crate::base::Sweeper;
+
 /// So many that a sweep, which locks one at a time, holds up few requests and not for long.
 const SHARDS: usize = 128;
 
-/// While there is room, ended records stay this many seconds, so that one sweep takes many.
+/// While there is ample room, ended records stay this many seconds, so that one sweep takes many.
 const SWEEP_DELAY: u64 = 10;
 
 /// The start of a token's SHA-256 digest.
@@ -39,6 +42,7 @@ pub struct Records {
     forgotten_through: AtomicU64,
     /// Held by the one thread that sweeps.
     sweeping: Mutex<()>,
+    sweeper: Sweeper,
 }
 
 impl Default for Records {
@@ -49,17 +53,31 @@ impl Default for Records {
             earliest_end: AtomicU64::new(u64::MAX),
             forgotten_through: AtomicU64::new(0),
             sweeping: Mutex::new(()),
+            sweeper: Sweeper::default(),
         }
     }
 }
 
 impl Records {
     /// Notes a use of `id`, to be remembered through `until`, among at most `most` records.
-    pub fn record(&self, id: Id, until: u64, now: u64, most: usize) -> Result<Use, TableFull> {
-        if self.has_ended_before(now.saturating_sub(SWEEP_DELAY))
-            && let Some(_sweeping) = self.sweeping.try_lock()
-        {
-            self.forget_ended(now);
+    pub fn record(
+        self: &Arc<Self>,
+        id: Id,
+        until: u64,
+        now: u64,
+        most: usize,
+    ) -> Result<Use, TableFull> {
+        // Room is made before it runs out, so that a request seldom has to wait for it.
+        let len = self.len.load(SeqCst);
+        let is_nearly_full = len >= most - most / 8;
+        let delay = if is_nearly_full { 0 } else { SWEEP_DELAY };
+
+        if self.has_ended_before(now.saturating_sub(delay)) {
+            let records = self.clone();
+            self.sweeper.start(len, move || {
+                let _sweeping = records.sweeping.lock();
+                records.forget_ended(now);
+            });
         }
 
         self.insert(id, until, most).or_else(|TableFull| {
@@ -151,7 +169,7 @@ mod tests {
 
     #[test]
     fn racing_threads_use_each_token_exactly_once_while_records_end() {
-        let records = Records::default();
+        let records = Arc::new(Records::default());
         let admitted = race(|token| records.record(id(token), token / 100 + 1, token / 100, 5000));
 
         assert_eq!(admitted, Vec::from_iter(0..5000));
@@ -159,7 +177,7 @@ mod tests {
 
     #[test]
     fn racing_threads_fill_the_table_exactly_to_its_cap() {
-        let records = Records::default();
+        let records = Arc::new(Records::default());
         let admitted = race(|token| records.record(id(token), 100, 0, 3000));
 
         assert_eq!((admitted.len(), records.ends.len()), (3000, 3000));
@@ -167,7 +185,7 @@ mod tests {
 
     #[test]
     fn a_full_table_refuses_until_a_record_ends() {
-        let records = Records::default();
+        let records = Arc::new(Records::default());
         for (token, until, now, expected) in [
             (1, 100, 50, Ok(Use::First)),
             (1, 100, 50, Ok(Use::Repeated)),
@@ -185,8 +203,23 @@ mod tests {
     }
 
     #[test]
+    fn a_large_table_makes_room_before_it_is_full() {
+        let records = Arc::new(Records::default());
+        for token in 0..19_000 {
+            records.record(id(token), 100, 0, 20_000).unwrap();
+        }
+
+        let late = || records.record(id(19_000), 300, 101, 20_000);
+        assert_eq!(late(), Ok(Use::First));
+        while Arc::strong_count(&records) > 1 {
+            std::thread::yield_now();
+        }
+        assert_eq!((records.ends.len(), late()), (1, Ok(Use::Repeated)));
+    }
+
+    #[test]
     fn ended_records_give_their_memory_back() {
-        let records = Records::default();
+        let records = Arc::new(Records::default());
         for token in 0..1000 {
             records.record(id(token), 100, 0, 5000).unwrap();
         }
