@@ -39,6 +39,15 @@ enum Verification {
     ChainAndName,
 }
 
+/// What lies between the gateway and the farthest of the servers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Reach {
+    /// A Unix socket, over which PostgreSQL offers no TLS.
+    Socket,
+    Loopback,
+    Network,
+}
+
 /// Where the trusted CAs come from.
 #[derive(Clone, Copy)]
 enum Roots<'a> {
@@ -90,11 +99,8 @@ impl Settings {
         let (mut mode, verification) = read_mode(mode.as_deref(), roots).map_err(refuse)?;
 
         let mut client = client_settings(parameters).map_err(refuse)?;
-        let hosts = client.get_hosts();
-        let is_remote = hosts
-            .iter()
-            .any(|host| matches!(host, Host::Tcp(name) if !is_loopback(name)));
-        if hosts.iter().all(|host| matches!(host, Host::Unix(_))) {
+        let reach = Reach::of(&client);
+        if reach == Reach::Socket {
             mode = SslMode::Disable;
         }
         client.ssl_mode(mode);
@@ -115,9 +121,30 @@ impl Settings {
         Ok(Self {
             client,
             tls,
-            is_exposed: is_remote && mode != SslMode::Disable && !is_authenticated,
+            is_exposed: reach == Reach::Network && mode != SslMode::Disable && !is_authenticated,
             digest: sha256(format!("{:?}", (url, files)).as_bytes()),
         })
+    }
+}
+
+impl Reach {
+    /// Where `hostaddr` is given, it is what is connected to, whatever `host` says.
+    fn of(client: &tokio_postgres::Config) -> Self {
+        let over_tcp = |is_local| {
+            if is_local {
+                Self::Loopback
+            } else {
+                Self::Network
+            }
+        };
+
+        let addresses = client.get_hostaddrs().iter();
+        let by_address = addresses.map(|address| over_tcp(address.is_loopback()));
+        let by_host = client.get_hosts().iter().map(|host| match host {
+            Host::Tcp(name) => over_tcp(is_loopback(name)),
+            Host::Unix(_) => Self::Socket,
+        });
+        by_address.max().or(by_host.max()).unwrap_or(Self::Socket)
     }
 }
 
@@ -214,4 +241,23 @@ fn tls_settings(
         .dangerous()
         .set_certificate_verifier(Arc::new(verifier));
     Ok(MakeRustlsConnect::new(config))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_decides_the_reach_over_a_host() {
+        for (pairs, reach) in [
+            ("host=/run", Reach::Socket),
+            ("host=/run,localhost", Reach::Loopback),
+            ("host=localhost,db.example", Reach::Network),
+            ("host=/run hostaddr=192.0.2.1", Reach::Network),
+            ("host=localhost hostaddr=192.0.2.1", Reach::Network),
+            ("host=db.example hostaddr=127.0.0.1", Reach::Loopback),
+        ] {
+            assert_eq!(Reach::of(&pairs.parse().unwrap()), reach, "{pairs}");
+        }
+    }
 }

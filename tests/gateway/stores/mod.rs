@@ -85,6 +85,15 @@ pub fn key_verdict(gateway: &Gateway, key: &str) -> String {
     gateway.verdict(&format!("X-API-Key: {key}"))
 }
 
+/// Writes `server.pem` and `server.key` for localhost, as most guides make them: marked as a CA,
+/// and with no alternative name.
+fn sign_self(site: &Site) {
+    let request =
+        "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout server.key -out server.pem";
+    let mut openssl = std::process::Command::new("openssl");
+    succeed(openssl.args(request.split(' ')).current_dir(site.path("")));
+}
+
 /// What `check` says of a config that it must refuse.
 #[track_caller]
 fn complaint(config: &str) -> String {

@@ -107,10 +107,7 @@ fn a_bad_row_or_a_bad_prefix_fails_nobody_else_and_rows_outlive_a_reload() {
 #[test]
 fn a_self_signed_server_is_reached_unless_the_url_demands_more() {
     let site = Site::new();
-    let request =
-        "req -x509 -newkey rsa:2048 -nodes -subj /CN=db -keyout server.key -out server.pem";
-    let mut openssl = std::process::Command::new("openssl");
-    succeed(openssl.args(request.split(' ')).current_dir(site.path("")));
+    sign_self(&site);
     site.write("ca.pem", site.read("server.pem"));
     let database = Postgres::start_with_tls(&site, "");
 
@@ -128,6 +125,29 @@ fn a_self_signed_server_is_reached_unless_the_url_demands_more() {
         let url = format!("{}{parameters}", database.url);
         let (gateway, _backend) = Gateway::start(&keys_in(&url, &query, PATIENT));
         assert_eq!(key_verdict(&gateway, "key"), expected, "{parameters}");
+    }
+
+    let ca = format!("{PATIENT}\nca = {:?}", site.path("ca.pem"));
+    for (host, expected) in [
+        ("localhost", "admitted"),
+        ("127.0.0.1", "store_unavailable"),
+    ] {
+        let url = database.url.replace("127.0.0.1", host);
+        let (gateway, _backend) = Gateway::start(&keys_in(&url, &query, &ca));
+        assert_eq!(key_verdict(&gateway, "key"), expected, "{host}");
+    }
+}
+
+#[test]
+fn a_sockets_folder_beside_an_address_does_not_switch_tls_off() {
+    let database = Postgres::start("");
+    for (mode, expected) in [("disable", "admitted"), ("require", "store_unavailable")] {
+        let url = format!(
+            "{}?host=/none&hostaddr=127.0.0.1&sslmode={mode}",
+            database.url
+        );
+        let (gateway, _backend) = Gateway::start(&keys_in(&url, ANY_KEY, PATIENT));
+        assert_eq!(key_verdict(&gateway, "key"), expected, "{mode}");
     }
 }
 
