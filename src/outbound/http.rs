@@ -46,12 +46,6 @@ impl From<reqwest::Error> for FetchError {
     }
 }
 
-impl From<FetchError> for String {
-    fn from(error: FetchError) -> Self {
-        error.to_string()
-    }
-}
-
 impl HttpClient {
     pub fn new(
         loader: &mut Loader,

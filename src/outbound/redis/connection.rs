@@ -3,19 +3,20 @@
 use std::time::Duration;
 
 use futures_util::future::select_ok;
-use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::aio::ConnectionLike;
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{MultipleNodeRoutingInfo, ResponsePolicy, RoutingInfo};
 use redis::io::tcp::TcpSettings;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
-    RedisConnectionInfo, RedisResult, ScriptInvocation, Value,
+    Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo, RedisResult,
+    ScriptInvocation, Value,
 };
 
 use super::error::Failure;
 use super::replies::ErrorReply;
-use super::settings::{Settings, Topology};
+use super::server::Server;
+use super::settings::{Settings, Tls, Topology};
 use super::url::{Login, StoreUrl};
 
 const NODE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -23,7 +24,7 @@ const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A handle to a multiplexed connection. Its clones share the socket.
 #[derive(Clone)]
 pub enum Connection {
-    Single(MultiplexedConnection),
+    Single(Server),
     Cluster(ClusterConnection),
 }
 
@@ -52,7 +53,7 @@ impl Connection {
     pub async fn open(settings: &Settings, server: ConnectionInfo) -> Result<Self, Failure> {
         let connection = match settings.topology {
             Topology::Cluster => Self::Cluster(open_cluster(settings).await?),
-            _ => Self::Single(open_single(settings, server).await?),
+            _ => Self::Single(Server::open(settings, server).await?),
         };
         connection.ping().await?;
         Ok(connection)
@@ -60,9 +61,13 @@ impl Connection {
 
     pub async fn send(&self, call: Call<'_>) -> Result<Value, Failure> {
         let reply = match (self.clone(), call) {
-            (Self::Single(mut to), Call::Command(command)) => to.req_packed_command(command).await,
+            (Self::Single(mut to), Call::Command(command)) => {
+                to.commands.req_packed_command(command).await
+            }
             (Self::Cluster(mut to), Call::Command(command)) => to.req_packed_command(command).await,
-            (Self::Single(mut to), Call::Script(script)) => script.invoke_async(&mut to).await,
+            (Self::Single(mut to), Call::Script(script)) => {
+                script.invoke_async(&mut to.commands).await
+            }
             (Self::Cluster(mut to), Call::Script(script)) => script.invoke_async(&mut to).await,
         };
         Ok(reply?.extract_error()?)
@@ -72,7 +77,7 @@ impl Connection {
     pub async fn ping(&self) -> Result<(), Failure> {
         let ping = redis::cmd("PING");
         let reply = match self.clone() {
-            Self::Single(mut server) => server.req_packed_command(&ping).await,
+            Self::Single(mut server) => server.commands.req_packed_command(&ping).await,
             Self::Cluster(mut cluster) => {
                 let masters = MultipleNodeRoutingInfo::AllMasters;
                 let any = RoutingInfo::MultiNode((masters, Some(ResponsePolicy::OneSucceeded)));
@@ -112,10 +117,11 @@ async fn ask_sentinel(
 ) -> Result<ConnectionInfo, Failure> {
     // A sentinel has no databases. The one in its URL is the master's.
     let server = describe(sentinel, sentinel.address().clone(), &sentinel.login, 0)?;
+    let mut connection = Server::open(settings, server).await?;
     let address: Option<(String, u16)> = redis::cmd("SENTINEL")
         .arg("get-master-addr-by-name")
         .arg(master)
-        .query_async(&mut open_single(settings, server).await?)
+        .query_async(&mut connection.commands)
         .await?;
     let (host, port) = address.ok_or(Failure::UnknownMaster)?;
 
@@ -164,20 +170,6 @@ fn describe(
         .set_tcp_settings(no_delay()))
 }
 
-async fn open_single(
-    settings: &Settings,
-    server: ConnectionInfo,
-) -> RedisResult<MultiplexedConnection> {
-    let client = match settings.certificates.clone() {
-        Some(certificates) => Client::build_with_tls(server, certificates)?,
-        None => Client::open(server)?,
-    };
-    let own_timeouts = AsyncConnectionConfig::new().set_response_timeout(None);
-    client
-        .get_multiplexed_async_connection_with_config(&own_timeouts)
-        .await
-}
-
 async fn open_cluster(settings: &Settings) -> RedisResult<ClusterConnection> {
     let mut nodes = Vec::new();
     for url in &settings.urls {
@@ -190,8 +182,8 @@ async fn open_cluster(settings: &Settings) -> RedisResult<ClusterConnection> {
         .max_retry_wait(50)
         .connection_timeout(NODE_TIMEOUT)
         .tcp_settings(no_delay());
-    if let Some(certificates) = settings.certificates.clone() {
-        builder = builder.certs(certificates);
+    if let Tls::Cluster(certificates) = &settings.tls {
+        builder = builder.certs(certificates.clone());
     }
     builder.build()?.get_async_connection().await
 }

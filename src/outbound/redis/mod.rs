@@ -6,6 +6,7 @@
 mod connection;
 mod error;
 mod replies;
+mod server;
 mod settings;
 mod store;
 mod supervisor;

@@ -1,8 +1,10 @@
 //! A `[store.NAME]`, checked, with its secrets and certificates read.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use redis::{ClientTlsConfig, ConnectionAddr, TlsCertificates};
+use rustls::ClientConfig;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::url::{Login, StoreUrl};
@@ -21,7 +23,7 @@ pub struct Settings {
     pub database: u32,
     /// For the data servers, over what their URLs say.
     login: Login,
-    pub certificates: Option<TlsCertificates>,
+    pub tls: Tls,
     pub prefix: String,
     pub timeout: Duration,
     /// Changes with each secret and file that the settings were read from.
@@ -34,6 +36,16 @@ pub enum Topology {
     Single,
     Cluster,
     Sentinel { master: String },
+}
+
+/// Whom to trust, and what to show, at a `rediss://` URL.
+pub enum Tls {
+    /// The system's roots, and no certificate.
+    Default,
+    /// As for an upstream, so `ca` may hold the server's own certificate.
+    Own(Arc<ClientConfig>),
+    /// The client library connects to a cluster's nodes by itself, and takes only PEM.
+    Cluster(TlsCertificates),
 }
 
 impl Settings {
@@ -68,7 +80,7 @@ impl Settings {
             "braces in the prefix would put every key on one cluster node",
         )?;
 
-        let certificates = certificates(loader, at, config, &urls)?;
+        let tls = tls_settings(loader, at, config, &urls)?;
         let pair = config.client_certificate.iter();
         let files: Vec<_> = pair
             .flat_map(|pair| [&pair.cert, &pair.key])
@@ -86,7 +98,7 @@ impl Settings {
                 username: config.username.clone(),
                 password,
             },
-            certificates,
+            tls,
             prefix: prefix.into(),
             timeout: loader.positive(&at.key("timeout"), timeout)?,
         };
@@ -160,15 +172,14 @@ fn topology(loader: &Loader, at: &KeyPath, config: &limit::Store) -> Result<Topo
     }
 }
 
-/// The CAs and the client's certificate, as the plain PEM that the client library takes.
-fn certificates(
+fn tls_settings(
     loader: &mut Loader,
     at: &KeyPath,
     config: &limit::Store,
     urls: &[StoreUrl],
-) -> Result<Option<TlsCertificates>, ConfigError> {
+) -> Result<Tls, ConfigError> {
     let key = match (&config.ca, &config.client_certificate) {
-        (None, None) => return Ok(None),
+        (None, None) => return Ok(Tls::Default),
         (Some(_), _) => "ca",
         (None, Some(_)) => "client_certificate",
     };
@@ -177,6 +188,12 @@ fn certificates(
         &at.key(key),
         format!("`{key}` needs a rediss:// URL"),
     )?;
+
+    if !config.cluster {
+        let (ca, pair) = (config.ca.as_deref(), config.client_certificate.as_ref());
+        let own = tls::client_config(loader, at, ca, pair)?;
+        return Ok(Tls::Own(Arc::new(own)));
+    }
 
     let mut certificates = TlsCertificates {
         client_tls: None,
@@ -188,7 +205,7 @@ fn certificates(
     if let Some(pair) = &config.client_certificate {
         certificates.client_tls = client_certificate(loader, at, pair)?;
     }
-    Ok(Some(certificates))
+    Ok(Tls::Cluster(certificates))
 }
 
 /// `None` only offline.

@@ -162,6 +162,10 @@ impl Store {
         match &outcome {
             // An error reply is an answer too, and says nothing against other commands.
             Ok(_) | Err(Failure::Reply(_)) => session.unanswered.store(0, Relaxed),
+            // One node's silence says nothing of the others. The supervisor asks them all.
+            Err(_) if self.settings.topology == Topology::Cluster => {
+                self.replies.record(ErrorReply::ClusterDown, call.name());
+            }
             Err(failure) => self.count_unanswered(&session, failure),
         }
         outcome

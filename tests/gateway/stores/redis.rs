@@ -280,6 +280,76 @@ fn a_server_may_demand_a_client_certificate() {
 }
 
 #[test]
+fn a_self_signed_certificate_is_its_own_ca_under_its_own_name() {
+    let (site, stranger, port) = (Site::new(), Site::new(), free_port());
+    sign_self(&site);
+    sign_self(&stranger);
+    let [cert, key] = ["server.pem", "server.key"].map(|name| site.path(name));
+    let server = Flavour::Redis.start(&format!(
+        "tls-port {port}\ntls-cert-file {cert:?}\ntls-key-file {key:?}\ntls-auth-clients no"
+    ));
+
+    for (host, ca, expected) in [
+        ("localhost", &cert, ALL_WORK),
+        ("127.0.0.1", &cert, NONE_WORKS),
+        ("localhost", &stranger.path("server.pem"), NONE_WORKS),
+    ] {
+        let (gateway, _backend) =
+            gateway_on(&format!("url = 'rediss://{host}:{port}/1'\nca = {ca:?}"));
+        assert_eq!(statuses(&gateway), expected, "{host} {ca:?}");
+
+        server.run("CLIENT KILL TYPE normal");
+        assert_eq!(statuses(&gateway), expected, "{host} {ca:?}");
+    }
+}
+
+#[test]
+fn a_clusters_lost_node_fails_only_its_own_keys() {
+    for flavour in Flavour::BOTH {
+        let bus = [free_port(), free_port()];
+        let [kept, lost] = bus.map(|bus| {
+            flavour.start(&format!(
+                "cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no\n\
+                 cluster-node-timeout 600000"
+            ))
+        });
+        let slot: u16 = kept.command(&["CLUSTER", "KEYSLOT", "t:lost"]);
+        lost.run(&format!("CLUSTER ADDSLOTS {slot}"));
+        kept.run(&format!(
+            "CLUSTER ADDSLOTSRANGE 0 {} {} 16383; CLUSTER MEET 127.0.0.1 {} {}",
+            slot - 1,
+            slot + 1,
+            lost.port,
+            bus[1]
+        ));
+        for node in [&kept, &lost] {
+            eventually("the cluster", || {
+                let info: String = node.command(&["CLUSTER", "INFO"]);
+                (info.contains("state:ok") && info.contains("slots_ok:16384")).then_some(())
+            });
+        }
+        kept.run("SET t:revoked 1");
+
+        // With one key to a request, so that the lost node's failures come in a row.
+        let config = config_for(&format!("url = '{}'\ncluster = true", kept.url()));
+        let (gateway, _backend) = Gateway::start(&config.replace(", user = \"u:{sub}\"", ""));
+        let read = |jti| status_with(&gateway, "/read", jti);
+        eventually("the store", || (read("lost") == 200).then_some(()));
+
+        drop(lost);
+        for _ in 0..3 {
+            assert_eq!(["lost"; 4].map(read), [503; 4], "{flavour:?}");
+            assert_eq!(["good", "revoked"].map(read), [200, 401], "{flavour:?}");
+        }
+        assert!(error_replies(&gateway, "CLUSTERDOWN") > 0.0);
+        assert!(!gateway.output().contains("store is down"));
+
+        drop(kept);
+        gateway.logged(|line| line["message"] == "store is down");
+    }
+}
+
+#[test]
 fn an_evicting_policy_is_named_in_a_warning() {
     for flavour in Flavour::BOTH {
         let server = flavour.start("maxmemory 100mb\nmaxmemory-policy volatile-lru");
