@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -10,11 +11,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::identity::Identity;
-use super::setup::Setup;
+use super::setup::{Loaded, Setup};
 use super::template::Template;
 use crate::config::auth::OnError;
 use crate::config::{
-    ClaimPath, ConfigDuration, ConfigError, ConfigHeaderName, KeyPath, Loader, Secret,
+    Changes, ClaimPath, ConfigDuration, ConfigError, ConfigHeaderName, KeyPath, Loader, Secret,
 };
 use crate::envelope::{Reason, Refusal};
 use crate::outbound::{FetchError, HeapSize, HttpClient, Lookup, LookupSettings};
@@ -22,6 +23,7 @@ use crate::request::{Extracted, RequestContext, StepResult};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 const MAX_AT_ONCE: usize = 128;
+const DEFAULT_TIMEOUT: ConfigDuration = ConfigDuration(Duration::from_secs(2));
 
 /// Asks the app whether a token's user exists: 200 says yes, 404 or 410 no.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -43,6 +45,41 @@ pub struct AccountConfig {
     pub ca: Option<PathBuf>,
     #[serde(default)]
     pub on_error: OnError,
+}
+
+impl AccountConfig {
+    /// What changes for callers from `old`.
+    pub fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes) {
+        let Self {
+            url,
+            headers,
+            version,
+            version_field,
+            cache,
+            timeout,
+            ca,
+            on_error,
+        } = self;
+
+        changes.must_stay("account.url", &old.url, url);
+        changes.must_stay("account.headers", &old.headers, headers);
+        changes.must_stay("account.version", &old.version, version);
+        changes.must_stay("account.version_field", &old.version_field, version_field);
+        changes.must_stay("account.cache", &old.cache, cache);
+        loaded.file_must_stay("account.ca", &old.ca, ca, changes);
+
+        let fails_closed = *on_error == OnError::Deny;
+        changes.wider_unless("account.on_error", &old.on_error, on_error, fails_closed);
+
+        // Where a late answer lets the request pass, a shorter wait lets more pass unchecked.
+        let [before, after] = [old.timeout, *timeout].map(|wait| wait.unwrap_or(DEFAULT_TIMEOUT));
+        changes.wider_unless(
+            "account.timeout",
+            &before,
+            &after,
+            fails_closed || after > before,
+        );
+    }
 }
 
 /// The account check of one authenticator.
@@ -81,6 +118,8 @@ enum AppError {
 
 impl Account {
     pub fn compile(setup: &mut Setup, config: &AccountConfig) -> Result<Self, ConfigError> {
+        setup.reads("account.ca", config.ca.as_deref());
+
         let (loader, at) = (&mut *setup.loader, setup.at.key("account"));
         let url = loader.secret(&at.key("url"), &config.url)?;
         let url = url.unwrap_or_else(|| "https://unset.invalid/{sub}".into());
@@ -91,7 +130,7 @@ impl Account {
             headers.insert(&name.0, loader.header_value(&at.key("headers"), value)?);
         }
 
-        let timeout = config.timeout.unwrap_or(ConfigDuration::seconds(2));
+        let timeout = config.timeout.unwrap_or(DEFAULT_TIMEOUT);
         let cache = config.cache.unwrap_or(ConfigDuration::seconds(5)).0;
         let settings = LookupSettings {
             service: "account check",

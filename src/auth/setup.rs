@@ -1,7 +1,8 @@
 //! What a method is compiled with, and what it reports to the code that does not know it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::HeaderName;
@@ -40,6 +41,13 @@ impl Setup<'_, '_> {
         });
     }
 
+    /// Reports the file that `key` names, so that `diff` can compare what it holds.
+    pub fn reads(&mut self, key: &'static str, file: Option<&Path>) {
+        if let Some(digest) = file.and_then(|file| self.loader.digest(file)) {
+            self.facts.files.insert(key, digest);
+        }
+    }
+
     /// Reports what loads, but is probably not what the operator meant.
     pub fn warn(&mut self, kind: &'static str, at: KeyPath, message: String, help: &'static str) {
         self.facts.warnings.push(Warning {
@@ -70,6 +78,8 @@ pub struct Facts {
     pub trusted: Vec<Material>,
     pub revoked: Vec<Material>,
     pub warnings: Vec<Warning>,
+    /// The digests of files, by the key that names each.
+    pub files: HashMap<&'static str, [u8; 32]>,
     /// The names of the stores that it uses.
     pub stores: Vec<String>,
     /// The issuers of the client certificates that it takes, which a TLS handshake names.
@@ -116,6 +126,20 @@ impl Loaded<'_> {
     /// Whether both versions loaded some material of this kind.
     pub fn both_have(&self, kind: &str) -> bool {
         self.old.count(kind) > 0 && self.new.count(kind) > 0
+    }
+
+    /// A file of which any change may widen access. Its name counts only if it was not read.
+    pub fn file_must_stay(
+        &self,
+        key: &str,
+        old: &Option<PathBuf>,
+        new: &Option<PathBuf>,
+        changes: &mut Changes,
+    ) {
+        match (self.old.files.get(key), self.new.files.get(key)) {
+            (Some(old), Some(new)) => changes.must_stay(key, old, new),
+            _ => changes.must_stay(key, old, new),
+        }
     }
 
     pub(super) fn compare(&self, changes: &mut Changes) {

@@ -54,7 +54,10 @@ impl MethodConfig for ApiKeyConfig {
 
         changes.must_stay("token", &old.token, token);
         changes.wider_unless("file", &old.file, file, loaded.both_have("api key"));
-        changes.must_stay("postgres", &old.postgres, postgres);
+        match (&old.postgres, postgres) {
+            (Some(old), Some(new)) => new.compare_with(old, loaded, changes),
+            (old, new) => changes.must_stay("postgres", old, new),
+        }
         changes.must_stay("empty_scopes", &old.empty_scopes, empty_scopes);
         changes.must_stay(
             "forward_credentials",

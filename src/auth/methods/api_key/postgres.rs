@@ -14,8 +14,8 @@ use tokio_postgres::error::Severity;
 
 use super::query::{KeyQuery, Parameter};
 use super::row::{Row, RowError};
-use crate::auth::setup::Setup;
-use crate::config::{ConfigDuration, ConfigError, Secret};
+use crate::auth::setup::{Loaded, Setup};
+use crate::config::{Changes, ConfigDuration, ConfigError, Secret};
 use crate::envelope::{Reason, Refusal};
 use crate::observe;
 use crate::outbound::postgres::{ConnectError, Pool, Settings};
@@ -38,6 +38,27 @@ pub struct PostgresConfig {
     pub timeout: Option<ConfigDuration>,
     /// CAs to trust in place of the system's.
     pub ca: Option<PathBuf>,
+}
+
+impl PostgresConfig {
+    /// What changes for callers from `old`.
+    pub(super) fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes) {
+        let Self {
+            url,
+            query,
+            prefix_length,
+            cache,
+            timeout,
+            ca,
+        } = self;
+
+        changes.must_stay("postgres.url", &old.url, url);
+        changes.must_stay("postgres.query", &old.query, query);
+        changes.must_stay("postgres.prefix_length", &old.prefix_length, prefix_length);
+        changes.must_stay("postgres.cache", &old.cache, cache);
+        loaded.file_must_stay("postgres.ca", &old.ca, ca, changes);
+        changes.harmless("postgres.timeout", &old.timeout, timeout);
+    }
 }
 
 /// A table of keys, behind a cache.
@@ -70,6 +91,8 @@ impl Database {
         setup: &mut Setup,
         config: &PostgresConfig,
     ) -> Result<Option<Self>, ConfigError> {
+        setup.reads("postgres.ca", config.ca.as_deref());
+
         let at = setup.at.key("postgres");
         setup.loader.ensure(
             config.query.contains("$1"),

@@ -163,7 +163,10 @@ impl MethodConfig for JwtConfig {
             revocation,
             old.revocation.is_none(),
         );
-        changes.wider_unless("account", &old.account, account, old.account.is_none());
+        match (&old.account, account) {
+            (Some(old), Some(new)) => new.compare_with(old, loaded, changes),
+            (old, new) => changes.wider_unless("account", old, new, old.is_none()),
+        }
         changes.wider_unless(
             "single_use",
             &old.single_use,
