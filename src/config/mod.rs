@@ -32,7 +32,7 @@ pub use error::{ConfigError, UnknownName, join, unknown};
 pub use files::{FileStamp, Files, ReadError, read_text};
 pub(crate) use forms::text_value;
 pub use forms::{Disabled, OneOrMany, Secret, SecretSource, ShortOrTable};
-pub use http_values::{ConfigHeaderName, ConfigMethod};
+pub use http_values::{ConfigHeaderName, ConfigMethod, UpgradeProtocol};
 pub use loader::{CertificateExpiry, LoadMode, Loader, ReloadCache, Resources};
 pub use network::IpNetwork;
 pub use source::{CertField, ClaimPath, Source, members};

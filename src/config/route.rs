@@ -124,6 +124,10 @@ policy_keys! {
     timeout: ConfigDuration,
     /// Leave a WebSocket open after the credential that opened it expires.
     websocket_outlives_token: bool,
+    /// The protocols that a connection may switch to. Default: "websocket".
+    upgrades: OneOrMany<super::UpgradeProtocol>,
+    /// A client that closes its sending side still gets its answer.
+    half_close: bool,
     /// Record successful requests that change state. Default: true.
     audit: bool,
 }

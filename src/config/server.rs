@@ -162,7 +162,7 @@ impl Headers {
 
 impl Default for Headers {
     fn default() -> Self {
-        let name = |name| ConfigHeaderName(HeaderName::from_static(name));
+        let name = |name| ConfigHeaderName::from(HeaderName::from_static(name));
         Self {
             tenant: name("x-tenant-id"),
             principal: name("x-principal-id"),

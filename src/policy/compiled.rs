@@ -372,13 +372,12 @@ impl Policy {
             .map(|upstream| &**upstream)
     }
 
-    /// The names of the limit headers that this policy sends.
-    pub(super) fn limit_headers(&self) -> &'static [HeaderName] {
+    /// A backend's limit headers that give way to the gateway's, since each holds one value.
+    /// `RateLimit` and `RateLimit-Policy` are lists, with room for both.
+    pub(super) fn replaced_limit_headers(&self) -> &'static [HeaderName] {
         match self.keys.limit_headers.unwrap_or_default().style {
-            LimitStyle::Ratelimit => &LIMIT_HEADERS[..2],
-            LimitStyle::XRatelimit => &LIMIT_HEADERS[2..],
-            LimitStyle::Both => &LIMIT_HEADERS,
-            LimitStyle::None => &[],
+            LimitStyle::XRatelimit | LimitStyle::Both => &LIMIT_HEADERS[2..],
+            LimitStyle::Ratelimit | LimitStyle::None => &[],
         }
     }
 }

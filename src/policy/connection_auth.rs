@@ -20,7 +20,7 @@ impl Exchange<'_> {
 
         // The route itself may write the header.
         for (name, value) in &self.policy.request_edits.set {
-            if name == AUTHORIZATION && is_connection_bound(value.as_bytes()) {
+            if name.0 == AUTHORIZATION && is_connection_bound(value.as_bytes()) {
                 return true;
             }
         }

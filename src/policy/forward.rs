@@ -110,18 +110,18 @@ impl Exchange<'_> {
         }
 
         let names = &self.gateway.config.headers;
-        out.add(&names.request_id.0, self.request.id.as_str().as_bytes());
-        out.add(&names.forwarded_for.0, self.request.client.text.as_bytes());
-        out.add(
-            &names.forwarded_proto.0,
+        out.add_configured(&names.request_id, self.request.id.as_str().as_bytes());
+        out.add_configured(&names.forwarded_for, self.request.client.text.as_bytes());
+        out.add_configured(
+            &names.forwarded_proto,
             if self.request.client.https {
                 b"https"
             } else {
                 b"http"
             },
         );
-        out.add(
-            &names.forwarded_host.0,
+        out.add_configured(
+            &names.forwarded_host,
             self.request
                 .client
                 .host
@@ -132,11 +132,11 @@ impl Exchange<'_> {
 
         for (name, sources) in self.policy.keys.forward_headers.iter().flatten() {
             if let Some(value) = sources.iter().find_map(|source| self.header_text(source)) {
-                out.add(&name.0, value.as_bytes());
+                out.add_configured(name, value.as_bytes());
             }
         }
         for (name, value) in &self.policy.request_edits.set {
-            out.add(name, value.as_bytes());
+            out.add_configured(name, value.as_bytes());
         }
     }
 
@@ -144,22 +144,22 @@ impl Exchange<'_> {
     fn add_identity(&self, out: &mut impl HeaderSink) {
         let names = &self.gateway.config.headers;
         if let Some(tenant) = self.tenant() {
-            out.add(&names.tenant.0, encode_value(tenant, false).as_bytes());
+            out.add_configured(&names.tenant, encode_value(tenant, false).as_bytes());
         }
 
         if let Some(identity) = self.caller.principal() {
-            out.add(
-                &names.principal.0,
+            out.add_configured(
+                &names.principal,
                 encode_value(&identity.principal, false).as_bytes(),
             );
-            out.add(&names.auth_method.0, identity.auth.as_bytes());
+            out.add_configured(&names.auth_method, identity.auth.as_bytes());
             for (name, list) in [
                 (&names.roles, &identity.roles),
                 (&names.scopes, &identity.scopes),
             ] {
                 if !list.is_empty() {
-                    out.add(
-                        &name.0,
+                    out.add_configured(
+                        name,
                         encode_list(list.iter().map(String::as_str)).as_bytes(),
                     );
                 }
@@ -172,8 +172,8 @@ impl Exchange<'_> {
                 .identities()
                 .find_map(|identity| identity.certificate.as_ref())
         {
-            out.add(
-                &names.client_cert.0,
+            out.add_configured(
+                &names.client_cert,
                 format!(
                     ":{}:",
                     base64::engine::general_purpose::STANDARD.encode(&certificate.der)

@@ -4,13 +4,13 @@ use http::{HeaderName, HeaderValue};
 
 use crate::config::route::HeaderEdits;
 use crate::config::server::Headers;
-use crate::config::{ConfigError, KeyPath, Loader};
+use crate::config::{ConfigError, ConfigHeaderName, KeyPath, Loader};
 use crate::request::{is_per_hop, reads_as};
 
 /// The edits of one direction, with their values loaded.
 #[derive(Default)]
 pub struct Edits {
-    pub set: Vec<(HeaderName, HeaderValue)>,
+    pub set: Vec<(ConfigHeaderName, HeaderValue)>,
     remove: Vec<HeaderName>,
 }
 
@@ -32,7 +32,7 @@ impl Edits {
             ensure_free(loader, at, &name.0, owned)?;
             edits
                 .set
-                .push((name.0.clone(), loader.header_value(at, value)?));
+                .push((name.clone(), loader.header_value(at, value)?));
         }
         Ok(edits)
     }
@@ -41,7 +41,7 @@ impl Edits {
     pub fn touches(&self, name: &HeaderName) -> bool {
         self.remove
             .iter()
-            .chain(self.set.iter().map(|(name, _)| name))
+            .chain(self.set.iter().map(|(name, _)| &name.0))
             .any(|edited| reads_as(name.as_str(), edited.as_str()))
     }
 }

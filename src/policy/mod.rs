@@ -27,6 +27,8 @@ mod router;
 mod routing;
 mod server_settings;
 mod throttle;
+mod trailers;
+mod upgrade;
 mod validate;
 mod withhold;
 
@@ -36,3 +38,4 @@ pub use exchange::Exchange;
 pub use gateway::{Gateway, GatewayConfig};
 pub use pipeline::{Admitted, Decision};
 pub use route::Route;
+pub use upgrade::Upgrade;

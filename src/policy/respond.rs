@@ -62,18 +62,18 @@ impl Exchange<'_> {
         out: &mut impl HeaderSink,
     ) {
         let policy = self.policy;
-        let request_id = &self.gateway.config.headers.request_id.0;
+        let request_id = &self.gateway.config.headers.request_id;
         let stack = policy.errors.format == Format::Stack;
         let hsts = policy.hsts.as_ref().filter(|_| self.request.client.https);
         let replaced_limits = if self.enforced().next().is_some() {
-            policy.limit_headers()
+            policy.replaced_limit_headers()
         } else {
             &LIMIT_HEADERS[..0]
         };
 
         let nominated = nominated(headers);
         for field @ (name, ..) in fields {
-            let replaced = name == request_id
+            let replaced = *name == request_id.0
                 || replaced_limits.contains(name)
                 || (stack && STACK_HEADERS[1..].contains(name))
                 || (hsts.is_some() && name == STRICT_TRANSPORT_SECURITY);
@@ -82,7 +82,7 @@ impl Exchange<'_> {
             }
         }
 
-        out.add(request_id, self.request.id.as_str().as_bytes());
+        out.add_configured(request_id, self.request.id.as_str().as_bytes());
         self.limit_headers(out);
         if status == StatusCode::SWITCHING_PROTOCOLS {
             self.select_subprotocol(headers, out);
@@ -109,7 +109,7 @@ impl Exchange<'_> {
             }
         }
         for (name, value) in &policy.response_edits.set {
-            out.add(name, value.as_bytes());
+            out.add_configured(name, value.as_bytes());
         }
     }
 }

@@ -107,7 +107,7 @@ async fn one_request(
         Ok(Framing::Sized(0)) => {}
         Ok(framing) => {
             received.length = framing.length();
-            received.body = BodyReader::Http1(io, framing);
+            received.body = BodyReader::Http1(io, framing, None);
         }
         Err(refusal) => received.refusal = Some(refusal),
     }

@@ -16,8 +16,8 @@ use super::request::{self, ReceivedRequest};
 use super::responder::{Responder, ResponseSink};
 use crate::base::clock;
 use crate::envelope::{Reason, Refusal};
-use crate::transport::limits::{MAX_HEADERS, SMALL_FRAMES, STREAM_WINDOW};
-use crate::transport::{BodyReader, BufferedIo, Timer, content_length};
+use crate::transport::limits::{SMALL_FRAMES, STREAM_WINDOW};
+use crate::transport::{BodyReader, BufferedIo, Timer, check_head_size, content_length};
 
 /// How often a connection that has been sent GOAWAY is looked at.
 const CLOSING_CHECK: Duration = Duration::from_secs(1);
@@ -120,24 +120,15 @@ async fn one_request(
         body,
     };
 
-    if request::serve(connection, &gateway, &mut received, &responder)
-        .await
-        .is_err()
-    {
+    let served = request::serve(connection, &gateway, &mut received, &responder).await;
+    if served.is_err() && !responder.failure_told.get() {
         stream.borrow_mut().send_reset(h2::Reason::INTERNAL_ERROR);
     }
 }
 
 /// Holds a head to what the HTTP/1 parser would have demanded of it.
 fn check(head: &RequestHeader, max_head: usize) -> Result<(), Refusal> {
-    let mut size = head.raw_path().len();
-    for (name, value) in &head.headers {
-        size += name.as_str().len() + value.len() + ": \r\n".len();
-    }
-    Reason::HeadTooLarge.unless(
-        size <= max_head && head.headers.len() <= MAX_HEADERS,
-        "The request's head is too large, or has more than 256 headers",
-    )?;
+    check_head_size(head.raw_path(), &head.headers, max_head)?;
 
     // RFC 9113 §8.3.1.
     Reason::MalformedRequest.unless(

@@ -14,6 +14,7 @@ mod responder;
 mod state;
 #[cfg(test)]
 mod tests;
+mod trailers;
 mod tunnel;
 
 pub use connection::{Connection, End, LINGER};

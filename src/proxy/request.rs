@@ -4,8 +4,8 @@ use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 
 use futures_util::FutureExt;
+use http::Version;
 use http::header::{EXPECT, HOST};
-use http::{Method, Version};
 use pingora_http::RequestHeader;
 
 use super::connection::{Connection, LINGER};
@@ -18,8 +18,7 @@ use crate::capacity::{Overloaded, Share};
 use crate::envelope::{Reason, Refusal};
 use crate::policy::{Decision, Exchange, Gateway};
 use crate::request::{Reply, RequestHead, fields, nominated};
-use crate::transport::limits::MAX_URL;
-use crate::transport::{BodyReader, TransportError};
+use crate::transport::{BodyReader, TransportError, check_request_line};
 
 /// Logged when the client left before there was a status.
 const CLIENT_LEFT: u16 = 499;
@@ -242,40 +241,13 @@ fn enter(connection: &Connection, share: &Share, exchange: &Exchange) -> Result<
     share.enter(exchange.request.client.ip)
 }
 
-/// What neither parser refuses, and we do.
 fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
-    let malformed = Reason::MalformedRequest;
-    Reason::UrlTooLong.unless(
-        head.raw_path().len() <= MAX_URL,
-        "The URL is longer than 16 KiB",
-    )?;
-    malformed.unless(head.method != Method::CONNECT, "CONNECT is not supported")?;
+    check_request_line(&head.method, head.raw_path())?;
 
-    // Some backends read a method in any case, and routes do not.
-    malformed.unless(
-        !head
-            .method
-            .as_str()
-            .bytes()
-            .any(|byte| byte.is_ascii_lowercase()),
-        "The method must be in upper case",
-    )?;
+    let malformed = Reason::MalformedRequest;
     malformed.unless(
         head.version == Version::HTTP_10 || authority.is_some_and(|host| !host.is_empty()),
         "The request has no Host",
-    )?;
-
-    let target = head.raw_path();
-    let absolute = || {
-        ["http://", "https://"].iter().any(|scheme| {
-            target
-                .get(..scheme.len())
-                .is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
-        })
-    };
-    malformed.unless(
-        target.starts_with(b"/") || absolute(),
-        "The path must start with a slash",
     )?;
     malformed.unless(head.raw_path_is_utf8(), "The URL is not UTF-8")
 }

@@ -11,6 +11,7 @@ use http::header::{CONNECTION, CONTENT_LENGTH, DATE};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::state::Drain;
+use super::trailers;
 use crate::policy::Exchange;
 use crate::request::{HeaderField, HeaderSink, fields};
 use crate::transport::{BodyWriter, BufferedIo, Timer, TransportError};
@@ -29,12 +30,14 @@ pub enum ResponseSink<'a> {
 pub struct Responder<'a> {
     pub sink: ResponseSink<'a>,
     pub timer: &'a Timer,
-    drain: &'a Drain,
+    pub drain: &'a Drain,
     /// Whether an HTTP/1 connection may serve another request.
     pub keep_alive: Cell<bool>,
     pub body_read: Cell<bool>,
     /// The client is waiting for a 100 before it sends its body.
     pub expects_continue: Cell<bool>,
+    /// A response that broke off has said so in its trailers, which a reset would discard.
+    pub failure_told: Cell<bool>,
 }
 
 impl<'a> Responder<'a> {
@@ -51,6 +54,15 @@ impl<'a> Responder<'a> {
             keep_alive: keep_alive.into(),
             body_read: false.into(),
             expects_continue: false.into(),
+            failure_told: false.into(),
+        }
+    }
+
+    /// Whether the client of this request is sent trailers. Over HTTP/1.1 it has to ask.
+    pub fn takes_trailers(&self, request: &HeaderMap) -> bool {
+        match self.sink {
+            ResponseSink::Http1 { version_11, .. } => version_11 && trailers::are_accepted(request),
+            ResponseSink::Http2(_) => true,
         }
     }
 
@@ -95,6 +107,7 @@ impl<'a> Responder<'a> {
         let length = length.filter(|_| status != StatusCode::NO_CONTENT);
         let empty = empty || exchange.request.head.method == Method::HEAD;
         let date = (!headers.contains_key(DATE)).then(|| date(exchange.request.now.unix));
+        let returns_trailer = |name: &_| exchange.returns_aside(name);
 
         match self.sink {
             ResponseSink::Http1 { io, version_11 } => {
@@ -113,9 +126,14 @@ impl<'a> Responder<'a> {
                     if let Some(date) = date {
                         out.add(&DATE, date.as_bytes());
                     }
+                    if chunked && self.takes_trailers(exchange.request.head.headers) {
+                        trailers::announce(headers, returns_trailer, out);
+                    }
                     match (self.keep_alive.get(), version_11) {
                         _ if status == StatusCode::SWITCHING_PROTOCOLS => {
-                            out.extend_from_slice(b"connection: upgrade\r\nupgrade: websocket\r\n")
+                            if let Some(upgrade) = exchange.upgrade() {
+                                upgrade.add_headers(out);
+                            }
                         }
                         (false, _) => out.add(&CONNECTION, b"close"),
                         (true, false) => out.add(&CONNECTION, b"keep-alive"),
@@ -138,6 +156,7 @@ impl<'a> Responder<'a> {
                 if let Some(length) = length {
                     out.insert(CONTENT_LENGTH, length.into());
                 }
+                trailers::announce(headers, returns_trailer, &mut out);
 
                 let stream = stream
                     .borrow_mut()

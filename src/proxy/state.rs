@@ -38,6 +38,8 @@ pub struct Drain {
     /// The same as `signal`, and cheap enough to read on every request.
     begun: AtomicBool,
     signal: watch::Sender<bool>,
+    /// The drain is about to run out of time.
+    last_call: watch::Sender<bool>,
 }
 
 impl Drain {
@@ -53,5 +55,14 @@ impl Drain {
     /// Resolves once the drain has begun.
     pub async fn wait(&self) {
         let _ = self.signal.subscribe().wait_for(|begun| *begun).await;
+    }
+
+    /// Tells the tunnels to close while they can still do so in good order.
+    pub fn make_last_call(&self) {
+        self.last_call.send_replace(true);
+    }
+
+    pub async fn wait_for_last_call(&self) {
+        let _ = self.last_call.subscribe().wait_for(|made| *made).await;
     }
 }

@@ -43,11 +43,14 @@ impl RequestHead<'_> {
 
     /// The methods that override headers name; `None` for one that is no method.
     pub fn overridden_methods(&self) -> impl Iterator<Item = Option<Method>> {
-        let is_override = |name: &str| METHOD_OVERRIDES.iter().any(|known| reads_as(name, known));
         let named = self
             .headers
             .iter()
-            .filter(move |(name, _)| is_override(name.as_str()));
+            .filter(|(name, _)| is_method_override(name.as_str()));
         named.map(|(_, value)| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok())
     }
+}
+
+pub fn is_method_override(name: &str) -> bool {
+    METHOD_OVERRIDES.iter().any(|known| reads_as(name, known))
 }

@@ -6,22 +6,29 @@ use http::header::{CONNECTION, COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_encode_byte;
 
+use super::spelling::{self, usual_spelling};
+use crate::config::ConfigHeaderName;
+
 /// Where outgoing headers go: straight onto an HTTP/1 connection, or into a map.
 pub trait HeaderSink {
     /// A header that is passed on, with its name as the sender spelt it.
     fn copy(&mut self, field: HeaderField<'_>);
-    /// `value` must be a valid header value.
+    /// One of the gateway's own, in its usual spelling. `value` must be a valid header value.
     fn add(&mut self, name: &HeaderName, value: &[u8]);
+    /// As [`Self::add`], with the name as the config spells it.
+    fn add_configured(&mut self, name: &ConfigHeaderName, value: &[u8]) {
+        self.add(&name.0, value);
+    }
 }
 
 /// A header's name, that name as its sender spelt it, and its value.
 pub type HeaderField<'a> = (&'a HeaderName, &'a [u8], &'a HeaderValue);
 
-/// Headers with no spelling but their own.
+/// Headers whose sender's spelling is not known.
 pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = HeaderField<'_>> {
     headers
         .iter()
-        .map(|(name, value)| (name, name.as_str().as_bytes(), value))
+        .map(|(name, value)| (name, usual_spelling(name), value))
 }
 
 impl HeaderSink for HeaderMap {
@@ -133,7 +140,21 @@ impl HeaderSink for Vec<u8> {
     }
 
     fn add(&mut self, name: &HeaderName, value: &[u8]) {
-        put_line(self, name.as_str().as_bytes(), value);
+        let name = name.as_str();
+        if let Some(spelling) = spelling::known(name) {
+            return put_line(self, spelling.as_bytes(), value);
+        }
+
+        let start = self.len();
+        put_line(self, name.as_bytes(), value);
+        spelling::capitalise(&mut self[start..start + name.len()]);
+    }
+
+    fn add_configured(&mut self, name: &ConfigHeaderName, value: &[u8]) {
+        match name.spelling() {
+            Some(spelling) => put_line(self, spelling.as_bytes(), value),
+            None => self.add(&name.0, value),
+        }
     }
 }
 

@@ -17,6 +17,7 @@ mod id;
 pub mod path;
 pub mod pattern;
 mod reply;
+mod spelling;
 mod strict_json;
 
 pub use basic::BasicCredentials;
@@ -25,9 +26,10 @@ pub use client::Peer;
 pub use context::{DEFAULT_MAX_BODY, RequestContext};
 pub use dry_run::{DryRun, MockIdentity, StepResult};
 pub use extracted::Extracted;
-pub use head::RequestHead;
+pub use head::{RequestHead, is_method_override};
 pub use headers::{
     HeaderField, HeaderSink, encode_value, fields, is_per_hop, nominated, reads_as, tokens,
 };
 pub use host::host_of;
 pub use reply::Reply;
+pub use spelling::usual_spelling;

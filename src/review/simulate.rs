@@ -10,9 +10,13 @@ pub use super::report::Report;
 use super::report::Verdict;
 use crate::base::clock::Now;
 use crate::config::{ConfigError, unknown};
+use crate::envelope::Refusal;
 use crate::policy::{Admitted, Decision, Exchange, Gateway};
-use crate::request::{DryRun, MockIdentity, Peer, Reply, RequestHead, fields, nominated};
+use crate::request::{
+    DryRun, MockIdentity, Peer, Reply, RequestHead, StepResult, fields, nominated,
+};
 use crate::tls::ClientChain;
+use crate::transport::{check_head_size, check_request_line};
 
 /// A request as an operator describes it to `explain` or `test`.
 pub struct SimulatedRequest {
@@ -81,7 +85,13 @@ impl SimulatedRequest {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_time()
             .build()?;
-        let decision = runtime.block_on(exchange.decide(&mut self.body.clone()));
+        let decision = match check_head(&exchange) {
+            Ok(()) => runtime.block_on(exchange.decide(&mut self.body.clone())),
+            Err(refusal) => Decision::Refuse(refusal),
+        };
+        if matches!(decision, Decision::Forward(_)) {
+            exchange.trace_connection();
+        }
 
         Ok(Report {
             route: exchange.route.map(|route| route.name.clone()),
@@ -151,6 +161,9 @@ impl SimulatedRequest {
         let head = &exchange.request.head;
         let mut forwarded = HeaderMap::new();
         exchange.forwarded_headers(admitted, fields(head.headers), &mut forwarded);
+        if let Some(upgrade) = exchange.upgrade() {
+            upgrade.add_headers(&mut forwarded);
+        }
 
         let mut headers = vec![("host".into(), exchange.forwarded_host(admitted).into())];
         headers.extend(shown(exchange, &forwarded));
@@ -163,6 +176,23 @@ impl SimulatedRequest {
             ..Report::default()
         }
     }
+}
+
+/// What the server demands of a head before it looks for a route.
+fn check_head(exchange: &Exchange) -> Result<(), Refusal> {
+    let head = &exchange.request.head;
+    let target = match head.query {
+        Some(query) => format!("{}?{query}", head.path),
+        None => head.path.into(),
+    };
+    let max_head = exchange.gateway.config.server.max_head.0;
+
+    check_head_size(target.as_bytes(), head.headers, max_head)
+        .and_then(|()| check_request_line(head.method, target.as_bytes()))
+        .inspect_err(|refusal| {
+            let verdict = || (refusal.detail.to_string(), None);
+            exchange.request.trace("head", StepResult::Refused, verdict);
+        })
 }
 
 fn authority<'r>(headers: &'r HeaderMap, uri: &'r Uri) -> &'r str {

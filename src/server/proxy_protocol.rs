@@ -12,6 +12,8 @@ const SHORTEST: usize = 15;
 const LONGEST_V1: usize = 107;
 /// The part of a version 2 header that ends with the length of the rest.
 const FIXED_V2: usize = 16;
+/// The byte after the prefix, for version 2 and the command LOCAL.
+const LOCAL_V2: u8 = 0x20;
 
 /// Reads the header and not a byte more. `None` for a proxy's own connection, such as a health
 /// check.
@@ -45,10 +47,13 @@ async fn read_v2(socket: &mut TcpStream, mut bytes: Vec<u8>) -> io::Result<Optio
     bytes.resize(FIXED_V2 + usize::from(rest), 0);
     socket.read_exact(&mut bytes[FIXED_V2..]).await?;
 
-    let header = v2::Header::try_from(&bytes[..]).map_err(|_| io::ErrorKind::InvalidData)?;
-    if header.command != v2::Command::Proxy {
+    // All that follows LOCAL is to be ignored, the family too (the protocol's §2.2). The parser
+    // would demand that family's addresses.
+    if bytes[v2::PROTOCOL_PREFIX.len()] == LOCAL_V2 {
         return Ok(None);
     }
+
+    let header = v2::Header::try_from(&bytes[..]).map_err(|_| io::ErrorKind::InvalidData)?;
     Ok(match header.addresses {
         v2::Addresses::IPv4(addresses) => Some(addresses.source_address.into()),
         v2::Addresses::IPv6(addresses) => Some(addresses.source_address.into()),

@@ -22,6 +22,9 @@ use crate::policy::Gateway;
 /// How often a drain looks whether anything is still open.
 const DRAIN_CHECK: Duration = Duration::from_millis(20);
 
+/// How long before a drain's end the WebSockets that are still open are closed.
+const LAST_CALL: Duration = Duration::from_secs(1);
+
 /// Why the process stops serving.
 enum Exit {
     Stopped,
@@ -109,7 +112,7 @@ async fn run(config: &Path, on_ready: impl FnOnce(&[SocketAddr])) -> Result<(), 
     process.proxy.drain.begin();
     drop(sockets);
     tokio::select! {
-        _ = timeout(server.drain_timeout.0, until_idle(&process)) => {}
+        () = drain(&process, server.drain_timeout.0) => {}
         () = signals.interrupted() => {}
     }
     observe::info("stopped")
@@ -157,6 +160,18 @@ fn announce_start(gateway: &Gateway, addresses: &[SocketAddr], admin: SocketAddr
         .text("version", env!("CARGO_PKG_VERSION"))
         .send();
     let _ = sd_notify::notify(&[NotifyState::MainPid(pid), NotifyState::Ready]);
+}
+
+/// Waits for the open requests to end, for at most `time_limit`.
+async fn drain(process: &Process, time_limit: Duration) {
+    let notice = LAST_CALL.min(time_limit / 2);
+    if timeout(time_limit - notice, until_idle(process))
+        .await
+        .is_err()
+    {
+        process.proxy.drain.make_last_call();
+        let _ = timeout(notice, until_idle(process)).await;
+    }
 }
 
 async fn until_idle(process: &Process) {

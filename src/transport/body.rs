@@ -9,36 +9,35 @@ use std::pin::Pin;
 use std::task::Poll;
 
 use bytes::Bytes;
-use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use pingora_core::protocols::http::v2;
 
 use super::buffered_io::BufferedIo;
 use super::error::TransportError;
-use super::framing::Framing;
-use crate::request::HeaderSink;
+use super::framing::{Framing, Trailers};
+use crate::request::{HeaderSink, fields};
 
 /// Where a message's body comes from.
 pub enum BodyReader<'a> {
     Empty,
-    Http1(&'a BufferedIo, Framing),
+    /// With the trailers that have been read so far.
+    Http1(&'a BufferedIo, Framing, Trailers),
     Http2(h2::RecvStream),
 }
 
 /// What one read of a body yields.
 pub enum Chunk {
     Data(Bytes),
-    /// With the trailers, if any.
-    End(Option<Box<HeaderMap>>),
+    End(Trailers),
 }
 
 impl BodyReader<'_> {
     pub async fn next(&mut self) -> Result<Chunk, TransportError> {
         match self {
             Self::Empty => Ok(Chunk::End(None)),
-            Self::Http1(io, framing) => match framing.next(io).await? {
+            Self::Http1(io, framing, trailers) => match framing.next(io, trailers).await? {
                 Some(data) => Ok(Chunk::Data(data)),
-                None => Ok(Chunk::End(None)),
+                None => Ok(Chunk::End(trailers.take())),
             },
             Self::Http2(stream) => {
                 let Some(data) = stream.data().await else {
@@ -113,12 +112,16 @@ impl BodyWriter<'_> {
         }
     }
 
-    /// Trailers go on over HTTP/2 only. HTTP/1 still needs a flush.
-    pub fn finish(&mut self, trailers: Option<Box<HeaderMap>>) -> Result<(), TransportError> {
+    /// An HTTP/1 body has room for trailers only if it is chunked, and still needs a flush.
+    pub fn finish(&mut self, trailers: Trailers) -> Result<(), TransportError> {
         match (self, trailers) {
-            (Self::Http1 { io, chunked: true }, _) => {
-                io.queue(|out| out.extend_from_slice(b"0\r\n\r\n"))
-            }
+            (Self::Http1 { io, chunked: true }, trailers) => io.queue(|out| {
+                out.extend_from_slice(b"0\r\n");
+                if let Some(trailers) = trailers {
+                    fields(&trailers).for_each(|field| out.copy(field));
+                }
+                out.extend_from_slice(b"\r\n");
+            }),
             (Self::Http2(stream), Some(trailers)) => stream
                 .send_trailers(*trailers)
                 .map_err(|_| TransportError)?,

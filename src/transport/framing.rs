@@ -4,12 +4,15 @@
 //! size, is a place where a proxy in front could see another end than we do.
 
 use bytes::{Bytes, BytesMut};
-use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::buffered_io::BufferedIo;
 use super::error::TransportError;
-use super::limits::{MAX_SIZE_LINE, MAX_TRAILERS};
+use super::limits::{MAX_HEADERS, MAX_SIZE_LINE, MAX_TRAILERS};
+
+/// The fields that follow a body, if there are any (RFC 9110 §6.5).
+pub type Trailers = Option<Box<HeaderMap>>;
 
 /// How a body's end is known, and how far it has been read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,7 +57,11 @@ impl Framing {
     }
 
     /// The next part of the body, which is never empty. Nothing is lost if this is cancelled.
-    pub async fn next(&mut self, io: &BufferedIo) -> Result<Option<Bytes>, TransportError> {
+    pub async fn next(
+        &mut self,
+        io: &BufferedIo,
+        trailers: &mut Trailers,
+    ) -> Result<Option<Bytes>, TransportError> {
         loop {
             *self = match self {
                 Self::Sized(0) => return Ok(None),
@@ -81,7 +88,7 @@ impl Framing {
                     io.line(limit)
                         .await
                         .ok()
-                        .and_then(|line| phase.after(&line))
+                        .and_then(|line| phase.after(&line, trailers))
                         .unwrap_or(Self::Broken)
                 }
                 Self::Broken => return Err(TransportError),
@@ -91,8 +98,8 @@ impl Framing {
 }
 
 impl Phase {
-    /// Chunk extensions and trailers are checked, and dropped.
-    fn after(self, line: &BytesMut) -> Option<Framing> {
+    /// Chunk extensions are checked, and dropped.
+    fn after(self, line: &BytesMut, trailers: &mut Trailers) -> Option<Framing> {
         let text = line.strip_suffix(b"\r\n")?;
         if text
             .iter()
@@ -116,11 +123,21 @@ impl Phase {
             Self::Data(_) => text.is_empty().then_some(Self::Size)?,
             Self::Trailers(_) if text.is_empty() => return Some(Framing::Sized(0)),
             Self::Trailers(room) => {
-                http::HeaderName::from_bytes(&text[..memchr::memchr(b':', text)?]).ok()?;
+                add_trailer(trailers.get_or_insert_default(), text)?;
                 Self::Trailers(room - line.len())
             }
         }))
     }
+}
+
+/// `None` for a line that is no field (RFC 9112 §7.1.2), or is one too many.
+fn add_trailer(trailers: &mut HeaderMap, line: &[u8]) -> Option<()> {
+    let colon = memchr::memchr(b':', line)?;
+    let name = HeaderName::from_bytes(&line[..colon]).ok()?;
+    let value = HeaderValue::from_bytes(line[colon + 1..].trim_ascii()).ok()?;
+
+    trailers.append(name, value);
+    (trailers.len() <= MAX_HEADERS).then_some(())
 }
 
 /// A length may be repeated, but not contradicted (RFC 9110 §8.6).
@@ -172,7 +189,7 @@ mod tests {
             let mut parts = [Vec::new(), Vec::new()];
             for part in &mut parts {
                 while let Some(bytes) = framing
-                    .next(&io)
+                    .next(&io, &mut None)
                     .await
                     .inspect_err(|_| assert_final(framing, &io))
                     .ok()?
@@ -190,7 +207,10 @@ mod tests {
     }
 
     fn assert_final(mut framing: Framing, io: &BufferedIo) {
-        assert!(!matches!(framing.next(io).now_or_never(), Some(Ok(_))));
+        assert!(!matches!(
+            framing.next(io, &mut None).now_or_never(),
+            Some(Ok(_))
+        ));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! The sizes that bound what a peer can make the gateway hold. docs/security.md states them.
 
-/// Of one head, in either direction.
+/// Of one head, or of one message's trailers, in either direction.
 pub const MAX_HEADERS: usize = 256;
 /// A request's path and query.
 pub const MAX_URL: usize = 16 << 10;

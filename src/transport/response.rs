@@ -1,5 +1,6 @@
 //! A backend's response, in either HTTP version.
 
+use std::future::poll_fn;
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use super::buffered_io::BufferedIo;
 use super::error::TransportError;
 use super::framing::{Framing, content_length};
 use super::limits::{MAX_HEADERS, MAX_RESPONSE_HEAD};
-use crate::request::{HeaderField, tokens};
+use crate::request::{HeaderField, tokens, usual_spelling};
 
 /// A request whose head has been sent.
 pub enum PendingResponse<'a> {
@@ -59,39 +60,55 @@ impl<'a> PendingResponse<'a> {
                     .map_err(|TransportError| NoResponse::Broken)
             }
             Self::Http2(response) => {
-                let unanswered =
-                    |error: h2::Error| match error.reason().filter(|_| error.is_remote()) {
-                        Some(h2::Reason::REFUSED_STREAM) => NoResponse::Declined,
-                        Some(h2::Reason::NO_ERROR) if error.is_go_away() => NoResponse::Declined,
-                        _ => NoResponse::Broken,
-                    };
-                let (head, body) = response.await.map_err(unanswered)?.into_parts();
+                if let Some(interim) = poll_fn(|cx| response.poll_informational(cx)).await {
+                    let (head, ()) = interim?.into_parts();
+                    return Ok(UpstreamResponse::of_http2(head, None, BodyReader::Empty));
+                }
+
+                let (head, body) = response.await?.into_parts();
                 let length =
                     content_length(&head.headers).map_err(|TransportError| NoResponse::Broken)?;
-                let bodiless = is_bodiless(head.status, to_head);
-                Ok(UpstreamResponse {
-                    length: if body.is_end_stream() && !bodiless {
-                        Some(0)
-                    } else {
-                        length
-                    },
-                    body: if body.is_end_stream() || bodiless {
-                        BodyReader::Empty
-                    } else {
-                        BodyReader::Http2(body)
-                    },
-                    status: head.status,
-                    headers: head.headers,
-                    keeps_for: None,
-                    raw: Bytes::new(),
-                    spellings: Vec::new(),
-                })
+                let (length, body) = if is_bodiless(head.status, to_head) {
+                    (length, BodyReader::Empty)
+                } else if body.is_end_stream() {
+                    (Some(0), BodyReader::Empty)
+                } else {
+                    (length, BodyReader::Http2(body))
+                };
+                Ok(UpstreamResponse::of_http2(head, length, body))
             }
         }
     }
 }
 
+impl From<h2::Error> for NoResponse {
+    fn from(error: h2::Error) -> Self {
+        match error.reason().filter(|_| error.is_remote()) {
+            Some(h2::Reason::REFUSED_STREAM) => Self::Declined,
+            Some(h2::Reason::NO_ERROR) if error.is_go_away() => Self::Declined,
+            _ => Self::Broken,
+        }
+    }
+}
+
 impl<'a> UpstreamResponse<'a> {
+    /// Whether another head follows. Any number may (RFC 9110 §15.2), but none after a 101.
+    pub fn is_interim(&self) -> bool {
+        self.status.is_informational() && self.status != StatusCode::SWITCHING_PROTOCOLS
+    }
+
+    fn of_http2(head: http::response::Parts, length: Option<u64>, body: BodyReader<'a>) -> Self {
+        Self {
+            status: head.status,
+            headers: head.headers,
+            length,
+            body,
+            keeps_for: None,
+            raw: Bytes::new(),
+            spellings: Vec::new(),
+        }
+    }
+
     fn parse(io: &'a BufferedIo, raw: Bytes, to_head: bool) -> Result<Self, TransportError> {
         let mut room = [MaybeUninit::uninit(); MAX_HEADERS];
         let mut head = httparse::Response::new(&mut []);
@@ -133,7 +150,7 @@ impl<'a> UpstreamResponse<'a> {
             body: if bodiless {
                 BodyReader::Empty
             } else {
-                BodyReader::Http1(io, framing)
+                BodyReader::Http1(io, framing, None)
             },
             keeps_for: (sure_of_its_end && persists(&headers, version_11))
                 .then(|| hinted_life(&headers)),
@@ -155,7 +172,7 @@ impl<'a> UpstreamResponse<'a> {
                     .and_then(|at| self.raw[*at as usize..].get(..plain.len()));
                 spelling = next
                     .filter(|next| next.eq_ignore_ascii_case(plain))
-                    .unwrap_or(plain);
+                    .unwrap_or_else(|| usual_spelling(name));
             }
             (name, spelling, value)
         })

@@ -30,6 +30,13 @@ pub struct Upstream {
     balancer: Balancer,
 }
 
+/// The version of HTTP on a connection to a backend.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Http1,
+    Http2,
+}
+
 impl Upstream {
     pub fn compile(
         loader: &mut Loader,
@@ -76,6 +83,15 @@ impl Upstream {
             resolved: AtomicBool::new(false),
             balancer: Balancer::default(),
         }))
+    }
+
+    /// What its pooled connections speak.
+    pub fn protocol(&self) -> Protocol {
+        if self.config.http2 {
+            Protocol::Http2
+        } else {
+            Protocol::Http1
+        }
     }
 
     /// The endpoint for an attempt. `tried` has the ids of the request's earlier ones.

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::{LocalBoxFuture, join_all};
+use http::header::USER_AGENT;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
@@ -20,6 +21,8 @@ use crate::transport::PendingResponse;
 
 /// How soon a name that has no address is looked up again.
 const RETRY_LOOKUP: Duration = Duration::from_secs(1);
+
+const PROBE_AGENT: &str = "portcullis-health";
 
 /// Why a health check failed.
 #[derive(Debug, thiserror::Error)]
@@ -159,7 +162,7 @@ async fn probe(
     endpoint: &Endpoint,
     health: &Health,
 ) -> Result<(), ProbeError> {
-    let connection = PooledConnection::connect(upstream, server, endpoint).await?;
+    let connection = PooledConnection::connect(upstream.protocol(), server, endpoint).await?;
     let Some(path) = &health.path else {
         return Ok(());
     };
@@ -173,7 +176,7 @@ async fn probe(
         PooledConnection::Http1(io) => {
             let head = format!(
                 "GET {path} HTTP/1.1\r\nHost: {host}\r\n\
-                 User-Agent: portcullis-health\r\nConnection: close\r\n\r\n"
+                 User-Agent: {PROBE_AGENT}\r\nConnection: close\r\n\r\n"
             );
             io.queue(|out| out.extend(head.bytes()));
             io.flush().await?;
@@ -181,16 +184,21 @@ async fn probe(
         }
         PooledConnection::Http2(shared) => {
             let url = format!("{}://{host}{path}", server.scheme());
-            let request = http::Request::get(url).body(())?;
+            let request = http::Request::get(url)
+                .header(USER_AGENT, PROBE_AGENT)
+                .body(())?;
             let mut sender = shared.sender.clone().ready().await?;
             let (response, _) = sender.send_request(request, true)?;
             PendingResponse::Http2(response)
         }
     };
 
-    match pending.next(false).await.map(|response| response.status) {
-        Ok(status) if status.is_success() || status.is_redirection() => Ok(()),
-        Ok(status) => Err(ProbeError::Status(status)),
-        Err(_) => Err(ProbeError::NoResponse),
+    loop {
+        match pending.next(false).await {
+            Ok(response) if response.is_interim() => {}
+            Ok(response) if matches!(response.status.as_u16(), 200..400) => return Ok(()),
+            Ok(response) => return Err(ProbeError::Status(response.status)),
+            Err(_) => return Err(ProbeError::NoResponse),
+        }
     }
 }

@@ -9,7 +9,7 @@ mod private;
 mod queue;
 mod server;
 
-pub use backend::Upstream;
+pub use backend::{Protocol, Upstream};
 pub use balance::Target;
 pub use endpoint::Endpoint;
 pub use pool::{PooledConnection, tend_pool};

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use h2::client::SendRequest;
 use tokio::net::{TcpStream, UnixStream};
 
-use super::backend::Upstream;
+use super::backend::{Protocol, Upstream};
 use super::endpoint::{Address, Endpoint};
 use super::server::Server;
 use crate::base::clock;
@@ -83,6 +83,13 @@ impl PooledConnection {
         });
     }
 
+    pub fn protocol(&self) -> Protocol {
+        match self {
+            Self::Http1(_) => Protocol::Http1,
+            Self::Http2(_) => Protocol::Http2,
+        }
+    }
+
     /// Keeps new requests off a shared connection. Those that are on it go on.
     pub fn retire(&self) {
         if let Self::Http2(shared) = self {
@@ -100,7 +107,7 @@ impl PooledConnection {
 
     /// Opens a new connection, which is in no pool.
     pub async fn connect(
-        upstream: &Upstream,
+        protocol: Protocol,
         server: &Server,
         endpoint: &Endpoint,
     ) -> io::Result<Self> {
@@ -109,14 +116,18 @@ impl PooledConnection {
             Address::Tcp(address) => Box::new(socket::prepare(TcpStream::connect(address).await?)?),
         };
         if let Some(tls) = &server.tls {
+            let offer = match protocol {
+                Protocol::Http1 => "http/1.1",
+                Protocol::Http2 => "h2",
+            };
             let connector = tokio_rustls::TlsConnector::from(tls.config.clone());
+            let connector = connector.with_alpn(vec![offer.into()]);
             transport = Box::new(connector.connect(tls.name.clone(), transport).await?);
         }
 
-        if upstream.config.http2 {
-            Self::start_http2(transport).await
-        } else {
-            Ok(Self::Http1(BufferedIo::new(transport).into()))
+        match protocol {
+            Protocol::Http1 => Ok(Self::Http1(BufferedIo::new(transport).into())),
+            Protocol::Http2 => Self::start_http2(transport).await,
         }
     }
 

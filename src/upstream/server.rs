@@ -130,14 +130,12 @@ impl ServerTls {
         config: &upstream::Upstream,
         host: &str,
     ) -> Result<Self, ConfigError> {
-        let mut client = crate::tls::client_config(
+        let client = crate::tls::client_config(
             loader,
             at,
             config.ca.as_deref(),
             config.client_certificate.as_ref(),
         )?;
-        let protocol = if config.http2 { "h2" } else { "http/1.1" };
-        client.alpn_protocols = vec![protocol.into()];
 
         let name = config.server_name.as_deref().unwrap_or(host).to_owned();
         let Ok(name) = ServerName::try_from(name) else {

@@ -1,6 +1,10 @@
-"""A gRPC echo server (`serve PORT`), and a client that prints what it saw (`call ADDRESS TOKEN [CA]`)."""
+"""A gRPC echo server (`serve PORT`), and clients that print what they saw.
+
+The clients are `call ADDRESS TOKEN [CA]` and `break ADDRESS`.
+"""
 
 import json
+import os
 import queue
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -16,9 +20,16 @@ def echo(request, context):
     return request
 
 
+def converse(requests, _):
+    for request in requests:
+        if request == b"die":
+            os._exit(1)
+        yield request
+
+
 def serve(port):
     unary = grpc.unary_unary_rpc_method_handler(echo)
-    chat = grpc.stream_stream_rpc_method_handler(lambda requests, _: requests)
+    chat = grpc.stream_stream_rpc_method_handler(converse)
     service = grpc.method_handlers_generic_handler("test.Echo", {"Once": unary, "Limited": unary, "Chat": chat})
     server = grpc.server(ThreadPoolExecutor(4), [service])
     server.add_insecure_port(f"127.0.0.1:{port}")
@@ -57,4 +68,25 @@ def call(address, token, ca=None):
     print(json.dumps(seen))
 
 
-{"serve": serve, "call": call}[sys.argv[1]](*sys.argv[2:])
+def break_off(address):
+    channel = grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
+
+    def after_one_echo(message):
+        outbox = queue.Queue()
+        outbox.put(b"hello")
+        stream = channel.stream_stream("/test.Echo/Chat")(iter(outbox.get, None), timeout=60)
+        assert next(stream) == b"hello"
+        outbox.put(message)
+        code = stream.code().name
+        outbox.put(None)
+        return code
+
+    seen = {
+        "refusal": channel.unary_unary("/test.Echo/Once").future(b"", timeout=60).details(),
+        "oversize": after_one_echo(bytes(2000)),
+        "dead": after_one_echo(b"die"),
+    }
+    print(json.dumps(seen))
+
+
+{"serve": serve, "call": call, "break": break_off}[sys.argv[1]](*sys.argv[2:])

@@ -19,6 +19,7 @@ mod manual;
 mod metrics;
 mod properties;
 mod protocol_errors;
+mod protocols;
 mod released;
 mod reload;
 mod review;

@@ -363,9 +363,33 @@ fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
     let local = &b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"[..];
     let (gateway, backend) = Gateway::start(&config("127.0.0.1/32"));
 
-    for (header, client) in [(v1, "192.0.2.1"), (v2, "192.0.2.2"), (local, "127.0.0.1")] {
+    let v2_with = |command: u8, family: u8, rest: &[u8]| {
+        let length = (rest.len() as u16).to_be_bytes();
+        [&v2[..12], &[command, family], &length, rest].concat()
+    };
+    let (addresses, extension) = (&v2[16..], &b"\x04\0\x02no"[..]);
+    let mut cases = vec![
+        (v1.to_vec(), "192.0.2.1"),
+        (v2.to_vec(), "192.0.2.2"),
+        (local.to_vec(), "127.0.0.1"),
+        (b"PROXY UNKNOWN\r\n".to_vec(), "127.0.0.1"),
+        (
+            v2_with(0x21, 0x11, &[addresses, extension].concat()),
+            "192.0.2.2",
+        ),
+        (v2_with(0x21, 0x00, extension), "127.0.0.1"),
+        (v2_with(0x21, 0x31, &[0; 216]), "127.0.0.1"),
+    ];
+    // LOCAL names no client, whatever its family and whatever follows it.
+    for family in [0x00, 0x11, 0x21, 0x31, 0xff] {
+        for rest in [&[][..], extension, addresses] {
+            cases.push((v2_with(0x20, family, rest), "127.0.0.1"));
+        }
+    }
+
+    for (header, client) in cases {
         assert_eq!(
-            Wire::open(&gateway, [header, GET.as_bytes()].concat())
+            Wire::open(&gateway, [&header, GET.as_bytes()].concat())
                 .reply()
                 .status,
             200
@@ -373,7 +397,12 @@ fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
         assert_eq!(backend.header("x-forwarded-for").unwrap(), client);
     }
 
-    assert_eq!(Wire::open(&gateway, GET).rest(), "");
+    for header in [Vec::new(), v2_with(0x21, 0x11, &[]), v2_with(0x22, 0, &[])] {
+        assert_eq!(
+            Wire::open(&gateway, [&header, GET.as_bytes()].concat()).rest(),
+            ""
+        );
+    }
 
     let (gateway, backend) = Gateway::start(&config("10.0.0.0/8"));
 
@@ -414,7 +443,7 @@ fn a_backends_headers_keep_their_spelling_and_old_forms_are_mended() {
         "Set-Cookie: a\r\nSet-Cookie: c",
         "ETag: b",
         "X-OLD: d e",
-        "content-length: 0",
+        "Content-Length: 0",
     ] {
         assert!(head.contains(&format!("\r\n{lines}\r\n")), "{head}");
     }

@@ -1,38 +1,11 @@
 //! Whatever does not fit in one request and one response: events, WebSockets, gRPC, long bodies.
 
 use std::io::Read;
-use std::process::Command;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::harness::*;
-
-fn python(script: &str) -> Command {
-    let mut command = Command::new("timeout");
-    command
-        .arg("90")
-        .arg(repo(".tools/venv/bin/python"))
-        .arg(repo("tests/clients").join(script));
-    command
-}
-
-/// Runs `script` as the backend.
-fn serve(script: &str) -> (Process, String) {
-    let port = free_port();
-    let mut command = Command::new(repo(".tools/venv/bin/python"));
-    let process = Process::start(
-        command
-            .arg(repo("tests/clients").join(script))
-            .args(["serve", &port.to_string()]),
-    );
-    await_port(script, port);
-    (process, format!("http://127.0.0.1:{port}"))
-}
-
-fn first_line(output: &str) -> Value {
-    serde_json::from_str(output.lines().next().unwrap()).unwrap()
-}
 
 #[test]
 fn events_arrive_one_by_one_and_a_client_that_leaves_cancels_the_stream() {
@@ -225,7 +198,7 @@ fn an_upgrade_that_the_backend_declines_stays_http() {
 
 #[test]
 fn real_websockets_echo_by_the_hundred_and_close_when_their_token_expires() {
-    let (_server, url) = serve("websocket_peer.py");
+    let (_server, url) = python_server("websocket_peer.py");
     let lasting = r#"
         [[route]]
         match = "/lasting"
@@ -234,7 +207,7 @@ fn real_websockets_echo_by_the_hundred_and_close_when_their_token_expires() {
     "#;
     let gateway = Site::new().start(&url, &format!("{JWT_AUTH}{GUARDED}{lasting}"));
 
-    let mut client = python("websocket_peer.py");
+    let mut client = python_client("websocket_peer.py");
     let tokens = [
         jwt(json!({ "sub": "ann" })),
         jwt(json!({ "sub": "ann", "exp": now() + 6 })),
@@ -247,12 +220,12 @@ fn real_websockets_echo_by_the_hundred_and_close_when_their_token_expires() {
         "expiring": "closed",
         "lasting": "still here",
     });
-    assert_eq!(first_line(&output), expected);
+    assert_eq!(first_json_line(&output), expected);
 }
 
 #[test]
 fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() {
-    let (_server, url) = serve("grpc_peer.py");
+    let (_server, url) = python_server("grpc_peer.py");
     let site = Site::new();
     site.certify();
     let config = format!(
@@ -286,7 +259,7 @@ fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() 
         (&gateway.addresses[1], "bob", Some(site.path("ca.pem"))),
     ] {
         let output = succeed(
-            python("grpc_peer.py")
+            python_client("grpc_peer.py")
                 .args(["call", address, &jwt(json!({ "sub": user }))])
                 .args(ca),
         );
@@ -298,7 +271,7 @@ fn real_grpc_passes_with_trailers_and_streams_and_is_refused_in_its_own_terms() 
             "anonymous": "UNAUTHENTICATED",
             "limited": ["OK", "RESOURCE_EXHAUSTED"],
         });
-        assert_eq!(first_line(&output), expected);
+        assert_eq!(first_json_line(&output), expected);
     }
 }
 

@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{StatusCode, Version};
 use pingora_http::RequestHeader;
 
 use super::connections::Origin;
@@ -21,7 +21,7 @@ use crate::proxy::request_body::RequestBody;
 use crate::proxy::responder::{Responder, ResponseSink};
 use crate::proxy::tunnel;
 use crate::request::Reply;
-use crate::transport::TransportError;
+use crate::transport::{BodyWriter, TransportError};
 use crate::upstream::{Endpoint, Lease, PooledConnection, PrivateConnections, Server, Target};
 
 /// A wait for a response that casts doubt on the connection, if the client then gives up.
@@ -39,6 +39,10 @@ pub async fn relay(
     responder: &Responder<'_>,
     end: &mut RequestEnd,
 ) -> Result<Option<Box<Reply>>, TransportError> {
+    // Only HTTP/1.1 can switch protocols (RFC 9110 §7.8).
+    let upgrade = exchange
+        .upgrade()
+        .filter(|_| head.version == Version::HTTP_11);
     let relay = Relay {
         exchange,
         admitted,
@@ -46,9 +50,11 @@ pub async fn relay(
         responder,
         upstream: admitted.upstream(),
         private,
+        upgrade,
         challenged: Cell::default(),
         status: Cell::default(),
         responding: Cell::default(),
+        owes_grpc_status: Cell::default(),
         upload_awaits: Side::Backend.into(),
         download_awaits: Side::Backend.into(),
         uploaded: Cell::default(),
@@ -94,8 +100,11 @@ impl Relay<'_> {
             // A retry takes a new connection, since the idle ones may be as stale as the last.
             let idle = match &lease {
                 _ if !tried.is_empty() => None,
-                Some(lease) => lease.take(now),
-                None => PooledConnection::pooled(upstream, &endpoint, now),
+                Some(lease) => lease
+                    .take(now)
+                    .filter(|kept| kept.protocol() == self.protocol()),
+                None if self.fits_pool() => PooledConnection::pooled(upstream, &endpoint, now),
+                None => None,
             };
             let reused = idle.is_some();
             let origin = match &lease {
@@ -126,7 +135,9 @@ impl Relay<'_> {
             };
 
             // A healthy server may close an idle connection at any time (RFC 9112 §9.5).
-            if !reused || refusal.reason == Reason::UpstreamTimeout {
+            let is_at_fault = !reused || refusal.reason == Reason::UpstreamTimeout;
+            // One that speaks only HTTP/2 fails every upgrade, and any client can ask for one.
+            if is_at_fault && self.fits_pool() {
                 upstream.note_failure(&endpoint);
             }
 
@@ -184,7 +195,7 @@ impl Relay<'_> {
         };
 
         let timer = self.responder.timer;
-        let connecting = pin!(PooledConnection::connect(self.upstream, server, endpoint));
+        let connecting = pin!(PooledConnection::connect(self.protocol(), server, endpoint));
         match timer.within(config.connect_timeout.0, connecting).await {
             Some(Ok(connection)) => Ok(connection),
             Some(Err(error)) => Err(unreachable(&error)),
@@ -205,10 +216,11 @@ impl Relay<'_> {
         self.uploaded.set(false);
         self.upload_awaits.set(Side::Backend);
 
+        let mut to_client = BodyWriter::Ended;
         let outcome = match self.send_head(&connection, server, body.is_empty()) {
             Ok((mut writer, mut pending)) => {
                 let mut upload = pin!(self.upload(body, &mut writer));
-                let mut download = pin!(self.download(&mut pending, endpoint));
+                let mut download = pin!(self.download(&mut pending, &mut to_client, endpoint));
                 let both = poll_fn(|cx| match upload.as_mut().poll(cx) {
                     Poll::Ready(stop) => Poll::Ready(Err(stop)),
                     Poll::Pending => download.as_mut().poll(cx),
@@ -223,6 +235,11 @@ impl Relay<'_> {
         if outcome.as_ref().is_err_and(|stop| self.casts_doubt(stop)) {
             connection.retire();
         }
+        if let Err(stop) = &outcome
+            && self.owes_grpc_status.get()
+        {
+            self.fail_grpc_call(&mut to_client, stop);
+        }
         let finished = outcome?;
 
         if self.status.get() == Some(StatusCode::SWITCHING_PROTOCOLS)
@@ -231,13 +248,7 @@ impl Relay<'_> {
         {
             self.responder.keep_alive.set(false);
             self.admitted.give_up_place();
-            Box::pin(tunnel::run(
-                self.exchange,
-                self.responder.timer,
-                io,
-                backend,
-            ))
-            .await;
+            Box::pin(tunnel::run(self.exchange, self.responder, io, backend)).await;
         } else {
             let until = finished.reusable_until.filter(|_| self.uploaded.get());
             self.put_away(connection, origin, endpoint, until);

@@ -74,7 +74,8 @@ impl Relay<'_> {
         let Some(until) = until else { return };
         match origin {
             Origin::Private(lease) => lease.keep(connection, until),
-            Origin::Pool | Origin::New => connection.release(endpoint, until),
+            Origin::Pool | Origin::New if self.fits_pool() => connection.release(endpoint, until),
+            Origin::Pool | Origin::New => {}
         }
     }
 

@@ -2,28 +2,33 @@
 
 use std::pin::pin;
 
-use http::header::UPGRADE;
+use http::header::{TRAILER, UPGRADE};
 use http::{HeaderMap, Method};
 
 use super::errors::{ErrorOutcome, ReadAhead};
+use super::grpc;
 use super::state::{Finished, Relay, Side, Stop};
 use crate::base::clock;
 use crate::envelope::Reason;
 use crate::policy::challenges_connection;
-use crate::request::tokens;
+use crate::proxy::responder::ResponseSink;
+use crate::proxy::trailers;
+use crate::request::{nominated, tokens};
 use crate::transport::{
-    BodyReader, Chunk, NoResponse, PendingResponse, TransportError, UpstreamResponse,
+    BodyReader, BodyWriter, Chunk, NoResponse, PendingResponse, TransportError, UpstreamResponse,
 };
 use crate::upstream::Endpoint;
 
 /// Further ones are not passed on.
 const MAX_INFORMATIONAL: usize = 16;
 
-impl Relay<'_> {
-    /// Waits for the response, and passes it on unless it is an error to be rewritten.
+impl<'r> Relay<'r> {
+    /// Waits for the response, and passes it on unless it is an error to be rewritten. `writer`
+    /// is the caller's, so that a response which is given up on can still be ended.
     pub(super) async fn download(
         &self,
         pending: &mut PendingResponse<'_>,
+        writer: &mut BodyWriter<'r>,
         endpoint: &Endpoint,
     ) -> Result<Finished, Stop> {
         let exchange = self.exchange;
@@ -37,9 +42,9 @@ impl Relay<'_> {
             let response = pending.next(to_head).await.map_err(unanswered)?;
             informational += 1;
             match response.status.as_u16() {
-                101 if self.upgrades() && is_websocket(&response) => break response,
+                101 if self.switches_as_asked(&response) => break response,
                 101 | 600.. => return Err(failed("the backend's status makes no sense here")),
-                200.. => break response,
+                _ if !response.is_interim() => break response,
                 102.. if informational <= MAX_INFORMATIONAL => self.pass_informational(&response),
                 // The gateway sends its own 100.
                 _ => continue,
@@ -81,10 +86,13 @@ impl Relay<'_> {
                 .filter(|(name, ..)| exchange.returns(name)),
         );
         let empty = matches!(response.body, BodyReader::Empty);
-        let mut writer = self
+        let length = self.stated_length(&response);
+        *writer = self
             .responder
-            .head(exchange, status, sent, response.length, empty)
+            .head(exchange, status, sent, length, empty)
             .map_err(left)?;
+        self.owes_grpc_status
+            .set(grpc::ends_in_status(&response.headers));
 
         loop {
             self.wait(&self.download_awaits, Side::Client);
@@ -97,7 +105,13 @@ impl Relay<'_> {
 
             match chunk {
                 Ok(Chunk::Data(data)) => writer.send(data).await.map_err(left)?,
-                Ok(Chunk::End(trailers)) => break writer.finish(trailers).map_err(left)?,
+                Ok(Chunk::End(sent)) => {
+                    let request = &self.head.headers;
+                    let sent = sent.filter(|_| self.responder.takes_trailers(request));
+                    let returns = |name: &_| exchange.returns_aside(name);
+                    let kept = trailers::filter(&response.headers, sent.as_deref(), returns);
+                    break writer.finish(kept).map_err(left)?;
+                }
                 Err(TransportError) => {
                     writer.flush().await.map_err(left)?;
                     return Err(failed("the backend's response was cut short"));
@@ -110,19 +124,38 @@ impl Relay<'_> {
         })
     }
 
+    /// A 101 must name the protocol that was offered, and no other (RFC 9110 §7.8). It counts only
+    /// after the whole request, whose rest would otherwise be taken for that protocol.
+    fn switches_as_asked(&self, response: &UpstreamResponse<'_>) -> bool {
+        let Some(upgrade) = self.upgrade else {
+            return false;
+        };
+        let is_offered = |token: &[u8]| token.eq_ignore_ascii_case(upgrade.name().as_bytes());
+        let mut named = tokens(&response.headers, UPGRADE);
+
+        let is_sent = self.exchange.request.head.length == Some(0) || self.uploaded.get();
+        is_sent && named.next().is_some_and(is_offered) && named.all(is_offered)
+    }
+
+    /// HTTP/2 can have both a length and trailers. HTTP/1.1 has to choose (RFC 9112 §6.2).
+    fn stated_length(&self, response: &UpstreamResponse<'_>) -> Option<u64> {
+        let needs_chunks = matches!(response.body, BodyReader::Http2(_))
+            && matches!(self.responder.sink, ResponseSink::Http1 { .. })
+            && response.headers.contains_key(TRAILER)
+            && self.responder.takes_trailers(&self.head.headers);
+        response.length.filter(|_| !needs_chunks)
+    }
+
     fn pass_informational(&self, response: &UpstreamResponse<'_>) {
+        let per_hop = nominated(&response.headers);
         let mut headers = HeaderMap::new();
         for (name, _, value) in response.fields() {
-            if self.exchange.returns(name) {
+            if self.exchange.returns_aside(name) && !per_hop.contains(name) {
                 headers.append(name, value.clone());
             }
         }
         self.responder.informational(response.status, &headers);
     }
-}
-
-fn is_websocket(response: &UpstreamResponse<'_>) -> bool {
-    tokens(&response.headers, UPGRADE).any(|token| token.eq_ignore_ascii_case(b"websocket"))
 }
 
 fn unanswered(cause: NoResponse) -> Stop {

@@ -4,6 +4,7 @@ mod attempts;
 mod connections;
 mod download;
 mod errors;
+mod grpc;
 mod state;
 mod upload;
 

@@ -7,10 +7,10 @@ use http::StatusCode;
 use pingora_http::RequestHeader;
 
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Admitted, Exchange};
-use crate::proxy::responder::{Responder, ResponseSink};
+use crate::policy::{Admitted, Exchange, Upgrade};
+use crate::proxy::responder::Responder;
 use crate::request::Reply;
-use crate::upstream::{PrivateConnections, Upstream};
+use crate::upstream::{PrivateConnections, Protocol, Upstream};
 
 /// Why an attempt ended early.
 pub enum Stop {
@@ -38,12 +38,16 @@ pub struct Relay<'r> {
     pub responder: &'r Responder<'r>,
     pub upstream: &'r Upstream,
     pub private: &'r PrivateConnections,
+    /// What the backend is asked to switch to.
+    pub upgrade: Option<Upgrade<'r>>,
     /// The backend has asked the client to sign its connection in.
     pub challenged: Cell<bool>,
     /// The true status, once the backend has given one.
     pub status: Cell<Option<StatusCode>>,
     /// The client has been sent a head, so no envelope can follow.
     pub responding: Cell<bool>,
+    /// That head was of a gRPC call, whose status is still to come.
+    pub owes_grpc_status: Cell<bool>,
     pub upload_awaits: Cell<Side>,
     pub download_awaits: Cell<Side>,
     pub uploaded: Cell<bool>,
@@ -58,15 +62,17 @@ pub struct Finished {
 }
 
 impl Relay<'_> {
-    /// Whether the request opens a WebSocket, which takes HTTP/1.1 (RFC 6455 §4.1).
-    pub fn upgrades(&self) -> bool {
-        matches!(
-            self.responder.sink,
-            ResponseSink::Http1 {
-                version_11: true,
-                ..
-            }
-        ) && self.exchange.request.head.is_websocket()
+    /// HTTP/2 has no `Upgrade` (RFC 9113 §8.6), so a request that has one goes by HTTP/1.1.
+    pub fn protocol(&self) -> Protocol {
+        match self.upgrade {
+            Some(_) => Protocol::Http1,
+            None => self.upstream.protocol(),
+        }
+    }
+
+    /// Whether the request goes by the protocol of the upstream's pool.
+    pub fn fits_pool(&self) -> bool {
+        self.protocol() == self.upstream.protocol()
     }
 
     /// Says what a direction waits for now, and moves the deadline. Every wait is for the next

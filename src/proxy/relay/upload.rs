@@ -3,13 +3,14 @@
 use std::future::pending;
 use std::pin::pin;
 
-use http::header::{CONTENT_LENGTH, HOST, TE};
-use http::{HeaderMap, HeaderValue, Method};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER};
+use http::{HeaderValue, Method, Version};
 
 use super::state::{Relay, Side, Stop};
 use crate::envelope::{Reason, Refusal};
 use crate::proxy::request_body::RequestBody;
-use crate::request::{HeaderSink, tokens};
+use crate::proxy::trailers;
+use crate::request::{HeaderSink, usual_spelling};
 use crate::transport::{BodyWriter, PendingResponse};
 use crate::upstream::{PooledConnection, Server};
 
@@ -37,7 +38,7 @@ impl Relay<'_> {
         let sent = head.headers.iter().map(|(name, value)| {
             (
                 name,
-                spellings.next().unwrap_or(name.as_str().as_bytes()),
+                spellings.next().unwrap_or_else(|| usual_spelling(name)),
                 value,
             )
         });
@@ -48,9 +49,17 @@ impl Relay<'_> {
             || head.headers.contains_key(CONTENT_LENGTH);
         let length = exchange.request.head.length.filter(|_| states_length);
 
+        let wants_trailers =
+            head.version != Version::HTTP_10 && trailers::are_accepted(&head.headers);
+        let passes_trailer = |name: &_| exchange.passes_trailer(name);
+
         match connection {
             PooledConnection::Http1(io) => {
-                let chunked = exchange.request.head.length.is_none();
+                // HTTP/2 can have both a length and trailers. HTTP/1.1 has to choose.
+                let announces_trailers = !bodiless
+                    && head.version == Version::HTTP_2
+                    && head.headers.contains_key(TRAILER);
+                let chunked = announces_trailers || exchange.request.head.length.is_none();
                 io.queue(|out| {
                     out.extend_from_slice(head.method.as_str().as_bytes());
                     out.push(b' ');
@@ -58,10 +67,17 @@ impl Relay<'_> {
                     out.extend_from_slice(b" HTTP/1.1\r\n");
                     out.add(&HOST, host.as_bytes());
                     exchange.forwarded_headers(self.admitted, sent, out);
-                    if self.upgrades() {
-                        out.extend_from_slice(b"Connection: Upgrade\r\nUpgrade: websocket\r\n");
+                    if let Some(upgrade) = self.upgrade {
+                        upgrade.add_headers(out);
+                    } else if wants_trailers {
+                        // `TE` is for one hop, and must say so (RFC 9110 §10.1.4).
+                        out.add(&CONNECTION, b"TE");
+                        out.add(&TE, b"trailers");
                     }
-                    BodyWriter::frame(out, length, chunked);
+                    if chunked {
+                        trailers::announce(&head.headers, passes_trailer, out);
+                    }
+                    BodyWriter::frame(out, length.filter(|_| !chunked), chunked);
                 });
                 Ok((
                     BodyWriter::Http1 { io, chunked },
@@ -81,9 +97,10 @@ impl Relay<'_> {
                 let out = request.headers_mut();
                 exchange.forwarded_headers(self.admitted, sent, out);
                 out.extend(length.map(|length| (CONTENT_LENGTH, HeaderValue::from(length))));
-                if tokens(&head.headers, TE).any(|token| token.eq_ignore_ascii_case(b"trailers")) {
+                if wants_trailers {
                     out.add(&TE, b"trailers");
                 }
+                trailers::announce(&head.headers, passes_trailer, out);
 
                 // A new handle is always ready: the stream itself waits if the connection has no
                 // room.
@@ -123,7 +140,10 @@ impl Relay<'_> {
             Ok(whole) => self.uploaded.set(whole && writer.flush().await.is_ok()),
         }
 
-        if self.responder.body_read.get() {
+        // Over HTTP/1, a client that has left looks the same as one that has only stopped sending.
+        let may_be_waiting =
+            self.exchange.allows_half_close() && self.head.version != Version::HTTP_2;
+        if self.responder.body_read.get() && !may_be_waiting {
             self.responder.gone().await
         } else {
             pending().await
@@ -168,13 +188,8 @@ impl Relay<'_> {
             body.note_sent(next.as_deref().unwrap_or_default(), room);
         }
 
-        let passing = |all: &HeaderMap| {
-            all.iter()
-                .filter(|(name, _)| self.exchange.passes(name))
-                .map(|(name, value)| (name.clone(), value.clone()))
-                .collect::<HeaderMap>()
-                .into()
-        };
-        Ok(writer.finish(body.trailers.as_deref().map(passing)).is_ok())
+        let passes = |name: &_| self.exchange.passes_trailer(name);
+        let kept = trailers::filter(&self.head.headers, body.trailers.as_deref(), passes);
+        Ok(writer.finish(kept).is_ok())
     }
 }

@@ -6,7 +6,8 @@ use super::headers;
 use super::values::Pair;
 use crate::config::route::{ByTenant, HeaderEdits};
 use crate::config::{
-    Changes, ConfigHeaderName, Effect, OneOrMany, ShortOrTable, Source, is_subset, join,
+    Changes, ConfigHeaderName, Effect, OneOrMany, ShortOrTable, Source, UpgradeProtocol, is_subset,
+    join,
 };
 use crate::policy::Gateway;
 
@@ -77,4 +78,20 @@ pub fn request_headers(
     let removes_more = is_subset(&old.remove, remove);
     changes.wider_unless("request_headers.remove", &old.remove, remove, removes_more);
     headers::compare_values(gateways, "request_headers.set", &old.set, set, changes);
+}
+
+/// What goes through a tunnel passes no check, so each further protocol widens access.
+pub fn upgrades(
+    old: &Option<OneOrMany<UpgradeProtocol>>,
+    new: &Option<OneOrMany<UpgradeProtocol>>,
+    changes: &mut Changes,
+) {
+    let [old, new] = [old, new].map(|written| match written {
+        Some(list) => list
+            .iter()
+            .map(|protocol| protocol.as_str().to_ascii_lowercase())
+            .collect(),
+        None => BTreeSet::from([UpgradeProtocol::WEBSOCKET.to_owned()]),
+    });
+    changes.wider_unless("upgrades", &old, &new, new.is_subset(&old));
 }

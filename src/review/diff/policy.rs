@@ -42,6 +42,8 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
         encoded_slashes,
         timeout,
         websocket_outlives_token: outlives,
+        upgrades,
+        half_close,
         audit,
     } = &routes.new.policy.keys;
     let old = &routes.old.policy.keys;
@@ -83,6 +85,8 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
     changes.wider_if_on(
         "forward_client_cert", is_on(&old.forward_client_cert), is_on(forward_client_cert),
     );
+    forwarding::upgrades(&old.upgrades, upgrades, changes);
+    changes.harmless("half_close", &is_on(&old.half_close), &is_on(half_close));
     changes.harmless("timeout", &old.timeout, timeout);
 
     // What the client and the log are told.

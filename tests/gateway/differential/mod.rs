@@ -5,6 +5,7 @@
 
 mod certificates;
 mod postgres;
+mod proxying;
 mod redis;
 mod schemas;
 mod tokens;

@@ -43,6 +43,7 @@ fn for_routes(site: &Site) -> Vec<SimulatedRequest> {
         member().url("https://api.example/t/acme/a%2Fb?page=1"),
         member().url("https://api.example/t/acme/posts"),
         member().header("x-org", "other"),
+        member().header("upgrade", "SPDY/3.1"),
         member().header("x-debug", "1").header("x-role", "admin"),
         member().header("origin", "https://app.example"),
         member().header("origin", "https://foreign.example"),

@@ -1,0 +1,48 @@
+//! The scripts of tests/clients, as servers and as clients.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use super::{Process, await_port, free_port, repo};
+
+/// A Python script that is stopped if it runs for too long.
+pub fn python_client(script: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command
+        .arg("90")
+        .arg(repo(".tools/venv/bin/python"))
+        .arg(repo("tests/clients").join(script));
+    command
+}
+
+/// Runs `SCRIPT serve PORT`, and returns its URL.
+pub fn python_server(script: &str) -> (Process, String) {
+    let mut command = Command::new(repo(".tools/venv/bin/python"));
+    command.arg(repo("tests/clients").join(script));
+    listening(command.arg("serve"))
+}
+
+/// Node's own server for "http1" or "http2", which reports what it saw. Returns its URL.
+pub fn node_server(version: &str) -> (Process, String) {
+    listening(node_peer().args(["serve", version]))
+}
+
+pub fn node_peer() -> Command {
+    let mut command = Command::new("node");
+    command.arg(repo("tests/clients/http_peer.mjs"));
+    command
+}
+
+/// Gives `command` a port as its last argument, and waits until it listens there.
+fn listening(command: &mut Command) -> (Process, String) {
+    let port = free_port();
+    let process = Process::start(command.arg(port.to_string()));
+    await_port(&format!("{command:?}"), port);
+    (process, format!("http://127.0.0.1:{port}"))
+}
+
+#[track_caller]
+pub fn first_json_line(output: &str) -> Value {
+    serde_json::from_str(output.lines().next().unwrap()).unwrap()
+}
