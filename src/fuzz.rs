@@ -50,6 +50,17 @@ auth = "users"
 csrf = "browser"
 
 [[route]]
+match = ["/items/{id}:archive", "/$metadata"]
+auth = "users"
+
+[[route]]
+match = ["/files/{name}.json", "/docs/{name}"]
+auth = "none"
+rewrite = "/rewritten/{name}/view"
+map_redirects = true
+encoded_controls = true
+
+[[route]]
 match = "/checked"
 auth = "none"
 validate.query.properties.a.items.type = "integer"
@@ -59,6 +70,8 @@ validate.body.properties.a.properties.b.type = "boolean"
 match = "/{*rest}"
 auth = "none"
 encoded_slashes = true
+encoded_controls = true
+map_redirects = true
 cors.origins = "https://*.a.test"
 forward_headers = { X-Cookie = "cookie:c", X-Query = "query:q" }
 "#;
@@ -137,22 +150,50 @@ fn request(text: &str) -> Option<()> {
     assert!(sent("x-tenant-id").is_empty() && sent("x-principal-id").is_empty());
     assert!(matches!(sent("x-forwarded-for")[..], [address] if address.parse::<IpAddr>().is_ok()));
 
-    // As a lenient backend reads it.
-    let path = report.first_line.split([' ', '?']).nth(1)?;
+    let path = report.path.as_ref()?.split('?').next()?;
+    let is_rewritten = report.steps.iter().any(|step| step.stage == "rewrite");
+    assert_is_public(path, is_rewritten);
+
+    for destination in sent("destination") {
+        let path = match destination
+            .split_once("://")
+            .filter(|_| !destination.starts_with('/'))
+        {
+            Some((_, rest)) => &rest[rest.find('/')?..],
+            None => destination,
+        };
+        // The other routes leave it alone.
+        if report
+            .steps
+            .iter()
+            .any(|step| step.stage == "map_redirects")
+        {
+            assert_is_public(path, is_rewritten);
+        }
+    }
+    Some(())
+}
+
+/// As a lenient backend reads it.
+fn assert_is_public(path: &str, is_rewritten: bool) {
     let path = percent_decode_str(path)
         .decode_utf8_lossy()
         .to_lowercase()
-        .replace('\\', "/");
+        .replace('\\', "/")
+        .replace(['\t', '\r', '\n'], "");
     let segments = path
         .split('/')
         .filter_map(|segment| segment.split(';').next())
         .filter(|name| !name.is_empty());
     let segments: Vec<_> = segments.collect();
-    assert!(
-        !matches!(segments[..], ["admin", ..] | ["users", _]) && !segments.contains(&".."),
-        "{path}"
-    );
-    Some(())
+
+    let is_public = match segments[..] {
+        _ if is_rewritten => matches!(segments[..], ["rewritten", _, "view"]),
+        ["admin", ..] | ["users", _] | ["$metadata"] => false,
+        ["items", item] => item == ":archive" || !item.ends_with(":archive"),
+        _ => true,
+    };
+    assert!(is_public && !segments.contains(&".."), "{path}");
 }
 
 /// What a backend sends.

@@ -38,7 +38,7 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     };
 
     let ok = !args.strict || warnings.is_empty();
-    let rows = gateway.routes.iter().map(row);
+    let rows = gateway.written_routes().map(row);
 
     if args.json {
         let routes: Vec<Value> = rows
@@ -76,7 +76,7 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
         print(&format!(
             "\n{} loads. Routes: {}. Warnings: {}.",
             args.file.config.display(),
-            gateway.routes.len(),
+            gateway.written_routes().count(),
             warnings.len()
         ));
     }
@@ -114,16 +114,19 @@ fn row(route: &Route) -> Vec<String> {
         .iter()
         .chain(&policy.late_limits)
         .map(|limit| format!("{} {}", limit.name, limit.base));
-    let upstream = match &keys.upstream {
-        Some(ShortOrTable::Short(name)) => name,
-        _ => "by tenant",
+    let mut upstream = match &keys.upstream {
+        Some(ShortOrTable::Short(name)) => name.clone(),
+        _ => "by tenant".into(),
     };
+    if let Some(rewrite) = &keys.rewrite {
+        upstream += &format!(", as {rewrite}");
+    }
 
     vec![
         route.name.clone(),
         auth,
         needs.join("; "),
         join(limits, ", "),
-        upstream.into(),
+        upstream,
     ]
 }

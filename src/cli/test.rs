@@ -71,6 +71,8 @@ struct Expect {
     reason: Option<String>,
     route: Option<String>,
     upstream: Option<String>,
+    /// As the backend gets it, with its query.
+    path: Option<String>,
     tenant: Option<String>,
     /// Of the forwarded request, or else of the response. "" means absent.
     headers: BTreeMap<String, String>,
@@ -97,7 +99,7 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
             &ReloadCache::default(),
         )
     };
-    let routes = fresh()?.routes;
+    let loaded = fresh()?;
 
     let mut outcomes = Vec::new();
     for (index, test) in tests.iter().enumerate() {
@@ -116,8 +118,8 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
         .iter()
         .filter_map(|outcome| outcome.report.route.as_ref())
         .collect();
-    let uncovered: Vec<_> = routes
-        .iter()
+    let uncovered: Vec<_> = loaded
+        .written_routes()
         .map(|route| &route.name)
         .filter(|name| !covered.contains(name))
         .collect();
@@ -267,6 +269,7 @@ impl Expect {
             self.upstream.as_ref(),
             join(&report.upstream, ""),
         );
+        compare("path", self.path.as_ref(), join(&report.path, ""));
         compare("tenant", self.tenant.as_ref(), join(&report.tenant, ""));
 
         for (name, expected) in &self.headers {

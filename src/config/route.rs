@@ -28,9 +28,9 @@ macro_rules! policy_keys {
         #[derive(Debug, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields)]
         pub struct Route {
-            /// Methods, if any, and a path: "GET,POST /tenants/{tenant}/{*rest}".
+            /// Methods, if any, and a path: "GET,POST /tenants/{tenant}/{*rest}". Or a list of such.
             #[serde(rename = "match")]
-            pub pattern: String,
+            pub patterns: OneOrMany<String>,
             /// "api.example.com" or "*.example.com". Default: any.
             #[serde(default)]
             pub host: OneOrMany<String>,
@@ -57,7 +57,17 @@ macro_rules! policy_keys {
                     $($key: self.$key.as_ref().or(base.$key.as_ref()).cloned(),)*
                 };
                 merged.error_codes = Some(codes);
+                merged.drop_rivals_of(self);
                 merged
+            }
+
+            /// The names of the keys that are set here, and that `other` does not set alike.
+            pub fn beyond(&self, other: &Self) -> Vec<&'static str> {
+                let mut names = Vec::new();
+                $(if self.$key.is_some() && self.$key != other.$key {
+                    names.push(stringify!($key));
+                })*
+                names
             }
 
             /// The names of the keys that are set.
@@ -118,6 +128,13 @@ policy_keys! {
     response_headers: HeaderEdits,
     /// Removed from the start of the path before forwarding.
     strip_prefix: String,
+    /// The path to forward, made of the match's parameters: "/v2/users/{id}/{*rest}".
+    rewrite: String,
+    /// Map `Location`, `Content-Location`, a cookie's `Path` and `Destination` between the public
+    /// path and the backend's.
+    map_redirects: bool,
+    /// Forward `%0A` and the like in a parameter, still encoded. Never `%00`.
+    encoded_controls: bool,
     /// Take `%2F` as part of a segment, and forward it still encoded.
     encoded_slashes: bool,
     /// Overrides the upstream's.
@@ -130,6 +147,16 @@ policy_keys! {
     half_close: bool,
     /// Record successful requests that change state. Default: true.
     audit: bool,
+}
+
+impl PolicyConfig {
+    /// Where two keys do one job, the one in the `nearest` table overrides both.
+    fn drop_rivals_of(&mut self, nearest: &Self) {
+        if nearest.strip_prefix.is_some() || nearest.rewrite.is_some() {
+            self.strip_prefix = nearest.strip_prefix.clone();
+            self.rewrite = nearest.rewrite.clone();
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -12,7 +12,7 @@ use super::{ConfigDuration, OneOrMany, Secret, ShortOrTable, Source};
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Upstream {
-    /// "http://host:port", "https://host" or "unix:/path/to.sock".
+    /// "http://host:port", "https://host/base" or "unix:/path/to.sock".
     pub servers: OneOrMany<ShortOrTable<String, Server>>,
     /// Until the response's head.
     pub timeout: ConfigDuration,

@@ -12,6 +12,7 @@ use super::csrf::Csrf;
 use super::gateway::Gateway;
 use super::header_edits::{Edits, ensure_free};
 use super::respond::STACK_HEADERS;
+use super::rewrite::Rewrite;
 use super::throttle::LIMIT_HEADERS;
 use super::validate::Validator;
 use crate::auth::Authenticator;
@@ -48,6 +49,7 @@ pub struct Policy {
     /// The credentials that are not forwarded, each with its authenticator.
     pub(super) withheld: Vec<(Arc<Authenticator>, Source)>,
     pub(super) strip_segments: usize,
+    pub rewrite: Option<Rewrite>,
     upstream: Option<Arc<Upstream>>,
     by_tenant: BTreeMap<String, Arc<Upstream>>,
     /// The tables that the keys came from, nearest first, with the keys that each sets.
@@ -75,6 +77,7 @@ impl Policy {
             response_edits: Edits::default(),
             withheld: Vec::new(),
             strip_segments: 0,
+            rewrite: None,
             upstream: None,
             by_tenant: BTreeMap::new(),
             tables: Vec::new(),
@@ -130,10 +133,30 @@ impl Policy {
             loader.positive(&policy.key_path("timeout"), timeout)?;
         }
 
-        let prefix = keys.strip_prefix.as_deref().unwrap_or_default();
-        policy.strip_segments = path::segments(prefix).count();
+        policy.compile_path(loader, &keys)?;
         policy.keys = keys;
         Ok(Arc::new(policy))
+    }
+
+    /// `strip_prefix` and `rewrite`.
+    fn compile_path(&mut self, loader: &Loader, keys: &PolicyConfig) -> Result<(), ConfigError> {
+        let prefix = keys.strip_prefix.as_deref().unwrap_or_default();
+        self.strip_segments = path::segments(prefix).count();
+
+        let Some(text) = &keys.rewrite else {
+            return Ok(());
+        };
+        let at = self.key_path("rewrite");
+        if keys.strip_prefix.is_some() {
+            return Err(loader
+                .error(
+                    &at,
+                    "`rewrite` and `strip_prefix` both say what path to forward",
+                )
+                .help("keep `rewrite`, and leave the prefix out of it"));
+        }
+        self.rewrite = Some(Rewrite::compile(loader, &at, text)?);
+        Ok(())
     }
 
     fn compile_upstreams(
@@ -359,6 +382,10 @@ impl Policy {
 
         let tenant_match = keys.tenant_match.as_ref().and_then(ShortOrTable::table);
         tenant_match.map(|_| "tenant_match")
+    }
+
+    pub(super) fn maps_redirects(&self) -> bool {
+        self.keys.map_redirects == Some(true)
     }
 
     pub fn is_shadow(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use super::caller::Caller;
 use super::compiled::Policy;
+use super::destination::Destination;
 use super::gateway::Gateway;
 use super::route::Route;
 use super::throttle::LimitCheck;
@@ -30,6 +31,9 @@ pub struct Exchange<'a> {
     pub(super) limit_checks: Vec<LimitCheck<'a>>,
     /// The tenant that an anonymous caller named, on a route that forwards it.
     pub(super) named_tenant: Option<String>,
+    /// What `rewrite` made of the path.
+    pub rewritten_path: Option<Box<str>>,
+    pub(super) destination: Option<Box<Destination>>,
 }
 
 /// Whether a request has passed every stage so far on its own merits.
@@ -56,6 +60,8 @@ impl<'a> Exchange<'a> {
             disregarded: Caller::default(),
             limit_checks: Vec::new(),
             named_tenant: None,
+            rewritten_path: None,
+            destination: None,
         }
     }
 

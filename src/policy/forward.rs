@@ -14,6 +14,7 @@ use crate::envelope::{Reason, Refusal, quote};
 use crate::request::{
     BodySource, Extracted, HeaderField, HeaderSink, StepResult, encode_value, is_per_hop, reads_as,
 };
+use crate::upstream::Server;
 
 fn encode_list<'t>(members: impl Iterator<Item = &'t str>) -> String {
     members
@@ -57,19 +58,14 @@ impl Exchange<'_> {
         Ok(())
     }
 
-    /// The path and query to send.
-    pub fn forwarded_target(&self, _: &Admitted) -> Cow<'_, str> {
-        let path = self.request.head.path;
-        // The prefix is whole segments that the route's pattern starts with.
-        let path = match self.policy.strip_segments {
-            0 => path,
-            count => path
-                .match_indices('/')
-                .nth(count)
-                .map_or("/", |(at, _)| &path[at..]),
+    /// The path and query to send to `server`.
+    pub fn forwarded_target(&self, _: &Admitted, server: &Server) -> Cow<'_, str> {
+        let path: Cow<str> = match &*server.base_path {
+            "" => self.backend_path().into(),
+            base => [base, self.backend_path()].concat().into(),
         };
         let Some(query) = self.request.head.query else {
-            return path.into();
+            return path;
         };
 
         let kept: Vec<_> = query
@@ -77,24 +73,24 @@ impl Exchange<'_> {
             .filter(|pair| !self.withholds_query_pair(pair))
             .collect();
         if kept.is_empty() {
-            return path.into();
+            return path;
         }
         format!("{path}?{}", kept.join("&")).into()
     }
 
-    pub fn forwarded_host<'s>(&'s self, admitted: &Admitted<'s>) -> &'s str {
-        admitted
-            .upstream()
-            .config
-            .host
-            .as_deref()
-            .unwrap_or(self.request.head.authority)
+    pub fn forwarded_host<'s>(&'s self, admitted: &Admitted<'s>, server: &'s Server) -> &'s str {
+        let configured = admitted.upstream().config.host.as_deref();
+        match configured.unwrap_or(self.request.head.authority) {
+            "" => server.authority(),
+            host => host,
+        }
     }
 
     /// Every header but `Host` and the framing.
     pub fn forwarded_headers<'f>(
         &self,
-        _: &Admitted,
+        admitted: &Admitted,
+        server: &Server,
         sent: impl Iterator<Item = HeaderField<'f>>,
         out: &mut impl HeaderSink,
     ) {
@@ -128,6 +124,8 @@ impl Exchange<'_> {
                 .unwrap_or(self.request.head.authority)
                 .as_bytes(),
         );
+        self.add_forwarded_prefix(out);
+        self.add_destination(admitted, server, out);
         self.add_identity(out);
 
         for (name, sources) in self.policy.keys.forward_headers.iter().flatten() {
@@ -218,7 +216,14 @@ impl Exchange<'_> {
                 .iter()
                 .any(|read| read != name && reads_as(text, read.as_str()));
 
+        let restated = match &*plain {
+            "x-forwarded-prefix" => self.policy.strip_segments > 0,
+            "destination" => self.policy.maps_redirects(),
+            _ => false,
+        };
+
         !(is_per_hop(&plain)
+            || restated
             || misleading
             || look_alike
             || self.gateway.owned_headers.contains(&*plain)

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderName, Method};
 
@@ -150,7 +150,7 @@ impl Gateway {
         routes: Vec<route::Route>,
         policies: &BTreeMap<String, Arc<Policy>>,
     ) -> Result<(), ConfigError> {
-        let mut names = HashSet::default();
+        let mut names = HashMap::default();
 
         for (index, mut config) in routes.into_iter().enumerate() {
             let at = KeyPath::top("route").key(index);
@@ -165,10 +165,11 @@ impl Gateway {
             } else {
                 Policy::compile(loader, self, &at, &own, base)?
             };
-            let route = Route::compile(loader, at.clone(), &config, policy)?;
-            let is_new_name = names.insert(route.name.clone());
-
-            self.add_route(loader, route)?;
+            let mut is_new_name = true;
+            for route in Route::compile(loader, &at, &config, &policy)? {
+                is_new_name &= *names.entry(route.name.clone()).or_insert(index) == index;
+                self.add_route(loader, route)?;
+            }
             loader.ensure(is_new_name, &at.key("name"), "another route has this name")?;
             self.policies_used.extend(config.policy);
         }
@@ -184,10 +185,21 @@ impl Gateway {
         };
 
         let earlier = &self.routes[earlier];
+        if earlier.at.key("match") == at {
+            let message = format!("\"{}\" is in this list twice", earlier.pattern);
+            return Err(loader.error(&at, message).help("remove one of the two"));
+        }
+
         let line = self.document.line(&earlier.at).unwrap_or_default();
         let message = format!("this route ties with \"{}\" on line {line}", earlier.name);
         let help = "give them different methods, hosts or paths; letter case does not count";
         Err(loader.error(&at, message).help(help))
+    }
+
+    /// One for each `[[route]]`, however many patterns it lists.
+    pub fn written_routes(&self) -> impl Iterator<Item = &Route> {
+        let lists = self.routes.chunk_by(Route::is_listed_with);
+        lists.filter_map(<[Route]>::first)
     }
 
     /// `host` is in lower case, with no port.

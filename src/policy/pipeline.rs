@@ -61,6 +61,8 @@ impl<'a> Exchange<'a> {
         self.authorise(body).await?;
         self.validate(body).await?;
 
+        self.rewrite_path()?;
+        self.check_destination()?;
         self.read_for_forwarding(body).await?;
         let upstream = self.choose_upstream(body).await?;
         let mut place = self.take_turn(upstream, body).await?;

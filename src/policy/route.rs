@@ -7,7 +7,7 @@ use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable, Source, join, ro
 use crate::observe::RouteMetrics;
 use crate::request::pattern::{self, Pattern, Segment};
 
-/// One `[[route]]`, compiled.
+/// One pattern of a `[[route]]`, compiled. Those of one `match` list share a name and a policy.
 pub struct Route {
     pub name: String,
     pub pattern: Pattern,
@@ -20,16 +20,14 @@ pub struct Route {
 }
 
 impl Route {
+    /// One for each pattern in `match`.
     pub(super) fn compile(
         loader: &Loader,
-        at: KeyPath,
+        at: &KeyPath,
         config: &route::Route,
-        policy: Arc<Policy>,
-    ) -> Result<Self, ConfigError> {
-        let pattern: Pattern = config
-            .pattern
-            .parse()
-            .map_err(|cause| loader.error(&at.key("match"), cause))?;
+        policy: &Arc<Policy>,
+    ) -> Result<Vec<Self>, ConfigError> {
+        let patterns = parse_patterns(loader, &at.key("match"), &config.patterns)?;
         let mut hosts = Vec::new();
         for host in config.host.iter() {
             hosts.push(pattern::host(host).map_err(|cause| loader.error(&at.key("host"), cause))?);
@@ -37,23 +35,51 @@ impl Route {
 
         let name = match &config.name {
             Some(name) => name.clone(),
-            None if hosts.is_empty() => pattern.to_string(),
-            None => format!("{pattern} @{}", join(&hosts, ",")),
-        };
-        let route = Self {
-            name,
-            pattern,
-            hosts,
-            policy,
-            metrics: RouteMetrics::default(),
-            at,
+            None if hosts.is_empty() => join(&patterns, ", "),
+            None => format!("{} @{}", join(&patterns, ", "), join(&hosts, ",")),
         };
 
-        route.check_required_keys(loader)?;
-        route.check_has_identity(loader)?;
-        route.check_tenant_parameters(loader)?;
-        route.check_prefix(loader)?;
-        Ok(route)
+        let mut routes = Vec::new();
+        for pattern in patterns {
+            let route = Self {
+                name: name.clone(),
+                pattern,
+                hosts: hosts.clone(),
+                policy: policy.clone(),
+                metrics: RouteMetrics::default(),
+                at: at.clone(),
+            };
+            route.check_required_keys(loader)?;
+            route.check_has_identity(loader)?;
+            route.check_tenant_parameters(loader)?;
+            route.check_prefix(loader)?;
+            route.check_rewrite(loader)?;
+            routes.push(route);
+        }
+        Ok(routes)
+    }
+
+    /// Whether both are patterns of one `[[route]]`.
+    pub fn is_listed_with(&self, other: &Self) -> bool {
+        self.at == other.at
+    }
+
+    /// Of two routes whose paths fold alike, whether neither is the more specific. One list may
+    /// hold several spellings of a path.
+    pub(super) fn ties_with(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.pattern.methods, &other.pattern.methods);
+        let share_a_method = ours.iter().any(|method| theirs.contains(method))
+            || (ours.is_empty() && theirs.is_empty());
+
+        let outline = |route: &Self| route.pattern.fill(|_| Some("{}"));
+        share_a_method && (!self.is_listed_with(other) || outline(self) == outline(other))
+    }
+
+    fn check_rewrite(&self, loader: &Loader) -> Result<(), ConfigError> {
+        match &self.policy.rewrite {
+            Some(rewrite) => rewrite.check(loader, &self.policy.key_path("rewrite"), &self.pattern),
+            None => Ok(()),
+        }
     }
 
     fn check_required_keys(&self, loader: &Loader) -> Result<(), ConfigError> {
@@ -121,4 +147,24 @@ impl Route {
             format!("\"{}\" does not start with this prefix", self.pattern),
         )
     }
+}
+
+fn parse_patterns(
+    loader: &Loader,
+    at: &KeyPath,
+    texts: &[String],
+) -> Result<Vec<Pattern>, ConfigError> {
+    if texts.is_empty() {
+        return Err(loader
+            .error(at, "an empty list matches nothing")
+            .help("list the route's paths, or remove the route"));
+    }
+
+    let parse = |(index, text): (usize, &String)| {
+        text.parse().map_err(|cause| match texts {
+            [_] => loader.error(at, cause),
+            _ => loader.error(&at.key(index), cause),
+        })
+    };
+    texts.iter().enumerate().map(parse).collect()
 }

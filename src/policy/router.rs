@@ -1,16 +1,20 @@
 //! Finds the most specific route, never minding the order of the file.
 //!
 //! The host decides first (exact, the longest wildcard, any), then each segment from the left (a
-//! literal, `{name}`, `{*rest}`), then the method (named, covered by `GET`, any). A route that
-//! fails on any of these yields to the next most specific.
+//! literal, `{name}` with text around it, `{name}`, `{*rest}`), then the method (named, covered by
+//! `GET`, any). A route that fails on any of these yields to the next most specific.
 
 use foldhash::HashMap;
 use http::Method;
 
 use super::route::Route;
 use crate::envelope::{Reason, Refusal};
-use crate::request::path;
-use crate::request::pattern::{Pattern, Segment};
+use crate::request::affix::FoldedAffix;
+use crate::request::path::{self, AmbiguousPath, Spelling};
+use crate::request::pattern::Segment;
+use crate::request::reading::{self, Backends, Folded, ReadSegment};
+
+const ANOTHER_ROUTE: &str = "Backends could read this path as another route's";
 
 /// A tree of path segments for each host. Its leaves are indices into the gateway's routes.
 #[derive(Default)]
@@ -18,15 +22,18 @@ pub struct Router {
     /// By exact host, or by ".example.com" for a wildcard.
     by_host: HashMap<String, Node>,
     any_host: Node,
-    /// Whether some literal differs from its folded form, so that even a plain path has two
+    /// Whether some fixed text differs from its folded form, so that even a plain path has two
     /// readings.
     folds: bool,
+    has_affixes: bool,
 }
 
 /// Literals are keyed by their folded form. The strict reading checks the spelling at the end.
 #[derive(Default)]
 struct Node {
     literals: HashMap<String, Node>,
+    /// By rank.
+    affixed: Vec<(FoldedAffix, Node)>,
     param: Option<Box<Node>>,
     /// The routes that end at this node, the most specific methods first.
     here: Vec<usize>,
@@ -59,6 +66,13 @@ impl Router {
                         self.folds |= path::fold(literal) != *literal;
                         node.literals.entry(path::fold(literal)).or_default()
                     }
+                    Segment::Affixed(_, affix) => {
+                        let folded = affix.fold();
+                        self.folds |=
+                            folded.prefix != affix.prefix || folded.suffix != affix.suffix;
+                        self.has_affixes = true;
+                        node.child_for(folded)
+                    }
                     Segment::Param(_) => node.param.get_or_insert_default(),
                     Segment::Rest(_) => node,
                 };
@@ -69,17 +83,9 @@ impl Router {
             } else {
                 &mut node.here
             };
-            let ties = |other: &Pattern| {
-                other
-                    .methods
-                    .iter()
-                    .any(|method| pattern.methods.contains(method))
-                    || (other.methods.is_empty() && pattern.methods.is_empty())
-            };
-            if let Some(other) = peers
-                .iter()
-                .find(|other| **other != index && ties(&routes[**other].pattern))
-            {
+            let ties =
+                |other: &&usize| **other != index && routes[index].ties_with(&routes[**other]);
+            if let Some(other) = peers.iter().find(ties) {
                 return Err(*other);
             }
 
@@ -104,60 +110,30 @@ impl Router {
         path: &str,
     ) -> Result<Option<&'r Route>, Refusal> {
         let spelling = path::inspect(path).map_err(|cause| Reason::AmbiguousPath.because(cause))?;
-        let covers = |index: usize| routes[index].pattern.covers(method);
         if spelling.plain && !self.folds {
-            return Ok(self
-                .search(host, path::segments(path), &mut { covers })
-                .map(|index| &routes[index]));
+            let segments = path::segments(path).map(ReadSegment::plain);
+            let mut covers = |index: usize| routes[index].pattern.covers(method);
+            let found = self.search(host, segments, Backends::Some, &mut covers);
+            return Ok(found.map(|index| &routes[index]));
         }
 
-        let folded = path::fold_all(path);
-        let strict = self.search(host, folded.iter().map(String::as_str), &mut |index| {
-            covers(index) && routes[index].pattern.matches(path)
-        });
-        let allows_slashes =
-            strict.is_some_and(|index| routes[index].policy.keys.encoded_slashes == Some(true));
-        Reason::AmbiguousPath.unless(
-            !spelling.encoded_slash || allows_slashes,
-            "The path has an encoded slash",
-        )?;
-
-        let every_reading = |segments: &[String], holds: &dyn Fn(Option<usize>) -> bool| {
-            path::readings(segments).is_some_and(|mut all| {
-                all.all(|reading| holds(self.search(host, reading, &mut { covers })))
-            })
+        let lookup = Lookup {
+            router: self,
+            routes,
+            host,
+            method,
+            path,
         };
-        let mut agree = every_reading(&folded, &|other| other == strict);
-
-        if path.starts_with("//") {
-            // A backend that resolves the path as a URL takes its first segment for a host.
-            let host_end = folded
-                .iter()
-                .position(|segment| !segment.is_empty())
-                .map_or(folded.len(), |at| at + 1);
-            agree &= every_reading(&folded[host_end..], &|other| other == strict);
-        }
-
-        if path.contains('%') {
-            // Split at its encoded slashes, the path may fall to no route, or where such slashes
-            // are allowed to a broader one. It may never reach one that it does not match as sent.
-            let split = path::fold_all(&path::decode(path).replace('\\', "/"));
-            agree &= every_reading(&split, &|other| {
-                other == strict
-                    || other
-                        .is_none_or(|other| allows_slashes && routes[other].pattern.matches(path))
-            });
-        }
-
-        Reason::AmbiguousPath.unless(agree, "Backends could read this path as another route's")?;
-        Ok(strict.map(|index| &routes[index]))
+        lookup.find(spelling)
     }
 
     /// Every route that matches the host and the path, whatever its methods, most specific first.
     pub fn candidates<'r>(&self, routes: &'r [Route], host: &str, path: &str) -> Vec<&'r Route> {
-        let folded = path::fold_all(path);
+        let folded = reading::fold_all(path);
+        let segments = folded.iter().map(Folded::read);
+
         let mut found = Vec::new();
-        self.search(host, folded.iter().map(String::as_str), &mut |index| {
+        self.search(host, segments, Backends::Some, &mut |index| {
             if routes[index].pattern.matches(path) {
                 found.push(&routes[index]);
             }
@@ -169,7 +145,8 @@ impl Router {
     fn search<'s>(
         &self,
         host: &str,
-        segments: impl Iterator<Item = &'s str> + Clone,
+        segments: impl Iterator<Item = ReadSegment<'s>> + Clone,
+        backends: Backends,
         accept: &mut impl FnMut(usize) -> bool,
     ) -> Option<usize> {
         if !self.by_host.is_empty() {
@@ -178,34 +155,183 @@ impl Router {
                 .chain(host.match_indices('.').map(|(at, _)| &host[at..]));
             if let Some(found) = names
                 .filter_map(|name| self.by_host.get(name))
-                .find_map(|root| root.search(segments.clone(), accept))
+                .find_map(|root| root.search(segments.clone(), backends, accept))
             {
                 return Some(found);
             }
         }
-        self.any_host.search(segments, accept)
+        self.any_host.search(segments, backends, accept)
+    }
+}
+
+/// The search for the route of a path that has more than one reading.
+struct Lookup<'l, 'r> {
+    router: &'l Router,
+    routes: &'r [Route],
+    host: &'l str,
+    method: &'l Method,
+    path: &'l str,
+}
+
+impl<'r> Lookup<'_, 'r> {
+    fn find(&self, spelling: Spelling) -> Result<Option<&'r Route>, Refusal> {
+        let folded = reading::fold_all(self.path);
+        let (route, stricter_readings_agree) = self.route_as_sent(&folded);
+
+        let keys = route.map(|route| &route.policy.keys);
+        if spelling.encoded_control && keys.is_none_or(|keys| keys.encoded_controls != Some(true)) {
+            return Err(Reason::AmbiguousPath.because(AmbiguousPath::ControlCharacter));
+        }
+        let allows_slashes = keys.is_some_and(|keys| keys.encoded_slashes == Some(true));
+        Reason::AmbiguousPath.unless(
+            !spelling.encoded_slash || allows_slashes,
+            "The path has an encoded slash",
+        )?;
+
+        let agree = stricter_readings_agree
+            && self.lenient_readings_agree(&folded, route)
+            && self.split_readings_agree(route, allows_slashes);
+        Reason::AmbiguousPath.unless(agree, ANOTHER_ROUTE)?;
+        Ok(route)
+    }
+
+    /// The route that the path means, and whether that route's policy is enough for a backend that
+    /// misses the meaning. To such a backend `/%24metadata` is not `/$metadata`, and belongs to a
+    /// broader route.
+    fn route_as_sent(&self, folded: &[Folded]) -> (Option<&'r Route>, bool) {
+        let mut meant: Option<&Route> = None;
+        let mut is_enough = true;
+
+        let mut ends_the_search = |index: usize| {
+            let route = &self.routes[index];
+            if !route.pattern.covers(self.method) || !route.pattern.matches(self.path) {
+                return false;
+            }
+            match meant {
+                None => meant = Some(route),
+                Some(meant) if meant.stands_for(route) => {}
+                Some(meant) => {
+                    is_enough &=
+                        !path::escapes_a_letter(self.path) && meant.demands_as_much_as(route);
+                }
+            }
+            route.pattern.is_spelt(self.path)
+        };
+        let segments = folded.iter().map(Folded::read);
+        self.router
+            .search(self.host, segments, Backends::Some, &mut ends_the_search);
+        (meant, is_enough)
+    }
+
+    fn lenient_readings_agree(&self, folded: &[Folded], route: Option<&Route>) -> bool {
+        let agrees = |other: Option<&Route>| is_same(route, other);
+        if !self.holds_in_every_reading(folded.iter().map(Folded::read), agrees) {
+            return false;
+        }
+
+        // A backend that resolves `//a/b` as a URL takes `a` for a host. Its path starts after what
+        // `strip_prefix` removes.
+        let stripped = route.map_or(0, |route| route.policy.strip_segments);
+        [0, stripped].into_iter().all(|start| {
+            let (before, forwarded) = folded.split_at(start.min(folded.len()));
+            if !forwarded.first().is_some_and(Folded::is_empty) {
+                return true;
+            }
+            let after_host = forwarded
+                .iter()
+                .skip_while(|segment| segment.is_empty())
+                .skip(1);
+            self.holds_in_every_reading(before.iter().chain(after_host).map(Folded::read), agrees)
+        })
+    }
+
+    /// Split at its encoded slashes, the path may fall to no route, or where such slashes are allowed
+    /// to a broader one. It may never reach one that it does not match as sent.
+    fn split_readings_agree(&self, route: Option<&Route>, allows_slashes: bool) -> bool {
+        if !self.path.contains('%') {
+            return true;
+        }
+
+        let decoded = path::decode(self.path).replace('\\', "/");
+        let split = reading::fold_all(&decoded);
+        self.holds_in_every_reading(split.iter().map(Folded::read), |other| {
+            is_same(route, other)
+                || other.is_none_or(|other| allows_slashes && other.pattern.matches(self.path))
+        })
+    }
+
+    fn holds_in_every_reading<'s>(
+        &self,
+        segments: impl Iterator<Item = ReadSegment<'s>> + Clone,
+        holds: impl Fn(Option<&Route>) -> bool,
+    ) -> bool {
+        let Some(mut readings) = reading::readings(segments) else {
+            return false;
+        };
+        let kinds: &[Backends] = if self.router.has_affixes {
+            &[Backends::Some, Backends::MostLenient]
+        } else {
+            &[Backends::Some]
+        };
+
+        let mut covers = |index: usize| self.routes[index].pattern.covers(self.method);
+        readings.all(|reading| {
+            kinds.iter().all(|backends| {
+                let found = self
+                    .router
+                    .search(self.host, reading.clone(), *backends, &mut covers);
+                holds(found.map(|index| &self.routes[index]))
+            })
+        })
+    }
+}
+
+fn is_same(route: Option<&Route>, other: Option<&Route>) -> bool {
+    match (route, other) {
+        (Some(route), Some(other)) => route.stands_for(other),
+        (None, None) => true,
+        _ => false,
     }
 }
 
 impl Node {
+    fn child_for(&mut self, affix: FoldedAffix) -> &mut Self {
+        let known = self.affixed.iter().position(|(known, _)| *known == affix);
+        let index = known.unwrap_or_else(|| {
+            let ahead = |(known, _): &(FoldedAffix, Self)| known.rank() <= affix.rank();
+            let index = self.affixed.partition_point(ahead);
+            self.affixed.insert(index, (affix, Self::default()));
+            index
+        });
+        &mut self.affixed[index].1
+    }
+
     fn search<'s>(
         &self,
-        mut segments: impl Iterator<Item = &'s str> + Clone,
+        mut segments: impl Iterator<Item = ReadSegment<'s>> + Clone,
+        backends: Backends,
         accept: &mut impl FnMut(usize) -> bool,
     ) -> Option<usize> {
         let found = match segments.next() {
             None => self.here.iter().copied().find(|index| accept(*index)),
-            Some(segment) => {
-                let children = [self.literals.get(segment), self.param.as_deref()];
-                // An empty segment matches no parameter.
-                children
-                    .into_iter()
-                    .flatten()
-                    .filter(|_| !segment.is_empty())
-                    .find_map(|child| child.search(segments.clone(), accept))
-            }
+            // An empty segment matches no parameter.
+            Some(segment) if segment.name.is_empty() => None,
+            Some(segment) => self
+                .children(segment, backends)
+                .find_map(|child| child.search(segments.clone(), backends, accept)),
         };
         found.or_else(|| self.rest.iter().copied().find(|index| accept(*index)))
+    }
+
+    /// Those that the segment leads to, the most specific first.
+    fn children(&self, segment: ReadSegment, backends: Backends) -> impl Iterator<Item = &Self> {
+        let affixed = self
+            .affixed
+            .iter()
+            .filter(move |(affix, _)| segment.has(affix, backends))
+            .map(|(_, child)| child);
+        let literal = self.literals.get(segment.name).into_iter();
+        literal.chain(affixed).chain(self.param.as_deref())
     }
 }
 
@@ -220,6 +346,10 @@ mod tests {
             ("rest", "/a/{*rest}", "[]"),
             ("param", "/a/{id}", "[]"),
             ("literal", "/a/b", "[]"),
+            ("suffix", "/a/{id}.gz", "[]"),
+            ("longer", "/a/{id}.tar.gz", "[]"),
+            ("prefix", "/a/to-{id}", "[]"),
+            ("file", "/a/b.gz", "[]"),
             ("get", "GET /a/b", "[]"),
             ("wildcard", "/a/{*rest}", "'*.example.com'"),
             ("exact", "/a/b", "'api.example.com'"),
@@ -241,6 +371,15 @@ mod tests {
             ("other", Method::HEAD, "/a/b", "get"),
             ("other", Method::POST, "/a/b", "literal"),
             ("other", Method::GET, "/a/c", "param"),
+            ("other", Method::GET, "/a/b.gz", "file"),
+            ("other", Method::GET, "/a/c.gz", "suffix"),
+            ("other", Method::GET, "/a/C.gz", "suffix"),
+            ("other", Method::GET, "/a/to-c.tar.gz", "longer"),
+            ("other", Method::GET, "/a/to-c.gz", "prefix"),
+            ("other", Method::GET, "/a/.gz", "param"),
+            ("other", Method::GET, "/a/c.GZ", "ambiguous"),
+            ("other", Method::GET, "/a/c;.gz", "ambiguous"),
+            ("other", Method::GET, "/a/c.gz/d", "rest"),
             ("other", Method::GET, "/a/b/c", "rest"),
             ("other", Method::GET, "/z", "none"),
             ("other", Method::GET, "/a/B", "ambiguous"),

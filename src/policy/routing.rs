@@ -59,7 +59,7 @@ impl<'a> Exchange<'a> {
         // A backend that heeds an override must not end up under another route's policy.
         for method in head.overridden_methods() {
             let other = method.and_then(|method| find(&method).ok()?);
-            let is_same = other.is_some_and(|other| std::ptr::eq(other, route));
+            let is_same = other.is_some_and(|other| route.stands_for(other));
             Reason::AmbiguousPath.unless(is_same, "The method override names another route")?;
         }
         Ok(route)

@@ -132,6 +132,7 @@ fn describe(
     line.text("request_id", exchange.request.id.as_str())
         .text("method", request.method.as_str())
         .text("path", request.path)
+        .maybe("rewritten_path", exchange.rewritten_path.as_deref())
         .maybe("route", exchange.route.map(|route| &*route.name))
         .number("status", status.into())
         .millis("latency_ms", latency)

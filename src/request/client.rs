@@ -6,6 +6,7 @@ use std::rc::Rc;
 use http::HeaderMap;
 
 use super::host::host_of;
+use super::path;
 use crate::config::{IpNetwork, OneOrMany};
 use crate::tls::ClientChain;
 
@@ -36,6 +37,8 @@ pub struct Client<'a> {
     pub https: bool,
     /// The host that the client asked a trusted proxy for.
     pub host: Option<&'a str>,
+    /// What a trusted proxy removed from the start of the path, with no final slash.
+    pub prefix: &'a str,
     pub via_proxy: bool,
 }
 
@@ -46,6 +49,7 @@ impl<'a> Client<'a> {
             text: peer.text.clone(),
             https: peer.tls,
             host: None,
+            prefix: "",
             via_proxy: trusted.holds(peer.ip),
         };
         if !client.via_proxy {
@@ -71,6 +75,13 @@ impl<'a> Client<'a> {
             && host_of(host).is_some_and(|name| !name.is_empty())
         {
             client.host = Some(host);
+        }
+
+        if let Some(prefix) = from_right(headers, "x-forwarded-prefix").next()
+            && let Ok(prefix) = std::str::from_utf8(prefix)
+            && path::is_prefix(prefix)
+        {
+            client.prefix = prefix.trim_end_matches('/');
         }
         client
     }

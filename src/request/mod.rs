@@ -3,6 +3,7 @@
 //!
 //! Nothing here knows of sockets, routes or credentials, so `explain` and `test` use all of it.
 
+pub mod affix;
 mod basic;
 pub mod body;
 mod client;
@@ -16,6 +17,7 @@ mod host;
 mod id;
 pub mod path;
 pub mod pattern;
+pub mod reading;
 mod reply;
 mod spelling;
 mod strict_json;

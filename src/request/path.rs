@@ -1,9 +1,8 @@
-//! The ways in which backends may read a path.
+//! How a path is spelt.
 //!
-//! The path is forwarded exactly as it was matched. Spellings that climb or hide (dot segments,
-//! backslashes, control characters) are refused outright. For the rest, the router compares the
-//! strictest reading with the most lenient: any backend's own lies between the two, so if they
-//! agree on the route, it does too.
+//! A path is forwarded as it was sent, never decoded or tidied. Spellings that climb or hide (dot
+//! segments, backslashes, NUL) are refused outright. For the rest, the router compares every
+//! [reading](super::reading) that a backend might have.
 
 use std::borrow::Cow;
 
@@ -13,8 +12,8 @@ use super::field::fold_case;
 
 /// Of a route's pattern. It bounds the router's recursion; a request's path may be deeper.
 pub const MAX_DEPTH: usize = 64;
-/// It matches a parameter and no literal, as no folded name holds it.
-const VANISHING: &str = ";";
+/// How many proxies and frameworks in a row are taken to decode a path.
+pub const MAX_DECODINGS: usize = 3;
 
 /// What [`inspect`] finds in a path that it accepts.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,6 +21,15 @@ pub struct Spelling {
     /// Every reading gives the same segments.
     pub plain: bool,
     pub encoded_slash: bool,
+    /// Such as `%0A`. Never `%00`, which is refused.
+    pub encoded_control: bool,
+}
+
+impl Spelling {
+    /// Whether it takes no policy key to allow.
+    pub fn is_always_allowed(self) -> bool {
+        !self.encoded_slash && !self.encoded_control
+    }
 }
 
 /// One trailing slash does not count.
@@ -57,6 +65,7 @@ pub fn inspect(path: &str) -> Result<Spelling, AmbiguousPath> {
         return Ok(Spelling {
             plain: true,
             encoded_slash: false,
+            encoded_control: false,
         });
     }
 
@@ -69,8 +78,8 @@ pub fn inspect(path: &str) -> Result<Spelling, AmbiguousPath> {
 
     let decoded_once: Cow<[u8]> = percent_decode_str(path).into();
     // 0xC0 and 0xC1 only ever start overlong spellings of ASCII (RFC 3629 §10).
-    let hides = |byte: &u8| byte.is_ascii_control() || matches!(byte, 0xc0 | 0xc1);
-    if decoded_once.iter().any(hides) {
+    let hides = |byte: &u8| matches!(byte, 0 | 0xc0 | 0xc1);
+    if decoded_once.iter().any(hides) || path.bytes().any(|byte| byte.is_ascii_control()) {
         return Err(AmbiguousPath::ControlCharacter);
     }
     if decode(path).split(['/', '\\']).any(is_dot_segment) {
@@ -80,6 +89,7 @@ pub fn inspect(path: &str) -> Result<Spelling, AmbiguousPath> {
     Ok(Spelling {
         plain: false,
         encoded_slash: count_slashes(&decoded_once) != count_slashes(path.as_bytes()),
+        encoded_control: decoded_once.iter().any(u8::is_ascii_control),
     })
 }
 
@@ -105,12 +115,26 @@ fn starts_with_hex_pair(text: &str) -> bool {
 }
 
 fn is_dot_segment(segment: &str) -> bool {
-    matches!(without_parameters(segment).trim(), "." | "..")
+    let name = without_controls(without_parameters(segment));
+    matches!(name.trim(), "." | "..")
 }
 
-/// What comes before `;` parameters (RFC 3986 §3.3), or before the NUL that ends a C string.
+/// URL parsers drop tabs and line breaks wherever they stand, and some servers trim any control.
+pub fn without_controls(text: &str) -> Cow<'_, str> {
+    let is_dropped = |c: char| c.is_ascii_control() && c != '\0';
+    if text.contains(is_dropped) {
+        text.replace(is_dropped, "").into()
+    } else {
+        text.into()
+    }
+}
+
+/// Where some backends take a segment to end: at `;` parameters (RFC 3986 §3.3), or at the NUL that
+/// ends a C string.
+pub const CUTS: [char; 2] = [';', '\0'];
+
 fn without_parameters(segment: &str) -> &str {
-    segment.split([';', '\0']).next().unwrap_or_default()
+    segment.split(CUTS).next().unwrap_or_default()
 }
 
 fn count_slashes(bytes: &[u8]) -> usize {
@@ -120,10 +144,10 @@ fn count_slashes(bytes: &[u8]) -> usize {
         .count()
 }
 
-/// Decoded as by a chain of up to three proxies and frameworks.
+/// Decoded as by the longest chain of proxies and frameworks.
 pub fn decode(text: &str) -> String {
     let mut text = text.to_owned();
-    for _ in 0..3 {
+    for _ in 0..MAX_DECODINGS {
         if text.contains('%') {
             text = percent_decode_str(&text).decode_utf8_lossy().into_owned();
         }
@@ -131,110 +155,72 @@ pub fn decode(text: &str) -> String {
     text
 }
 
-/// The most lenient reading of one segment: decoded, without `;` parameters, in one case, and
-/// without the spaces and final dots that some servers trim.
+/// The most lenient reading of one segment: decoded, without `;` parameters or controls, trimmed,
+/// and in one case.
 pub fn fold(segment: &str) -> String {
     let decoded = decode(segment);
-    let name = without_parameters(&decoded)
-        .trim_start()
-        .trim_end_matches(|c: char| c == '.' || c.is_whitespace());
-    fold_case(name)
+    fold_case(trim(&without_controls(without_parameters(&decoded))))
 }
 
-/// Each segment folded. One that folding would empty, such as `;v1` or `...`, is [`VANISHING`].
-pub fn fold_all(path: &str) -> Vec<String> {
-    let mut folded = Vec::new();
-    for segment in segments(path) {
-        let name = fold(segment);
-        if name.is_empty() && !segment.is_empty() {
-            folded.push(VANISHING.into());
-        } else {
-            folded.push(name);
-        }
-    }
-    folded
-}
-
-/// One way in which a backend may treat the segments that have no name.
-#[derive(Clone, Copy)]
-struct Reading {
-    empty: Empty,
-    vanishing: Vanishing,
-}
-
-/// What becomes of the empty segment in `/a//b`.
-#[derive(Clone, Copy)]
-enum Empty {
-    Kept,
-    Merged,
-}
-
-/// What becomes of the middle segment in `/a/;v1/b`.
-#[derive(Clone, Copy)]
-enum Vanishing {
-    /// It can fill a parameter.
-    Value,
-    /// The path is `/a//b`.
-    Emptied,
-    /// The path is `/a/b`.
-    Dropped,
-}
-
-impl Reading {
-    /// Every pairing but one: where slashes are merged, an emptied segment is a dropped one.
-    const ALL: [Self; 5] = [
-        Self::new(Empty::Kept, Vanishing::Value),
-        Self::new(Empty::Merged, Vanishing::Value),
-        Self::new(Empty::Kept, Vanishing::Emptied),
-        Self::new(Empty::Kept, Vanishing::Dropped),
-        Self::new(Empty::Merged, Vanishing::Dropped),
-    ];
-
-    const fn new(empty: Empty, vanishing: Vanishing) -> Self {
-        Self { empty, vanishing }
-    }
-
-    /// What the backend sees of a folded segment, if anything.
-    fn read(self, segment: &str) -> Option<&str> {
-        match segment {
-            "" => match self.empty {
-                Empty::Kept => Some(""),
-                Empty::Merged => None,
-            },
-            VANISHING => match self.vanishing {
-                Vanishing::Value => Some(VANISHING),
-                Vanishing::Emptied => Some(""),
-                Vanishing::Dropped => None,
-            },
-            name => Some(name),
-        }
-    }
-}
-
-/// The segments under each [`Reading`]. `None` if several of them vanish, since each could then go
-/// its own way.
-pub fn readings(
-    folded: &[String],
-) -> Option<impl Iterator<Item = impl Iterator<Item = &str> + Clone>> {
-    let vanishing = folded.iter().filter(|segment| *segment == VANISHING);
-    if vanishing.count() > 1 {
-        return None;
-    }
-
-    let read_all = move |reading: Reading| {
-        folded
-            .iter()
-            .filter_map(move |segment| reading.read(segment))
-    };
-    Some(Reading::ALL.into_iter().map(read_all))
+/// Without the spaces and final dots that some servers trim.
+pub fn trim(name: &str) -> &str {
+    name.trim_start()
+        .trim_end_matches(|c: char| c == '.' || c.is_whitespace())
 }
 
 /// The strictest reading: the same bytes, but for the case of an escape's hex digits
 /// (RFC 3986 §6.2.2.1).
 pub fn is_spelt(sent: &str, literal: &str) -> bool {
-    sent == literal
-        || (sent.eq_ignore_ascii_case(literal)
-            && percent_decode_str(sent).eq(percent_decode_str(literal)))
+    sent == literal || (sent.eq_ignore_ascii_case(literal) && decodes_alike(sent, literal))
+}
+
+/// Whether a segment is the literal as ordinary clients write it: with any of its bytes escaped, and
+/// perhaps with matrix parameters.
+pub fn means(sent: &str, literal: &str) -> bool {
+    decodes_alike(sent, literal)
+        || without_matrix(sent).is_some_and(|name| decodes_alike(name, literal))
+}
+
+pub fn decodes_alike(one: &str, other: &str) -> bool {
+    one == other || percent_decode_str(one).eq(percent_decode_str(other))
+}
+
+/// The `login` of `login;jsessionid=A`. `None` unless each parameter has a name and a `=`, and none
+/// has an escape.
+pub fn without_matrix(segment: &str) -> Option<&str> {
+    let (name, parameters) = segment.split_once(';')?;
+    let is_ordinary = |parameter: &str| {
+        !parameter.contains('%') && parameter.find('=').is_some_and(|equals| equals > 0)
+    };
+    parameters.split(';').all(is_ordinary).then_some(name)
+}
+
+/// Whether a letter or a digit is escaped, which no ordinary client does (RFC 3986 §2.3).
+pub fn escapes_a_letter(path: &str) -> bool {
+    path.match_indices('%').any(|(at, _)| {
+        let escaped = percent_decode_str(&path[at..]).next();
+        escaped.is_some_and(|byte| byte.is_ascii_alphanumeric())
+    })
+}
+
+/// Whether text can stand before a path, and leave it a path of the same host.
+pub fn is_prefix(text: &str) -> bool {
+    text.starts_with('/')
+        && !text.contains("//")
+        && !text.contains(['?', '#', ' '])
+        && inspect(text).is_ok_and(|spelling| !spelling.encoded_control)
+}
+
+/// The first `count` segments with their slashes, and the rest, which is empty or starts with one.
+pub fn split_after(path: &str, count: usize) -> (&str, &str) {
+    let slash = path.match_indices('/').nth(count);
+    path.split_at(slash.map_or(path.len(), |(at, _)| at))
+}
+
+/// What follows `prefix`, if that is whole segments of the path. It is empty or starts with a slash.
+pub fn below<'p>(path: &'p str, prefix: &str) -> Option<&'p str> {
+    path.strip_prefix(prefix)
+        .filter(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 #[cfg(test)]
@@ -251,6 +237,8 @@ mod tests {
             ("/a/..", AmbiguousPath::DotSegment),
             ("/a/..;x/b", AmbiguousPath::DotSegment),
             ("/%252e%252e/b", AmbiguousPath::DotSegment),
+            ("/a/.%0A./b", AmbiguousPath::DotSegment),
+            ("/a\tb", AmbiguousPath::ControlCharacter),
         ] {
             assert_eq!(inspect(path), Err(error), "{path}");
         }
@@ -258,32 +246,36 @@ mod tests {
 
     #[test]
     fn other_paths_have_a_spelling() {
-        for (path, plain, encoded_slash) in [
-            ("/a/b.txt/", true, false),
-            ("/A", false, false),
-            ("/a//b", false, false),
-            ("/a%2Fb", false, true),
+        for (path, plain, encoded_slash, encoded_control) in [
+            ("/a/b.txt/", true, false, false),
+            ("/A", false, false, false),
+            ("/a//b", false, false, false),
+            ("/a%2Fb", false, true, false),
+            ("/a%0Ab", false, false, true),
         ] {
-            assert_eq!(
-                inspect(path),
-                Ok(Spelling {
-                    plain,
-                    encoded_slash
-                }),
-                "{path}"
-            );
+            let expected = Spelling {
+                plain,
+                encoded_slash,
+                encoded_control,
+            };
+            assert_eq!(inspect(path), Ok(expected), "{path}");
         }
     }
 
     #[test]
-    fn nameless_segments_are_read_in_every_way() {
-        let folded = fold_all("/A.//;v1/%62;x");
-        let all: Vec<_> = readings(&folded)
-            .unwrap()
-            .map(|reading| reading.collect::<Vec<_>>().join("/"))
-            .collect();
-        assert_eq!(all, ["a//;/b", "a/;/b", "a///b", "a//b", "a/b"]);
-
-        assert!(readings(&fold_all("/;a/;b")).is_none());
+    fn a_literal_is_meant_by_its_ordinary_spellings_alone() {
+        for (sent, expected) in [
+            ("$a", true),
+            ("%24a", true),
+            ("%24a;jsessionid=1;v=", true),
+            ("$A", false),
+            ("%2524a", false),
+            ("$a;", false),
+            ("$a;x", false),
+            ("$a%3Bv=1", false),
+            ("$a;v=%0A", false),
+        ] {
+            assert_eq!(means(sent, "$a"), expected, "{sent}");
+        }
     }
 }

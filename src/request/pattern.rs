@@ -6,6 +6,7 @@ use std::str::FromStr;
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::affix::Affix;
 use super::path;
 use crate::config::{ConfigMethod, UnknownName, join};
 
@@ -24,8 +25,38 @@ pub enum Segment {
     Literal(String),
     /// `{name}`: one segment that is not empty.
     Param(String),
+    /// `{name}.json`: one segment, of which the parameter is a part that is not empty.
+    Affixed(String, Affix),
     /// `{*name}`: the remainder, or nothing.
     Rest(String),
+}
+
+impl Segment {
+    /// The name of its parameter.
+    pub fn name(&self) -> Option<&str> {
+        match self {
+            Self::Literal(_) => None,
+            Self::Param(name) | Self::Affixed(name, _) | Self::Rest(name) => Some(name),
+        }
+    }
+
+    /// Whether a segment that was sent is this one, in any ordinary spelling.
+    pub fn matches(&self, sent: &str) -> bool {
+        match self {
+            Self::Literal(literal) => path::means(sent, literal),
+            Self::Param(_) => !sent.is_empty(),
+            Self::Affixed(_, affix) => affix.value(sent).is_some(),
+            Self::Rest(_) => true,
+        }
+    }
+
+    fn is_spelt(&self, sent: &str) -> bool {
+        match self {
+            Self::Literal(literal) => path::is_spelt(sent, literal),
+            Self::Affixed(_, affix) => affix.is_spelt(sent),
+            Self::Param(_) | Self::Rest(_) => self.matches(sent),
+        }
+    }
 }
 
 impl Pattern {
@@ -33,13 +64,22 @@ impl Pattern {
         self.methods.is_empty() || self.methods.iter().any(|listed| listed.covers(method))
     }
 
+    /// Whether the path is the pattern's, in any ordinary spelling.
     pub fn matches(&self, path: &str) -> bool {
+        self.holds_for_each_segment(path, Segment::matches)
+    }
+
+    /// Whether the path is the pattern's even to a backend that compares bytes.
+    pub fn is_spelt(&self, path: &str) -> bool {
+        self.holds_for_each_segment(path, Segment::is_spelt)
+    }
+
+    fn holds_for_each_segment(&self, path: &str, holds: fn(&Segment, &str) -> bool) -> bool {
         let mut sent = path::segments(path);
         for segment in &self.segments {
             match (segment, sent.next()) {
                 (Segment::Rest(_), _) => return true,
-                (Segment::Literal(literal), Some(sent)) if path::is_spelt(sent, literal) => {}
-                (Segment::Param(_), Some(sent)) if !sent.is_empty() => {}
+                (_, Some(sent)) if holds(segment, sent) => {}
                 _ => return false,
             }
         }
@@ -47,22 +87,47 @@ impl Pattern {
     }
 
     pub fn params(&self) -> impl Iterator<Item = &str> {
-        self.segments.iter().filter_map(|segment| match segment {
-            Segment::Literal(_) => None,
-            Segment::Param(name) | Segment::Rest(name) => Some(name.as_str()),
-        })
+        self.segments.iter().filter_map(Segment::name)
+    }
+
+    /// The segment that holds a parameter, and its index.
+    pub fn place_of(&self, name: &str) -> Option<(usize, &Segment)> {
+        let mut segments = self.segments.iter().enumerate();
+        segments.find(|(_, segment)| segment.name() == Some(name))
     }
 
     /// A parameter's text, still encoded, in a path that matched.
     pub fn param<'p>(&self, name: &str, path: &'p str) -> Option<&'p str> {
-        self.segments
-            .iter()
-            .enumerate()
-            .find_map(|(index, segment)| match segment {
-                Segment::Param(known) if known == name => path::segments(path).nth(index),
-                Segment::Rest(known) if known == name => path.splitn(index + 2, '/').nth(index + 1),
-                _ => None,
-            })
+        match self.place_of(name)? {
+            (index, Segment::Rest(_)) => path.splitn(index + 2, '/').nth(index + 1),
+            (index, Segment::Affixed(_, affix)) => affix.value(path::segments(path).nth(index)?),
+            (index, _) => path::segments(path).nth(index),
+        }
+    }
+
+    /// The path in which each parameter has the text that `param` gives. Only `{*rest}` can do
+    /// without one.
+    pub fn fill<'v>(&self, param: impl Fn(&str) -> Option<&'v str>) -> Option<String> {
+        let mut path = String::new();
+        for segment in &self.segments {
+            match segment {
+                Segment::Literal(literal) => path.extend(["/", literal]),
+                Segment::Param(name) => path.extend(["/", param(name)?]),
+                Segment::Affixed(name, affix) => {
+                    path.extend(["/", &affix.prefix, param(name)?, &affix.suffix]);
+                }
+                Segment::Rest(name) => {
+                    if let Some(rest) = param(name) {
+                        path.extend(["/", rest]);
+                    }
+                }
+            }
+        }
+
+        if path.is_empty() {
+            path.push('/');
+        }
+        Some(path)
     }
 }
 
@@ -82,7 +147,11 @@ pub enum InvalidPattern {
          remainder"
     )]
     NotAWildcard(String),
-    #[error("a match has no query or fragment")]
+    #[error("`{0}` has more than one parameter; a segment holds one at most")]
+    SeveralParameters(String),
+    #[error("`{0}` has text around the remainder; `{{*rest}}` stands alone between slashes")]
+    TextAroundRest(String),
+    #[error("this path cannot have a query or a fragment")]
     QueryOrFragment,
     #[error("no request can have the segment `{0}`")]
     Unreachable(String),
@@ -124,12 +193,12 @@ impl Pattern {
         if matches!(self.segments.last(), Some(Segment::Rest(_))) {
             return Err(InvalidPattern::SegmentAfterRest);
         }
-        let Some(inner) = text
-            .strip_prefix('{')
-            .and_then(|text| text.strip_suffix('}'))
-        else {
+        let Some((prefix, inner, suffix)) = split_at_braces(text) else {
             return parse_literal(text);
         };
+        if split_at_braces(suffix).is_some() {
+            return Err(InvalidPattern::SeveralParameters(text.into()));
+        }
 
         let name = inner.strip_prefix('*').unwrap_or(inner);
         let is_well_formed = !name.is_empty()
@@ -140,32 +209,67 @@ impl Pattern {
             return Err(InvalidPattern::ParameterName(text.into()));
         }
 
-        if inner.starts_with('*') {
-            Ok(Segment::Rest(name.into()))
-        } else {
-            Ok(Segment::Param(name.into()))
+        let stands_alone = prefix.is_empty() && suffix.is_empty();
+        match (inner.starts_with('*'), stands_alone) {
+            (true, true) => Ok(Segment::Rest(name.into())),
+            (true, false) => Err(InvalidPattern::TextAroundRest(text.into())),
+            (false, true) => Ok(Segment::Param(name.into())),
+            (false, false) => {
+                let affix = parse_affix(text, prefix, suffix)?;
+                Ok(Segment::Affixed(name.into(), affix))
+            }
         }
     }
 }
 
+/// What stands before, within and after the first pair of braces.
+fn split_at_braces(text: &str) -> Option<(&str, &str, &str)> {
+    let (before, rest) = text.split_once('{')?;
+    let (within, after) = rest.split_once('}')?;
+    Some((before, within, after))
+}
+
 fn parse_literal(text: &str) -> Result<Segment, InvalidPattern> {
+    let literal = encode(text, text)?;
+    if !can_be_sent(&literal) || path::fold(&literal).is_empty() {
+        return Err(InvalidPattern::Unreachable(text.into()));
+    }
+    Ok(Segment::Literal(literal))
+}
+
+fn parse_affix(segment: &str, prefix: &str, suffix: &str) -> Result<Affix, InvalidPattern> {
+    let affix = Affix {
+        prefix: encode(segment, prefix)?,
+        suffix: encode(segment, suffix)?,
+    };
+
+    // What some backends trim or cut off can never be relied on to tell routes apart.
+    let example = format!("{}x{}", affix.prefix, affix.suffix);
+    let decoded = path::decode(&example);
+    let is_kept =
+        path::trim(&decoded) == decoded && !path::decode(&affix.suffix).contains(path::CUTS);
+    if !can_be_sent(&example) || !is_kept {
+        return Err(InvalidPattern::Unreachable(segment.into()));
+    }
+    Ok(affix)
+}
+
+/// The fixed `text` of a segment, as clients send it.
+fn encode(segment: &str, text: &str) -> Result<String, InvalidPattern> {
     /// What clients escape in a path, besides all that is not ASCII.
     const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
-    if text.contains(['{', '}', '*']) || text.starts_with(':') {
-        return Err(InvalidPattern::NotAWildcard(text.into()));
+    if text.contains(['{', '}', '*']) || segment.starts_with(':') {
+        return Err(InvalidPattern::NotAWildcard(segment.into()));
     }
     if text.contains(['?', '#']) {
         return Err(InvalidPattern::QueryOrFragment);
     }
+    Ok(utf8_percent_encode(text, ENCODED).to_string())
+}
 
-    let literal = utf8_percent_encode(text, ENCODED).to_string();
-    let is_accepted =
-        path::inspect(&format!("/{literal}")).is_ok_and(|spelling| !spelling.encoded_slash);
-    if !is_accepted || path::fold(&literal).is_empty() {
-        return Err(InvalidPattern::Unreachable(text.into()));
-    }
-    Ok(Segment::Literal(literal))
+fn can_be_sent(segment: &str) -> bool {
+    path::inspect(&format!("/{segment}")).is_ok_and(path::Spelling::is_always_allowed)
 }
 
 impl fmt::Display for Pattern {
@@ -173,12 +277,20 @@ impl fmt::Display for Pattern {
         if !self.methods.is_empty() {
             write!(f, "{} ", join(&self.methods, ","))?;
         }
-        let segments = self.segments.iter().map(|segment| match segment {
-            Segment::Literal(literal) => literal.clone(),
-            Segment::Param(name) => format!("{{{name}}}"),
-            Segment::Rest(name) => format!("{{*{name}}}"),
-        });
-        write!(f, "/{}", join(segments, "/"))
+        write!(f, "/{}", join(&self.segments, "/"))
+    }
+}
+
+impl fmt::Display for Segment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Literal(literal) => f.write_str(literal),
+            Self::Param(name) => write!(f, "{{{name}}}"),
+            Self::Affixed(name, Affix { prefix, suffix }) => {
+                write!(f, "{prefix}{{{name}}}{suffix}")
+            }
+            Self::Rest(name) => write!(f, "{{*{name}}}"),
+        }
     }
 }
 
@@ -215,6 +327,10 @@ mod tests {
             ("/a/{id}", "/a//", false),
             ("/a/{*rest}", "/a", true),
             ("/é", "/%c3%a9", true),
+            ("/$a", "/%24a;v=1", true),
+            ("/{id}:go", "/1:go", true),
+            ("/{id}:go", "/:go", false),
+            ("/P({id})/b", "/P(1)/b", true),
         ] {
             let pattern: Pattern = pattern.parse().unwrap();
             assert_eq!(pattern.matches(path), expected, "{pattern} {path}");
@@ -228,6 +344,16 @@ mod tests {
             ("/{*a}/b", InvalidPattern::SegmentAfterRest),
             ("/{a}/{a}", InvalidPattern::ParameterName("{a}".into())),
             ("/:id", InvalidPattern::NotAWildcard(":id".into())),
+            (
+                "/{a}.{b}",
+                InvalidPattern::SeveralParameters("{a}.{b}".into()),
+            ),
+            ("/{*a}.b", InvalidPattern::TextAroundRest("{*a}.b".into())),
+            ("/{a}.*", InvalidPattern::NotAWildcard("{a}.*".into())),
+            ("/{a}.", InvalidPattern::Unreachable("{a}.".into())),
+            ("/{a};b", InvalidPattern::Unreachable("{a};b".into())),
+            ("/%{a}41", InvalidPattern::Unreachable("%{a}41".into())),
+            ("/a%0A", InvalidPattern::Unreachable("a%0A".into())),
             ("/a?b", InvalidPattern::QueryOrFragment),
             ("/..", InvalidPattern::Unreachable("..".into())),
         ] {

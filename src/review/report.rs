@@ -23,6 +23,8 @@ pub struct Report {
     pub code: Option<String>,
     pub reason: Option<&'static str>,
     pub upstream: Option<String>,
+    /// As the backend would get it, with its query.
+    pub path: Option<String>,
     pub tenant: Option<String>,
     /// Of the request that the backend would get, or of the response that the client would.
     pub first_line: String,

@@ -9,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 pub use super::report::Report;
 use super::report::Verdict;
 use crate::base::clock::Now;
-use crate::config::{ConfigError, unknown};
+use crate::config::{ConfigError, KeyPath, unknown};
 use crate::envelope::Refusal;
 use crate::policy::{Admitted, Decision, Exchange, Gateway};
 use crate::request::{
@@ -17,6 +17,7 @@ use crate::request::{
 };
 use crate::tls::ClientChain;
 use crate::transport::{check_head_size, check_request_line};
+use crate::upstream::Upstream;
 
 /// A request as an operator describes it to `explain` or `test`.
 pub struct SimulatedRequest {
@@ -89,8 +90,9 @@ impl SimulatedRequest {
             Ok(()) => runtime.block_on(exchange.decide(&mut self.body.clone())),
             Err(refusal) => Decision::Refuse(refusal),
         };
-        if matches!(decision, Decision::Forward(_)) {
+        if let Decision::Forward(admitted) = &decision {
             exchange.trace_connection();
+            note_other_base_paths(&exchange, admitted.upstream());
         }
 
         Ok(Report {
@@ -159,18 +161,25 @@ impl SimulatedRequest {
 
     fn to_backend(&self, exchange: &Exchange, admitted: &Admitted) -> Report {
         let head = &exchange.request.head;
+        let upstream = admitted.upstream();
+        // An upstream with no server does not load.
+        let server = &upstream.servers[0];
+
         let mut forwarded = HeaderMap::new();
-        exchange.forwarded_headers(admitted, fields(head.headers), &mut forwarded);
+        exchange.forwarded_headers(admitted, server, fields(head.headers), &mut forwarded);
         if let Some(upgrade) = exchange.upgrade() {
             upgrade.add_headers(&mut forwarded);
         }
 
-        let mut headers = vec![("host".into(), exchange.forwarded_host(admitted).into())];
+        let host = exchange.forwarded_host(admitted, server);
+        let mut headers = vec![("host".into(), host.into())];
         headers.extend(shown(exchange, &forwarded));
 
+        let target = exchange.forwarded_target(admitted, server);
         Report {
-            upstream: Some(admitted.upstream().name.clone()),
-            first_line: format!("{} {}", head.method, exchange.forwarded_target(admitted)),
+            upstream: Some(upstream.name.clone()),
+            first_line: format!("{} {target}", head.method),
+            path: Some(target.into()),
             headers,
             body: String::from_utf8_lossy(&self.body).into(),
             ..Report::default()
@@ -193,6 +202,19 @@ fn check_head(exchange: &Exchange) -> Result<(), Refusal> {
             let verdict = || (refusal.detail.to_string(), None);
             exchange.request.trace("head", StepResult::Refused, verdict);
         })
+}
+
+/// The report shows what the first server gets.
+fn note_other_base_paths(exchange: &Exchange, upstream: &Upstream) {
+    for server in &upstream.servers {
+        if server.base_path != upstream.servers[0].base_path {
+            exchange.request.trace("upstream", StepResult::Note, || {
+                let text = format!("{} has the base path {}/", server.label, server.base_path);
+                let at = KeyPath::top("upstream").key(&upstream.name).key("servers");
+                (text, Some(at))
+            });
+        }
+    }
 }
 
 fn authority<'r>(headers: &'r HeaderMap, uri: &'r Uri) -> &'r str {
@@ -260,7 +282,10 @@ fn passed_over(gateway: &Gateway, exchange: &Exchange) -> Vec<String> {
         } else {
             "is for other methods"
         };
-        losers.push(format!("\"{}\" {why}", other.name));
+        let loser = format!("\"{}\" {why}", other.name);
+        if !losers.contains(&loser) {
+            losers.push(loser);
+        }
     }
     losers
 }

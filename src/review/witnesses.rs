@@ -4,12 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use http::Method;
+use percent_encoding::percent_decode_str;
 
 use crate::policy::{Gateway, Route};
+use crate::request::affix::Affix;
 use crate::request::pattern::Segment;
 
 /// Stands for every segment or label that no route names.
 const UNNAMED: &str = "x-any";
+
+/// Stands for a parameter that has text around it. Unlike [`UNNAMED`], it does not start or end
+/// like such text.
+const ELLIPSIS: &str = "%E2%80%A6";
 
 /// Tried on every path. The last stands for every method that no route names.
 const USUAL_METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OTHER"];
@@ -29,7 +35,8 @@ impl Witness {
 
 impl fmt::Display for Witness {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.method, self.path.replace(UNNAMED, "…"))
+        let path = self.path.replace(UNNAMED, "…").replace(ELLIPSIS, "…");
+        write!(f, "{} {path}", self.method)
     }
 }
 
@@ -76,6 +83,7 @@ fn explore(alive: &[&Route], depth: usize, path: &str, visit: &mut impl FnMut(&s
     visit(if path.is_empty() { "/" } else { path }, alive);
 
     let mut by_literal = BTreeMap::<&str, Vec<&Route>>::new();
+    let mut affixed = Vec::new();
     let mut wild = Vec::new();
     for route in alive {
         let segments = &route.pattern.segments;
@@ -83,14 +91,27 @@ fn explore(alive: &[&Route], depth: usize, path: &str, visit: &mut impl FnMut(&s
             (Some(Segment::Literal(literal)), _) => {
                 by_literal.entry(literal).or_default().push(route)
             }
+            (Some(Segment::Affixed(_, affix)), _) => affixed.push((affix, *route)),
             (Some(_), _) | (None, Some(Segment::Rest(_))) => wild.push(*route),
             (None, _) => {}
         }
     }
 
-    for (literal, mut routes) in by_literal {
-        routes.extend(&wild);
-        explore(&routes, depth + 1, &format!("{path}/{literal}"), visit);
+    let examples = affixed_examples(affixed.iter().map(|(affix, _)| *affix));
+    for example in &examples {
+        by_literal.entry(example).or_default();
+    }
+
+    for (segment, mut routes) in by_literal {
+        for (affix, route) in &affixed {
+            if affix.value(segment).is_some() {
+                routes.push(route);
+            }
+        }
+        if !routes.is_empty() {
+            routes.extend(&wild);
+            explore(&routes, depth + 1, &format!("{path}/{segment}"), visit);
+        }
     }
 
     // One segment past the longest pattern, only `{*rest}` is left, and longer paths are all alike.
@@ -98,6 +119,93 @@ fn explore(alive: &[&Route], depth: usize, path: &str, visit: &mut impl FnMut(&s
         .iter()
         .any(|route| route.pattern.segments.len() >= depth);
     if within_a_pattern && !wild.is_empty() {
-        explore(&wild, depth + 1, &format!("{path}/{UNNAMED}"), visit);
+        let unnamed = if affixed.is_empty() {
+            UNNAMED
+        } else {
+            ELLIPSIS
+        };
+        explore(&wild, depth + 1, &format!("{path}/{unnamed}"), visit);
+    }
+}
+
+/// A segment for each set of these affixes that one segment can have at once. That set depends only
+/// on the longest prefix and the longest suffix in it, and on how far the two overlap.
+fn affixed_examples<'a>(affixes: impl Iterator<Item = &'a Affix>) -> BTreeSet<String> {
+    let mut prefixes = BTreeSet::new();
+    let mut suffixes = BTreeSet::new();
+    for affix in affixes {
+        prefixes.insert(&*affix.prefix);
+        suffixes.insert(&*affix.suffix);
+    }
+    if prefixes.is_empty() {
+        return BTreeSet::new();
+    }
+    prefixes.insert("");
+    suffixes.insert("");
+
+    let mut examples = BTreeSet::new();
+    for prefix in &prefixes {
+        for suffix in &suffixes {
+            examples.insert(format!("{prefix}{ELLIPSIS}{suffix}"));
+            examples.extend(overlaps(prefix, suffix));
+        }
+    }
+    examples
+}
+
+/// The segments that start with `prefix` and end with `suffix`, and have nothing between the two.
+fn overlaps(prefix: &str, suffix: &str) -> Vec<String> {
+    let [start, end] = [prefix, suffix].map(|text| Vec::from_iter(percent_decode_str(text)));
+    if start.is_empty() || end.is_empty() {
+        return Vec::new();
+    }
+
+    let mut segments = Vec::new();
+    for shared in 0..=end.len() {
+        if start.ends_with(&end[..shared]) {
+            // The suffix's own spelling of the bytes that are left.
+            let mut tails = suffix.char_indices().map(|(at, _)| &suffix[at..]);
+            let tail =
+                tails.find(|tail| percent_decode_str(tail).eq(end[shared..].iter().copied()));
+            segments.push([prefix, tail.unwrap_or_default()].concat());
+        }
+    }
+    segments
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every short segment over a small alphabet, against random sets of affixes from it.
+    #[test]
+    fn every_path_meets_the_same_routes_as_some_witness() {
+        let mut texts = vec![String::new()];
+        for index in 0..121 {
+            texts.extend(["a", "x", "y"].map(|letter| format!("{}{letter}", texts[index])));
+        }
+        let mut random = fastrand::Rng::with_seed(1);
+
+        for _ in 0..40 {
+            let mut patterns = BTreeSet::new();
+            for _ in 0..4 {
+                let [prefix, suffix] = [(); 2].map(|()| &texts[random.usize(..13)]);
+                patterns.insert(format!("/{prefix}{{id}}{suffix}"));
+            }
+            patterns.insert(format!("/{}", texts[random.usize(1..40)]));
+            let list = Vec::from_iter(&patterns);
+            let config = format!("[[route]]\nmatch = {list:?}\nauth = 'none'");
+            let gateway = crate::fuzz::gateway(&config);
+
+            let routes = Vec::from_iter(&gateway.routes);
+            let met = |path: &str| Vec::from_iter(routes.iter().map(|r| r.pattern.matches(path)));
+            let covered: BTreeSet<_> = witnesses(&routes).iter().map(|w| met(&w.path)).collect();
+            for text in &texts {
+                assert!(
+                    covered.contains(&met(&format!("/{text}"))),
+                    "{text} in {list:?}"
+                );
+            }
+        }
     }
 }

@@ -68,7 +68,7 @@ impl Upstream {
         let digests: Vec<_> = tls_files.iter().map(|path| loader.digest(path)).collect();
         let urls: Vec<_> = servers
             .iter()
-            .map(|server| (server.label.clone(), server.tls.is_some()))
+            .map(|server| format!("{}://{}{}", server.scheme(), server.label, server.base_path))
             .collect();
 
         let queue = Queue::compile(loader, at, name, config)?;

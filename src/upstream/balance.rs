@@ -123,6 +123,7 @@ mod tests {
             Arc::new(Server {
                 label: char::from(b'a' + index).into(),
                 lookup: None,
+                base_path: String::new(),
                 tls: None,
                 endpoints: ArcSwap::from_pointee(vec![Endpoint::new(address)]),
                 weight: *weight,

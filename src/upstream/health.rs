@@ -166,6 +166,7 @@ async fn probe(
     let Some(path) = &health.path else {
         return Ok(());
     };
+    let path = format!("{}{path}", server.base_path);
 
     let host = upstream
         .config

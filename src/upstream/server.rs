@@ -9,6 +9,7 @@ use rustls::pki_types::ServerName;
 
 use super::endpoint::{Address, Endpoint};
 use crate::config::{ConfigError, KeyPath, Loader, Secret, SecretSource, ShortOrTable, upstream};
+use crate::request::path;
 
 /// A server as the config names it.
 pub struct Server {
@@ -16,6 +17,8 @@ pub struct Server {
     pub label: String,
     /// The host and port, where the host is a name that has to be looked up.
     pub lookup: Option<(String, u16)>,
+    /// What is put before each request's path: empty, or such as "/base", with no final slash.
+    pub base_path: String,
     pub tls: Option<ServerTls>,
     pub endpoints: ArcSwap<Vec<Arc<Endpoint>>>,
     pub(super) weight: u16,
@@ -52,6 +55,7 @@ impl Server {
             return Ok(Self {
                 label: address.to_string(),
                 lookup: None,
+                base_path: String::new(),
                 tls: None,
                 endpoints: ArcSwap::from_pointee(vec![Endpoint::new(address)]),
                 weight,
@@ -59,15 +63,22 @@ impl Server {
         }
 
         let url = loader.http_url(&at, &text)?;
-        let is_bare = url.path() == "/"
-            && url.query().is_none()
+        let is_bare = url.query().is_none()
+            && url.fragment().is_none_or(str::is_empty)
             && url.username().is_empty()
             && url.password().is_none();
         loader.ensure(
             is_bare,
             &at,
-            "a server's URL has a scheme, a host and perhaps a port, and no path or password",
+            "a server's URL has a scheme, a host, perhaps a port and a path, and no query or password",
         )?;
+        if !path::is_prefix(url.path()) {
+            return Err(loader
+                .error(&at, "this URL's path cannot stand before a request's")
+                .help(
+                    "write it as in \"http://host/base\", with no `//`, dot segment or stray `%`",
+                ));
+        }
 
         let port = url.port_or_known_default().unwrap_or(80);
         let host = url.host_str().unwrap_or_default();
@@ -87,6 +98,7 @@ impl Server {
         Ok(Self {
             label: format!("{host}:{port}"),
             lookup,
+            base_path: url.path().trim_end_matches('/').into(),
             tls,
             endpoints: ArcSwap::from_pointee(endpoints),
             weight,

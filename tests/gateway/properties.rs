@@ -103,11 +103,118 @@ fn no_backend_reads_an_admitted_path_as_a_protected_one() {
     );
 }
 
+/// A backend at `/base`, behind routes that change the path in every way.
+fn mapped(routes: &str) -> (Gateway, Backend) {
+    let backend = Backend::start();
+    let config = format!(
+        r#"
+        route = [{routes}]
+
+        [log]
+        access = false
+
+        [defaults]
+        auth = "none"
+        encoded_controls = true
+        map_redirects = true
+
+        {JWT_AUTH}
+        "#
+    );
+    let gateway = Site::new().start(&format!("{}/base", backend.url), &config);
+    (gateway, backend)
+}
+
+#[test]
+fn no_backend_reads_an_admitted_path_or_destination_as_one_with_a_protected_affix() {
+    let (gateway, backend) = mapped(
+        r#"
+        { match = "/shop/{*rest}", strip_prefix = "/shop" },
+        { match = ["/shop/{id}:purge", "/shop/key({id})", "/shop/$all"], auth = "users" },
+        "#,
+    );
+
+    let pieces = "(:purge|:purge|:PURGE|%3Apurge|%253Apurge|key\\(|KEY%28|\\)|\\)|%29|\\$all|%24all|7|7|/|\\.|;|;v=1|%3B|%20|%0A|%2F)";
+    proptest!(seeded(2000), |(pieces in prop::collection::vec(pieces, 1..5), as_destination: bool)| {
+        let rest = format!("/{}", pieces.concat());
+        let reply = if as_destination {
+            gateway.send("MOVE /shop/a", &[&format!("Destination: /shop{rest}")], "")
+        } else {
+            gateway.get(&format!("/shop{rest}"), &[])
+        };
+        prop_assert!(matches!(reply.status, 200 | 400 | 401), "{reply:?}");
+
+        if reply.status == 200 {
+            let forwarded = backend.header("destination").unwrap_or(backend.last().uri().to_string());
+            prop_assert_eq!(forwarded, format!("/base{rest}"));
+            for habits in 0..=255 {
+                if let [name] = &segments(&rest, habits)[..] {
+                    let around = |prefix: &str, suffix: &str| {
+                        let value = name.strip_prefix(prefix).and_then(|name| name.strip_suffix(suffix));
+                        value.is_some_and(|value| !value.is_empty())
+                    };
+                    prop_assert!(!around("", ":purge") && !around("key(", ")") && name != "$all", "{name}");
+                }
+            }
+        }
+    });
+    assert!(
+        backend.seen().len() > 300,
+        "ordinary paths are among the cases"
+    );
+}
+
+#[test]
+fn every_backend_reads_a_public_affix_and_a_rewrite_as_they_are_written() {
+    let (gateway, backend) = mapped(
+        r#"
+        { match = "/same/{name}.json" },
+        { match = "/bare/{name}.json", rewrite = "/store/{name}/view" },
+        { match = "/typed/{name}", rewrite = "/store/{name}.json" },
+        { match = "/{*rest}", auth = "users" },
+        "#,
+    );
+    let shapes = [
+        ("/same/*.json", "/base/same/*.json"),
+        ("/bare/*.json", "/base/store/*/view"),
+        ("/typed/*", "/base/store/*.json"),
+    ];
+
+    let pieces =
+        "(a|a|B|\\.json|\\.|\\.|%2e|%252e|;|%3B|%253B|%2F|%252f|%255C|%3F|%23|%20|%0A|%25|%2500|é)";
+    proptest!(seeded(2000), |(pieces in prop::collection::vec(pieces, 1..4), shape in 0..shapes.len())| {
+        let ((sent, forwarded), value) = (shapes[shape], pieces.concat());
+        let reply = gateway.get(&sent.replace('*', &value), &[]);
+        prop_assert!(matches!(reply.status, 200 | 400), "{reply:?}");
+
+        if reply.status == 200 {
+            let path = backend.last().uri().to_string();
+            prop_assert_eq!(&path, &forwarded.replace('*', &value));
+            for habits in 0..=255 {
+                let read = segments(&path, habits);
+                let written = segments(forwarded, 0);
+                prop_assert_eq!(read.len(), written.len(), "{:?}", read);
+                for (read, written) in read.iter().zip(written) {
+                    let fits = match written.strip_prefix('*') {
+                        Some(suffix) => read.len() > suffix.len() && read.ends_with(suffix),
+                        None => *read == written,
+                    };
+                    prop_assert!(fits, "{read} in {path}");
+                }
+            }
+        }
+    });
+    assert!(
+        backend.seen().len() > 300,
+        "ordinary paths are among the cases"
+    );
+}
+
 #[test]
 fn no_client_header_reaches_the_backend_as_an_owned_one() {
     let (gateway, backend) = guarded("");
     let login = bearer(json!({ "sub": "ann", "tenant": "acme" }));
-    let name = "((?i-u)x[-_.~](tenant[-_.~]id|principal[-_.~](id|roles|scopes)|auth[-_.~]method|request[-_.~]id|forwarded[-_.~](for|proto|host))|(?i-u)client[-_.~]cert)";
+    let name = "((?i-u)x[-_.~](tenant[-_.~]id|principal[-_.~](id|roles|scopes)|auth[-_.~]method|request[-_.~]id|forwarded[-_.~](for|proto|host|prefix))|(?i-u)client[-_.~]cert)";
     proptest!(seeded(300), |(names in prop::collection::vec(name, 1..4), protected: bool)| {
         let mut headers: Vec<_> = names.iter().map(|name| format!("{name}: forged")).collect();
         headers.extend([login.clone(), format!("Connection: x-tenant-id, {}", names[0])]);

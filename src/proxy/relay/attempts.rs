@@ -220,7 +220,8 @@ impl Relay<'_> {
         let outcome = match self.send_head(&connection, server, body.is_empty()) {
             Ok((mut writer, mut pending)) => {
                 let mut upload = pin!(self.upload(body, &mut writer));
-                let mut download = pin!(self.download(&mut pending, &mut to_client, endpoint));
+                let mut download =
+                    pin!(self.download(&mut pending, &mut to_client, server, endpoint));
                 let both = poll_fn(|cx| match upload.as_mut().poll(cx) {
                     Poll::Ready(stop) => Poll::Ready(Err(stop)),
                     Poll::Pending => download.as_mut().poll(cx),

@@ -17,7 +17,7 @@ use crate::request::{nominated, tokens};
 use crate::transport::{
     BodyReader, BodyWriter, Chunk, NoResponse, PendingResponse, TransportError, UpstreamResponse,
 };
-use crate::upstream::Endpoint;
+use crate::upstream::{Endpoint, Server};
 
 /// Further ones are not passed on.
 const MAX_INFORMATIONAL: usize = 16;
@@ -29,6 +29,7 @@ impl<'r> Relay<'r> {
         &self,
         pending: &mut PendingResponse<'_>,
         writer: &mut BodyWriter<'r>,
+        server: &Server,
         endpoint: &Endpoint,
     ) -> Result<Finished, Stop> {
         let exchange = self.exchange;
@@ -52,6 +53,7 @@ impl<'r> Relay<'r> {
             self.responder.flush().await.map_err(left)?;
         };
 
+        exchange.map_redirects(self.admitted, server, &mut response.headers);
         let status = exchange.true_status(response.status, &response.headers);
         let answered = clock::monotonic();
         self.status.set(Some(status));

@@ -27,11 +27,8 @@ impl Relay<'_> {
     ) -> Result<(BodyWriter<'l>, PendingResponse<'l>), Stop> {
         let exchange = self.exchange;
         let head = self.head;
-        let target = exchange.forwarded_target(self.admitted);
-        let host = match exchange.forwarded_host(self.admitted) {
-            "" => server.authority(),
-            host => host,
-        };
+        let target = exchange.forwarded_target(self.admitted, server);
+        let host = exchange.forwarded_host(self.admitted, server);
 
         // Pingora keeps the client's spellings in the headers' own order.
         let mut spellings = head.case_header_iter().map(|(name, _)| name.as_slice());
@@ -66,7 +63,7 @@ impl Relay<'_> {
                     out.extend_from_slice(target.as_bytes());
                     out.extend_from_slice(b" HTTP/1.1\r\n");
                     out.add(&HOST, host.as_bytes());
-                    exchange.forwarded_headers(self.admitted, sent, out);
+                    exchange.forwarded_headers(self.admitted, server, sent, out);
                     if let Some(upgrade) = self.upgrade {
                         upgrade.add_headers(out);
                     } else if wants_trailers {
@@ -95,7 +92,7 @@ impl Relay<'_> {
                 })?;
 
                 let out = request.headers_mut();
-                exchange.forwarded_headers(self.admitted, sent, out);
+                exchange.forwarded_headers(self.admitted, server, sent, out);
                 out.extend(length.map(|length| (CONTENT_LENGTH, HeaderValue::from(length))));
                 if wants_trailers {
                     out.add(&TE, b"trailers");

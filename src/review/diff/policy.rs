@@ -39,6 +39,9 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
         request_headers,
         response_headers,
         strip_prefix,
+        rewrite,
+        map_redirects,
+        encoded_controls,
         encoded_slashes,
         timeout,
         websocket_outlives_token: outlives,
@@ -64,6 +67,7 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
     validation::validate(gateways, table(&old.validate), table(validate), changes);
     validation::max_body(old.max_body, *max_body, changes);
     changes.wider_if_on("encoded_slashes", is_on(&old.encoded_slashes), is_on(encoded_slashes));
+    changes.wider_if_on("encoded_controls", is_on(&old.encoded_controls), is_on(encoded_controls));
     changes.wider_if_on(
         "websocket_outlives_token", is_on(&old.websocket_outlives_token), is_on(outlives),
     );
@@ -81,6 +85,9 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
     forwarding::forward_credentials(old.forward_credentials, *forward_credentials, changes);
     forwarding::request_headers(gateways, &old.request_headers, request_headers, changes);
     changes.must_stay("strip_prefix", &old.strip_prefix, strip_prefix);
+    changes.must_stay("rewrite", &old.rewrite, rewrite);
+    // Either way, a `Destination` leads somewhere else.
+    changes.must_stay("map_redirects", &is_on(&old.map_redirects), &is_on(map_redirects));
     changes.must_stay("unverified_tenant", list(&old.unverified_tenant), list(unverified_tenant));
     changes.wider_if_on(
         "forward_client_cert", is_on(&old.forward_client_cert), is_on(forward_client_cert),

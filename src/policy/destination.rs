@@ -1,0 +1,143 @@
+//! `map_redirects` in a request: the `Destination` of WebDAV's `COPY` and `MOVE` (RFC 4918 §10.3).
+//!
+//! A backend writes to that path on the strength of this request's checks. So it must be a path that
+//! the same checks would have let the caller write to.
+
+use http::{HeaderName, Method};
+
+use super::exchange::Exchange;
+use super::pipeline::Admitted;
+use super::reference::{Reference, is_same_authority};
+use super::route::Route;
+use crate::envelope::{Reason, Refusal};
+use crate::request::{HeaderSink, StepResult, host_of, path};
+use crate::upstream::Server;
+
+static DESTINATION: HeaderName = HeaderName::from_static("destination");
+
+/// A `Destination` that has passed, as the backend is to get it.
+pub struct Destination {
+    /// Whether the client wrote a whole URL, which some backends demand.
+    is_absolute: bool,
+    /// Without a server's base path.
+    backend_path: String,
+}
+
+impl Exchange<'_> {
+    pub(super) fn check_destination(&mut self) -> Result<(), Refusal> {
+        let Some(route) = self.route.filter(|route| route.policy.maps_redirects()) else {
+            return Ok(());
+        };
+        if !self.request.head.headers.contains_key(&DESTINATION) {
+            return Ok(());
+        }
+
+        match self.map_destination(route) {
+            Ok(destination) => {
+                self.trace("map_redirects", StepResult::Passed, || {
+                    "the Destination is within the route".into()
+                });
+                self.destination = Some(destination.into());
+                Ok(())
+            }
+            Err(refusal) => self.judge("map_redirects", Err(refusal), ""),
+        }
+    }
+
+    fn map_destination(&self, route: &Route) -> Result<Destination, Refusal> {
+        let Some(url) = self.sent_destination() else {
+            let detail = "The Destination must be one URL or path, with no query or fragment";
+            return Err(Reason::MalformedRequest.because(detail));
+        };
+        let outside = || Reason::AmbiguousPath.because("The Destination is outside this route");
+
+        // Many backends ignore the host, and would write to the path under their own.
+        if let Some(authority) = url.authority
+            && !is_same_authority(authority, self.public_authority())
+            && !is_same_authority(authority, self.request.head.authority)
+        {
+            return Err(outside());
+        }
+
+        let public = match path::below(url.path, self.request.client.prefix) {
+            Some("") => "/",
+            Some(below) => below,
+            None => url.path,
+        };
+        let target = self.route_within(route, public).ok_or_else(outside)?;
+        Ok(Destination {
+            is_absolute: url.authority.is_some(),
+            backend_path: target.backend_path(public)?,
+        })
+    }
+
+    fn sent_destination(&self) -> Option<Reference<'_>> {
+        let mut lines = self.request.head.headers.get_all(&DESTINATION).iter();
+        let (Some(line), None) = (lines.next(), lines.next()) else {
+            return None;
+        };
+
+        let url = Reference::parse(std::str::from_utf8(line.as_bytes()).ok()?)?;
+        (url.path.starts_with('/') && url.tail.is_empty()).then_some(url)
+    }
+
+    /// The pattern of `route` that takes the path, if the request's checks hold for it too.
+    fn route_within(&self, route: &Route, public: &str) -> Option<&Route> {
+        let head = &self.request.head;
+        let host = host_of(head.authority)?;
+        let find = |method: &Method| self.gateway.find(&host, method, public).ok();
+
+        let target = find(head.method)??;
+        if !target.is_listed_with(route) {
+            return None;
+        }
+
+        // Such as the tenant.
+        for name in route.pattern.params().chain(target.pattern.params()) {
+            if route.policy.reads_parameter(name)
+                && route.pattern.param(name, head.path) != target.pattern.param(name, public)
+            {
+                return None;
+            }
+        }
+
+        // The destination is written, and what was there is deleted (RFC 4918 §9.8.4).
+        for method in [Method::PUT, Method::DELETE] {
+            if let Some(guard) = find(&method)?
+                && !guard.is_listed_with(route)
+                && !route.demands_as_much_as(guard)
+            {
+                return None;
+            }
+        }
+        Some(target)
+    }
+
+    pub(super) fn add_destination(
+        &self,
+        admitted: &Admitted,
+        server: &Server,
+        out: &mut impl HeaderSink,
+    ) {
+        let Some(destination) = &self.destination else {
+            return;
+        };
+        let policy = self.policy;
+        let is_kept_from_clients = policy.request_edits.touches(&DESTINATION)
+            || self.gateway.owned_headers.contains(DESTINATION.as_str());
+        if is_kept_from_clients {
+            return;
+        }
+
+        let mut url = String::new();
+        if destination.is_absolute {
+            url.extend([
+                server.scheme(),
+                "://",
+                self.forwarded_host(admitted, server),
+            ]);
+        }
+        url.extend([&*server.base_path, &destination.backend_path]);
+        out.add(&DESTINATION, url.as_bytes());
+    }
+}

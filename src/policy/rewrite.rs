@@ -1,0 +1,122 @@
+//! `rewrite`: the backend's path, made of the match's parameters as they were sent.
+
+use crate::config::{ConfigError, KeyPath, Loader, unknown};
+use crate::envelope::{Reason, Refusal};
+use crate::request::path;
+use crate::request::pattern::{Pattern, Segment};
+
+/// A path with parameters to fill in. It has the grammar of a match, so it can be read backwards.
+pub struct Rewrite {
+    pub template: Pattern,
+    /// A match ignores one, but a backend may need it.
+    final_slash: bool,
+}
+
+impl Rewrite {
+    pub(super) fn compile(loader: &Loader, at: &KeyPath, text: &str) -> Result<Self, ConfigError> {
+        let help = "write a path such as \"/v2/users/{id}/{*rest}\"; the request's query is kept";
+        let text = text.trim();
+        if !text.starts_with('/') {
+            return Err(loader.error(at, "`rewrite` starts with `/`").help(help));
+        }
+
+        let template: Pattern = text
+            .parse()
+            .map_err(|cause| loader.error(at, cause).help(help))?;
+        Ok(Self {
+            template,
+            final_slash: text.ends_with('/'),
+        })
+    }
+
+    /// Each parameter must be one of the match's, and of the same kind.
+    pub(super) fn check(
+        &self,
+        loader: &Loader,
+        at: &KeyPath,
+        pattern: &Pattern,
+    ) -> Result<(), ConfigError> {
+        for segment in &self.template.segments {
+            let Some(name) = segment.name() else { continue };
+            let Some((_, matched)) = pattern.place_of(name) else {
+                let message = unknown("path parameter", name, pattern.params());
+                let help = format!("`rewrite` can use only the parameters of \"{pattern}\"");
+                return Err(loader.error(at, message).help(help));
+            };
+
+            let help = match (matched, segment) {
+                (Segment::Rest(_), Segment::Rest(_)) => continue,
+                (Segment::Rest(_), _) => format!("write `{{*{name}}}`, as the last segment"),
+                (_, Segment::Rest(_)) => format!("write `{{{name}}}`"),
+                _ => continue,
+            };
+            let message = format!("`{name}` is `{matched}` in \"{pattern}\"");
+            return Err(loader.error(at, message).help(help));
+        }
+        Ok(())
+    }
+
+    /// The backend's path for one that matched `pattern`. Every backend reads it as the template's
+    /// segments: no parameter climbs, vanishes, splits, or cuts off the text after it.
+    pub(super) fn apply(
+        &self,
+        pattern: &Pattern,
+        public: &str,
+        allows_slashes: bool,
+    ) -> Result<String, Refusal> {
+        let unfit = || Reason::AmbiguousPath.because("A parameter does not fit the backend's path");
+
+        for segment in &self.template.segments {
+            if let Some(value) = segment.name().and_then(|name| pattern.param(name, public))
+                && !stays_in_place(value, segment, allows_slashes)
+            {
+                return Err(unfit());
+            }
+        }
+
+        let filled = self.template.fill(|name| pattern.param(name, public));
+        let mut rewritten = filled.ok_or_else(unfit)?;
+        if self.final_slash && !rewritten.ends_with('/') {
+            rewritten.push('/');
+        }
+
+        // To a URL parser, `//a/b` is the path `/b` of the host `a`.
+        if rewritten.starts_with("//") || path::inspect(&rewritten).is_err() {
+            return Err(unfit());
+        }
+        Ok(rewritten)
+    }
+
+    /// The path of `pattern` that has the parameters of the backend's path. Those that the template
+    /// leaves out are as in the request's own path, `sent`.
+    pub(super) fn reverse(&self, pattern: &Pattern, backend: &str, sent: &str) -> Option<String> {
+        if path::inspect(backend).is_err() || !self.template.is_spelt(backend) {
+            return None;
+        }
+
+        // The backend's path has a final slash of the template's, or none, and would lose any other.
+        let ends_in_rest = matches!(self.template.segments.last(), Some(Segment::Rest(_)));
+        if !ends_in_rest && !self.final_slash && backend != "/" && backend.ends_with('/') {
+            return None;
+        }
+
+        pattern.fill(|name| match self.template.place_of(name) {
+            Some(_) => self.template.param(name, backend),
+            None => pattern.param(name, sent),
+        })
+    }
+}
+
+fn stays_in_place(value: &str, place: &Segment, allows_slashes: bool) -> bool {
+    let has_suffix = match place {
+        Segment::Rest(_) => return true,
+        Segment::Affixed(_, affix) => !affix.suffix.is_empty(),
+        Segment::Literal(_) | Segment::Param(_) => false,
+    };
+
+    let decoded = path::decode(value);
+    let vanishes = path::fold(value).is_empty();
+    let splits = !allows_slashes && decoded.contains(['/', '\\']);
+    let cuts = has_suffix && decoded.contains(path::CUTS);
+    !(vanishes || splits || cuts)
+}
