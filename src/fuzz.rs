@@ -28,6 +28,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| run(input));
 const CONFIG: &str = r#"
 [server]
 trusted_proxies = "10.0.0.0/8"
+client_ip_header = "Forwarded"
 
 [auth.users]
 type = "jwt"

@@ -114,13 +114,11 @@ fn row(route: &Route) -> Vec<String> {
         .iter()
         .chain(&policy.late_limits)
         .map(|limit| format!("{} {}", limit.name, limit.base));
-    let mut upstream = match &keys.upstream {
-        Some(ShortOrTable::Short(name)) => name.clone(),
-        _ => "by tenant".into(),
+    let upstream = match (&policy.fixed_response, &keys.rewrite) {
+        (Some(reply), _) => format!("responds {}", reply.status.as_u16()),
+        (None, Some(rewrite)) => format!("{}, as {rewrite}", join(&policy.upstream, "")),
+        (None, None) => join(&policy.upstream, ""),
     };
-    if let Some(rewrite) = &keys.rewrite {
-        upstream += &format!(", as {rewrite}");
-    }
 
     vec![
         route.name.clone(),

@@ -76,6 +76,8 @@ struct Expect {
     tenant: Option<String>,
     /// Of the forwarded request, or else of the response. "" means absent.
     headers: BTreeMap<String, String>,
+    /// Of the forwarded request, or else of the response.
+    body: Option<String>,
 }
 
 /// How one test went.
@@ -270,6 +272,7 @@ impl Expect {
             join(&report.upstream, ""),
         );
         compare("path", self.path.as_ref(), join(&report.path, ""));
+        compare("body", self.body.as_ref(), report.body.clone());
         compare("tenant", self.tenant.as_ref(), join(&report.tenant, ""));
 
         for (name, expected) in &self.headers {

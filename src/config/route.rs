@@ -83,8 +83,10 @@ macro_rules! policy_keys {
 }
 
 policy_keys! {
-    /// An upstream's name, or a choice by tenant.
-    upstream: ShortOrTable<String, ByTenant>,
+    /// An upstream's name, a choice by a source, or a split by weight.
+    upstream: ShortOrTable<String, UpstreamTable>,
+    /// A fixed answer in place of an upstream, after every check.
+    respond: Respond,
     /// An authenticator, a list of alternatives, `{ all = [...] }`, or "none".
     auth: AuthRule,
     limits: OneOrMany<String>,
@@ -156,6 +158,10 @@ impl PolicyConfig {
             self.strip_prefix = nearest.strip_prefix.clone();
             self.rewrite = nearest.rewrite.clone();
         }
+        if nearest.upstream.is_some() || nearest.respond.is_some() {
+            self.upstream = nearest.upstream.clone();
+            self.respond = nearest.respond.clone();
+        }
     }
 }
 
@@ -214,10 +220,30 @@ impl fmt::Display for AuthRule {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct ByTenant {
-    pub by_tenant: BTreeMap<String, String>,
-    /// For other tenants. Without it they are refused.
+pub struct UpstreamTable {
+    /// The source whose value picks one of `choices`.
+    pub by: Option<Source>,
+    /// An upstream for each value of `by`.
+    pub choices: Option<BTreeMap<String, String>>,
+    /// Short for `by = "tenant"` with these `choices`.
+    pub by_tenant: Option<BTreeMap<String, String>>,
+    /// For any other value, or none. Without it such requests are refused.
     pub default: Option<String>,
+    /// A weight for each upstream.
+    pub split: Option<BTreeMap<String, u32>>,
+    /// Requests with one value of this source stay on one upstream of the split.
+    pub sticky: Option<Source>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Respond {
+    /// Default: 200.
+    pub status: Option<u16>,
+    /// Text, a table that is sent as JSON, or `{ file = "path" }`.
+    #[schemars(with = "Option<Value>")]
+    pub body: Option<toml::Value>,
+    pub headers: BTreeMap<ConfigHeaderName, Secret>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]

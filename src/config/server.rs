@@ -19,6 +19,9 @@ pub struct Server {
     pub threads: Option<NonZeroUsize>,
     /// Peers whose X-Forwarded-* headers and PROXY protocol are believed.
     pub trusted_proxies: OneOrMany<IpNetwork>,
+    /// Where trusted proxies name the client: "CF-Connecting-IP", "X-Real-IP", "Forwarded" or any
+    /// other header. Default: X-Forwarded-For.
+    pub client_ip_header: Option<ConfigHeaderName>,
     /// Reload when the config or a file that it names changes.
     pub watch: bool,
     pub max_connections: NonZeroUsize,
@@ -51,6 +54,7 @@ impl Default for Server {
             admin: ([127, 0, 0, 1], 9480).into(),
             threads: None,
             trusted_proxies: OneOrMany::default(),
+            client_ip_header: None,
             watch: true,
             max_connections: count(50_000),
             max_requests: count(20_000),

@@ -9,19 +9,20 @@ use super::authenticate::Rule;
 use super::challenge::Challenges;
 use super::cors::Cors;
 use super::csrf::Csrf;
+use super::fixed_response;
 use super::gateway::Gateway;
 use super::header_edits::{Edits, ensure_free};
 use super::respond::STACK_HEADERS;
 use super::rewrite::Rewrite;
 use super::throttle::LIMIT_HEADERS;
+use super::upstream_choice::UpstreamChoice;
 use super::validate::Validator;
 use crate::auth::Authenticator;
 use crate::config::route::{AuthRule, Errors, Format, Hsts, LimitStyle, PolicyConfig};
 use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable, Source};
 use crate::envelope::ErrorOverrides;
 use crate::limit::{Kind, Limit};
-use crate::request::path;
-use crate::upstream::Upstream;
+use crate::request::{Reply, path};
 
 /// A year, for the host and all below it (RFC 6797 §6.1).
 const DEFAULT_HSTS: &str = "max-age=31536000; includeSubDomains";
@@ -50,8 +51,9 @@ pub struct Policy {
     pub(super) withheld: Vec<(Arc<Authenticator>, Source)>,
     pub(super) strip_segments: usize,
     pub rewrite: Option<Rewrite>,
-    upstream: Option<Arc<Upstream>>,
-    by_tenant: BTreeMap<String, Arc<Upstream>>,
+    /// A route has exactly one of this and `fixed_response`.
+    pub upstream: Option<UpstreamChoice>,
+    pub fixed_response: Option<Reply>,
     /// The tables that the keys came from, nearest first, with the keys that each sets.
     tables: Vec<(KeyPath, Vec<&'static str>)>,
 }
@@ -79,7 +81,7 @@ impl Policy {
             strip_segments: 0,
             rewrite: None,
             upstream: None,
-            by_tenant: BTreeMap::new(),
+            fixed_response: None,
             tables: Vec::new(),
         }
     }
@@ -106,7 +108,7 @@ impl Policy {
             policy.rule = policy.compile_rule(loader, &policy.key_path("auth"), rule, gateway)?;
         }
         policy.withhold(gateway, keys.forward_credentials);
-        policy.compile_upstreams(loader, gateway, &keys)?;
+        policy.compile_answer(loader, gateway, &keys)?;
         policy.compile_limits(loader, gateway, &keys)?;
         policy.compile_browser_rules(loader, gateway, &keys)?;
 
@@ -159,27 +161,35 @@ impl Policy {
         Ok(())
     }
 
-    fn compile_upstreams(
+    /// `upstream` and `respond`.
+    fn compile_answer(
         &mut self,
-        loader: &Loader,
+        loader: &mut Loader,
         gateway: &Gateway,
         keys: &PolicyConfig,
     ) -> Result<(), ConfigError> {
-        let at = self.key_path("upstream");
-        let find = |name: &String| {
-            loader
-                .find(&at, "upstream", name, &gateway.upstreams)
-                .cloned()
-        };
-
-        match &keys.upstream {
-            None => {}
-            Some(ShortOrTable::Short(name)) => self.upstream = Some(find(name)?),
-            Some(ShortOrTable::Table(table)) => {
-                self.upstream = table.default.as_ref().map(find).transpose()?;
-                for (tenant, name) in &table.by_tenant {
-                    self.by_tenant.insert(tenant.clone(), find(name)?);
-                }
+        match (&keys.upstream, &keys.respond) {
+            (None, None) => {}
+            (Some(config), None) => {
+                let at = self.key_path("upstream");
+                self.upstream = Some(UpstreamChoice::compile(
+                    loader,
+                    &at,
+                    config,
+                    &gateway.upstreams,
+                )?);
+            }
+            (None, Some(config)) => {
+                let at = self.key_path("respond");
+                self.fixed_response = Some(fixed_response::compile(loader, &at, config)?);
+            }
+            (Some(_), Some(_)) => {
+                return Err(loader
+                    .error(
+                        &self.key_path("respond"),
+                        "`respond` answers in place of `upstream`",
+                    )
+                    .help("keep one of the two in this table"));
             }
         }
         Ok(())
@@ -390,13 +400,6 @@ impl Policy {
 
     pub fn is_shadow(&self) -> bool {
         self.keys.shadow == Some(true)
-    }
-
-    pub(super) fn upstream_for(&self, tenant: Option<&str>) -> Option<&Upstream> {
-        tenant
-            .and_then(|tenant| self.by_tenant.get(tenant))
-            .or(self.upstream.as_ref())
-            .map(|upstream| &**upstream)
     }
 
     /// A backend's limit headers that give way to the gateway's, since each holds one value.

@@ -32,9 +32,9 @@ impl Route {
                 .as_ref()
                 .and_then(ShortOrTable::table)
                 .is_none_or(|cors| !cors.refuse_unlisted),
-            "upstream" | "timeout" | "strip_prefix" | "rewrite" | "map_redirects"
+            "upstream" | "respond" | "timeout" | "strip_prefix" | "rewrite" | "map_redirects"
             | "encoded_slashes" | "encoded_controls" | "shadow" | "errors" | "error_codes"
-            | "limit_headers" => true,
+            | "limit_headers" | "half_close" => true,
             _ => false,
         })
     }

@@ -11,6 +11,7 @@ use crate::capacity::Share;
 use crate::config::Source;
 use crate::envelope::{Reason, Refusal};
 use crate::request::{Extracted, Reply, RequestContext, RequestHead, StepResult};
+use crate::upstream::Upstream;
 
 /// A request on its way through the stages. The server, `explain` and `test` all make one, and call
 /// [`Exchange::decide`].
@@ -31,6 +32,8 @@ pub struct Exchange<'a> {
     pub(super) limit_checks: Vec<LimitCheck<'a>>,
     /// The tenant that an anonymous caller named, on a route that forwards it.
     pub(super) named_tenant: Option<String>,
+    /// Once the request is admitted.
+    pub upstream: Option<&'a Upstream>,
     /// What `rewrite` made of the path.
     pub rewritten_path: Option<Box<str>>,
     pub(super) destination: Option<Box<Destination>>,
@@ -46,7 +49,7 @@ pub enum Standing {
 
 impl<'a> Exchange<'a> {
     pub fn new(gateway: &'a Gateway, head: RequestHead<'a>, now: Now) -> Self {
-        let mut request = RequestContext::new(head, &gateway.config.server.trusted_proxies, now);
+        let mut request = RequestContext::new(head, &gateway.config.server, now);
         request.set_max_body(gateway.defaults.keys.max_body);
         Self {
             gateway,
@@ -60,6 +63,7 @@ impl<'a> Exchange<'a> {
             disregarded: Caller::default(),
             limit_checks: Vec::new(),
             named_tenant: None,
+            upstream: None,
             rewritten_path: None,
             destination: None,
         }

@@ -21,7 +21,8 @@ impl Exchange<'_> {
             return Ok(());
         }
 
-        let upstream = self.policy.upstream_for(self.tenant());
+        let choice = self.policy.upstream.as_ref();
+        let upstream = choice.and_then(|choice| choice.foresee(self));
         Ok(share.assign(Holder {
             caller: self.caller_id(),
             upstream: upstream.map(|upstream| UpstreamId::named(&upstream.name)),

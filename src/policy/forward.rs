@@ -205,7 +205,7 @@ impl Exchange<'_> {
                 | "x-rewrite-url"
                 | "client-cert-chain"
                 | "proxy"
-        ) || (plain.starts_with("x-forwarded-")
+        ) || (self.is_a_proxys_word(&plain)
             && (disguised || !self.request.client.via_proxy));
 
         // A look-alike of a header that a check read could give the backend another value.
@@ -229,6 +229,13 @@ impl Exchange<'_> {
             || self.gateway.owned_headers.contains(&*plain)
             || self.policy.request_edits.touches(name)
             || self.withholds_header(name))
+    }
+
+    /// Whether only a trusted proxy is believed when it sends this header.
+    fn is_a_proxys_word(&self, name: &str) -> bool {
+        let client_ip = self.gateway.config.server.client_ip_header.as_ref();
+        name.starts_with("x-forwarded-")
+            || client_ip.is_some_and(|header| reads_as(name, header.0.as_str()))
     }
 
     /// A claim or a certificate field that is a list becomes its members, separated by spaces.

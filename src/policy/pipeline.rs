@@ -12,7 +12,7 @@ use crate::upstream::{Place, Upstream};
 /// What the policy makes of a request.
 pub enum Decision<'a> {
     Forward(Admitted<'a>),
-    /// The gateway answers by itself, as it does a preflight or with a redirect.
+    /// The gateway answers by itself, as it does a preflight, a redirect or `respond`.
     Respond(Box<Reply>),
     Refuse(Refusal),
 }
@@ -61,6 +61,9 @@ impl<'a> Exchange<'a> {
         self.authorise(body).await?;
         self.validate(body).await?;
 
+        if let Some(reply) = &self.policy.fixed_response {
+            return Err(Box::pin(self.respond(reply)).await);
+        }
         self.rewrite_path()?;
         self.check_destination()?;
         self.read_for_forwarding(body).await?;
@@ -86,6 +89,20 @@ impl<'a> Exchange<'a> {
         self.check_address()?;
         self.throttle(Phase::Unidentified, body).await?;
         Err(refusal.into())
+    }
+
+    /// A fixed answer serves the request, so it too uses up single-use tokens.
+    async fn respond(&mut self, reply: &Reply) -> Halt {
+        if self.standing == Standing::Good {
+            let spent = self.caller.spend_replay_guards(&self.request).await;
+            if let Err(refusal) = self.unless_shadowed(spent) {
+                return refusal.into();
+            }
+        }
+        self.disregard_if_excused();
+
+        self.trace("respond", StepResult::Passed, || reply.status.to_string());
+        Halt::Respond(reply.clone().into())
     }
 
     /// Uses up the caller's single-use tokens. Where only shadow mode lets a used one through, the
@@ -115,7 +132,12 @@ impl<'a> Exchange<'a> {
     }
 
     fn admit(&mut self, upstream: &'a Upstream, place: Option<Place>) -> Admitted<'a> {
-        self.trace("upstream", StepResult::Passed, || upstream.name.clone());
+        self.upstream = Some(upstream);
+        if let Some(choice) = &self.policy.upstream {
+            self.trace("upstream", StepResult::Passed, || {
+                choice.explain(self, upstream)
+            });
+        }
         if self.request.dry_run.is_some() && self.signs_connection_in() {
             self.trace("upstream", StepResult::Note, || {
                 "the request signs in a connection, so it gets one of its own".into()

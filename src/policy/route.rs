@@ -52,8 +52,11 @@ impl Route {
             route.check_required_keys(loader)?;
             route.check_has_identity(loader)?;
             route.check_tenant_parameters(loader)?;
-            route.check_prefix(loader)?;
-            route.check_rewrite(loader)?;
+            if let Some(choice) = &policy.upstream {
+                route.check_parameters(loader, "upstream", choice.source())?;
+                route.check_prefix(loader)?;
+                route.check_rewrite(loader)?;
+            }
             routes.push(route);
         }
         Ok(routes)
@@ -88,10 +91,10 @@ impl Route {
                 .error(&self.at, "this route has no `auth`")
                 .help("name an authenticator, or write auth = \"none\" to make it public"));
         }
-        if self.policy.keys.upstream.is_none() {
+        if self.policy.upstream.is_none() && self.policy.fixed_response.is_none() {
             return Err(loader
                 .error(&self.at, "this route has no `upstream`")
-                .help("set one here, in its policy or in [defaults]"));
+                .help("set one here, in its policy or in [defaults], or answer with `respond`"));
         }
         Ok(())
     }
@@ -115,13 +118,22 @@ impl Route {
         let Some(rule) = keys.tenant_match.as_ref().and_then(ShortOrTable::table) else {
             return Ok(());
         };
+        self.check_parameters(loader, "tenant_match", rule.value.iter())
+    }
 
-        for source in rule.value.iter() {
+    /// Each `path:` source that the policy key `key` reads is a parameter of the pattern.
+    fn check_parameters<'s>(
+        &self,
+        loader: &Loader,
+        key: &str,
+        sources: impl IntoIterator<Item = &'s Source>,
+    ) -> Result<(), ConfigError> {
+        for source in sources {
             if let Source::Path(name) = source
                 && !self.pattern.params().any(|param| param == name)
             {
                 let unknown = unknown("path parameter", name, self.pattern.params());
-                let message = format!("tenant_match reads an {unknown}");
+                let message = format!("{key} reads an {unknown}");
                 return Err(loader.error(&self.at.key("match"), message));
             }
         }

@@ -6,6 +6,7 @@ use http::header::ALLOW;
 use super::cors;
 use super::exchange::{Exchange, Standing};
 use super::route::Route;
+use super::upstream_choice::no_upstream;
 use crate::config::join;
 use crate::envelope::{Reason, Refusal};
 use crate::request::{BodySource, Reply, StepResult, host_of};
@@ -84,22 +85,31 @@ impl<'a> Exchange<'a> {
         reply.set(ALLOW, &join(methods, ", "));
     }
 
+    /// A request that only shadow mode lets through goes on as nobody's.
+    pub(super) fn disregard_if_excused(&mut self) {
+        if self.standing == Standing::Excused {
+            self.disregarded = std::mem::take(&mut self.caller);
+        }
+    }
+
     pub(super) async fn choose_upstream(
         &mut self,
         body: &mut dyn BodySource,
     ) -> Result<&'a Upstream, Refusal> {
-        if self.standing == Standing::Excused {
-            self.disregarded = std::mem::take(&mut self.caller);
-        }
+        self.disregard_if_excused();
 
-        let policy = self.policy;
-        let Some(upstream) = policy.upstream_for(self.tenant()) else {
-            let refusal = Reason::TenantNotListed.because("no upstream serves this tenant");
+        let choice = self.policy.upstream.as_ref().ok_or_else(no_upstream)?;
+        if let Some(source) = choice.source() {
+            self.request
+                .load_for(std::slice::from_ref(source), body)
+                .await?;
+        }
+        let upstream = choice.choose(self).inspect_err(|refusal| {
             self.trace("upstream", StepResult::Refused, || {
                 refusal.detail.to_string()
             });
-            return Err(refusal);
-        };
+        })?;
+
         self.request
             .load_for(upstream.config.hash.as_slice(), body)
             .await?;

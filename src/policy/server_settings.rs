@@ -26,6 +26,15 @@ pub fn check(loader: &Loader, config: &Config<AuthConfig>) -> Result<(), ConfigE
         "`threads` is at most 1024",
     )?;
 
+    if server.client_ip_header.is_some() && server.trusted_proxies.is_empty() {
+        return Err(loader
+            .error(
+                &at.key("client_ip_header"),
+                "this header is believed from nobody",
+            )
+            .help("list your proxies' networks in `trusted_proxies`"));
+    }
+
     let timeouts = [
         ("handshake", server.handshake_timeout),
         ("head", server.head_timeout),

@@ -134,6 +134,10 @@ fn describe(
         .text("path", request.path)
         .maybe("rewritten_path", exchange.rewritten_path.as_deref())
         .maybe("route", exchange.route.map(|route| &*route.name))
+        .maybe(
+            "upstream",
+            exchange.upstream.map(|upstream| &*upstream.name),
+        )
         .number("status", status.into())
         .millis("latency_ms", latency)
         .text("ip", &exchange.request.client.text)

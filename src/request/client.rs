@@ -5,8 +5,10 @@ use std::rc::Rc;
 
 use http::HeaderMap;
 
+use super::forwarded;
 use super::host::host_of;
 use super::path;
+use crate::config::server::Server;
 use crate::config::{IpNetwork, OneOrMany};
 use crate::tls::ClientChain;
 
@@ -43,26 +45,20 @@ pub struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    pub fn resolve(peer: &Peer, headers: &'a HeaderMap, trusted: &OneOrMany<IpNetwork>) -> Self {
+    pub fn resolve(peer: &Peer, headers: &'a HeaderMap, server: &Server) -> Self {
         let mut client = Self {
             ip: peer.ip,
             text: peer.text.clone(),
             https: peer.tls,
             host: None,
             prefix: "",
-            via_proxy: trusted.holds(peer.ip),
+            via_proxy: server.trusted_proxies.holds(peer.ip),
         };
         if !client.via_proxy {
             return client;
         }
 
-        for entry in from_right(headers, "x-forwarded-for").filter(|entry| !entry.is_empty()) {
-            let Some(ip) = address(entry) else { break };
-            client.ip = ip;
-            if !trusted.holds(ip) {
-                break;
-            }
-        }
+        client.ip = named_address(headers, server).unwrap_or(peer.ip);
         client.text = client.ip.to_string().into();
 
         if let Some(proto) = from_right(headers, "x-forwarded-proto").next() {
@@ -87,8 +83,40 @@ impl<'a> Client<'a> {
     }
 }
 
+/// The client, as a trusted proxy names it. Only the configured header counts, since the proxy may
+/// pass any other on from the client.
+fn named_address(headers: &HeaderMap, server: &Server) -> Option<IpAddr> {
+    let trusted = &server.trusted_proxies;
+    let name = server.client_ip_header.as_ref().map(|name| name.0.as_str());
+
+    match name.unwrap_or("x-forwarded-for") {
+        "forwarded" => first_untrusted(forwarded::nodes_from_right(headers), trusted),
+        name @ "x-forwarded-for" => {
+            let entries = from_right(headers, name).filter(|entry| !entry.is_empty());
+            first_untrusted(entries, trusted)
+        }
+        // It holds one address. Anything to the left of that is not the proxy's.
+        name => address(from_right(headers, name).next()?),
+    }
+}
+
+/// Follows a chain of proxies outwards, as far as each entry was written by a trusted one.
+fn first_untrusted<'h>(
+    entries: impl Iterator<Item = &'h [u8]>,
+    trusted: &OneOrMany<IpNetwork>,
+) -> Option<IpAddr> {
+    let mut furthest = None;
+    for ip in entries.map_while(address) {
+        furthest = Some(ip);
+        if !trusted.holds(ip) {
+            break;
+        }
+    }
+    furthest
+}
+
 /// A list's entries, last first. Each proxy appends, so only those from the right can be believed.
-fn from_right<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<Item = &'a [u8]> {
+fn from_right<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     headers
         .get_all(name)
         .into_iter()
@@ -100,6 +128,8 @@ fn from_right<'a>(headers: &'a HeaderMap, name: &'static str) -> impl Iterator<I
 /// An address, with or without brackets and a port.
 fn address(entry: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(entry).ok()?;
+    // A port may be obfuscated (RFC 7239 §6.3).
+    let text = text.split_once(":_").map_or(text, |(address, _)| address);
     let ip: IpAddr = text
         .trim_matches(['[', ']'])
         .parse()
@@ -114,7 +144,10 @@ mod tests {
 
     #[test]
     fn the_client_is_the_first_untrusted_address_from_the_right() {
-        let trusted = OneOrMany(vec!["10.0.0.0/8".parse().unwrap()]);
+        let server = Server {
+            trusted_proxies: OneOrMany(vec!["10.0.0.0/8".parse().unwrap()]),
+            ..Server::default()
+        };
         for (peer, forwarded, expected) in [
             ("192.0.2.1", "192.0.2.2", "192.0.2.1"),
             ("10.0.0.1", "192.0.2.1, 192.0.2.2, 10.0.0.2", "192.0.2.2"),
@@ -125,7 +158,7 @@ mod tests {
             let mut headers = HeaderMap::new();
             headers.insert("x-forwarded-for", forwarded.parse().unwrap());
 
-            assert_eq!(&*Client::resolve(&peer, &headers, &trusted).text, expected);
+            assert_eq!(&*Client::resolve(&peer, &headers, &server).text, expected);
         }
     }
 }

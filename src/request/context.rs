@@ -17,7 +17,8 @@ use super::headers::{cookies, tokens};
 use super::id::RequestId;
 use super::pattern::Pattern;
 use crate::base::clock::Now;
-use crate::config::{IpNetwork, KeyPath, OneOrMany, Size, Source};
+use crate::config::server::Server;
+use crate::config::{KeyPath, Size, Source};
 use crate::envelope::Refusal;
 
 /// What a check may buffer where `max_body` is not set.
@@ -39,9 +40,9 @@ pub struct RequestContext<'a> {
 }
 
 impl<'a> RequestContext<'a> {
-    pub fn new(head: RequestHead<'a>, trusted_proxies: &OneOrMany<IpNetwork>, now: Now) -> Self {
+    pub fn new(head: RequestHead<'a>, server: &Server, now: Now) -> Self {
         Self {
-            client: Client::resolve(head.peer, head.headers, trusted_proxies),
+            client: Client::resolve(head.peer, head.headers, server),
             head,
             now,
             id: RequestId::random(),

@@ -11,6 +11,7 @@ mod context;
 mod dry_run;
 mod extracted;
 pub mod field;
+mod forwarded;
 mod head;
 mod headers;
 mod host;

@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderName, StatusCode};
 use super::headers::HeaderSink;
 
 /// A whole response that the gateway made.
+#[derive(Clone)]
 pub struct Reply {
     /// The true status. Some clients are sent another, as gRPC ones are.
     pub status: StatusCode,

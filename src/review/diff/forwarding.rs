@@ -1,43 +1,14 @@
-//! The policy keys that say which backend gets a request, and what it is told.
+//! The policy keys that say what a backend is told.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::headers;
 use super::values::Pair;
-use crate::config::route::{ByTenant, HeaderEdits};
+use crate::config::route::HeaderEdits;
 use crate::config::{
-    Changes, ConfigHeaderName, Effect, OneOrMany, ShortOrTable, Source, UpgradeProtocol, is_subset,
-    join,
+    Changes, ConfigHeaderName, Effect, OneOrMany, Source, UpgradeProtocol, is_subset, join,
 };
 use crate::policy::Gateway;
-
-type UpstreamKey = Option<ShortOrTable<String, ByTenant>>;
-
-/// No wider if each tenant keeps its upstream, or is refused.
-pub fn upstream(old: &UpstreamKey, new: &UpstreamKey, changes: &mut Changes) {
-    let ByTenant { by_tenant, default } = &as_table(new);
-    let was = as_table(old);
-
-    let mut stays = default.is_none() || *default == was.default;
-    for tenant in by_tenant.keys().chain(was.by_tenant.keys()) {
-        let before = was.by_tenant.get(tenant).or(was.default.as_ref());
-        let after = by_tenant.get(tenant).or(default.as_ref());
-        stays &= after.is_none() || after == before;
-    }
-    changes.wider_unless("upstream", old, new, stays);
-}
-
-fn as_table(key: &UpstreamKey) -> ByTenant {
-    let default = match key {
-        Some(ShortOrTable::Table(table)) => return table.clone(),
-        Some(ShortOrTable::Short(name)) => Some(name.clone()),
-        None => None,
-    };
-    ByTenant {
-        by_tenant: BTreeMap::new(),
-        default,
-    }
-}
 
 type MappedHeaders = Option<BTreeMap<ConfigHeaderName, OneOrMany<Source>>>;
 

@@ -7,7 +7,7 @@
 //! | A key of | Is classified in |
 //! |---|---|
 //! | a route, a policy or `[defaults]` | `policy.rs` |
-//! | a table within those | `callers.rs`, `browsers.rs`, `validation.rs`, `forwarding.rs`, `responses.rs` |
+//! | a table within those | `answers.rs`, `callers.rs`, `browsers.rs`, `validation.rs`, `forwarding.rs`, `responses.rs` |
 //! | `[server]`, `[[listener]]`, `[log]`, `[metrics]`, `[check]` | `server.rs` |
 //! | `[headers]` | `headers.rs` |
 //! | `[upstream]`, `[store]`, `[limit]`, `[role]` | `upstreams.rs`, `stores.rs`, `limits.rs`, `roles.rs` |
@@ -15,6 +15,7 @@
 //!
 //! When in doubt, use [`Changes::must_stay`]. Then give the key a row in `tests/edits.toml`.
 
+mod answers;
 mod browsers;
 mod callers;
 mod forwarding;

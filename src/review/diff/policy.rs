@@ -2,7 +2,7 @@
 //! function in the file of its subject.
 
 use super::values::{Pair, is_on, list, table};
-use super::{browsers, callers, forwarding, limits, responses, validation};
+use super::{answers, browsers, callers, forwarding, limits, responses, validation};
 use crate::config::Changes;
 use crate::config::route::PolicyConfig;
 use crate::policy::{Gateway, Route};
@@ -12,6 +12,7 @@ use crate::policy::{Gateway, Route};
 pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Changes) {
     let PolicyConfig {
         upstream,
+        respond,
         auth,
         limits,
         cost,
@@ -80,7 +81,8 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
     changes.wider_if_off("security_headers", is_on(&old.security_headers), is_on(security_headers));
 
     // Which backend is told what.
-    forwarding::upstream(&old.upstream, upstream, changes);
+    answers::upstream(routes, &old.upstream, upstream, changes);
+    answers::respond(gateways, routes, &old.respond, respond, changes);
     forwarding::forward_headers(&old.forward_headers, forward_headers, changes);
     forwarding::forward_credentials(old.forward_credentials, *forward_credentials, changes);
     forwarding::request_headers(gateways, &old.request_headers, request_headers, changes);

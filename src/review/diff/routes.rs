@@ -6,7 +6,7 @@ use std::ptr;
 use super::values::Pair;
 use super::{Diff, callers, policy};
 use crate::config::{Changes, Effect, Source};
-use crate::policy::{Gateway, Route};
+use crate::policy::{Gateway, Route, UpstreamChoice};
 use crate::review::witnesses::{Witness, witnesses};
 
 pub fn compare(gateways: Pair<&Gateway>, diff: &mut Diff) {
@@ -61,14 +61,20 @@ fn compare_pair(gateways: Pair<&Gateway>, routes: Pair<&Route>, witness: &Witnes
         at: _,
     } = routes.new;
     let old = routes.old;
+    let chosen_by = old
+        .policy
+        .upstream
+        .as_ref()
+        .and_then(UpstreamChoice::source);
     let mut changes = Changes::default();
 
     if *name != old.name {
         let text = format!("captures requests of \"{}\", such as {witness}", old.name);
         changes.push(Effect::NoWider, text);
 
-        if old.policy.sources_read().contains(&&Source::Route) {
-            let text = "the route's name changes, and a limit or a header reads it";
+        if old.policy.sources_read().contains(&&Source::Route) || chosen_by == Some(&Source::Route)
+        {
+            let text = "the route's name changes, and the policy reads it";
             changes.push(Effect::Wider, text);
         }
     }
@@ -76,6 +82,7 @@ fn compare_pair(gateways: Pair<&Gateway>, routes: Pair<&Route>, witness: &Witnes
     for param in old.pattern.params().chain(pattern.params()) {
         let rewrite = old.policy.rewrite.as_ref();
         let is_read = old.policy.reads_parameter(param)
+            || chosen_by == Some(&Source::Path(param.into()))
             || rewrite.is_some_and(|rewrite| rewrite.template.place_of(param).is_some());
         if is_read && old.pattern.place_of(param) != pattern.place_of(param) {
             changes.push(

@@ -9,6 +9,7 @@ pub fn compare(old: &Server, new: &Server) -> Changes {
         admin,
         threads,
         trusted_proxies,
+        client_ip_header,
         watch,
         max_connections,
         max_requests,
@@ -33,6 +34,7 @@ pub fn compare(old: &Server, new: &Server) -> Changes {
     );
     // With fewer proxies too: their clients then have the proxy's address, which a list may allow.
     changes.must_keep_members("trusted_proxies", &old.trusted_proxies, trusted_proxies);
+    changes.must_stay("client_ip_header", &old.client_ip_header, client_ip_header);
     // Unwatched, a key that is taken out of its file goes on working.
     changes.wider_if_off("watch", old.watch, *watch);
 

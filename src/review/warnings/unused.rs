@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use super::Finding;
-use crate::config::{KeyPath, ShortOrTable};
-use crate::policy::{Gateway, Policy};
+use crate::config::KeyPath;
+use crate::policy::{Gateway, Policy, UpstreamChoice};
 
 /// A `[KIND.NAME]`.
 type Section<'g> = (&'static str, &'g str);
@@ -55,13 +55,7 @@ fn used_sections(gateway: &Gateway) -> HashSet<Section<'_>> {
 
 fn named_by(policy: &Policy) -> Vec<Section<'_>> {
     let limits = policy.keys.limits.as_deref().unwrap_or_default();
-    let upstreams = match &policy.keys.upstream {
-        None => Vec::new(),
-        Some(ShortOrTable::Short(name)) => vec![name],
-        Some(ShortOrTable::Table(table)) => {
-            table.by_tenant.values().chain(&table.default).collect()
-        }
-    };
+    let upstreams = policy.upstream.iter().flat_map(UpstreamChoice::named);
 
     let mut named = Vec::new();
     named.extend(
@@ -71,6 +65,6 @@ fn named_by(policy: &Policy) -> Vec<Section<'_>> {
             .map(|auth| ("auth", &*auth.name)),
     );
     named.extend(limits.iter().map(|name| ("limit", &**name)));
-    named.extend(upstreams.into_iter().map(|name| ("upstream", &**name)));
+    named.extend(upstreams.map(|upstream| ("upstream", &*upstream.name)));
     named
 }

@@ -64,7 +64,7 @@ fn for_routes(site: &Site) -> Vec<SimulatedRequest> {
     ];
     probes.push(SimulatedRequest {
         ip: [10, 0, 0, 1].into(),
-        ..member()
+        ..member().header("x-real-ip", "192.0.2.9")
     });
     probes
 }

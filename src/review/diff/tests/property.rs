@@ -10,7 +10,7 @@ use super::edits::{Group, groups, with};
 use super::probes::{NOW, probes};
 use super::site::Site;
 use crate::base::clock::Now;
-use crate::policy::Gateway;
+use crate::policy::{Gateway, Policy, UpstreamChoice};
 use crate::review::diff::between;
 use crate::review::simulate::{Report, SimulatedRequest};
 
@@ -133,6 +133,9 @@ impl Trial {
     fn gain_over(&self, old: &Self) -> Option<String> {
         for (index, (before, after)) in old.reports.iter().zip(&self.reports).enumerate() {
             let probe = index / ROUNDS;
+            if fixed_answer(after).is_some() && fixed_answer(after) != fixed_answer(before) {
+                return Some(format!("probe {probe} gets a new fixed answer"));
+            }
             match (&before.upstream, &after.upstream) {
                 (_, None) => continue,
                 (None, Some(_)) => return Some(format!("probe {probe} is newly admitted")),
@@ -146,6 +149,9 @@ impl Trial {
             if old.is_public(before) && !self.is_public(after) {
                 continue;
             }
+            if !old.upstreams_for(before).contains(&after.upstream) {
+                return Some(format!("probe {probe} goes to {:?}", after.upstream));
+            }
             if let Some(news) = self.told(after).difference(&old.told(before)).next() {
                 return Some(format!(
                     "of probe {probe}, the backend is newly told {news}"
@@ -155,21 +161,41 @@ impl Trial {
         None
     }
 
-    fn is_public(&self, report: &Report) -> bool {
+    fn policy(&self, report: &Report) -> &Policy {
         let mut routes = self.gateway.routes.iter();
         let route = routes.find(|route| Some(&route.name) == report.route.as_ref());
-        route.unwrap().policy.authenticators.is_empty()
+        &route.unwrap().policy
     }
 
-    /// Which backend gets the request, and each header but the random id.
+    fn is_public(&self, report: &Report) -> bool {
+        self.policy(report).authenticators.is_empty()
+    }
+
+    /// Under a split, the request might as well have gone to any of its upstreams.
+    fn upstreams_for(&self, report: &Report) -> Vec<Option<String>> {
+        match &self.policy(report).upstream {
+            Some(UpstreamChoice::Split(split)) => split
+                .live()
+                .map(|(upstream, _)| Some(upstream.name.clone()))
+                .collect(),
+            _ => vec![report.upstream.clone()],
+        }
+    }
+
+    /// Each header that the backend gets, but for the value of the random id.
     fn told(&self, report: &Report) -> BTreeSet<String> {
         let request_id = self.gateway.config.headers.request_id.0.as_str();
 
-        let mut told = BTreeSet::from([format!("as the upstream {:?}", report.upstream)]);
+        let mut told = BTreeSet::new();
         for (name, value) in &report.headers {
             let value = if name == request_id { "" } else { value };
             told.insert(format!("{name}: {value}"));
         }
         told
     }
+}
+
+fn fixed_answer(report: &Report) -> Option<(Option<u16>, &str)> {
+    let responds = report.steps.iter().any(|step| step.stage == "respond");
+    responds.then_some((report.status, &report.body))
 }
