@@ -28,7 +28,8 @@ macro_rules! policy_keys {
         #[derive(Debug, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields)]
         pub struct Route {
-            /// Methods, if any, and a path: "GET,POST /tenants/{tenant}/{*rest}". Or a list of such.
+            /// Methods, if any, and a path: "GET,POST /tenants/{tenant}/{*rest}". Or a list of
+            /// such.
             #[serde(rename = "match")]
             pub patterns: OneOrMany<String>,
             /// "api.example.com" or "*.example.com". Default: any.

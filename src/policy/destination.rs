@@ -1,7 +1,7 @@
 //! `map_redirects` in a request: the `Destination` of WebDAV's `COPY` and `MOVE` (RFC 4918 §10.3).
 //!
-//! A backend writes to that path on the strength of this request's checks. So it must be a path that
-//! the same checks would have let the caller write to.
+//! A backend writes to that path on the strength of this request's checks. So it must be a path
+//! that the same checks would have let the caller write to.
 
 use http::{HeaderName, Method};
 

@@ -92,8 +92,8 @@ impl ResponseMap<'_> {
         })
     }
 
-    /// A relative path, as the backend means it (RFC 3986 §5.2). Without `rewrite`, it means the same
-    /// to the client, and needs no mapping.
+    /// A relative path, as the backend means it (RFC 3986 §5.2). Without `rewrite`, it means the
+    /// same to the client, and needs no mapping.
     fn resolve(&self, relative: &str) -> Option<String> {
         let rewritten = self.exchange.rewritten_path.as_ref()?;
         if relative.is_empty() || relative.contains('\\') {
@@ -174,7 +174,8 @@ impl ResponseMap<'_> {
         ))
     }
 
-    /// A cookie's path covers all below it, so one that lies above what is mapped covers all of that.
+    /// A cookie's path covers all below it, so one that lies above what is mapped covers all of
+    /// that.
     fn cookie_path(&self, written: &str) -> Option<String> {
         let exchange = self.exchange;
         let base = &self.server.base_path;

@@ -66,9 +66,11 @@ impl Rewrite {
     ) -> Result<String, Refusal> {
         let unfit = || Reason::AmbiguousPath.because("A parameter does not fit the backend's path");
 
-        for segment in &self.template.segments {
-            if let Some(value) = segment.name().and_then(|name| pattern.param(name, public))
-                && !stays_in_place(value, segment, allows_slashes)
+        for place in &self.template.segments {
+            if let Some(name) = place.name()
+                && let Some((_, origin)) = pattern.place_of(name)
+                && let Some(value) = pattern.param(name, public)
+                && !stays_in_place(value, origin, place, allows_slashes)
             {
                 return Err(unfit());
             }
@@ -94,7 +96,8 @@ impl Rewrite {
             return None;
         }
 
-        // The backend's path has a final slash of the template's, or none, and would lose any other.
+        // The backend's path has a final slash of the template's, or none, and would lose any
+        // other.
         let ends_in_rest = matches!(self.template.segments.last(), Some(Segment::Rest(_)));
         if !ends_in_rest && !self.final_slash && backend != "/" && backend.ends_with('/') {
             return None;
@@ -107,16 +110,31 @@ impl Rewrite {
     }
 }
 
-fn stays_in_place(value: &str, place: &Segment, allows_slashes: bool) -> bool {
-    let has_suffix = match place {
-        Segment::Rest(_) => return true,
-        Segment::Affixed(_, affix) => !affix.suffix.is_empty(),
-        Segment::Literal(_) | Segment::Param(_) => false,
-    };
+/// Whether a parameter that was matched in `origin` is one value to every backend in `place`.
+fn stays_in_place(value: &str, origin: &Segment, place: &Segment, allows_slashes: bool) -> bool {
+    if matches!(place, Segment::Rest(_)) {
+        return true;
+    }
+    let (had_prefix, had_suffix) = text_around(origin);
+    let (has_prefix, has_suffix) = text_around(place);
 
     let decoded = path::decode(value);
     let vanishes = path::fold(value).is_empty();
     let splits = !allows_slashes && decoded.contains(['/', '\\']);
     let cuts = has_suffix && decoded.contains(path::CUTS);
-    !(vanishes || splits || cuts)
+
+    // The router tells `secret..json` from `secret.json`, but some backends trim `secret.`.
+    let bare = path::without_controls(&decoded);
+    let loses_start = had_prefix && !has_prefix && bare.starts_with(char::is_whitespace);
+    let loses_end = had_suffix && !has_suffix && bare.ends_with(path::is_trimmed_at_end);
+
+    !(vanishes || splits || cuts || loses_start || loses_end)
+}
+
+/// Whether text stands before the parameter, and after it.
+fn text_around(segment: &Segment) -> (bool, bool) {
+    match segment {
+        Segment::Affixed(_, affix) => (!affix.prefix.is_empty(), !affix.suffix.is_empty()),
+        _ => (false, false),
+    }
 }

@@ -245,8 +245,8 @@ impl<'r> Lookup<'_, 'r> {
         })
     }
 
-    /// Split at its encoded slashes, the path may fall to no route, or where such slashes are allowed
-    /// to a broader one. It may never reach one that it does not match as sent.
+    /// Split at its encoded slashes, the path may fall to no route, or where such slashes are
+    /// allowed to a broader one. It may never reach one that it does not match as sent.
     fn split_readings_agree(&self, route: Option<&Route>, allows_slashes: bool) -> bool {
         if !self.path.contains('%') {
             return true;

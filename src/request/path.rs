@@ -164,8 +164,11 @@ pub fn fold(segment: &str) -> String {
 
 /// Without the spaces and final dots that some servers trim.
 pub fn trim(name: &str) -> &str {
-    name.trim_start()
-        .trim_end_matches(|c: char| c == '.' || c.is_whitespace())
+    name.trim_start().trim_end_matches(is_trimmed_at_end)
+}
+
+pub fn is_trimmed_at_end(c: char) -> bool {
+    c == '.' || c.is_whitespace()
 }
 
 /// The strictest reading: the same bytes, but for the case of an escape's hex digits
@@ -174,8 +177,8 @@ pub fn is_spelt(sent: &str, literal: &str) -> bool {
     sent == literal || (sent.eq_ignore_ascii_case(literal) && decodes_alike(sent, literal))
 }
 
-/// Whether a segment is the literal as ordinary clients write it: with any of its bytes escaped, and
-/// perhaps with matrix parameters.
+/// Whether a segment is the literal as ordinary clients write it: with any of its bytes escaped,
+/// and perhaps with matrix parameters.
 pub fn means(sent: &str, literal: &str) -> bool {
     decodes_alike(sent, literal)
         || without_matrix(sent).is_some_and(|name| decodes_alike(name, literal))
@@ -217,7 +220,8 @@ pub fn split_after(path: &str, count: usize) -> (&str, &str) {
     path.split_at(slash.map_or(path.len(), |(at, _)| at))
 }
 
-/// What follows `prefix`, if that is whole segments of the path. It is empty or starts with a slash.
+/// What follows `prefix`, if that is whole segments of the path. It is empty or starts with a
+/// slash.
 pub fn below<'p>(path: &'p str, prefix: &str) -> Option<&'p str> {
     path.strip_prefix(prefix)
         .filter(|rest| rest.is_empty() || rest.starts_with('/'))

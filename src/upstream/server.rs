@@ -70,7 +70,7 @@ impl Server {
         loader.ensure(
             is_bare,
             &at,
-            "a server's URL has a scheme, a host, perhaps a port and a path, and no query or password",
+            "a server's URL is such as \"http://host:3000/base\", with no query or password",
         )?;
         if !path::is_prefix(url.path()) {
             return Err(loader

@@ -42,7 +42,8 @@ fn in_chromium_fastapi_stays_under_its_prefix() {
     let dom = browse("items");
     assert!(dom.contains("teapot"), "{dom}");
 
-    // Swagger UI draws these from the document that it fetched, and sends its trials to that server.
+    // Swagger UI draws these from the document that it fetched, and sends its trials to that
+    // server.
     let dom = browse("docs");
     assert!(dom.contains("List the wares"), "{dom}");
     assert!(dom.contains(r#"<option value="/shop""#), "{dom}");
@@ -144,6 +145,8 @@ fn a_rewrite_has_the_parameters_as_sent_and_none_can_leave_its_place() {
     for sent in [
         "/files/...json",
         "/files/..json",
+        "/files/secret..json",
+        "/files/secret%20.json",
         "/files/%2e%2E.json",
         "/files/%252e%252e.json",
         "/files/..%20.json",
