@@ -13,12 +13,13 @@ use serde::Deserialize;
 use super::identity::Identity;
 use super::setup::{Loaded, Setup};
 use super::template::Template;
+use crate::base::heap::HeapSize;
 use crate::config::auth::OnError;
 use crate::config::{
     Changes, ClaimPath, ConfigDuration, ConfigError, ConfigHeaderName, KeyPath, Loader, Secret,
 };
 use crate::envelope::{Reason, Refusal};
-use crate::outbound::{FetchError, HeapSize, HttpClient, Lookup, LookupSettings};
+use crate::outbound::{FetchError, HttpClient, Lookup, LookupSettings};
 use crate::request::{Extracted, RequestContext, StepResult};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');

@@ -44,6 +44,8 @@ impl Authenticator {
         )?;
 
         let mut setup = Setup {
+            table: config,
+            first_input: loader.inputs().len(),
             loader,
             at,
             name: name.into(),

@@ -1,9 +1,6 @@
-//! A credential as text: finding it in a request, and remembering that it was verified.
+//! A credential as text: finding it in a request.
 
 use std::borrow::Cow;
-
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 
 use super::setup::Setup;
 use crate::config::{ConfigError, Source};
@@ -93,22 +90,5 @@ pub fn as_credential(value: Extracted<'_>) -> Result<Option<Cow<'_, str>>, Refus
             Err(malformed.because("the credential is longer than 32 KiB"))
         }
         Extracted::One(text) => Ok(Some(text)),
-    }
-}
-
-/// Verified credentials by their text, within about 64 MiB. A reload starts it afresh.
-pub type VerifiedCache<T> = Cache<Box<str>, T, ByLength>;
-
-pub fn verified_cache<T: Clone>() -> VerifiedCache<T> {
-    Cache::with_weighter(4096, 64 << 20, ByLength)
-}
-
-#[derive(Clone)]
-pub struct ByLength;
-
-impl<T> Weighter<Box<str>, T> for ByLength {
-    /// Parsed claims take a few times the room of their text.
-    fn weight(&self, credential: &Box<str>, _: &T) -> u64 {
-        512 + 3 * credential.len() as u64
     }
 }

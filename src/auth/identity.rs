@@ -7,6 +7,7 @@ use prometheus::IntCounter;
 use serde_json::Value;
 
 use crate::base::clock::{Now, roughly};
+use crate::base::heap::{HeapSize, allocation_size};
 use crate::config::{CertField, Source};
 use crate::envelope::{Reason, Refusal, quote};
 use crate::request::Extracted;
@@ -77,6 +78,18 @@ impl Identity {
             Some(certificate) => certificate.field(field),
             None => &[],
         }
+    }
+}
+
+impl HeapSize for Arc<Identity> {
+    fn heap_size(&self) -> usize {
+        allocation_size(size_of::<Identity>() + 2 * size_of::<usize>())
+            + self.principal.heap_size()
+            + self.tenant.heap_size()
+            + self.roles.heap_size()
+            + self.scopes.heap_size()
+            + self.claims.heap_size()
+            + self.certificate.heap_size()
     }
 }
 

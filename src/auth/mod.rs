@@ -16,6 +16,7 @@ mod setup;
 mod single_use;
 mod slow_hash;
 mod template;
+mod verified;
 
 pub use authenticator::Authenticator;
 pub use credential::is_credential_cookie;

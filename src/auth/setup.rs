@@ -9,6 +9,7 @@ use http::HeaderName;
 use rustls::DistinguishedName;
 
 use super::key_set::KeySet;
+use crate::base::sha256;
 use crate::config::server::Listener;
 use crate::config::{Changes, ConfigError, Effect, KeyPath, Loader};
 use crate::outbound::{LookupHealth, Store, Stores, find_store};
@@ -22,9 +23,20 @@ pub struct Setup<'s, 'l> {
     pub listeners: &'s [Listener],
     pub stores: &'s Stores,
     pub facts: Facts,
+    /// The authenticator's table, as written.
+    pub(super) table: &'s dyn fmt::Debug,
+    /// Where its own start among [`Loader::inputs`].
+    pub(super) first_input: usize,
 }
 
 impl Setup<'_, '_> {
+    /// Stands for the authenticator's name, its whole table, and every file and secret that it has
+    /// read so far. What [`Loader::keep`] keeps under this outlives no change of any of them.
+    pub fn settings(&self) -> [u8; 32] {
+        let inputs = &self.loader.inputs()[self.first_input..];
+        sha256(format!("{:?}", (&self.name, self.table, inputs)).as_bytes())
+    }
+
     /// Reports something that the authenticator believes, such as an issuer, a key or a CA.
     pub fn trusts(&mut self, kind: &'static str, name: impl Into<String>) {
         self.facts.trusted.push(Material {

@@ -18,9 +18,9 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use quick_cache::sync::Cache;
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 
+use crate::base::heap::HeapSize;
 use crate::base::sha256;
 use crate::envelope::{Reason, Refusal};
-use crate::outbound::HeapSize;
 
 const MAX_KNOWN: usize = 200_000;
 /// How long a secret may wait to be checked.

@@ -1,7 +1,9 @@
-//! What every other layer may use: time, digests, and work that runs beside requests.
+//! What every other layer may use: time, digests, the size of values, and work that runs
+//! beside requests.
 
 pub mod clock;
 mod digest;
+pub mod heap;
 mod sweeper;
 mod task;
 

@@ -10,6 +10,7 @@ mod pool;
 mod share;
 #[cfg(test)]
 mod tests;
+pub mod workers;
 
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -7,6 +7,8 @@ use std::sync::LazyLock;
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 use regex::Regex;
 
+const MAX_QUOTED_LINE: usize = 4096;
+
 /// A mistake in the config or in a file that it names, as it is reported to the operator.
 #[derive(Debug)]
 pub struct ConfigError {
@@ -50,13 +52,18 @@ impl ConfigError {
         text: &str,
         range: Range<usize>,
     ) -> Self {
-        let masked = mask(text);
+        let mut masked = mask(text);
         if masked != text && self.message.starts_with("invalid type") {
             // Serde's message quotes the value.
             self.message = format!(
                 "expected {}",
                 self.message.rsplit("expected ").next().unwrap_or_default()
             );
+        }
+
+        // A generated file may be one line, and each of its warnings would hold all of it.
+        if masked.len() > MAX_QUOTED_LINE {
+            masked = "(this line is too long to show)".into();
         }
 
         let marked = masked.floor_char_boundary(range.start)..masked.floor_char_boundary(range.end);

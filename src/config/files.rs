@@ -5,8 +5,10 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
+use bytes::Bytes;
+
+use super::room::Room;
 use super::{ConfigError, DecodeError, Size, decode};
 
 /// Room for about 400,000 API keys or routes.
@@ -59,13 +61,13 @@ impl From<ReadError> for ConfigError {
 /// the last good copies of some files and fresh copies of others.
 #[derive(Clone, Default)]
 pub struct Files {
-    held: BTreeMap<PathBuf, Arc<[u8]>>,
+    held: BTreeMap<PathBuf, Bytes>,
     /// Every path that the load asked for, readable or not, as it stood just before.
     pub stamps: BTreeMap<PathBuf, FileStamp>,
 }
 
 impl Files {
-    pub fn read(&mut self, path: &Path) -> io::Result<Arc<[u8]>> {
+    pub fn read(&mut self, path: &Path) -> io::Result<Bytes> {
         self.stamps
             .entry(path.into())
             .or_insert_with(|| FileStamp::of(path));
@@ -73,7 +75,7 @@ impl Files {
             return Ok(bytes.clone());
         }
 
-        let bytes: Arc<[u8]> = read_bounded(path)?.into();
+        let bytes = Bytes::from(read_bounded(path)?);
         self.held.insert(path.into(), bytes.clone());
         Ok(bytes)
     }
@@ -86,7 +88,7 @@ impl Files {
     pub fn changed(&self) -> Vec<PathBuf> {
         let mut changed = Vec::new();
         for (path, held) in &self.held {
-            let is_same = read_bounded(path).is_ok_and(|bytes| bytes == **held);
+            let is_same = read_bounded(path).is_ok_and(|bytes| bytes == *held);
             if !is_same {
                 changed.push(path.clone());
             }
@@ -121,13 +123,23 @@ fn text_of(path: &Path, bytes: io::Result<impl AsRef<[u8]>>) -> Result<String, R
 }
 
 fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?
-        .take(MAX_FILE.0 as u64 + 1)
-        .read_to_end(&mut bytes)?;
+    let too_large = || io::Error::other(format!("it is larger than {MAX_FILE}"));
+    let file = File::open(path)?;
+    let length = file.metadata()?.len();
+    if length > MAX_FILE.0 as u64 {
+        return Err(too_large());
+    }
 
+    // The bytes, their text, and a copy of that with other line ends.
+    let room = Room::measure().ensure(3 * length as usize);
+    room.map_err(io::Error::other)?;
+
+    // A pipe or a device states no length.
+    let mut bytes = Vec::new();
+    bytes.try_reserve_exact(length as usize)?;
+    file.take(MAX_FILE.0 as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > MAX_FILE.0 {
-        return Err(io::Error::other(format!("it is larger than {MAX_FILE}")));
+        return Err(too_large());
     }
     Ok(bytes)
 }

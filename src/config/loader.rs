@@ -3,21 +3,27 @@
 use std::any::{Any, TypeId};
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::HeaderValue;
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::placeholder::Placeholder;
+use super::room::Room;
 use super::{
     ConfigDuration, ConfigError, Document, Files, KeyPath, ReadError, Secret, SecretSource,
     ShortOrTable, pem, unknown,
 };
+use crate::base::heap::room_for_json;
 use crate::base::{BackgroundTask, sha256};
+
+/// About the most that certificates, CRLs and lists of users take, to each byte of their file.
+const PARSED_PER_BYTE: usize = 10;
 
 /// What a config is loaded for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +38,12 @@ pub enum LoadMode {
 /// made it.
 #[derive(Default)]
 pub struct ReloadCache(HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>);
+
+impl ReloadCache {
+    fn key<T: Any>(settings: impl fmt::Debug) -> (TypeId, String) {
+        (TypeId::of::<T>(), format!("{settings:?}"))
+    }
+}
 
 /// When the first certificate in a file expires.
 pub struct CertificateExpiry {
@@ -58,6 +70,9 @@ pub struct Loader<'a> {
     files: &'a mut Files,
     previous: &'a ReloadCache,
     resources: Resources,
+    room: Room,
+    /// The digest of each file and secret that has been read, in order.
+    inputs: Vec<[u8; 32]>,
 }
 
 impl<'a> Loader<'a> {
@@ -73,6 +88,8 @@ impl<'a> Loader<'a> {
             files,
             previous,
             resources: Resources::default(),
+            room: Room::measure(),
+            inputs: Vec::new(),
         }
     }
 
@@ -95,6 +112,26 @@ impl<'a> Loader<'a> {
         } else {
             Err(self.error(at, message))
         }
+    }
+
+    /// Fails if the load has all but used up the process's memory, or would with `bytes` more.
+    pub fn ensure_room(&self, at: &KeyPath, bytes: usize) -> Result<(), ConfigError> {
+        // Finding the key's line would take more memory still.
+        self.room.ensure(bytes).map_err(|cause| {
+            let file = self.document.path.display();
+            ConfigError::new(format!("{file}, at {at}: {cause}"))
+        })
+    }
+
+    /// The digest of each file and secret that has been read so far, in order.
+    pub fn inputs(&self) -> &[[u8; 32]] {
+        &self.inputs
+    }
+
+    fn read(&mut self, path: &Path) -> io::Result<Bytes> {
+        let bytes = self.files.read(path)?;
+        self.inputs.push(sha256(&bytes));
+        Ok(bytes)
     }
 
     /// The section that `name` refers to.
@@ -157,19 +194,18 @@ impl<'a> Loader<'a> {
         settings: impl fmt::Debug,
         make: impl FnOnce() -> T,
     ) -> Arc<T> {
-        let key = (TypeId::of::<T>(), format!("{settings:?}"));
-        let known = self
-            .resources
-            .cache
-            .0
-            .get(&key)
-            .or_else(|| self.previous.0.get(&key));
-
-        let value = known
-            .and_then(|value| value.clone().downcast().ok())
-            .unwrap_or_else(|| Arc::new(make()));
+        let value = self.kept(&settings).unwrap_or_else(|| Arc::new(make()));
+        let key = ReloadCache::key::<T>(settings);
         self.resources.cache.0.insert(key, value.clone());
         value
+    }
+
+    /// What [`Self::keep`] would find, for a value whose making needs the loader.
+    pub fn kept<T: Any + Send + Sync>(&self, settings: impl fmt::Debug) -> Option<Arc<T>> {
+        let key = ReloadCache::key::<T>(settings);
+        let known = self.resources.cache.0.get(&key);
+        let known = known.or_else(|| self.previous.0.get(&key))?;
+        known.clone().downcast().ok()
     }
 
     /// As [`Self::keep`], and a new value is to be started once the config serves.
@@ -197,38 +233,56 @@ impl<'a> Loader<'a> {
         path: &Path,
         parse: impl FnOnce(&[u8]) -> Result<T, E>,
     ) -> Result<Option<T>, ConfigError> {
-        let path = self.path(path);
-        let bytes = match self.files.read(&path) {
-            Ok(bytes) => bytes,
-            Err(cause) => {
-                let is_out_of_reach = matches!(
-                    cause.kind(),
-                    ErrorKind::NotFound | ErrorKind::PermissionDenied
-                );
-                if is_out_of_reach && self.is_offline() {
-                    return Ok(None);
-                }
-                return Err(self.error(at, ReadError::Io { path, cause }));
-            }
+        let Some(bytes) = self.bytes(at, path)? else {
+            return Ok(None);
         };
 
-        match parse(&bytes) {
-            Ok(parsed) => Ok(Some(parsed)),
-            Err(cause) => Err(self.error(at, format!("{}: {cause}", path.display()))),
+        let mut room = PARSED_PER_BYTE * bytes.len();
+        if bytes.trim_ascii_start().starts_with(b"{") {
+            room += 3 * room_for_json(&bytes);
         }
+        self.ensure_room(at, room)?;
+
+        let parsed = parse(&bytes).map_err(|cause| self.error_in_file(at, path, cause))?;
+        Ok(Some(parsed))
+    }
+
+    /// `None` as for [`Self::material`].
+    fn bytes(&mut self, at: &KeyPath, path: &Path) -> Result<Option<Bytes>, ConfigError> {
+        let path = self.path(path);
+        let cause = match self.read(&path) {
+            Ok(bytes) => return Ok(Some(bytes)),
+            Err(cause) => cause,
+        };
+
+        let is_out_of_reach = matches!(
+            cause.kind(),
+            ErrorKind::NotFound | ErrorKind::PermissionDenied
+        );
+        if is_out_of_reach && self.is_offline() {
+            return Ok(None);
+        }
+        Err(self.error(at, ReadError::Io { path, cause }))
+    }
+
+    fn error_in_file(&self, at: &KeyPath, path: &Path, cause: impl fmt::Display) -> ConfigError {
+        self.error(at, format!("{}: {cause}", self.path(path).display()))
     }
 
     /// A text file that must be there, even offline. `path` has been through [`Self::path`].
     pub fn text(&mut self, at: &KeyPath, path: &Path) -> Result<String, ConfigError> {
-        self.files.text(path).map_err(|cause| self.error(at, cause))
+        let text = self
+            .files
+            .text(path)
+            .map_err(|cause| self.error(at, cause))?;
+        self.inputs.push(sha256(text.as_bytes()));
+        Ok(text)
     }
 
     /// Stands for a file's contents in the settings given to [`Self::keep`].
     pub fn digest(&mut self, path: &Path) -> Option<[u8; 32]> {
-        self.files
-            .read(&self.path(path))
-            .ok()
-            .map(|bytes| sha256(&bytes))
+        self.read(&self.path(path)).ok()?;
+        self.inputs.last().copied()
     }
 
     /// A TOML file of keys or revocations; `None` as for [`Self::material`].
@@ -237,8 +291,11 @@ impl<'a> Loader<'a> {
         at: &KeyPath,
         path: &Path,
     ) -> Result<Option<Document>, ConfigError> {
-        let text = self.material(at, path, super::decode)?;
-        Ok(text.map(|text| Document::new(&self.path(path), text)))
+        let Some(bytes) = self.bytes(at, path)? else {
+            return Ok(None);
+        };
+        let text = super::decode(&bytes).map_err(|cause| self.error_in_file(at, path, cause))?;
+        Ok(Some(Document::new(&self.path(path), text)))
     }
 
     /// Empty only offline.
@@ -290,6 +347,8 @@ impl<'a> Loader<'a> {
         };
 
         self.ensure(value.as_deref() != Some(""), at, "this value is empty")?;
+        let known = value.as_deref().unwrap_or_default();
+        self.inputs.push(sha256(known.as_bytes()));
         Ok(value)
     }
 

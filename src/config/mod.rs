@@ -14,6 +14,7 @@ mod loader;
 mod network;
 pub mod pem;
 mod placeholder;
+mod room;
 pub mod route;
 pub mod server;
 mod source;
@@ -87,6 +88,10 @@ pub trait AnyAuthTable: serde::de::DeserializeOwned {
 impl<A: AnyAuthTable> Config<A> {
     pub fn parse(document: &Document) -> Result<Self, ConfigError> {
         let mut tree = document.tree()?;
+        // Each entry of a section becomes a struct of about a route's size, in a list that grows.
+        let entries: usize = tree.get_ref().values().map(document::member_count).sum();
+        document.ensure_room(entries * 3 * size_of::<route::Route>())?;
+
         auth::tag_by_type(document, tree.get_mut(), A::TYPES)?;
         document.deserialize(tree)
     }

@@ -16,10 +16,10 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use serde_json::Value;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
+use crate::base::heap::HeapSize;
 use crate::base::sha256;
 use crate::config::Loader;
 use crate::observe::{METRICS, Status};
@@ -30,8 +30,6 @@ const MAX_MISSES: usize = 10_000;
 const MAX_FLIGHTS: usize = 4096;
 /// What the cache itself spends on an entry: its key, its links and its place in the table.
 const ENTRY_BYTES: usize = 192;
-/// What an allocation costs beyond its contents.
-const ALLOCATION_BYTES: usize = 16;
 
 /// A question's digest, so that no credential is kept and every key has one size.
 type Key = [u8; 32];
@@ -82,11 +80,6 @@ pub enum LookupError {
     Abandoned,
     #[error("{0}")]
     Failed(Arc<dyn Error + Send + Sync>),
-}
-
-/// The memory that a value holds outside itself, which is what bounds a cache of such values.
-pub trait HeapSize {
-    fn heap_size(&self) -> usize;
 }
 
 impl<T: HeapSize + Send + Sync + 'static> Lookup<T> {
@@ -281,55 +274,13 @@ impl<T> Weighter<Key, Hit<T>> for BySize {
     }
 }
 
-impl HeapSize for String {
-    fn heap_size(&self) -> usize {
-        ALLOCATION_BYTES + self.capacity()
-    }
-}
-
-impl<T: HeapSize> HeapSize for Option<T> {
-    fn heap_size(&self) -> usize {
-        self.as_ref().map_or(0, T::heap_size)
-    }
-}
-
-impl<T: HeapSize> HeapSize for Vec<T> {
-    fn heap_size(&self) -> usize {
-        let items: usize = self.iter().map(T::heap_size).sum();
-        ALLOCATION_BYTES + self.capacity() * size_of::<T>() + items
-    }
-}
-
-impl HeapSize for serde_json::Map<String, Value> {
-    fn heap_size(&self) -> usize {
-        // The map hides its capacity. It starts with room for four members, and then doubles.
-        let slot = size_of::<(String, Value)>() + 3 * size_of::<usize>();
-        let slots = self.len().next_power_of_two().max(4);
-        let members: usize = self
-            .iter()
-            .map(|(name, value)| name.heap_size() + value.heap_size())
-            .sum();
-        2 * ALLOCATION_BYTES + slots * slot + members
-    }
-}
-
-impl HeapSize for Value {
-    fn heap_size(&self) -> usize {
-        match self {
-            Self::Null | Self::Bool(_) | Self::Number(_) => 0,
-            Self::String(text) => text.heap_size(),
-            Self::Array(items) => items.heap_size(),
-            Self::Object(members) => members.heap_size(),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::io;
     use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
     use futures_util::future::join_all;
+    use serde_json::Value;
 
     use super::*;
 

@@ -7,5 +7,5 @@ pub mod postgres;
 mod redis;
 
 pub use self::http::{FetchError, HttpClient, causes, is_loopback};
-pub use self::lookup::{HeapSize, Lookup, LookupHealth, LookupSettings};
+pub use self::lookup::{Lookup, LookupHealth, LookupSettings};
 pub use self::redis::{ErrorReply, Store, StoreError, Stores, find_store};

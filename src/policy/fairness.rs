@@ -29,6 +29,13 @@ impl Exchange<'_> {
         })?)
     }
 
+    /// From here on, a heavy body takes its caller's turn, and not its address's.
+    pub(super) fn name_caller(&mut self) {
+        if self.request.head.length != Some(0) && self.caller.principal().is_some() {
+            self.request.set_caller(self.caller_id());
+        }
+    }
+
     /// Takes one of the upstream's places, if it has a `max_requests`, and waits for it if need be.
     pub(super) async fn take_turn(
         &mut self,

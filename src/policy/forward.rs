@@ -31,13 +31,14 @@ impl Exchange<'_> {
         body: &mut dyn BodySource,
     ) -> Result<(), Refusal> {
         let keys = &self.policy.keys;
-        for sources in keys
-            .forward_headers
-            .iter()
-            .flat_map(|headers| headers.values())
-        {
-            self.request.load_for(sources, body).await?;
-        }
+        // All at once, so that a heavy body is parsed once for them.
+        let in_body = self
+            .policy
+            .forwarded_sources()
+            .filter(|source| source.is_in_body());
+        self.request
+            .load_for(&Vec::from_iter(in_body.cloned()), body)
+            .await?;
 
         let Some(sources) = &keys.unverified_tenant else {
             return Ok(());

@@ -154,6 +154,7 @@ impl Gateway {
 
         for (index, mut config) in routes.into_iter().enumerate() {
             let at = KeyPath::top("route").key(index);
+            loader.ensure_room(&at, 0)?;
             let base = match &config.policy {
                 Some(name) => loader.find(&at.key("policy"), "policy", name, policies)?,
                 None => &self.defaults,
@@ -288,6 +289,7 @@ fn sections<C, T>(
     let mut compiled = BTreeMap::new();
     for (name, config) in all {
         let at = KeyPath::top(kind).key(name);
+        loader.ensure_room(&at, 0)?;
         let plain = (1..=64).contains(&name.len())
             && name
                 .bytes()

@@ -4,7 +4,6 @@ use std::cell::Cell;
 
 use super::exchange::{Exchange, Halt, Standing};
 use super::throttle::Phase;
-use crate::config::Source;
 use crate::envelope::Refusal;
 use crate::request::{BodySource, Reply, StepResult};
 use crate::upstream::{Place, Upstream};
@@ -57,6 +56,7 @@ impl<'a> Exchange<'a> {
 
         self.authenticate(body).await?;
         self.claim_share()?;
+        self.name_caller();
         self.throttle(Phase::Identified, body).await?;
         self.authorise(body).await?;
         self.validate(body).await?;
@@ -144,10 +144,6 @@ impl<'a> Exchange<'a> {
             });
         }
 
-        let mut still_to_read = self.policy.forwarded_sources().chain(&upstream.config.hash);
-        if !still_to_read.any(Source::is_in_body) {
-            self.request.release_body();
-        }
         let place = Cell::new(place);
         Admitted { upstream, place }
     }

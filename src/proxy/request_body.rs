@@ -3,11 +3,12 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use http::{HeaderMap, StatusCode};
 
 use super::responder::Responder;
+use crate::base::heap::allocation_size;
 use crate::capacity::Share;
 use crate::config::server::Server;
 use crate::envelope::{Reason, Refusal};
@@ -17,6 +18,9 @@ use crate::transport::{BodyReader, Chunk, TransportError};
 /// The longest unwanted body, and the longest wait for it, that keeping a connection is worth.
 const MAX_DISCARDED: u64 = 64 << 10;
 const DISCARD_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// A buffer doubles up to this size, and then grows by as much or by a quarter.
+const MAX_DOUBLING: usize = 1 << 20;
 
 /// The request's body. What a check has read is kept, and is forwarded before the rest.
 pub struct RequestBody<'a> {
@@ -132,7 +136,7 @@ impl<'a> RequestBody<'a> {
             .await;
     }
 
-    async fn gather(&mut self, limit: usize, all: &mut BytesMut) -> Result<(), Refusal> {
+    async fn gather(&mut self, limit: usize, all: &mut Vec<u8>) -> Result<(), Refusal> {
         while self.length.unwrap_or(0).max(all.len() as u64) <= limit as u64 {
             let timer = self.responder.timer;
             let time_limit = self.server.body_timeout.0;
@@ -143,21 +147,44 @@ impl<'a> RequestBody<'a> {
                 return Ok(());
             };
 
+            // What was read is kept even so, as shadow mode forwards it.
+            let most = self.length.map_or(limit, |length| length as usize);
+            let room = self.make_room(all, bytes.len(), most);
+            all.reserve_exact(bytes.len());
             all.extend_from_slice(&bytes);
-            self.share.buffer(bytes.len(), self.server.max_buffered.0)?;
+            room?;
         }
         Err(Refusal::too_large(limit))
+    }
+
+    /// Grows `all` to take `more` bytes, with no spare room past `most`. It is the buffer's
+    /// capacity that is counted, as that is what it takes.
+    fn make_room(&mut self, all: &mut Vec<u8>, more: usize, most: usize) -> Result<(), Refusal> {
+        let (needed, had) = (all.len() + more, all.capacity());
+        if needed <= had {
+            return Ok(());
+        }
+
+        let step = had.min(MAX_DOUBLING).max(had / 4);
+        let capacity = (had + step).min(most).max(needed);
+        self.hold(allocation_size(capacity) - allocation_size(had))?;
+        all.reserve_exact(capacity - all.len());
+        Ok(())
     }
 }
 
 impl BodySource for RequestBody<'_> {
     fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>> {
         Box::pin(async move {
-            let mut all = BytesMut::new();
+            let mut all = Vec::new();
             let outcome = self.gather(limit, &mut all).await;
-            self.held = all.freeze();
+            self.held = all.into();
             outcome.map(|()| self.held.clone())
         })
+    }
+
+    fn hold(&mut self, bytes: usize) -> Result<(), Refusal> {
+        Ok(self.share.buffer(bytes, self.server.max_buffered.0)?)
     }
 
     fn abandoned(&mut self) -> LocalBoxFuture<'_, Refusal> {

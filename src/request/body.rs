@@ -9,6 +9,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::field::{Parsed, gather};
 use super::strict_json::Strict;
+use crate::base::heap::{room_for_form, room_for_json};
 use crate::config::route::BodyType;
 use crate::envelope::{Reason, Refusal};
 
@@ -16,6 +17,11 @@ use crate::envelope::{Reason, Refusal};
 pub trait BodySource {
     /// The whole body, unless it is longer than `limit`.
     fn whole(&mut self, limit: usize) -> LocalBoxFuture<'_, Result<Bytes, Refusal>>;
+
+    /// Counts memory that the request holds because of its body against `server.max_buffered`.
+    fn hold(&mut self, _bytes: usize) -> Result<(), Refusal> {
+        Ok(())
+    }
 
     /// Resolves if the client leaves, with the refusal that ends its request.
     fn abandoned(&mut self) -> LocalBoxFuture<'_, Refusal> {
@@ -44,35 +50,43 @@ impl Refusal {
     }
 }
 
-/// A whole body, which is parsed when a check first reads a field of it.
-pub struct Body {
+/// A JSON or form body, which is parsed when a check first asks for that.
+pub struct Content {
+    pub kind: BodyType,
     pub bytes: Bytes,
     parsed: OnceCell<Result<Parsed, Refusal>>,
 }
 
-impl Body {
-    pub fn new(bytes: Bytes) -> Self {
-        Self {
-            bytes,
-            parsed: OnceCell::new(),
-        }
-    }
-
-    pub fn parsed(&self, headers: &HeaderMap) -> Result<&Parsed, Refusal> {
-        self.parsed
-            .get_or_init(|| self.parse(headers))
-            .as_ref()
-            .map_err(Clone::clone)
-    }
-
-    fn parse(&self, headers: &HeaderMap) -> Result<Parsed, Refusal> {
+impl Content {
+    pub(super) fn new(headers: &HeaderMap, bytes: Bytes) -> Result<Self, Refusal> {
         let plain = headers
             .get_all(CONTENT_ENCODING)
             .iter()
             .all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
         Reason::UnsupportedBody.unless(plain, "A compressed body cannot be checked")?;
 
-        let kind = kind(headers)?;
+        Ok(Self {
+            kind: kind(headers)?,
+            bytes,
+            parsed: OnceCell::new(),
+        })
+    }
+
+    /// The most memory that parsing it can take.
+    pub(super) fn room(&self) -> usize {
+        match self.kind {
+            BodyType::Form => room_for_form(&self.bytes),
+            BodyType::Json => room_for_json(&self.bytes),
+        }
+    }
+
+    pub fn parsed(&self) -> Result<&Parsed, Refusal> {
+        let parsed = self.parsed.get_or_init(|| self.parse());
+        parsed.as_ref().map_err(Clone::clone)
+    }
+
+    fn parse(&self) -> Result<Parsed, Refusal> {
+        let kind = self.kind;
         let value = match kind {
             BodyType::Form => gather(form_urlencoded::parse(&self.bytes), |_, _| false),
             BodyType::Json => match serde_json::from_slice(&self.bytes) {

@@ -7,16 +7,17 @@ use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
 use percent_encoding::{percent_decode, percent_decode_str};
 
 use super::basic::BasicCredentials;
-use super::body::{Body, BodySource};
 use super::client::Client;
 use super::dry_run::{DryRun, Step, StepResult};
 use super::extracted::Extracted;
 use super::field;
 use super::head::RequestHead;
 use super::headers::{cookies, tokens};
+use super::held_body::{Body, Field};
 use super::id::RequestId;
 use super::pattern::Pattern;
 use crate::base::clock::Now;
+use crate::capacity::CallerId;
 use crate::config::server::Server;
 use crate::config::{KeyPath, Size, Source};
 use crate::envelope::Refusal;
@@ -34,9 +35,11 @@ pub struct RequestContext<'a> {
     pub dry_run: Option<&'a DryRun>,
     /// The pattern that the path matched, which names its parameters.
     pattern: Option<&'a Pattern>,
-    max_body: usize,
+    pub(super) max_body: usize,
     /// Read when a check first asks for it, and at most once.
-    body: OnceCell<Result<Body, Refusal>>,
+    pub(super) body: OnceCell<Result<Body, Refusal>>,
+    /// See [`Self::set_caller`].
+    pub(super) caller: Option<CallerId>,
 }
 
 impl<'a> RequestContext<'a> {
@@ -50,6 +53,7 @@ impl<'a> RequestContext<'a> {
             pattern: None,
             max_body: DEFAULT_MAX_BODY,
             body: OnceCell::new(),
+            caller: None,
         }
     }
 
@@ -80,7 +84,9 @@ impl<'a> RequestContext<'a> {
             Source::Cookie(name) => self.cookie(name),
             Source::Query(name) => self.query_field(name),
             Source::Path(name) => self.path_parameter(name),
-            Source::Body(pointer) => self.body_field(pointer),
+            Source::Body(pointer) => self
+                .body_field(pointer)
+                .map_or(Extracted::Unclear, |field| field.value),
             // These come of routing and authentication, not of the request.
             Source::Route
             | Source::Tenant
@@ -156,17 +162,9 @@ impl<'a> RequestContext<'a> {
             .map_or(Extracted::Unclear, Extracted::text)
     }
 
-    fn body_field(&self, pointer: &str) -> Extracted<'_> {
-        let Some(Ok(body)) = self.body.get() else {
-            return Extracted::Unclear;
-        };
-        if body.bytes.is_empty() {
-            return Extracted::Absent;
-        }
-        match body.parsed(self.head.headers) {
-            Ok(parsed) => field::point(parsed, pointer),
-            Err(_) => Extracted::Unclear,
-        }
+    fn body_field(&self, pointer: &str) -> Option<Field> {
+        let body = self.body.get()?.as_ref().ok()?;
+        body.field(self.head.headers, pointer)
     }
 
     /// The one value that these sources have between them.
@@ -204,52 +202,11 @@ impl<'a> RequestContext<'a> {
                     .filter_map(|rest| form_urlencoded::parse(rest.as_bytes()).next())
                     .any(|(sent, _)| field::resembles(&sent, name))
             }
-            Source::Body(pointer) => {
-                let Some(Ok(body)) = self.body.get() else {
-                    return false;
-                };
-                body.parsed(self.head.headers)
-                    .is_ok_and(|parsed| field::is_in_list(&parsed.value, pointer))
-            }
+            Source::Body(pointer) => self
+                .body_field(pointer)
+                .is_some_and(|field| field.is_in_list),
             _ => false,
         }
-    }
-
-    /// The whole body, which is read from `source` the first time.
-    pub async fn body(&self, source: &mut dyn BodySource) -> Result<&Body, Refusal> {
-        let read = match self.body.get() {
-            Some(read) => read,
-            None => {
-                let bytes = source.whole(self.max_body).await;
-                self.body.get_or_init(|| bytes.map(Body::new))
-            }
-        };
-        read.as_ref().map_err(Clone::clone)
-    }
-
-    /// Reads and parses the body if one of `sources` is in it.
-    pub async fn load_for(
-        &self,
-        sources: &[Source],
-        body: &mut dyn BodySource,
-    ) -> Result<(), Refusal> {
-        if sources.iter().any(Source::is_in_body) {
-            let body = self.body(body).await?;
-            if !body.bytes.is_empty() {
-                body.parsed(self.head.headers)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether a check has waited for the body, so that [`Self::now`] may be well in the past.
-    pub fn has_read_body(&self) -> bool {
-        self.body.get().is_some()
-    }
-
-    /// Frees the parsed body, which can be far larger than its bytes. It cannot be read again.
-    pub fn release_body(&mut self) {
-        self.body.take();
     }
 
     /// Records a verdict for `explain` and `test`, with the config key behind it. While serving,

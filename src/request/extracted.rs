@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde_json::Value;
 
 /// A source's value. An empty one is absent.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Extracted<'a> {
     Absent,
     One(Cow<'a, str>),
@@ -49,6 +49,14 @@ impl<'a> Extracted<'a> {
                 Self::Unclear
             }
             Some(scalar) => Self::text(scalar.to_string()),
+        }
+    }
+
+    pub fn into_owned(self) -> Extracted<'static> {
+        match self {
+            Self::Absent => Extracted::Absent,
+            Self::One(value) => Extracted::One(value.into_owned().into()),
+            Self::Unclear => Extracted::Unclear,
         }
     }
 

@@ -153,11 +153,15 @@ fn insert(slot: &mut Value, steps: &[&str], value: Value) {
     match (slot, steps) {
         (slot @ Value::Null, []) => *slot = value,
         (slot @ (Value::Null | Value::Object(_)), [key, rest @ ..]) if !key.is_empty() => {
+            // Here and below, room for one: a client can make a great many that hold no more.
+            if slot.is_null() {
+                *slot = Value::Object(Map::with_capacity(1));
+            }
             insert(&mut slot[*key], rest, value)
         }
         (Value::Array(list), steps) => append(list, steps, value),
         (slot, steps) => {
-            let mut list = Vec::new();
+            let mut list = Vec::with_capacity(if slot.is_null() { 1 } else { 2 });
             if !slot.is_null() {
                 list.push(slot.take());
             }

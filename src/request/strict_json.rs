@@ -40,6 +40,10 @@ impl<'de> Visitor<'de> for Strict {
     fn visit_seq<A: SeqAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {
         let mut list = Vec::new();
         while let Some(Self(item)) = input.next_element()? {
+            // A list would start with room for four, and a client can nest half a million of one.
+            if list.len() < 2 {
+                list.reserve_exact(1);
+            }
             list.push(item);
         }
         Ok(Self(list.into()))
@@ -48,10 +52,40 @@ impl<'de> Visitor<'de> for Strict {
     fn visit_map<A: MapAccess<'de>>(self, mut input: A) -> Result<Self, A::Error> {
         let mut object = Map::new();
         while let Some((key, Self(value))) = input.next_entry()? {
+            if object.is_empty() {
+                object = Map::with_capacity(1);
+            }
             if object.insert(key, value).is_some() {
                 return Err(A::Error::custom("a key is repeated"));
             }
         }
         Ok(Self(object.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::heap::{HeapSize, room_for_json};
+
+    #[test]
+    fn a_list_takes_no_more_than_was_foreseen() {
+        let nested = "[".repeat(100) + &"]".repeat(100);
+        for item in [
+            "0",
+            "[]",
+            "[0,0]",
+            "[0,0,0]",
+            "[0,0,0,0,0]",
+            r#""a""#,
+            &nested,
+        ] {
+            let text = format!("[{}]", vec![item; 1025].join(","));
+            let Strict(value) = serde_json::from_str(&text).unwrap();
+            assert!(
+                value.heap_size() <= room_for_json(text.as_bytes()),
+                "{item}"
+            );
+        }
     }
 }

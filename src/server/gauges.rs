@@ -1,7 +1,7 @@
 //! The gauges that are read off the running process at each scrape.
 
 use crate::base::clock;
-use crate::capacity::Capacity;
+use crate::capacity::{Capacity, workers};
 use crate::config::CertificateExpiry;
 use crate::observe::Gauges;
 use crate::policy::Gateway;
@@ -26,6 +26,12 @@ fn read_process(gauges: &Gauges, state: &ProxyState) {
     gauges
         .single("requests_in_flight", "Requests being served.")
         .set(state.capacity.requests.used() as i64);
+    gauges
+        .single(
+            "bodies_waiting",
+            "Heavy bodies in line for a worker thread.",
+        )
+        .set(workers::waiting() as i64);
     gauges
         .family("build_info", "The running version.", &["version"])
         .with_label_values(&[env!("CARGO_PKG_VERSION")])

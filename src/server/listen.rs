@@ -14,6 +14,7 @@ use tokio::task::spawn_local;
 
 use super::connection::{self, Accepted};
 use super::process::Process;
+use crate::base::heap::{Urgency, return_free_memory};
 use crate::observe::{self, METRICS};
 use crate::upstream::tend_pool;
 
@@ -136,17 +137,8 @@ async fn work(process: Arc<Process>, mut inbox: UnboundedReceiver<Accepted>) -> 
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         tend_pool();
-        return_free_memory();
+        return_free_memory(Urgency::WhenIdle);
     }
-}
-
-/// mimalloc hands free pages back to the system only while more are being freed, so the memory of a
-/// burst would stay for as long as things were quiet.
-#[expect(unsafe_code, reason = "mimalloc has no safe call for this")]
-fn return_free_memory() {
-    // SAFETY: it takes no pointer, touches only free memory, and may be called on any thread at any
-    // time.
-    unsafe { libmimalloc_sys::mi_collect(false) }
 }
 
 /// Accepts one listener's connections until the drain begins.

@@ -3,6 +3,7 @@
 use rustls::pki_types::CertificateDer;
 
 use super::x509::{AttributeType, GeneralName, ParsedCertificate};
+use crate::base::heap::{HeapSize, allocation_size};
 use crate::base::sha256;
 use crate::config::CertField;
 
@@ -33,6 +34,18 @@ pub struct Certificate {
     dns_names: Vec<String>,
     uris: Vec<String>,
     emails: Vec<String>,
+}
+
+impl HeapSize for Certificate {
+    fn heap_size(&self) -> usize {
+        allocation_size(self.der.capacity())
+            + self.common_names.heap_size()
+            + self.organizations.heap_size()
+            + self.units.heap_size()
+            + self.dns_names.heap_size()
+            + self.uris.heap_size()
+            + self.emails.heap_size()
+    }
 }
 
 impl Certificate {

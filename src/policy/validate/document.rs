@@ -49,8 +49,7 @@ pub fn ensure_is_schema(root: &Value) -> Result<(), SchemaError> {
     };
 
     // A `$ref` at the top picks one schema out of the document.
-    let describes_api = keys.contains_key("openapi") || keys.contains_key("swagger");
-    if describes_api && !keys.contains_key("$ref") {
+    if describes_api(root) && !keys.contains_key("$ref") {
         return Err(SchemaError::ApiDescription);
     }
 
@@ -70,6 +69,11 @@ pub fn ensure_is_schema(root: &Value) -> Result<(), SchemaError> {
         Some(key) => Err(SchemaError::ChecksNothing(key.to_owned())),
         None => Ok(()),
     }
+}
+
+/// Whether it is an OpenAPI or Swagger document.
+pub fn describes_api(root: &Value) -> bool {
+    root.get("openapi").is_some() || root.get("swagger").is_some()
 }
 
 /// The names of the fields that a schema speaks of, at any depth.

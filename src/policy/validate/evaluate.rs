@@ -17,6 +17,9 @@ const MAX_DEPTH: usize = 1024;
 /// A verdict that took fewer steps is worked out again, so that the cache stays small.
 const WORTH_REMEMBERING: usize = 32;
 
+/// About 3 MiB of them.
+const MAX_VERDICTS: usize = 100_000;
+
 /// A subschema, and the value that it is asked about.
 type Question = (NodeId, *const Value);
 
@@ -26,6 +29,7 @@ pub struct Evaluator<'g> {
     verdicts: HashMap<Question, bool>,
     open: Vec<Question>,
     steps: usize,
+    worth_remembering: usize,
     gave_up: bool,
 }
 
@@ -43,6 +47,7 @@ impl<'g> Evaluator<'g> {
             verdicts: HashMap::default(),
             open: Vec::new(),
             steps: 0,
+            worth_remembering: WORTH_REMEMBERING,
             gave_up: false,
         }
     }
@@ -79,11 +84,20 @@ impl<'g> Evaluator<'g> {
         let verdict = self.passes_in_place(id, value) && self.members_pass(id, value);
         self.open.pop();
 
-        if self.steps - steps_before >= WORTH_REMEMBERING {
-            self.verdicts.insert(question, verdict);
+        if self.steps - steps_before >= self.worth_remembering {
+            self.remember(question, verdict);
             self.steps = steps_before;
         }
         verdict
+    }
+
+    /// A full cache starts again with only costlier verdicts, so it seldom fills twice.
+    fn remember(&mut self, question: Question, verdict: bool) {
+        if self.verdicts.len() >= MAX_VERDICTS {
+            self.verdicts.clear();
+            self.worth_remembering *= 4;
+        }
+        self.verdicts.insert(question, verdict);
     }
 
     fn passes_in_place(&mut self, id: NodeId, value: &Value) -> bool {

@@ -2,6 +2,8 @@
 
 use serde_json::{Map, Value, json};
 
+use crate::base::heap::HeapSize;
+
 const MAX_FIELDS: usize = 50;
 const MAX_MESSAGES: usize = 5;
 /// Of a name or a message, in bytes.
@@ -74,6 +76,13 @@ impl FailingFields {
 
     pub fn names(&self) -> impl Iterator<Item = &String> {
         self.messages.keys()
+    }
+
+    /// The most that a refusal made of these takes: they, the log's line, and the reply, in which
+    /// a byte of a name may be escaped as six.
+    pub fn memory_as_refusal(&self) -> usize {
+        let names: usize = self.names().map(String::len).sum();
+        2 * self.messages.heap_size() + 8 * names
     }
 
     pub fn into_json(self) -> Value {

@@ -28,6 +28,9 @@ use crate::config::route::{BodyType, SchemaSource, Validate};
 use crate::config::{ConfigError, KeyPath, Loader, join};
 use crate::envelope::{Reason, Refusal};
 use crate::request::BodySource;
+use crate::request::body::Content;
+
+const TYPE_NOT_ACCEPTED: &str = "The body's Content-Type is not accepted here";
 
 /// A route's `validate` table, with its schemas loaded.
 pub struct Validator {
@@ -110,11 +113,13 @@ impl Validator {
     ) -> Result<(), Refusal> {
         let mut fields = FailingFields::default();
         self.check_head(exchange, &mut fields);
-        self.check_body(exchange, body_source, &mut fields).await?;
-
+        let fields = self.check_body(exchange, body_source, fields).await?;
         if fields.is_empty() {
             return Ok(());
         }
+
+        // The refusal lasts until its client has read it, which may be never.
+        body_source.hold(fields.memory_as_refusal())?;
         Err(self.refusal(exchange, fields))
     }
 
@@ -157,14 +162,15 @@ impl Validator {
         }
     }
 
+    /// Returns `fields` with those of the body added.
     async fn check_body(
         &self,
         exchange: &Exchange<'_>,
         body_source: &mut dyn BodySource,
-        fields: &mut FailingFields,
-    ) -> Result<(), Refusal> {
-        let Some(schema) = &self.schemas.body else {
-            return Ok(());
+        mut fields: FailingFields,
+    ) -> Result<FailingFields, Refusal> {
+        let Some(schema) = self.schemas.body.clone() else {
+            return Ok(fields);
         };
         let request = &exchange.request.head;
         let body = exchange.request.body(body_source).await?;
@@ -176,23 +182,30 @@ impl Validator {
                 "GET" | "HEAD" | "OPTIONS" | "DELETE"
             );
         if may_be_empty && body.bytes.is_empty() {
-            return Ok(());
+            return Ok(fields);
         }
 
-        let parsed = body.parsed(request.headers)?;
         let types = self.config.types.as_ref();
-        let accepted = types.is_none_or(|types| types.contains(&parsed.kind));
-        Reason::UnsupportedBody.unless(accepted, "The body's Content-Type is not accepted here")?;
-
+        let accepts = |kind| types.is_none_or(|types| types.contains(&kind));
+        let (accepts_form, accepts_json) = (accepts(BodyType::Form), accepts(BodyType::Json));
         let unknown = self.unknown_fields();
-        match parsed.kind {
-            BodyType::Form => {
-                let pairs = form_urlencoded::parse(&body.bytes);
-                schema.check_text(pairs, Part::Body, unknown, fields);
+
+        let check = move |content: &Content| {
+            match content.kind {
+                BodyType::Form => {
+                    Reason::UnsupportedBody.unless(accepts_form, TYPE_NOT_ACCEPTED)?;
+                    let pairs = form_urlencoded::parse(&content.bytes);
+                    schema.check_text(pairs, Part::Body, unknown, &mut fields);
+                }
+                BodyType::Json => {
+                    let parsed = content.parsed()?;
+                    Reason::UnsupportedBody.unless(accepts_json, TYPE_NOT_ACCEPTED)?;
+                    schema.check(&parsed.value, Part::Body, unknown, &mut fields);
+                }
             }
-            BodyType::Json => schema.check(&parsed.value, Part::Body, unknown, fields),
-        }
-        Ok(())
+            Ok(fields)
+        };
+        exchange.request.inspect_body(body_source, check).await
     }
 
     fn refusal(&self, exchange: &Exchange<'_>, fields: FailingFields) -> Refusal {

@@ -10,9 +10,15 @@ use super::evaluate::Evaluator;
 use super::fields::{FailingFields, Place};
 use super::graph::{Graph, ROOT};
 use super::{coerce, compile, document, failures, formats, unknown};
+use crate::base::heap::{HeapSize, room_for_json};
+use crate::base::sha256;
 use crate::config::route::SchemaSource;
 use crate::config::{ConfigError, KeyPath, Loader, ShortOrTable};
 use crate::request::field::{Pair, gather};
+
+/// About what each takes once it is compiled, in bytes.
+const PER_SUBSCHEMA: usize = 6 << 10;
+const PER_PATTERN: usize = 48 << 10;
 
 /// The part of a request that a schema describes.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,6 +57,8 @@ pub struct Schema {
     graph: Graph,
 }
 
+type Built = Result<Arc<Schema>, SchemaError>;
+
 impl PartialEq for Schema {
     fn eq(&self, other: &Self) -> bool {
         self.source == other.source
@@ -71,6 +79,7 @@ impl Schema {
             ShortOrTable::Short(path) => {
                 let path = loader.path(path);
                 let text = loader.text(at, &path)?;
+                loader.ensure_room(at, 2 * room_for_json(text.as_bytes()))?;
                 serde_json::from_str(&text).map_err(|error| {
                     loader.error(at, format!("{} is not valid JSON: {error}", path.display()))
                 })?
@@ -80,7 +89,11 @@ impl Schema {
             document::lower_names(&mut source);
         }
 
-        let built = loader.keep(source.to_string(), || Self::build(source).map(Arc::new));
+        let digest = sha256(source.to_string().as_bytes());
+        if loader.kept::<Built>(digest).is_none() {
+            loader.ensure_room(at, room_to_build(&source))?;
+        }
+        let built = loader.keep::<Built>(digest, || Self::build(source).map(Arc::new));
         (*built).clone().map_err(|error| loader.error(at, error))
     }
 
@@ -136,4 +149,23 @@ impl Schema {
             fields.add(&whole, "is nested too deeply to check");
         }
     }
+}
+
+/// About the most memory that compiling `source` takes.
+fn room_to_build(source: &Value) -> usize {
+    let mut room = 3 * source.heap_size();
+    // Only the part of an API's description that `$ref` picks is compiled.
+    if document::describes_api(source) {
+        return room;
+    }
+
+    for value in document::within(source) {
+        if value.is_object() || value.is_boolean() {
+            room += PER_SUBSCHEMA;
+        }
+        if value.get("pattern").is_some() {
+            room += PER_PATTERN;
+        }
+    }
+    room
 }

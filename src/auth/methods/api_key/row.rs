@@ -4,8 +4,8 @@ use serde_json::{Map, Value};
 
 use super::key_file::{Entry, Hash, HashError, parse_expiry};
 use crate::base::clock::in_seconds;
+use crate::base::heap::HeapSize;
 use crate::config::{OneOrMany, Timestamp};
-use crate::outbound::HeapSize;
 
 /// A row that may be a key's. Its faults are its own, and do not touch the rows beside it.
 pub(super) struct Row {

@@ -1,6 +1,7 @@
 //! Finds the entry that a key belongs to.
 
 use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
 use std::sync::Arc;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
@@ -23,12 +24,18 @@ use crate::request::{RequestContext, StepResult};
 /// The keys of one authenticator: those of its file, and then those of its database.
 pub struct ApiKeys {
     mapping: IdentityMapping,
-    by_digest: foldhash::HashMap<ByDigest, Arc<Identity>>,
-    by_prefix: HashMap<String, (SlowHash, Arc<Identity>)>,
-    prefix_lengths: BTreeSet<usize>,
+    file: Arc<FileKeys>,
     database: Option<Database>,
     /// Whether there is a database that is not asked, as the load is offline.
     skips_database: bool,
+}
+
+/// The keys of a key file. A reload that changes neither it nor its authenticator keeps them.
+#[derive(Default)]
+struct FileKeys {
+    by_digest: foldhash::HashMap<ByDigest, Arc<Identity>>,
+    by_prefix: HashMap<String, (SlowHash, Arc<Identity>)>,
+    prefix_lengths: BTreeSet<usize>,
 }
 
 /// A key's SHA-256, compared in constant time.
@@ -62,9 +69,7 @@ impl ApiKeys {
 
         let mut keys = Self {
             mapping,
-            by_digest: Default::default(),
-            by_prefix: HashMap::new(),
-            prefix_lengths: BTreeSet::new(),
+            file: Arc::default(),
             database: None,
             skips_database: false,
         };
@@ -72,29 +77,47 @@ impl ApiKeys {
             keys.database = Database::compile(setup, postgres)?;
             keys.skips_database = keys.database.is_none();
         }
-        if let Some(file) = &config.file
-            && let Some(document) = setup.loader.toml_file(&setup.at.key("file"), file)?
-        {
-            keys.read_file(setup, &document)?;
+        if let Some(path) = &config.file {
+            keys.file = keys.keep_file(setup, path)?;
         }
         Ok(keys)
     }
 
-    fn read_file(&mut self, setup: &mut Setup, document: &Document) -> Result<(), ConfigError> {
+    fn keep_file(&self, setup: &mut Setup, path: &Path) -> Result<Arc<FileKeys>, ConfigError> {
+        let settings = (setup.loader.digest(path), setup.settings());
+
+        let mut keys = FileKeys::default();
+        if setup.loader.kept::<FileKeys>(settings).is_none()
+            && let Some(document) = setup.loader.toml_file(&setup.at.key("file"), path)?
+        {
+            for piece in document.pieces("[[key]]") {
+                self.read_piece(&mut keys, setup, &piece)?;
+            }
+        }
+        Ok(setup.loader.keep(settings, || keys))
+    }
+
+    fn read_piece(
+        &self,
+        keys: &mut FileKeys,
+        setup: &mut Setup,
+        document: &Document,
+    ) -> Result<(), ConfigError> {
+        setup.loader.ensure_room(&setup.at.key("file"), 0)?;
         let file: KeyFile = document.parse()?;
         if file.version.is_some_and(|version| version != 1) {
             return Err(document.error(&KeyPath::top("version"), "this release reads version 1"));
         }
 
-        self.by_digest.reserve(file.key.len());
         for (index, entry) in file.key.into_iter().enumerate() {
-            self.add(setup, document, index, entry)?;
+            self.add(keys, setup, document, index, entry)?;
         }
         Ok(())
     }
 
     fn add(
-        &mut self,
+        &self,
+        keys: &mut FileKeys,
         setup: &mut Setup,
         document: &Document,
         index: usize,
@@ -117,14 +140,14 @@ impl ApiKeys {
         }
 
         let is_repeated = match hash {
-            Hash::Sha256(digest) => self.by_digest.insert(ByDigest(digest), identity).is_some(),
+            Hash::Sha256(digest) => keys.by_digest.insert(ByDigest(digest), identity).is_some(),
             Hash::Slow(_) if prefix.is_empty() => {
                 let message = "a bcrypt or Argon2 entry needs `prefix`, the key's public start";
                 return Err(document.error(&at("hash"), message));
             }
             Hash::Slow(hash) => {
-                self.prefix_lengths.insert(prefix.len());
-                self.by_prefix.insert(prefix, (hash, identity)).is_some()
+                keys.prefix_lengths.insert(prefix.len());
+                keys.by_prefix.insert(prefix, (hash, identity)).is_some()
             }
         };
         if is_repeated {
@@ -140,7 +163,7 @@ impl ApiKeys {
         key: &str,
     ) -> Result<Arc<Identity>, Refusal> {
         let digest = ByDigest(sha256(key.as_bytes()));
-        let identity = match self.by_digest.get(&digest) {
+        let identity = match self.file.by_digest.get(&digest) {
             Some(identity) => identity.clone(),
             None => Box::pin(self.search(request, key, digest)).await?,
         };
@@ -154,9 +177,9 @@ impl ApiKeys {
         key: &str,
         digest: ByDigest,
     ) -> Result<Arc<Identity>, Refusal> {
-        for length in &self.prefix_lengths {
+        for length in &self.file.prefix_lengths {
             if let Some(prefix) = key.get(..*length)
-                && let Some((hash, identity)) = self.by_prefix.get(prefix)
+                && let Some((hash, identity)) = self.file.by_prefix.get(prefix)
                 && hash.matches(key).await?
             {
                 return Ok(identity.clone());

@@ -13,14 +13,14 @@ use super::issuer::IssuerMatch;
 use super::key_source::KeySource;
 use super::validity::Validity;
 use crate::auth::account::Account;
-use crate::auth::credential::{VerifiedCache, verified_cache};
 use crate::auth::identity::Identity;
-use crate::auth::key_set::KeySet;
 use crate::auth::mapping::IdentityMapping;
 use crate::auth::method::Proof;
 use crate::auth::revocation::Revocation;
 use crate::auth::setup::Setup;
 use crate::auth::single_use::SingleUse;
+use crate::auth::verified::VerifiedCache;
+use crate::base::heap::HeapSize;
 use crate::config::{ConfigError, join};
 use crate::envelope::{Reason, Refusal, quote};
 use crate::jose::{Key, Token, TokenError};
@@ -45,6 +45,12 @@ struct Checked {
     validity: Validity,
     /// Of the keys that verified it.
     generation: u64,
+}
+
+impl HeapSize for Checked {
+    fn heap_size(&self) -> usize {
+        self.identity.heap_size()
+    }
 }
 
 impl Jwt {
@@ -81,8 +87,12 @@ impl Jwt {
             "`tenant_keys` and `require_by_tenant` need `tenant`",
         )?;
 
+        let keys = KeySource::compile(setup, config, &issuers)?;
+        // After the keys. Before the revocations, which no cached token is spared.
+        let cache = VerifiedCache::keep(setup);
+
         Ok(Self {
-            keys: KeySource::compile(setup, config, &issuers)?,
+            keys,
             revocation: config
                 .revocation
                 .as_ref()
@@ -97,7 +107,7 @@ impl Jwt {
             mapping,
             issuers,
             single_use,
-            cache: verified_cache(),
+            cache,
         })
     }
 
@@ -110,7 +120,7 @@ impl Jwt {
         let generation = self.keys.generation(request.now);
         let checked = match self.cache.get(text) {
             Some(checked) if Some(checked.generation) == generation => checked,
-            _ => Box::pin(self.check(request, text)).await?,
+            _ => Box::pin(self.check_or_refetch(request, text)).await?,
         };
 
         checked.validity.ensure_covers(request.now)?;
@@ -155,8 +165,33 @@ impl Jwt {
         }
     }
 
+    /// The token is parsed again after a fetch. Anyone can send claims that take megabytes once
+    /// parsed, so they are not held while it lasts.
+    async fn check_or_refetch(
+        &self,
+        request: &RequestContext<'_>,
+        text: &str,
+    ) -> Result<Checked, Refusal> {
+        let generation = self.keys.generation(request.now);
+        let refusal = match self.check(request, text) {
+            Ok(checked) => return Ok(checked),
+            Err(refusal) => refusal,
+        };
+
+        // The provider may have a new key (OpenID Connect Core §10.1.1), even under an old `kid`.
+        if let KeySource::Published(set) = &self.keys
+            && matches!(refusal.reason, Reason::UnknownKey | Reason::BadSignature)
+        {
+            set.refetch().await;
+            if self.keys.generation(request.now) != generation {
+                return self.check(request, text);
+            }
+        }
+        Err(refusal)
+    }
+
     /// All that depends on the token and the keys alone (RFC 7519 §7.2).
-    async fn check(&self, request: &RequestContext<'_>, text: &str) -> Result<Checked, Refusal> {
+    fn check(&self, request: &RequestContext<'_>, text: &str) -> Result<Checked, Refusal> {
         let (token, claims) =
             Token::parse(text, &self.config.algorithms).map_err(|error| self.refusal(error))?;
         let mut identity = Identity {
@@ -166,9 +201,7 @@ impl Jwt {
 
         // Before the signature, so that another issuer's token causes no fetch and no 503 here.
         let issuer = IssuerMatch::find(&self.issuers, &identity.claims)?;
-        let generation = self
-            .check_signature(request, &token, issuer, &identity)
-            .await?;
+        let generation = self.check_signature(request, &token, issuer, &identity)?;
 
         let validity = Validity::read(&identity.claims, &self.config)?;
         validity.ensure_covers(request.now)?;
@@ -182,13 +215,13 @@ impl Jwt {
         };
 
         if self.single_use.is_none() && request.dry_run.is_none() {
-            self.cache.insert(text.into(), checked.clone());
+            self.cache.insert(text, checked.clone());
         }
         Ok(checked)
     }
 
     /// Returns the generation of the keys that verified it.
-    async fn check_signature(
+    fn check_signature(
         &self,
         request: &RequestContext<'_>,
         token: &Token<'_>,
@@ -197,7 +230,11 @@ impl Jwt {
     ) -> Result<u64, Refusal> {
         let keys = match &self.keys {
             KeySource::Published(set) => {
-                return self.check_published(request, token, issuer, set).await;
+                let Some(current) = set.current(request.now.monotonic) else {
+                    return Err(Reason::KeysUnavailable.because("the key set cannot be fetched"));
+                };
+                self.check_against(&current.keys.usable, token, issuer)?;
+                return Ok(current.generation);
             }
             KeySource::NotFetched => return leave_unchecked(request, &unverified.auth),
             KeySource::Fixed(keys) if keys.is_empty() => {
@@ -215,33 +252,6 @@ impl Jwt {
 
         self.check_against(keys, token, issuer)?;
         Ok(KeySource::ONLY_GENERATION)
-    }
-
-    async fn check_published(
-        &self,
-        request: &RequestContext<'_>,
-        token: &Token<'_>,
-        issuer: IssuerMatch<'_>,
-        set: &Arc<KeySet>,
-    ) -> Result<u64, Refusal> {
-        let current = || {
-            set.current(request.now.monotonic)
-                .ok_or_else(|| Reason::KeysUnavailable.because("the key set cannot be fetched"))
-        };
-
-        let known = current()?;
-        let Err(refusal) = self.check_against(&known.keys.usable, token, issuer) else {
-            return Ok(known.generation);
-        };
-
-        // The provider may have a new key (OpenID Connect Core §10.1.1), even under an old `kid`.
-        set.refetch().await;
-        let fresh = current()?;
-        if fresh.generation == known.generation {
-            return Err(refusal);
-        }
-        self.check_against(&fresh.keys.usable, token, issuer)?;
-        Ok(fresh.generation)
     }
 
     fn check_against(

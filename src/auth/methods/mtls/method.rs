@@ -53,7 +53,12 @@ impl MethodConfig for MtlsConfig {
         }
 
         let trust = trust::load(setup, self)?;
-        Ok(Box::new(Mtls::new(mapping, trust, self.forwarded.clone())))
+        Ok(Box::new(Mtls::new(
+            setup,
+            mapping,
+            trust,
+            self.forwarded.clone(),
+        )))
     }
 
     fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes) {

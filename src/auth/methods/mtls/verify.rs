@@ -3,19 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quick_cache::sync::Cache;
 use serde_json::Value;
 
 use super::config::ForwardedConfig;
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
+use crate::auth::setup::Setup;
+use crate::auth::verified::VerifiedCache;
 use crate::base::clock::Now;
+use crate::base::heap::HeapSize;
 use crate::config::members;
 use crate::envelope::{Reason, Refusal};
 use crate::request::RequestContext;
 use crate::tls::{Certificate, ClientChain, PathError, Problem, TrustStore};
 
-const MAX_CACHED: usize = 50_000;
 /// New CAs and CRLs come by a reload, which empties the cache. This bounds what else could change.
 const RECHECK: Duration = Duration::from_secs(60);
 
@@ -25,7 +26,7 @@ pub struct Mtls {
     trust: TrustStore,
     forwarded: Option<ForwardedConfig>,
     /// By the digest of the chain.
-    cache: Cache<[u8; 32], Cached>,
+    cache: VerifiedCache<Cached>,
 }
 
 #[derive(Clone)]
@@ -35,8 +36,15 @@ struct Cached {
     until: Duration,
 }
 
+impl HeapSize for Cached {
+    fn heap_size(&self) -> usize {
+        self.identity.heap_size()
+    }
+}
+
 impl Mtls {
     pub fn new(
+        setup: &mut Setup,
         mapping: IdentityMapping,
         trust: TrustStore,
         forwarded: Option<ForwardedConfig>,
@@ -45,7 +53,7 @@ impl Mtls {
             mapping,
             trust,
             forwarded,
-            cache: Cache::new(MAX_CACHED),
+            cache: VerifiedCache::keep(setup),
         }
     }
 
@@ -71,7 +79,7 @@ impl Mtls {
     }
 
     fn verify(&self, chain: &ClientChain, now: Now) -> Result<Arc<Identity>, Refusal> {
-        if let Some(cached) = self.cache.get(&chain.digest)
+        if let Some(cached) = self.cache.get(chain.digest)
             && now.monotonic < cached.until
             && cached.identity.ensure_current(now).is_ok()
         {

@@ -12,7 +12,6 @@ use super::config::{Nip98Config, TagConfig};
 use super::signed_url::names_server;
 use crate::auth::mapping::whole_value_pattern;
 use crate::auth::setup::Setup;
-use crate::base::sha256;
 use crate::config::{ConfigError, KeyPath, ShortOrTable, Source, join};
 use crate::envelope::{Reason, Refusal, quote};
 use crate::request::{BodySource, RequestContext};
@@ -141,7 +140,7 @@ impl TagRule {
                 format!("the request's {}", join(sources, " or "))
             }
             Expected::BodySha256 => {
-                if is_signed(&hex::encode(sha256(&request.body(body).await?.bytes))) {
+                if is_signed(&hex::encode(request.body_digest(body).await?)) {
                     return Ok(());
                 }
                 "the SHA-256 of the body".into()

@@ -15,14 +15,14 @@ use super::binding::{Binding, HTTP_AUTH_KIND};
 use super::config::Nip98Config;
 use super::signed_url::ExpectedUrl;
 use super::tag_rules;
-use crate::auth::credential::{VerifiedCache, verified_cache};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
 use crate::auth::method::Proof;
 use crate::auth::setup::Setup;
 use crate::auth::single_use::SingleUse;
+use crate::auth::verified::VerifiedCache;
 use crate::base::clock::roughly;
-use crate::base::sha256;
+use crate::base::heap::HeapSize;
 use crate::config::ConfigError;
 use crate::envelope::{Reason, Refusal, quote};
 use crate::request::{BodySource, RequestContext};
@@ -30,6 +30,10 @@ use crate::request::{BodySource, RequestContext};
 /// Seconds either way, unless `max_age` says otherwise for the past.
 const WINDOW: f64 = 60.0;
 const MAX_POINTS: usize = 20_000;
+/// In bytes of base64.
+const USUAL_EVENT: usize = 1 << 10;
+/// About what an event of the shortest tags takes, to each byte of it.
+const PARSED_PER_BYTE: usize = 24;
 
 /// The verifier of one `type = "nip98"` authenticator.
 pub struct Nip98 {
@@ -45,7 +49,7 @@ pub struct Nip98 {
     cache: VerifiedCache<ReusableEvent>,
     curve: Secp256k1<VerifyOnly>,
     /// Recent signers' keys as points on the curve. Finding the point is a tenth of a verification.
-    points: Cache<PublicKey, XOnlyPublicKey>,
+    points: Arc<Cache<PublicKey, XOnlyPublicKey>>,
 }
 
 /// What is kept of a reusable event once it is verified.
@@ -53,6 +57,12 @@ pub struct Nip98 {
 struct ReusableEvent {
     identity: Arc<Identity>,
     signed_at: f64,
+}
+
+impl HeapSize for ReusableEvent {
+    fn heap_size(&self) -> usize {
+        self.identity.heap_size()
+    }
 }
 
 /// It does not quote the text, as an nsec may have been pasted by mistake.
@@ -120,9 +130,9 @@ impl Nip98 {
             kind: config.kind.unwrap_or(HTTP_AUTH_KIND),
             binding,
             single_use,
-            cache: verified_cache(),
+            cache: VerifiedCache::keep(setup),
             curve: Secp256k1::verification_only(),
-            points: Cache::new(MAX_POINTS),
+            points: setup.loader.keep(&setup.name, || Cache::new(MAX_POINTS)),
         })
     }
 
@@ -167,6 +177,11 @@ impl Nip98 {
             "the event's id or signature does not verify",
         )?;
 
+        // Anyone can sign an event, and it is held for as long as the body is waited for.
+        if text.len() > USUAL_EVENT && !matches!(self.binding, Binding::Origin) {
+            body_source.hold(PARSED_PER_BYTE * text.len())?;
+        }
+
         let signer = event.pubkey.to_hex();
         let too_old_at = self.max_age.map(|age| signed_at + age + 1.0);
         let identity = match &self.binding {
@@ -176,7 +191,7 @@ impl Nip98 {
                     identity: identity.clone(),
                     signed_at,
                 };
-                self.cache.insert(text.into(), known);
+                self.cache.insert(text, known);
                 identity
             }
             Binding::Request => {
@@ -239,8 +254,7 @@ impl Nip98 {
             return Reason::WrongPayload.unless(may_lack_it, "the event has no payload tag");
         };
 
-        let body = request.body(body_source).await?;
-        let digest = hex::encode(sha256(&body.bytes));
+        let digest = hex::encode(request.body_digest(body_source).await?);
         Reason::WrongPayload.unless(
             signed.eq_ignore_ascii_case(&digest),
             "the payload tag is not the SHA-256 of the body",
