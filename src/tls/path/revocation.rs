@@ -73,13 +73,6 @@ impl Crl {
             .get(&certificate.issuer.canonical)
             .is_some_and(|serials| serials.contains(unpadded(&certificate.serial)))
     }
-
-    fn is_signed_by(&self, ca: &ParsedCertificate) -> bool {
-        match (Signed::parse(&self.der), &ca.key) {
-            (Ok(signed), Ok(key)) => signed.verify(key).is_ok(),
-            _ => false,
-        }
-    }
 }
 
 /// All the lists of one authenticator.
@@ -95,7 +88,7 @@ impl Revocations {
     pub(super) fn lists_ca(&self, ca: &ParsedCertificate) -> bool {
         self.0
             .iter()
-            .any(|list| list.lists(ca) && (!ca.is_root() || list.is_signed_by(ca)))
+            .any(|list| list.lists(ca) && (!ca.is_root() || ca.has_signed(&list.der)))
     }
 }
 

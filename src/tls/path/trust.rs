@@ -170,14 +170,16 @@ impl TrustStore {
 }
 
 /// A path ends at the first trusted certificate, so what is revoked above one is worked out here.
-/// A certificate falls with its issuer, unless that issuer has another certificate that stands.
+/// A certificate falls with its issuer, unless the key that signed it has another certificate that
+/// stands. A name alone does not show that: a CA keeps its name when it replaces a lost key.
 fn revoked_among(configured: &[&ParsedCertificate], revocations: &Revocations) -> Vec<Vec<u8>> {
     let (mut revoked, mut standing): (Vec<&ParsedCertificate>, Vec<_>) =
         configured.iter().partition(|ca| revocations.lists_ca(ca));
 
     while let Some(index) = standing.iter().position(|ca| {
         let is_issuer = |other: &&ParsedCertificate| ca.names_as_issuer(other);
-        revoked.iter().any(is_issuer) && !standing.iter().any(is_issuer)
+        let is_signer = |other: &&ParsedCertificate| is_issuer(other) && other.has_signed(&ca.der);
+        !ca.is_root() && revoked.iter().any(is_issuer) && !standing.iter().any(is_signer)
     }) {
         revoked.push(standing.swap_remove(index));
     }

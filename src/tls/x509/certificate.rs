@@ -84,6 +84,14 @@ impl ParsedCertificate {
             && agree(authority.issuer.as_ref(), Some(&other.issuer.canonical))
             && key_suits
     }
+
+    /// Whether its key made the signature of `der`, which is a certificate or a CRL.
+    pub fn has_signed(&self, der: &[u8]) -> bool {
+        match (Signed::parse(der), &self.key) {
+            (Ok(signed), Ok(key)) => signed.verify(key).is_ok(),
+            _ => false,
+        }
+    }
 }
 
 /// Checks the rules of encoding that x509-parser lets pass, and counts the extensions.

@@ -189,6 +189,32 @@ fn revoking_an_intermediate_ends_those_below_it() {
 }
 
 #[test]
+fn a_revoked_intermediates_successor_does_not_save_those_below_it() {
+    let (site, root) = site();
+    let lost = Ca::named(&site, "lost", "middle", Some(&root));
+    issue(
+        &Ca::named(&site, "low", "low", Some(&lost)),
+        &site,
+        "node",
+        7,
+    );
+    root.issue(&site, "middle", |params| {
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.serial_number = Some(101.into());
+    });
+    site.write("crl.pem", root.revoke(100));
+    let (gateway, _backend) = start(
+        &site,
+        r#"
+        ca = ["ca.pem", "lost.pem", "middle.pem", "low.pem"]
+        crl = "crl.pem"
+        "#,
+    );
+
+    assert_eq!(reason(&gateway, "node"), "revoked");
+}
+
+#[test]
 fn a_resumed_session_ends_with_its_certificate() {
     let (site, ca) = site();
     site.write("crl.pem", ca.revoke(1));
