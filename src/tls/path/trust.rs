@@ -103,11 +103,13 @@ impl TrustStore {
                 return Ok(path);
             }
 
-            let others: Vec<_> = sent
+            let mut others: Vec<_> = sent
                 .iter()
                 .chain(&self.intermediates)
                 .filter(is_next)
                 .collect();
+            // A CA may have certificates from several roots, of which only some are trusted.
+            others.sort_by_cached_key(|other| !self.names_an_anchor(other));
             let Some(issuer) = self.choose_issuer(last, others, now, &mut budget)? else {
                 break;
             };
@@ -122,8 +124,13 @@ impl TrustStore {
         Ok(path)
     }
 
-    /// The candidate that signed `certificate`, a current one if possible. `None` only if there
-    /// is no candidate.
+    fn names_an_anchor(&self, certificate: &ParsedCertificate) -> bool {
+        let mut anchors = self.anchors.iter();
+        anchors.any(|anchor| certificate.names_as_issuer(anchor))
+    }
+
+    /// The candidate that signed `certificate`, if possible one that is current and not revoked.
+    /// `None` only if there is no candidate.
     fn choose_issuer<'c>(
         &self,
         certificate: &ParsedCertificate,
@@ -132,8 +139,7 @@ impl TrustStore {
         budget: &mut usize,
     ) -> Result<Option<&'c ParsedCertificate>, PathError> {
         candidates.sort_by_key(|candidate| {
-            rules::check_validity(candidate, now).is_err()
-                || self.revoked_cas.contains(&candidate.der)
+            rules::check_validity(candidate, now).is_err() || self.is_revoked_ca(candidate)
         });
         let signed = Signed::parse(&certificate.der)?;
 
@@ -158,14 +164,17 @@ impl TrustStore {
     /// RFC 5280 §6.1.3 (a)(3).
     fn check_revocation(&self, path: &[&ParsedCertificate]) -> Result<(), PathError> {
         for (depth, certificate) in path.iter().enumerate() {
-            // Whether a root that acts as a CA is revoked was settled at load.
-            let is_listed =
-                (depth == 0 || !certificate.is_root()) && self.revocations.lists(certificate);
-            if is_listed || self.revoked_cas.contains(&certificate.der) {
+            let is_listed_leaf = depth == 0 && self.revocations.lists(certificate);
+            if is_listed_leaf || self.is_revoked_ca(certificate) {
                 return Err(Problem::Revoked.of(certificate));
             }
         }
         Ok(())
+    }
+
+    /// Whether a root is revoked was settled at load.
+    fn is_revoked_ca(&self, ca: &ParsedCertificate) -> bool {
+        (!ca.is_root() && self.revocations.lists(ca)) || self.revoked_cas.contains(&ca.der)
     }
 }
 

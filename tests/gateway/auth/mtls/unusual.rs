@@ -228,6 +228,52 @@ fn diff_counts_the_same_key_with_other_constraints_as_wider() {
 }
 
 #[test]
+fn a_client_with_a_stale_intermediate_passes_by_the_one_that_replaced_it() {
+    let (site, _) = site();
+    for name in ["root", "former", "middle"] {
+        self_signed(&site, name, "");
+    }
+    for (file, parent, serial) in [
+        ("retired", "former", 1),
+        ("revoked", "root", 2),
+        ("current", "root", 3),
+    ] {
+        let issuer = format!("-CA {parent}.pem -CAkey {parent}.key -set_serial {serial}");
+        self_signed(
+            &site,
+            file,
+            &format!("-subj /CN=middle -key middle.key {issuer}"),
+        );
+    }
+    self_signed(&site, "ann", "-CA middle.pem -CAkey middle.key");
+
+    site.write(
+        "index",
+        "R\t491231235959Z\t200101000000Z\t02\tunknown\t/CN=middle\n",
+    );
+    site.write("ca.cnf", "[root]\ndatabase = index\ndefault_md = sha256\n");
+    openssl(
+        &site,
+        "ca -gencrl -config ca.cnf -name root -cert root.pem -keyfile root.key -crldays 1 -out crl.pem",
+    );
+
+    let ann = site.read("ann.pem");
+    for (intermediates, expected) in [
+        ("[]", ["untrusted_certificate", "revoked"]),
+        ("'current.pem'", ["admitted", "admitted"]),
+    ] {
+        let settings = format!("ca = 'root.pem'\ncrl = 'crl.pem'\nintermediates = {intermediates}");
+        let (gateway, _backend) = start(&site, &settings);
+
+        let reasons = ["retired.pem", "revoked.pem"].map(|stale| {
+            site.write("ann.pem", format!("{ann}{}", site.read(stale)));
+            reason(&gateway, "ann")
+        });
+        assert_eq!(reasons, expected);
+    }
+}
+
+#[test]
 fn a_crl_with_a_damaged_entry_does_not_load() {
     let (site, ca) = site();
     let mut list = pem::parse(ca.revoke(7)).unwrap().into_contents();
