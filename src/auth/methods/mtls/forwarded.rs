@@ -4,7 +4,7 @@
 //! could hold a client's own text beside the proxy's is refused: two lines, or two elements.
 
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 use rustls::pki_types::CertificateDer;
@@ -93,8 +93,9 @@ fn base64_list(text: &str) -> Result<Chain, ForwardedError> {
     text.split(',').map(decode_base64).collect()
 }
 
+/// RFC 8941 §4.2.7: padding may be left out.
 fn decode_base64(text: &str) -> Result<CertificateDer<'static>, ForwardedError> {
-    let der = STANDARD
+    let der = STANDARD_PAD_INDIFFERENT
         .decode(text)
         .map_err(|_| ForwardedError::Malformed)?;
     Ok(der.into())
@@ -151,4 +152,16 @@ fn xfcc_pairs(text: &str) -> Result<Vec<&str>, ForwardedError> {
     }
     pairs.push(&text[start..]);
     Ok(pairs)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_byte_sequence_needs_no_padding() {
+        for item in [":AQ==:", ":AQ:"] {
+            assert_eq!(byte_sequence(item), Ok(vec![1].into()), "{item}");
+        }
+    }
 }
