@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::{URL_SAFE, URL_SAFE_NO_PAD};
 use serde_json::Value;
 
-use super::algorithm::JwtAlgorithm;
+use super::algorithm::{JwtAlgorithm, KeyKind};
 use super::key::Key;
 
 /// A well-formed token of a pinned algorithm, whose signature is yet to be checked.
@@ -39,14 +39,9 @@ impl<'t> Token<'t> {
         let (signed, signature) = text.rsplit_once('.').ok_or(TokenError::Malformed)?;
         let (header, claims) = signed.split_once('.').ok_or(TokenError::Malformed)?;
 
-        // An issuer that pads does so throughout. So nobody gets a second spelling of an ordinary
-        // token by padding its signature, which is the one part that is not signed.
-        let is_padded = |part: &str| part.len().is_multiple_of(4);
-        if signature.ends_with('=') && !(is_padded(header) && is_padded(claims)) {
-            return Err(TokenError::Malformed);
-        }
+        let padding = Padding::of(header, claims);
         let (header, claims) = (decode_object(header)?, decode_object(claims)?);
-        let signature = decode(signature)?;
+        let signature_bytes = decode(signature)?;
 
         // RFC 7515 §4.1.11: what is marked critical must be understood, and no extension is.
         if header.get("crit").is_some() {
@@ -62,11 +57,15 @@ impl<'t> Token<'t> {
             }
         };
 
+        if !padding.allows(signature, algorithm) {
+            return Err(TokenError::Malformed);
+        }
+
         let token = Self {
             algorithm,
             key_id: header["kid"].as_str().map(String::from),
             signed,
-            signature,
+            signature: signature_bytes,
         };
         Ok((token, claims))
     }
@@ -99,6 +98,44 @@ impl<'t> Token<'t> {
     }
 }
 
+/// Whether a token's issuer pads, as the signed parts show it.
+///
+/// The signature's own padding is not signed. If it were free, a token would have a second
+/// spelling, which a list of refused tokens or a limit by token would take for another.
+#[derive(Clone, Copy)]
+enum Padding {
+    Used,
+    LeftOut,
+    /// Neither part needs any.
+    Unknown,
+}
+
+impl Padding {
+    fn of(header: &str, claims: &str) -> Self {
+        if !fills_groups(header) || !fills_groups(claims) {
+            Self::LeftOut
+        } else if header.ends_with('=') || claims.ends_with('=') {
+            Self::Used
+        } else {
+            Self::Unknown
+        }
+    }
+
+    /// AWS pads, and signs with ECDSA, whose signatures have a second spelling in any case.
+    fn allows(self, signature: &str, algorithm: JwtAlgorithm) -> bool {
+        match (self, algorithm.key_kind()) {
+            (Self::Used | Self::Unknown, KeyKind::Ec(_)) => true,
+            (Self::Used, _) => fills_groups(signature),
+            (Self::LeftOut | Self::Unknown, _) => !signature.ends_with('='),
+        }
+    }
+}
+
+/// Base64 comes in groups of four digits, and padding fills the last (RFC 4648 §4).
+fn fills_groups(part: &str) -> bool {
+    part.len().is_multiple_of(4)
+}
+
 /// RFC 7515 §2 leaves padding out, but AWS's load balancer signs its parts with it.
 fn decode(part: &str) -> Result<Vec<u8>, TokenError> {
     let decoded = if part.ends_with('=') {
@@ -114,5 +151,35 @@ fn decode_object(part: &str) -> Result<Value, TokenError> {
     match serde_json::from_slice(&decode(part)?) {
         Ok(object @ Value::Object(_)) => Ok(object),
         _ => Err(TokenError::Malformed),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::JwtAlgorithm::{Es256, Hs256};
+    use super::*;
+
+    #[test]
+    fn only_an_ecdsa_signature_has_two_spellings() {
+        let (whole, padded, unpadded) = ("e30g", "e30=", "e30");
+
+        for (algorithm, claims, expected) in [
+            (Hs256, whole, [true, false]),
+            (Hs256, padded, [false, true]),
+            (Hs256, unpadded, [true, false]),
+            (Es256, whole, [true, true]),
+            (Es256, padded, [true, true]),
+            (Es256, unpadded, [true, false]),
+        ] {
+            let header = URL_SAFE.encode(format!(r#"{{"alg":"{algorithm}"}}"#));
+            let is_read = |signature| {
+                Token::parse(&format!("{header}.{claims}.{signature}"), &[algorithm]).is_ok()
+            };
+            assert_eq!(
+                ["AQ", "AQ=="].map(is_read),
+                expected,
+                "{algorithm} {claims}"
+            );
+        }
     }
 }

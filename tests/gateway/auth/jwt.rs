@@ -568,7 +568,7 @@ fn a_padded_token_passes_and_no_respelling_makes_it_new() {
         (format!("X-Token: {padded}"), "admitted"),
         (
             format!("X-Token: {}", padded.trim_end_matches('=')),
-            "replayed",
+            "malformed_credential",
         ),
         (format!("X-Token: Bearer {padded}"), "replayed"),
         (format!("X-Token: {padded}="), "malformed_credential"),

@@ -312,8 +312,14 @@ impl Damage {
     }
 }
 
-fn is_padded_in_its_signature_alone(token: &str) -> bool {
-    token.ends_with('=') && token.split('.').any(|part| !part.len().is_multiple_of(4))
+/// An ECDSA token whose signed parts need no padding may be from an issuer that pads.
+fn is_padded_in_its_signature_alone(token: &str, order: &Value) -> bool {
+    let (signed, signature) = token.rsplit_once('.').unwrap();
+    let algorithm = order["header"]["alg"].as_str().unwrap_or_default();
+
+    let lacks_padding = signed.split('.').any(|part| !part.len().is_multiple_of(4));
+    let may_pad = signed.contains('=') || algorithm.starts_with("ES");
+    signature.ends_with('=') && (lacks_padding || !may_pad)
 }
 
 #[derive(Debug)]
@@ -449,10 +455,10 @@ fn mint_all(site: &Site, cases: &mut [Case]) -> Vec<[String; 2]> {
         let minted = library.run(site, "mint", &orders);
         for (at, pair) in own.into_iter().zip(minted.chunks(2)) {
             tokens[at] = [0, 1].map(|twin| cases[at].damage.apply(pair[twin].as_str().unwrap()));
-            if is_padded_in_its_signature_alone(&tokens[at][0]) {
+            if is_padded_in_its_signature_alone(&tokens[at][0], &cases[at].orders[0]) {
                 tokens[at][1] = Damage::NoSignature.apply(&tokens[at][1]);
                 cases[at].differences.push(PADDING);
-            } else if is_padded_in_its_signature_alone(&tokens[at][1]) {
+            } else if is_padded_in_its_signature_alone(&tokens[at][1], &cases[at].orders[1]) {
                 tokens[at][1] = tokens[at][1].trim_end_matches('=').into();
             }
         }
