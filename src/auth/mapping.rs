@@ -208,11 +208,11 @@ fn role_name(value: &Value) -> Option<String> {
     }
 }
 
-/// `{"admin": false}` must not make an admin, nor must `"no"`, `0` or a list of no places.
+/// `{"admin": false}` must not make an admin, nor must `"no"`, `0`, `[]` or `{}`.
 fn says_held(value: &Value) -> bool {
     match value {
         Value::Bool(held) => *held,
-        Value::Object(_) => true,
+        Value::Object(places) => !places.is_empty(),
         Value::Array(places) => !places.is_empty(),
         Value::Null | Value::Number(_) | Value::String(_) => false,
     }
@@ -324,7 +324,7 @@ mod tests {
                 &["a", "b", "c"],
             ),
             (
-                json!({ "a": false, "b": null, "c": 0, "d": "no", "e": [] }),
+                json!({ "a": false, "b": null, "c": 0, "d": "no", "e": [], "f": {} }),
                 None,
                 &[],
             ),
