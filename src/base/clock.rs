@@ -46,15 +46,19 @@ pub fn monotonic() -> Duration {
     START.elapsed()
 }
 
+/// Text that is not an RFC 3339 time.
+#[derive(Debug, thiserror::Error)]
+#[error("expected a time with its offset, such as 2027-06-01T00:00:00Z")]
+pub struct NotATime;
+
 /// Unix seconds of an RFC 3339 time (§5.6).
 ///
 /// It goes by the calendar, since jiff's timestamps end a day short of 9999-12-31T23:59:59Z, which
 /// is how many systems write "never".
-pub fn parse_time(text: &str) -> Result<f64, String> {
-    let expected = || "expected a time with its offset, such as 2027-06-01T00:00:00Z".to_owned();
-    let pieces = Pieces::parse(text).map_err(|_| expected())?;
+pub fn parse_time(text: &str) -> Result<f64, NotATime> {
+    let pieces = Pieces::parse(text).map_err(|_| NotATime)?;
     let (Some(time), Some(offset)) = (pieces.time(), pieces.to_numeric_offset()) else {
-        return Err(expected());
+        return Err(NotATime);
     };
 
     let local = pieces.date().to_datetime(time).duration_since(EPOCH);
