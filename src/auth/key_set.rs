@@ -15,7 +15,7 @@ use tokio::sync::Mutex;
 use url::Url;
 
 use crate::base::{BackgroundTask, clock};
-use crate::config::{ConfigDuration, ConfigHeaderName, Secret};
+use crate::config::{Changes, ConfigDuration, ConfigHeaderName, Secret};
 use crate::envelope::quote;
 use crate::jose::{self, JwtAlgorithm, KeyFileError, KeyList};
 use crate::observe::{self, Status};
@@ -57,6 +57,41 @@ impl Default for JwksConfig {
             ca: None,
             headers: BTreeMap::new(),
         }
+    }
+}
+
+impl JwksConfig {
+    /// What a change of each key does to access. `ca` is compared as loaded, by its contents.
+    pub fn compare_with(&self, old: &Self, changes: &mut Changes) {
+        let Self {
+            refresh,
+            cooldown,
+            max_stale,
+            timeout,
+            ca,
+            headers,
+        } = self;
+
+        // These two bound how long a withdrawn key serves.
+        changes.wider_unless(
+            "jwks.refresh",
+            &old.refresh,
+            refresh,
+            *refresh < old.refresh,
+        );
+        changes.wider_unless(
+            "jwks.max_stale",
+            &old.max_stale,
+            max_stale,
+            *max_stale < old.max_stale,
+        );
+
+        // A header may choose which set is served.
+        changes.must_stay("jwks.headers", &old.headers, headers);
+
+        changes.harmless("jwks.ca", &old.ca, ca);
+        changes.harmless("jwks.cooldown", &old.cooldown, cooldown);
+        changes.harmless("jwks.timeout", &old.timeout, timeout);
     }
 }
 

@@ -45,6 +45,19 @@ impl Setup<'_, '_> {
         });
     }
 
+    /// Reports that the authenticator believes anything of this kind, so that naming some narrows.
+    pub fn trusts_any(&mut self, kind: &'static str) {
+        self.facts.trusted_kinds.push(kind);
+    }
+
+    /// Reports something whose coming and whose going may each let someone in, such as a CA with
+    /// constraints, or a file that cannot be read.
+    pub fn hinges_on(&mut self, kind: &'static str, name: impl Into<String>) {
+        let name = name.into();
+        self.trusts(kind, &name);
+        self.facts.restraints.push(Material { kind, name });
+    }
+
     /// Reports something that the authenticator refuses although it is genuine.
     pub fn revokes(&mut self, kind: &'static str, name: impl Into<String>) {
         self.facts.revoked.push(Material {
@@ -88,6 +101,10 @@ impl Setup<'_, '_> {
 #[derive(Default)]
 pub struct Facts {
     pub trusted: Vec<Material>,
+    /// The kinds of which anything is trusted.
+    pub trusted_kinds: Vec<&'static str>,
+    /// Those of `trusted` that may also keep someone out.
+    pub restraints: Vec<Material>,
     pub revoked: Vec<Material>,
     pub warnings: Vec<Warning>,
     /// The digests of files, by the key that names each.
@@ -157,10 +174,15 @@ impl Loaded<'_> {
     pub(super) fn compare(&self, changes: &mut Changes) {
         let (old, new) = (self.old, self.new);
         for material in only_in(&new.trusted, &old.trusted) {
-            changes.push(Effect::Wider, format!("now trusts the {material}"));
+            let effect = Effect::wider_unless(old.trusted_kinds.contains(&material.kind));
+            changes.push(effect, format!("now trusts the {material}"));
         }
         for material in only_in(&old.trusted, &new.trusted) {
             changes.push(Effect::NoWider, format!("no longer trusts the {material}"));
+        }
+        for material in only_in(&old.restraints, &new.restraints) {
+            let text = format!("is no longer held back by the {material}");
+            changes.push(Effect::Wider, text);
         }
         for material in only_in(&old.revoked, &new.revoked) {
             changes.push(Effect::Wider, format!("lifts the revoked {material}"));
@@ -173,7 +195,7 @@ impl Loaded<'_> {
 
 impl Facts {
     /// How much trusted material there is of this kind.
-    pub fn count(&self, kind: &str) -> usize {
+    fn count(&self, kind: &str) -> usize {
         self.trusted
             .iter()
             .filter(|material| material.kind == kind)

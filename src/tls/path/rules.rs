@@ -44,6 +44,13 @@ pub fn may_be_anchor(certificate: &ParsedCertificate) -> bool {
     check_may_sign(certificate, true).is_ok()
 }
 
+/// Whether a trusted CA passes every path that is good below it.
+pub(super) fn forbids_nothing(anchor: &ParsedCertificate, now: i64) -> bool {
+    check_validity(anchor, now).is_ok()
+        && check_ca(anchor, true, u32::MAX).is_ok()
+        && anchor.extensions.name_constraints.is_none()
+}
+
 /// RFC 5280 §6.1.3 (a)(2). As in OpenSSL 3.0, the second of `notAfter` is already too late.
 pub(super) fn check_validity(certificate: &ParsedCertificate, now: i64) -> Result<(), Problem> {
     if now < certificate.not_before {

@@ -49,6 +49,21 @@ impl TrustStore {
         self.anchors.is_empty()
     }
 
+    /// Each trusted certificate, and whether taking it away could let someone in.
+    ///
+    /// A path ends at the first trusted issuer. Without that one it may go on, by another
+    /// certificate for the same key, and escape what the first forbids. A revoked intermediate
+    /// also takes the trusted CAs below it along.
+    pub fn anchors(&self, now: i64) -> impl Iterator<Item = (&ParsedCertificate, bool)> {
+        self.anchors.iter().map(move |anchor| {
+            let is_ca = anchor.extensions.is_ca == Some(true) || rules::may_be_anchor(anchor);
+            let is_free_root = anchor.is_root()
+                && rules::forbids_nothing(anchor, now)
+                && !self.is_revoked_ca(anchor);
+            (anchor, is_ca && !is_free_root)
+        })
+    }
+
     /// Verifies the first certificate of `chain`. The others may come in any order.
     pub fn verify(&self, chain: &ClientChain, now: i64) -> Result<Verified, PathError> {
         let chain = &chain.certificates;

@@ -1,7 +1,7 @@
 //! Where a JWT authenticator gets its keys.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::HeaderMap;
@@ -12,7 +12,7 @@ use crate::auth::key_set::{KeySet, Location};
 use crate::auth::setup::Setup;
 use crate::base::clock::Now;
 use crate::base::fingerprint;
-use crate::config::ConfigError;
+use crate::config::{ConfigError, SecretSource};
 use crate::jose::{self, Key};
 use crate::outbound::{HttpClient, is_loopback};
 
@@ -71,6 +71,9 @@ impl KeySource {
         issuers: &[String],
     ) -> Result<Self, ConfigError> {
         let location = locate(setup, config, issuers)?;
+        if let Some(ca) = &config.jwks.ca {
+            report_ca(setup, ca);
+        }
 
         let (loader, at, settings) = (&mut *setup.loader, setup.at, &config.jwks);
         loader.positive(&at.key("jwks").key("refresh"), settings.refresh)?;
@@ -120,6 +123,14 @@ impl KeySource {
     }
 }
 
+/// Without this file the system's CAs are trusted, so its going may widen too.
+fn report_ca(setup: &mut Setup, file: &Path) {
+    match setup.loader.digest(file) {
+        Some(digest) => setup.hinges_on("`jwks.ca`", fingerprint(&digest)),
+        None => setup.hinges_on("unreadable `jwks.ca`", file.display().to_string()),
+    }
+}
+
 fn ensure_one_source(setup: &Setup, config: &JwtConfig) -> Result<(), ConfigError> {
     let has_secret = !config.secret.is_empty();
     let sources = [
@@ -163,17 +174,25 @@ fn read_files(
         None => setup.at.key("public_key"),
     };
 
+    let owner = tenant.unwrap_or_default();
+
     let mut keys = Vec::new();
     for file in files {
         let read = setup.loader.material(&at, file, |bytes| {
             jose::read_key_file(bytes, &config.algorithms)
         })?;
-        keys.extend(read.unwrap_or_default());
+        match read {
+            Some(read) => keys.extend(read),
+            None => setup.trusts(
+                "unreadable key file",
+                format!("{owner} {}", file.display()).trim(),
+            ),
+        }
     }
 
     for key in &keys {
-        let owner = tenant.unwrap_or_default();
-        setup.trusts("key", format!("{owner} {}", key.fingerprint).trim());
+        let (print, issuer) = (&key.fingerprint, key.issuer.as_deref().unwrap_or_default());
+        setup.trusts("key", format!("{owner} {print} {issuer}").trim());
     }
     Ok(keys)
 }
@@ -182,8 +201,11 @@ fn read_secrets(setup: &mut Setup, config: &JwtConfig) -> Result<Vec<Key>, Confi
     let at = setup.at.key("secret");
     let mut keys = Vec::new();
 
-    for secret in config.secret.iter() {
-        let Some(secret) = config.secret_encoding.read(setup.loader, &at, secret)? else {
+    for source in config.secret.iter() {
+        let Some(secret) = config.secret_encoding.read(setup.loader, &at, source)? else {
+            if let Some(source) = source.table() {
+                report_missing_secret(setup, source);
+            }
             continue;
         };
         setup.loader.ensure(
@@ -203,6 +225,14 @@ fn read_secrets(setup: &mut Setup, config: &JwtConfig) -> Result<Vec<Key>, Confi
         keys.extend(Key::from_secret(&secret, &config.algorithms));
     }
     Ok(keys)
+}
+
+/// Offline a secret may be missing. It is then known by where it is kept.
+fn report_missing_secret(setup: &mut Setup, source: &SecretSource) {
+    match source {
+        SecretSource::Env(name) => setup.trusts("unset variable", name),
+        SecretSource::File(path) => setup.trusts("unreadable key file", path.display().to_string()),
+    }
 }
 
 /// The issuer to ask. Beside it may stand other names for it, such as Google's bare host.

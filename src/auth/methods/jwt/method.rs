@@ -49,6 +49,9 @@ impl MethodConfig for JwtConfig {
         warn(setup, self);
 
         let verifier = Jwt::compile(setup, self, mapping)?;
+        if self.issuer.is_empty() {
+            setup.trusts_any("issuer");
+        }
         if verifier.issuers().iter().any(|issuer| is_template(issuer)) {
             warn_of_any_tenant(setup, self);
         }
@@ -94,28 +97,15 @@ impl MethodConfig for JwtConfig {
             error_codes: _,
         } = self;
 
-        // Where the keys themselves were read, they are compared, and not their files' names.
-        let named_keys = secret.len()
-            + public_key.len()
-            + tenant_keys.values().map(|files| files.len()).sum::<usize>();
-        let keys_loaded = loaded.both_have("key") && loaded.new.count("key") >= named_keys;
-        changes.wider_unless(
-            "secret",
-            &old.secret,
-            secret,
-            keys_loaded || is_subset(secret, &old.secret),
-        );
-        changes.wider_unless(
-            "public_key",
-            &old.public_key,
-            public_key,
-            keys_loaded || is_subset(public_key, &old.public_key),
-        );
-        changes.wider_unless("tenant_keys", &old.tenant_keys, tenant_keys, keys_loaded);
+        // The keys themselves are compared, and not where they are kept.
+        changes.harmless("secret", &old.secret, secret);
+        changes.harmless("public_key", &old.public_key, public_key);
+        changes.harmless("tenant_keys", &old.tenant_keys, tenant_keys);
+
         changes.must_stay("secret_encoding", &old.secret_encoding, secret_encoding);
         changes.must_stay("jwks_url", &old.jwks_url, jwks_url);
         changes.must_stay("discover", &old.discover, discover);
-        changes.must_stay("jwks", &old.jwks, jwks);
+        jwks.compare_with(&old.jwks, changes);
         changes.wider_unless(
             "algorithms",
             &old.algorithms,

@@ -61,7 +61,7 @@ impl MethodConfig for MtlsConfig {
         )))
     }
 
-    fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes) {
+    fn compare_with(&self, old: &Self, _: &Loaded, changes: &mut Changes) {
         let Self {
             ca,
             intermediates,
@@ -75,8 +75,10 @@ impl MethodConfig for MtlsConfig {
             error_codes: _,
         } = self;
 
-        changes.wider_unless("ca", &old.ca, ca, loaded.both_have("ca"));
-        changes.must_stay("intermediates", &old.intermediates, intermediates);
+        // What these files hold is compared, and not their names.
+        changes.harmless("ca", &old.ca, ca);
+        changes.harmless("intermediates", &old.intermediates, intermediates);
+
         changes.wider_unless("crl", &old.crl, crl, is_subset(&old.crl, crl));
         // Even its removal: a proxy's own certificate would then count.
         changes.must_stay("forwarded", &old.forwarded, forwarded);

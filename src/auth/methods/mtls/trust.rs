@@ -1,9 +1,10 @@
 //! Loading `ca`, `intermediates` and `crl`, and telling `check` and `diff` what they hold.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::config::MtlsConfig;
 use crate::auth::setup::Setup;
+use crate::base::clock::Now;
 use crate::base::fingerprint;
 use crate::config::{ConfigError, pem};
 use crate::tls::{Crl, ParsedCertificate, Revocations, TrustStore};
@@ -19,11 +20,8 @@ pub fn load(setup: &mut Setup, config: &MtlsConfig) -> Result<TrustStore, Config
     let intermediates = load_certificates(setup, "intermediates", &config.intermediates)?;
 
     // By the whole certificate: the same key with other names, dates or constraints admits others.
-    for anchor in &anchors {
-        setup.trusts("ca", fingerprint(&anchor.der));
-    }
     for intermediate in &intermediates {
-        setup.trusts("intermediate", fingerprint(&intermediate.der));
+        setup.hinges_on("intermediate", fingerprint(&intermediate.der));
     }
 
     let configured: Vec<_> = anchors.iter().chain(&intermediates).collect();
@@ -33,7 +31,26 @@ pub fn load(setup: &mut Setup, config: &MtlsConfig) -> Result<TrustStore, Config
         setup.facts.client_cas.push(subject.into());
     }
 
-    Ok(TrustStore::new(anchors, intermediates, Revocations(lists)))
+    let store = TrustStore::new(anchors, intermediates, Revocations(lists));
+    report_anchors(setup, &store);
+    Ok(store)
+}
+
+fn report_anchors(setup: &mut Setup, store: &TrustStore) {
+    let now = Now::read().unix.as_secs().cast_signed();
+
+    for (anchor, holds_back) in store.anchors(now) {
+        if holds_back {
+            setup.hinges_on("ca", fingerprint(&anchor.der));
+        } else {
+            setup.trusts("ca", fingerprint(&anchor.der));
+        }
+    }
+}
+
+/// Offline a file may be missing. It could hold anything, and is known by its name alone.
+fn report_unreadable(setup: &mut Setup, key: &str, file: &Path) {
+    setup.hinges_on("unreadable file", format!("{} in `{key}`", file.display()));
 }
 
 /// One certificate that is of no use does not stop a whole bundle from loading.
@@ -45,7 +62,12 @@ fn load_certificates(
     let (at, mut all) = (setup.at.key(key), Vec::new());
 
     for file in files {
-        for (index, der) in setup.loader.certificates(&at, file)?.iter().enumerate() {
+        let certificates = setup.loader.certificates(&at, file)?;
+        if certificates.is_empty() {
+            report_unreadable(setup, key, file);
+        }
+
+        for (index, der) in certificates.iter().enumerate() {
             let parsed = ParsedCertificate::parse(der);
             let cause = match &parsed {
                 Ok(certificate) => certificate.key.as_ref().err().map(ToString::to_string),
@@ -75,7 +97,12 @@ fn load_crls(setup: &mut Setup, files: &[PathBuf]) -> Result<Vec<Crl>, ConfigErr
         let blocks = setup
             .loader
             .material(&at, file, |bytes| pem::blocks(bytes, &["CRL"]))?;
-        for der in blocks.unwrap_or_default() {
+        let Some(blocks) = blocks else {
+            report_unreadable(setup, "crl", file);
+            continue;
+        };
+
+        for der in blocks {
             let list = Crl::parse(&der).map_err(|cause| {
                 let message = format!("{} is not a valid CRL: {cause}", file.display());
                 setup.loader.error(&at, message)

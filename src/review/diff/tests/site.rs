@@ -46,6 +46,8 @@ impl Site {
         site.write("middle-ca.pem", &middle_ca.pem());
         site.write("first.pub", &site.signers[0].public_key_pem());
         site.write("second.pub", &site.signers[1].public_key_pem());
+        let both = site.signers.each_ref().map(KeyPair::public_key_pem);
+        site.write("both.pub", &both.concat());
 
         site.write("keys.toml", &key_entry("ann"));
         site.write("more-keys.toml", &(key_entry("ann") + &key_entry("bob")));

@@ -228,6 +228,42 @@ fn diff_counts_the_same_key_with_other_constraints_as_wider() {
 }
 
 #[test]
+fn diff_counts_a_removal_as_wider_if_the_certificate_may_hold_others_back() {
+    let (site, _) = site();
+
+    for (options, status) in [
+        ("", 0),
+        ("-addext basicConstraints=critical,CA:false", 0),
+        ("-addext basicConstraints=critical,CA:true,pathlen:0", 1),
+        ("-addext nameConstraints=permitted;DNS:a.test", 1),
+        ("-addext extendedKeyUsage=serverAuth", 1),
+    ] {
+        site.write("plain.cnf", "");
+        let kind = if options.contains("basicConstraints") {
+            ""
+        } else {
+            "-addext basicConstraints=critical,CA:true"
+        };
+        self_signed(
+            &site,
+            "other",
+            &format!("-config plain.cnf {kind} {options}"),
+        );
+
+        for (file, ca) in [
+            ("old.toml", "['ca.pem', 'other.pem']"),
+            ("new.toml", "'ca.pem'"),
+        ] {
+            let auth = format!("{GUARDED}\n[auth.users]\ntype = 'mtls'\nca = {ca}\n");
+            site.configure(NOWHERE, &auth);
+            site.write(file, site.read("gateway.toml"));
+        }
+        let (found, output) = site.cli(&["diff", "old.toml", "new.toml"]);
+        assert_eq!(found, status, "{options}: {output}");
+    }
+}
+
+#[test]
 fn a_client_with_a_stale_intermediate_passes_by_the_one_that_replaced_it() {
     let (site, _) = site();
     for name in ["root", "former", "middle"] {
