@@ -81,7 +81,8 @@ impl MethodConfig for Nip98Config {
         changes.must_stay("kind", &old.kind, kind);
         changes.wider_unless("tags", &old.tags, tags, more_tags);
         changes.wider_unless("origins", &old.origins, origins, loaded.both_have("origin"));
-        changes.wider_unless("mode", &old.mode, mode, *mode == Nip98Mode::Strict);
+        // Strict takes events that reusable does not, such as those for a URL with a path.
+        changes.must_stay("mode", &old.mode, mode);
         changes.wider_unless("max_age", &old.max_age, max_age, shorter_age);
         changes.wider_unless(
             "require_payload",
