@@ -220,7 +220,7 @@ def measure_memory(rig: Rig, binary: Path, seconds: float) -> None:
     # These come first, as a child's peak starts from the size of its parent.
     row("`check` of 10,000 routes", check(rig, binary, routes(10_000)))
     row("`check` of 63 MiB of routes", check(rig, binary, routes(63 * MIB // len(next(routes(1))))))
-    row("`check` of 100,000 API keys", check(rig, binary, [], 100_000))
+    row("`check` of 10,000 routes and 100,000 API keys", check(rig, binary, routes(10_000), 100_000))
     row("`check` of 520,000 API keys, in 62 MiB", check(rig, binary, [], 520_000))
 
     nested: object = 0
