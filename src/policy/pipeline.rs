@@ -47,6 +47,10 @@ impl<'a> Exchange<'a> {
         if let Err(refusal) = self.find_route() {
             return Box::pin(self.stages_without_route(refusal, body)).await;
         }
+        if self.policy.keys.half_close == Some(true) {
+            body.allow_half_close();
+        }
+
         self.redirect_to_https()?;
         self.check_cors()?;
         self.check_address()?;

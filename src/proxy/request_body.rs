@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use http::{HeaderMap, StatusCode};
 
-use super::responder::Responder;
+use super::responder::{Responder, ResponseSink};
 use crate::base::heap::allocation_size;
 use crate::capacity::Share;
 use crate::config::server::Server;
@@ -36,6 +36,7 @@ pub struct RequestBody<'a> {
     pub broke: bool,
     /// The client left while its request waited.
     pub abandoned: bool,
+    may_half_close: bool,
     share: &'a Share<'a>,
 }
 
@@ -58,6 +59,7 @@ impl<'a> RequestBody<'a> {
             sent: Some(Vec::new()),
             broke: false,
             abandoned: false,
+            may_half_close: false,
             share,
         }
     }
@@ -187,7 +189,16 @@ impl BodySource for RequestBody<'_> {
         Ok(self.share.buffer(bytes, self.server.max_buffered.0)?)
     }
 
+    fn allow_half_close(&mut self) {
+        self.may_half_close = matches!(self.responder.sink, ResponseSink::Http1 { .. });
+    }
+
     fn abandoned(&mut self) -> LocalBoxFuture<'_, Refusal> {
+        // Over HTTP/1, a client that has left looks the same as one that has only stopped sending.
+        if self.may_half_close {
+            return Box::pin(std::future::pending());
+        }
+
         Box::pin(async move {
             self.responder.hung_up().await;
             self.abandoned = true;

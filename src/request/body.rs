@@ -23,6 +23,9 @@ pub trait BodySource {
         Ok(())
     }
 
+    /// From here on, a client that only closes its sending side has not left.
+    fn allow_half_close(&mut self) {}
+
     /// Resolves if the client leaves, with the refusal that ends its request.
     fn abandoned(&mut self) -> LocalBoxFuture<'_, Refusal> {
         Box::pin(std::future::pending())

@@ -203,6 +203,20 @@ fn an_http1_client_that_leaves_gives_up_its_turn_or_its_place() {
 }
 
 #[test]
+fn a_half_closed_client_keeps_its_turn_where_the_route_allows_that() {
+    let rig = Rig::start(false, &format!("{ONE_PLACE}[defaults]\nhalf_close = true"));
+    let mut clients = rig.line_up("a0 b1");
+
+    let socket = clients[1].0.get_ref();
+    socket.shutdown(std::net::Shutdown::Write).unwrap();
+    clients.push(rig.ask("c1"));
+    await_metric(&rig.gateway, DEPTH, 2);
+
+    assert_eq!(rig.serve(3), "/a0 /b1 /c1");
+    assert_served(clients);
+}
+
+#[test]
 fn http2_streams_wait_and_leave_each_by_itself() {
     let rig = Rig::start(true, ONE_PLACE);
     let _holder = rig.line_up("a0");
