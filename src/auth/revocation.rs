@@ -18,7 +18,7 @@ use super::setup::Setup;
 use super::template::Template;
 use crate::base::clock::{format_time, in_seconds, parse_time};
 use crate::config::auth::OnError;
-use crate::config::{ConfigError, KeyPath, ShortOrTable, Timestamp};
+use crate::config::{ConfigError, KeyPath, ShortOrTable, Table, Timestamp};
 use crate::envelope::{Reason, Refusal};
 use crate::observe;
 use crate::outbound::{ErrorReply, Store, StoreError};
@@ -45,7 +45,7 @@ pub struct RevocationConfig {
 pub struct Revocation {
     templates: Vec<(Subject, Template)>,
     /// The file's keys, each with its cut-off.
-    listed: HashMap<String, f64>,
+    listed: Table<HashMap<String, f64>>,
     store: Option<Arc<Store>>,
     on_error: OnError,
     offline: bool,
@@ -114,7 +114,7 @@ impl Revocation {
 
         Ok(Self {
             templates,
-            listed,
+            listed: setup.loader.table(Arc::new(listed)),
             store: setup.store(&at, config.store.as_deref())?,
             on_error: config.on_store_error,
             offline: setup.loader.is_offline(),
@@ -135,7 +135,7 @@ impl Revocation {
         }
 
         for (subject, key) in &keys {
-            subject.judge(identity, self.listed.get(key).copied())?;
+            subject.judge(identity, self.listed.get()?.get(key).copied())?;
         }
 
         match &self.store {

@@ -10,11 +10,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderValue;
+use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
 use super::placeholder::Placeholder;
 use super::room::Room;
+use super::tables::{Table, Tables};
 use super::{
     ConfigDuration, ConfigError, Document, Files, KeyPath, ReadError, Secret, SecretSource,
     ShortOrTable, pem, unknown,
@@ -37,10 +39,12 @@ pub enum LoadMode {
 /// State that outlives a reload, such as a limit's counts, found by its type and the settings that
 /// made it.
 #[derive(Default)]
-pub struct ReloadCache(HashMap<(TypeId, String), Arc<dyn Any + Send + Sync>>);
+pub struct ReloadCache(Mutex<HashMap<CacheKey, Arc<dyn Any + Send + Sync>>>);
+
+type CacheKey = (TypeId, String);
 
 impl ReloadCache {
-    fn key<T: Any>(settings: impl fmt::Debug) -> (TypeId, String) {
+    fn key<T: Any>(settings: impl fmt::Debug) -> CacheKey {
         (TypeId::of::<T>(), format!("{settings:?}"))
     }
 }
@@ -61,6 +65,15 @@ pub struct Resources {
     /// The tasks that the previous load did not have, which are yet to be started.
     pub new_tasks: Vec<Arc<dyn BackgroundTask>>,
     pub expiries: Vec<CertificateExpiry>,
+    pub tables: Tables,
+}
+
+impl Resources {
+    /// For a config that will judge no more requests, and that no load will follow.
+    pub fn release(&self) {
+        self.tables.release();
+        self.cache.0.lock().clear();
+    }
 }
 
 /// One load of a config: every `compile` reads files and secrets, and reports errors, through it.
@@ -188,6 +201,11 @@ impl<'a> Loader<'a> {
             .join(path)
     }
 
+    /// Holds `contents` only for as long as this config judges requests.
+    pub fn table<T: Send + Sync + 'static>(&mut self, contents: Arc<T>) -> Table<T> {
+        self.resources.tables.add(contents)
+    }
+
     /// The previous load's value for the same `settings`, or a new one.
     pub fn keep<T: Any + Send + Sync>(
         &mut self,
@@ -196,16 +214,16 @@ impl<'a> Loader<'a> {
     ) -> Arc<T> {
         let value = self.kept(&settings).unwrap_or_else(|| Arc::new(make()));
         let key = ReloadCache::key::<T>(settings);
-        self.resources.cache.0.insert(key, value.clone());
+        self.resources.cache.0.lock().insert(key, value.clone());
         value
     }
 
     /// What [`Self::keep`] would find, for a value whose making needs the loader.
     pub fn kept<T: Any + Send + Sync>(&self, settings: impl fmt::Debug) -> Option<Arc<T>> {
         let key = ReloadCache::key::<T>(settings);
-        let known = self.resources.cache.0.get(&key);
-        let known = known.or_else(|| self.previous.0.get(&key))?;
-        known.clone().downcast().ok()
+        let known = self.resources.cache.0.lock().get(&key).cloned();
+        let known = known.or_else(|| self.previous.0.lock().get(&key).cloned())?;
+        known.downcast().ok()
     }
 
     /// As [`Self::keep`], and a new value is to be started once the config serves.

@@ -18,6 +18,7 @@ mod room;
 pub mod route;
 pub mod server;
 mod source;
+mod tables;
 mod text;
 mod units;
 pub mod upstream;
@@ -37,6 +38,7 @@ pub use http_values::{ConfigHeaderName, ConfigMethod, UpgradeProtocol};
 pub use loader::{CertificateExpiry, LoadMode, Loader, ReloadCache, Resources};
 pub use network::IpNetwork;
 pub use source::{CertField, ClaimPath, Source, members};
+pub use tables::{Released, Table};
 pub use text::{DecodeError, decode};
 pub use units::{ConfigDuration, Rate, Size};
 

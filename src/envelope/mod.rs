@@ -16,6 +16,7 @@ use http::StatusCode;
 use serde_json::Value;
 
 use crate::capacity::Overloaded;
+use crate::config::Released;
 
 pub use backend::{MAX_ERROR_BODY, describes_body, lift};
 pub use format::{Context, escape_markup, grpc_status, render};
@@ -75,6 +76,12 @@ impl Refusal {
     pub fn retry_after(mut self, wait: Duration) -> Self {
         self.0.retry_after = Some(wait);
         self
+    }
+}
+
+impl From<Released> for Refusal {
+    fn from(cause: Released) -> Self {
+        Reason::KeysUnavailable.because(cause.to_string())
     }
 }
 

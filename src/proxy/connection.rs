@@ -1,14 +1,10 @@
 //! A client's connection, as its requests know it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::state::ProxyState;
 use crate::request::Peer;
 use crate::upstream::PrivateConnections;
-
-/// How long a client may go on sending what nobody will read.
-pub const LINGER: Duration = Duration::from_secs(2);
 
 /// An open connection whose handshakes are done.
 pub struct Connection {
@@ -25,6 +21,8 @@ pub enum End {
     Close,
     /// The client may still be sending, and closing on unread bytes could destroy the response.
     Linger,
+    /// The same, and what it is sending is a body, which may take long.
+    LingerForBody,
     /// A response broke off, and an orderly close could make it look complete.
     Abandon,
     /// It opened with the HTTP/2 preface.

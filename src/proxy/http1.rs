@@ -100,6 +100,7 @@ async fn one_request(
     let mut received = ReceivedRequest {
         head: blank_head(),
         refusal: None,
+        cancelled: false,
         length: Some(0),
         body: BodyReader::Empty,
     };
@@ -124,8 +125,10 @@ async fn one_request(
 
     if responder.keep_alive.get() {
         Ok(None)
-    } else if unread || !responder.body_read.get() {
+    } else if unread {
         Ok(Some(End::Linger))
+    } else if !responder.body_read.get() {
+        Ok(Some(End::LingerForBody))
     } else {
         Ok(Some(End::Close))
     }

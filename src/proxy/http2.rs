@@ -1,8 +1,10 @@
 //! A client's HTTP/2 connection. Each stream is a task on the connection's thread.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,12 +13,13 @@ use pingora_core::protocols::http::{authority, v2};
 use pingora_http::RequestHeader;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::cancels::{EarlyCancels, MAX_AT_ONCE};
 use super::connection::Connection;
 use super::request::{self, ReceivedRequest};
 use super::responder::{Responder, ResponseSink};
 use crate::base::clock;
 use crate::envelope::{Reason, Refusal};
-use crate::transport::limits::{SMALL_FRAMES, STREAM_WINDOW};
+use crate::transport::limits::{CONNECTION_WINDOW, MAX_STREAMS, SMALL_FRAMES, STREAM_WINDOW};
 use crate::transport::{BodyReader, BufferedIo, Timer, check_head_size, content_length};
 
 /// How often a connection that has been sent GOAWAY is looked at.
@@ -30,7 +33,9 @@ pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo) {
     options
         .max_header_list_size(2 * server.max_head.0 as u32)
         .initial_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(1 << 20)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_AT_ONCE)
         .data_frame_budget(SMALL_FRAMES)
         .max_send_buffer_size(128 << 10);
     let Ok(Ok(mut streams)) = timeout(server.head_timeout.0, options.handshake(io)).await else {
@@ -41,17 +46,25 @@ pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo) {
     let last_active = Rc::new(Cell::new(clock::monotonic()));
     let mut draining = pin!(connection.state.drain.wait());
     let mut closing = false;
+    let mut cancels = EarlyCancels::default();
     let mut check = pin!(sleep(server.idle_timeout.0));
 
     loop {
         let close = tokio::select! {
             biased;
             stream = streams.accept() => {
-                let Some(Ok((request, response))) = stream else { return };
+                let Some(Ok((request, mut response))) = stream else { return };
+                let cancelled = is_reset(&mut response);
+                if cancelled && cancels.is_flood_with_one_more(clock::monotonic()) {
+                    streams.abrupt_shutdown(h2::Reason::ENHANCE_YOUR_CALM);
+                    let _ = timeout(CLOSING_CHECK, poll_fn(|cx| streams.poll_closed(cx))).await;
+                    return;
+                }
+
                 let connection = connection.clone();
                 let last_active = last_active.clone();
                 tokio::task::spawn_local(async move {
-                    one_request(&connection, request, response).await;
+                    one_request(&connection, request, response, cancelled).await;
                     last_active.set(clock::monotonic());
                 });
                 false
@@ -85,10 +98,16 @@ pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo) {
     }
 }
 
+fn is_reset(stream: &mut SendResponse<Bytes>) -> bool {
+    let mut context = Context::from_waker(Waker::noop());
+    stream.poll_reset(&mut context).is_ready()
+}
+
 async fn one_request(
     connection: &Connection,
     request: http::Request<h2::RecvStream>,
     response: SendResponse<Bytes>,
+    cancelled: bool,
 ) {
     let gateway = connection.state.gateway.load_full();
     let (head, body) = request.into_parts();
@@ -116,6 +135,7 @@ async fn one_request(
     let mut received = ReceivedRequest {
         head,
         refusal,
+        cancelled,
         length,
         body,
     };

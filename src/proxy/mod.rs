@@ -3,9 +3,11 @@
 //! Each request thread runs its own connections and its own pool, so nothing on a request's way
 //! crosses threads. Pingora parses and vets each client's head.
 
+mod cancels;
 mod connection;
 pub mod http1;
 pub mod http2;
+mod linger;
 mod record;
 mod relay;
 mod request;
@@ -17,5 +19,6 @@ mod tests;
 mod trailers;
 mod tunnel;
 
-pub use connection::{Connection, End, LINGER};
+pub use connection::{Connection, End};
+pub use linger::{LINGER, linger_for_body};
 pub use state::ProxyState;

@@ -8,7 +8,8 @@ use http::Version;
 use http::header::{EXPECT, HOST};
 use pingora_http::RequestHeader;
 
-use super::connection::{Connection, LINGER};
+use super::connection::Connection;
+use super::linger::linger_for_body;
 use super::record::{RequestEnd, record};
 use super::relay;
 use super::request_body::RequestBody;
@@ -27,6 +28,8 @@ const CLIENT_LEFT: u16 = 499;
 pub struct ReceivedRequest<'a> {
     pub head: RequestHeader,
     pub refusal: Option<Refusal>,
+    /// Its stream was reset before it was read, so it is only logged.
+    pub cancelled: bool,
     pub length: Option<u64>,
     pub body: BodyReader<'a>,
 }
@@ -96,7 +99,10 @@ pub async fn serve(
     let reader = std::mem::replace(&mut received.body, BodyReader::Empty);
     let mut body = RequestBody::new(reader, received.length, responder, server, &share);
 
-    let outcome = if end.refusal.is_some() {
+    let outcome = if received.cancelled {
+        end.refusal = None;
+        Outcome::Broken
+    } else if end.refusal.is_some() {
         responder.keep_alive.set(false);
         Outcome::Refused
     } else {
@@ -135,7 +141,8 @@ pub async fn serve(
         drop(exchange);
         share.end_request();
         responder.expects_continue.set(false);
-        body.drain(LINGER).await;
+        let discard = async || matches!(body.next().await, Ok(Some(_)));
+        Box::pin(linger_for_body(connection, discard)).await;
     }
     sent
 }
@@ -158,6 +165,7 @@ async fn handle(
         }
     };
 
+    let _judged = exchange.gateway.resources.tables.note_judged();
     match relay::relay(
         &connection.private,
         exchange,

@@ -90,6 +90,11 @@ impl<'a> RequestBody<'a> {
         }
     }
 
+    /// Lets go of what was kept for another attempt.
+    pub fn forget_sent(&mut self) {
+        self.sent = None;
+    }
+
     /// The next part that is not held.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
         let broken = |TransportError| {
@@ -128,7 +133,7 @@ impl<'a> RequestBody<'a> {
         }
     }
 
-    pub async fn drain(&mut self, time_limit: Duration) {
+    async fn drain(&mut self, time_limit: Duration) {
         let timer = self.responder.timer;
         timer
             .within(

@@ -4,7 +4,6 @@ use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -13,7 +12,7 @@ use super::process::Process;
 use super::proxy_protocol;
 use crate::capacity::ConnectionPermit;
 use crate::observe::METRICS;
-use crate::proxy::{Connection, End, LINGER, http1, http2};
+use crate::proxy::{Connection, End, LINGER, http1, http2, linger_for_body};
 use crate::request::Peer;
 use crate::tls::ClientChain;
 use crate::transport::{BufferedIo, socket};
@@ -73,22 +72,23 @@ pub async fn serve(process: Arc<Process>, accepted: Accepted) {
     match end {
         End::Http2 => Box::pin(http2::serve(&connection, &io)).await,
         End::Abandon => return,
-        End::Close | End::Linger => {}
+        End::Close | End::Linger | End::LingerForBody => {}
     }
-
-    let time_limit = connection.state.gateway.load().config.server.body_timeout.0;
-    Box::pin(close(&io, time_limit, !matches!(end, End::Close))).await;
+    Box::pin(close(&connection, &io, end)).await;
 }
 
 /// Closes in stages, so that a reset does not destroy the last response (RFC 9112 §9.6).
-async fn close(io: &BufferedIo, time_limit: Duration, linger: bool) {
+async fn close(connection: &Connection, io: &BufferedIo, end: End) {
+    let time_limit = connection.state.gateway.load().config.server.body_timeout.0;
     let Ok(Ok(())) = timeout(time_limit, io.finish()).await else {
         return;
     };
 
-    if linger || !io.is_quiet() {
-        let discard = async { while !io.some(u64::MAX).await.is_empty() {} };
-        let _ = timeout(LINGER, discard).await;
+    let discard = async || !io.some(u64::MAX).await.is_empty();
+    match end {
+        End::Close if io.is_quiet() => {}
+        End::LingerForBody => linger_for_body(connection, discard).await,
+        _ => drop(timeout(LINGER, async { while discard().await {} }).await),
     }
 }
 

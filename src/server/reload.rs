@@ -26,6 +26,8 @@ pub struct Reloader {
     good: Files,
     /// Each file as it stood at the last attempt, good or not.
     watched: BTreeMap<PathBuf, FileStamp>,
+    /// Replaced configs that may still be judging a request.
+    retired: Vec<Arc<Gateway>>,
     /// What only a restart changes.
     restart_only: [(&'static str, String); 3],
 }
@@ -37,6 +39,7 @@ impl Reloader {
             process,
             watched: files.stamps.clone(),
             good: files,
+            retired: Vec::new(),
             restart_only,
         }
     }
@@ -59,6 +62,7 @@ impl Reloader {
                 self.reload("file").await;
             }
             last_look = look;
+            self.retired.retain(|gateway| !release_if_done(gateway));
 
             if clock::monotonic() >= swept + SWEEP_EVERY {
                 swept = clock::monotonic();
@@ -123,7 +127,7 @@ impl Reloader {
         }
     }
 
-    async fn install(&self, gateway: Gateway) {
+    async fn install(&mut self, gateway: Gateway) {
         for ((key, was), (_, is)) in self.restart_only.iter().zip(restart_only(&gateway)) {
             if *was != is {
                 let detail =
@@ -146,8 +150,21 @@ impl Reloader {
         }
 
         self.process.listeners.store(Arc::new(listeners));
-        self.process.proxy.gateway.store(Arc::new(gateway));
+        let old = self.process.proxy.gateway.swap(Arc::new(gateway));
+        self.retired.push(old);
     }
+}
+
+/// Lets go of a replaced config's large parts, if all who still hold it have been judged.
+fn release_if_done(gateway: &Arc<Gateway>) -> bool {
+    // It gains no holders, and they are counted first. So one that leaves between the two counts
+    // can only put the release off.
+    let holders = Arc::strong_count(gateway) - 1;
+    let is_done = gateway.resources.tables.judged() >= holders;
+    if is_done {
+        gateway.resources.release();
+    }
+    is_done
 }
 
 fn restart_only(gateway: &Gateway) -> [(&'static str, String); 3] {

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::task::unconstrained;
 
-use super::socket::Transport;
+use super::socket::{PeerState, Transport};
 
 /// Smaller writes are gathered into one system call; larger ones go out without being copied.
 const GATHER: usize = 16 << 10;
@@ -116,6 +116,11 @@ impl BufferedIo {
     #[expect(clippy::await_holding_refcell_ref, reason = "nothing else uses it")]
     pub async fn hung_up(&self) {
         self.0.borrow().transport.hung_up().await;
+    }
+
+    /// Whether the peer has closed, even behind bytes that are still unread.
+    pub fn peer_state(&self) -> PeerState {
+        self.0.borrow().transport.peer_state()
     }
 
     /// A whole head, with the blank line that ends it.

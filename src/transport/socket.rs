@@ -4,6 +4,7 @@ use std::any::Any;
 use std::io;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest};
@@ -13,6 +14,15 @@ use tokio_rustls::{client, server};
 /// Left to itself the kernel takes megabytes ahead of a slow peer, whose progress then goes unseen
 /// for so long that it looks stalled.
 const MAX_UNSENT: u32 = 256 << 10;
+
+/// How much of a connection its peer has closed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum PeerState {
+    Open,
+    /// It has sent a FIN: it has left, or has only stopped sending.
+    Finished,
+    Reset,
+}
 
 pub trait Transport: AsyncRead + AsyncWrite + Unpin + Any {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Any> Transport for T {}
@@ -49,6 +59,19 @@ impl dyn Transport {
             // Tokio wakes this interest for a closed read side, and not for plain data.
             Some(socket) => drop(socket.ready(Interest::PRIORITY).await),
             None => std::future::pending().await,
+        }
+    }
+
+    /// As the runtime last heard, so it costs no system call.
+    pub fn peer_state(&self) -> PeerState {
+        let interest = Interest::PRIORITY | Interest::WRITABLE;
+        let ready = self
+            .socket()
+            .and_then(|socket| socket.ready(interest).now_or_never());
+        match ready {
+            Some(Ok(ready)) if ready.is_write_closed() => PeerState::Reset,
+            Some(Ok(ready)) if ready.is_read_closed() => PeerState::Finished,
+            _ => PeerState::Open,
         }
     }
 

@@ -1,27 +1,23 @@
 //! Connections to backends, and each thread's pool of them.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use foldhash::HashMap;
-use h2::client::SendRequest;
 use tokio::net::{TcpStream, UnixStream};
 
 use super::backend::{Protocol, Upstream};
 use super::endpoint::{Address, Endpoint};
-use super::server::Server;
+use super::multiplexed::{Multiplexed, WindowClaim, expected_bytes};
+use super::server::{Server, ServerTls};
 use crate::base::clock;
 use crate::transport::BufferedIo;
-use crate::transport::limits::{MAX_RESPONSE_HEAD, SMALL_FRAMES, STREAM_WINDOW};
 use crate::transport::socket::{self, Transport};
 
 /// For each address, on each thread.
 const MAX_IDLE: usize = 1024;
-/// On one HTTP/2 connection.
-const MAX_STREAMS: usize = 100;
 
 thread_local! {
     /// By the id of their endpoint.
@@ -43,21 +39,22 @@ pub enum PooledConnection {
     Http2(Rc<Multiplexed>),
 }
 
-/// An HTTP/2 connection, which carries several requests at once.
-pub struct Multiplexed {
-    pub sender: SendRequest<Bytes>,
-    retired: Rc<Cell<bool>>,
-}
-
 impl PooledConnection {
-    /// A connection from this thread's pool, if one can take a request.
-    pub fn pooled(upstream: &Upstream, endpoint: &Endpoint, now: Duration) -> Option<Self> {
+    /// A connection from this thread's pool, if one can take a request with a body of `length`.
+    pub fn pooled(
+        upstream: &Upstream,
+        endpoint: &Endpoint,
+        length: Option<u64>,
+        now: Duration,
+    ) -> Option<Self> {
         POOL.with_borrow_mut(|pool| {
             let waiting = pool.get_mut(&endpoint.id)?;
 
             if upstream.config.http2 {
                 waiting.retain(|idle| idle.is_usable(now));
-                let idle = waiting.iter_mut().find(|idle| idle.connection.has_room())?;
+                let idle = waiting
+                    .iter_mut()
+                    .find(|idle| idle.connection.has_room(length))?;
                 idle.until = now + upstream.config.idle_timeout.0;
                 return Some(idle.connection.clone());
             }
@@ -74,6 +71,12 @@ impl PooledConnection {
 
     /// Pools the connection until the monotonic clock reads `until`.
     pub fn release(self, endpoint: &Endpoint, until: Duration) {
+        if let Self::Http2(shared) = &self
+            && shared.pooled.replace(true)
+        {
+            return;
+        }
+
         let idle = Idle::new(self, until);
         POOL.with_borrow_mut(|pool| {
             let waiting = pool.entry(endpoint.id).or_default();
@@ -97,12 +100,22 @@ impl PooledConnection {
         }
     }
 
-    /// Whether another stream may join those that are on it (RFC 9113 §5.1.2).
-    fn has_room(&self) -> bool {
+    fn has_room(&self, length: Option<u64>) -> bool {
         let Self::Http2(shared) = self else {
             return false;
         };
-        Rc::strong_count(shared) <= shared.sender.current_max_send_streams().min(MAX_STREAMS)
+        // The pool's own reference is no stream.
+        shared.has_room(Rc::strong_count(shared) - 1, length)
+    }
+
+    /// Counts a body of `length` against the window that this connection's requests share.
+    pub fn claim_window(&self, length: Option<u64>) -> WindowClaim<'_> {
+        let mut claim = match self {
+            Self::Http1(_) => WindowClaim::default(),
+            Self::Http2(shared) => shared.claim(),
+        };
+        claim.grow_to(expected_bytes(length));
+        claim
     }
 
     /// Opens a new connection, which is in no pool.
@@ -111,11 +124,19 @@ impl PooledConnection {
         server: &Server,
         endpoint: &Endpoint,
     ) -> io::Result<Self> {
-        let mut transport: Box<dyn Transport> = match &endpoint.address {
+        Self::connect_to(protocol, &endpoint.address, server.tls.as_ref()).await
+    }
+
+    pub(super) async fn connect_to(
+        protocol: Protocol,
+        address: &Address,
+        tls: Option<&ServerTls>,
+    ) -> io::Result<Self> {
+        let mut transport: Box<dyn Transport> = match address {
             Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
             Address::Tcp(address) => Box::new(socket::prepare(TcpStream::connect(address).await?)?),
         };
-        if let Some(tls) = &server.tls {
+        if let Some(tls) = tls {
             let offer = match protocol {
                 Protocol::Http1 => "http/1.1",
                 Protocol::Http2 => "h2",
@@ -127,32 +148,8 @@ impl PooledConnection {
 
         match protocol {
             Protocol::Http1 => Ok(Self::Http1(BufferedIo::new(transport).into())),
-            Protocol::Http2 => Self::start_http2(transport).await,
+            Protocol::Http2 => Ok(Self::Http2(Multiplexed::start(transport).await?.into())),
         }
-    }
-
-    /// Shakes hands, and leaves a task to drive the connection until it ends.
-    async fn start_http2(transport: Box<dyn Transport>) -> io::Result<Self> {
-        let mut options = h2::client::Builder::new();
-        options
-            .enable_push(false)
-            .data_frame_budget(4 * SMALL_FRAMES)
-            .initial_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(MAX_STREAMS as u32 * STREAM_WINDOW)
-            .max_header_list_size(MAX_RESPONSE_HEAD as u32);
-        let (sender, connection) = options
-            .initial_max_send_streams(MAX_STREAMS)
-            .handshake(transport)
-            .await
-            .map_err(io::Error::other)?;
-
-        let retired = Rc::new(Cell::new(false));
-        let flag = retired.clone();
-        tokio::task::spawn_local(async move {
-            let _ = connection.await;
-            flag.set(true);
-        });
-        Ok(Self::Http2(Rc::new(Multiplexed { sender, retired })))
     }
 }
 
@@ -170,7 +167,7 @@ impl Idle {
             PooledConnection::Http1(io) => is_fresh && io.is_quiet(),
             PooledConnection::Http2(shared) => {
                 let has_streams = Rc::strong_count(shared) > 1;
-                !shared.retired.get() && (is_fresh || has_streams)
+                shared.takes_requests() && (is_fresh || has_streams)
             }
         }
     }

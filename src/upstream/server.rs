@@ -25,6 +25,7 @@ pub struct Server {
 }
 
 /// How a server is spoken to over TLS.
+#[derive(Clone)]
 pub struct ServerTls {
     pub config: Arc<ClientConfig>,
     /// The name that is asked for, and that the certificate must have.

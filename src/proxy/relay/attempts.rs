@@ -103,7 +103,9 @@ impl Relay<'_> {
                 Some(lease) => lease
                     .take(now)
                     .filter(|kept| kept.protocol() == self.protocol()),
-                None if self.fits_pool() => PooledConnection::pooled(upstream, &endpoint, now),
+                None if self.fits_pool() => {
+                    PooledConnection::pooled(upstream, &endpoint, body.length, now)
+                }
                 None => None,
             };
             let reused = idle.is_some();
@@ -114,7 +116,7 @@ impl Relay<'_> {
             };
             let connection = match idle {
                 Some(connection) => Ok(connection),
-                None => Box::pin(self.connect(server, &endpoint)).await,
+                None => Box::pin(self.connect(server, &endpoint, lease.is_none())).await,
             };
 
             let outcome = match connection {
@@ -187,6 +189,7 @@ impl Relay<'_> {
         &self,
         server: &Server,
         endpoint: &Endpoint,
+        may_share: bool,
     ) -> Result<PooledConnection, Refusal> {
         let config = &self.upstream.config;
         let unreachable = |cause: &dyn Display| {
@@ -195,7 +198,7 @@ impl Relay<'_> {
         };
 
         let timer = self.responder.timer;
-        let connecting = pin!(PooledConnection::connect(self.protocol(), server, endpoint));
+        let connecting = pin!(self.open(server, endpoint, may_share));
         match timer.within(config.connect_timeout.0, connecting).await {
             Some(Ok(connection)) => Ok(connection),
             Some(Err(error)) => Err(unreachable(&error)),
@@ -219,7 +222,7 @@ impl Relay<'_> {
         let mut to_client = BodyWriter::Ended;
         let outcome = match self.send_head(&connection, server, body.is_empty()) {
             Ok((mut writer, mut pending)) => {
-                let mut upload = pin!(self.upload(body, &mut writer));
+                let mut upload = pin!(self.upload(&connection, body, &mut writer));
                 let mut download =
                     pin!(self.download(&mut pending, &mut to_client, server, endpoint));
                 let both = poll_fn(|cx| match upload.as_mut().poll(cx) {

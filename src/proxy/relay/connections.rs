@@ -3,19 +3,20 @@
 //! A request that may sign its connection in never takes one from the pool, and nothing leads from
 //! [`Origin::Private`] back to the pool.
 
+use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
 use super::state::Relay;
 use crate::base::clock;
-use crate::upstream::{Endpoint, Lease, PooledConnection};
+use crate::upstream::{Endpoint, Lease, PooledConnection, Protocol, Server};
 
 /// Where an attempt's connection came from.
 #[derive(Clone, Copy)]
 pub enum Origin<'a> {
     /// Other clients may have used it.
     Pool,
-    /// It was opened for this request, and is meant for the pool.
+    /// It was opened for this request, or for several at once over HTTP/2, and is meant for the pool.
     New,
     /// It is this client's alone, whether new or not.
     Private(&'a Lease),
@@ -37,6 +38,20 @@ impl Relay<'_> {
         let turn = pin!(binding.clone().lease());
         let lease = self.responder.timer.within(time_limit, turn).await;
         Some(lease.unwrap_or_else(|| binding.single_use()))
+    }
+
+    /// Opens a connection. If `may_share`, an HTTP/2 one may be opened for other requests too.
+    pub(super) async fn open(
+        &self,
+        server: &Server,
+        endpoint: &Endpoint,
+        may_share: bool,
+    ) -> io::Result<PooledConnection> {
+        if may_share && self.protocol() == Protocol::Http2 {
+            let length = self.exchange.request.head.length;
+            return PooledConnection::connect_shared(server, endpoint, length).await;
+        }
+        PooledConnection::connect(self.protocol(), server, endpoint).await
     }
 
     /// Lets other requests join an HTTP/2 connection while this one is still on it.

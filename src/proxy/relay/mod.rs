@@ -2,6 +2,7 @@
 
 mod attempts;
 mod connections;
+mod departure;
 mod download;
 mod errors;
 mod grpc;

@@ -86,17 +86,24 @@ impl Relay<'_> {
         let server = &self.exchange.gateway.config.server;
         match (self.status.get(), self.upload_awaits.get()) {
             _ if self.download_awaits.get() == Side::Client => server.body_timeout.0,
+            _ if self.owes_body_while_answered() => server.body_timeout.0,
             (Some(_), _) if self.responding.get() => server.stream_timeout.0,
             (Some(_), _) => self.error_timeout(),
-            // A gRPC client may think between the messages of a stream.
-            (None, Side::Client)
-                if self.upstream.config.http2 && self.exchange.request.head.is_grpc() =>
-            {
-                server.stream_timeout.0
-            }
+            (None, Side::Client) if self.client_may_think() => server.stream_timeout.0,
             (None, Side::Client) => server.body_timeout.0,
             (None, Side::Backend) => self.backend_timeout(),
         }
+    }
+
+    /// A gRPC client may think between the messages of a stream.
+    fn client_may_think(&self) -> bool {
+        self.upstream.config.http2 && self.exchange.request.head.is_grpc()
+    }
+
+    /// Whether the response has begun, and the client is still to send some of its body.
+    fn owes_body_while_answered(&self) -> bool {
+        let is_awaited = self.upload_awaits.get() == Side::Client;
+        is_awaited && self.responding.get() && !self.client_may_think()
     }
 
     /// How long the backend has to answer.
@@ -112,6 +119,9 @@ impl Relay<'_> {
         match (self.status.get(), self.upload_awaits.get()) {
             _ if self.download_awaits.get() == Side::Client => {
                 Stop::Refused(client.because("the client stopped reading"))
+            }
+            _ if self.owes_body_while_answered() => {
+                Stop::Refused(client.because("the request body stalled"))
             }
             (Some(_), _) => Stop::Failed(backend.because("the response stopped moving")),
             (None, Side::Client) => Stop::Refused(client.because("the request body stalled")),

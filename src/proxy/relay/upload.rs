@@ -1,6 +1,6 @@
 //! The request's way to the backend.
 
-use std::future::pending;
+use std::future::{pending, poll_fn};
 use std::pin::pin;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER};
@@ -12,10 +12,11 @@ use crate::proxy::request_body::RequestBody;
 use crate::proxy::trailers;
 use crate::request::{HeaderSink, usual_spelling};
 use crate::transport::{BodyWriter, PendingResponse};
-use crate::upstream::{PooledConnection, Server};
+use crate::upstream::{PooledConnection, Server, WindowClaim};
 
-/// Of a body, since an HTTP/2 backend may decline a request after its body has set out.
-const MAX_REPEATED: usize = 32 << 10;
+/// What is kept of a body, since an HTTP/2 backend may decline a request after its body has set
+/// out. It is more than nginx's window lets set out, so there a body of any size can go again.
+const MAX_DECLINED: usize = 256 << 10;
 
 impl Relay<'_> {
     /// Starts the request. Its body goes to the writer, and its response comes of the other half.
@@ -123,29 +124,57 @@ impl Relay<'_> {
     /// Sends the body, then watches for the client to leave.
     pub(super) async fn upload(
         &self,
+        connection: &PooledConnection,
         body: &mut RequestBody<'_>,
         writer: &mut BodyWriter<'_>,
     ) -> Stop {
+        let mut claim = connection.claim_window(self.exchange.request.head.length);
         let sent = if body.is_empty() {
-            Ok(true)
+            Ok(writer.flush().await.is_ok())
         } else {
-            Box::pin(self.send_body(body, writer)).await
+            Box::pin(self.send_watching(body, writer, &mut claim)).await
         };
         match sent {
-            Err(refusal) => return Stop::Refused(refusal),
+            Err(stop) => return stop,
             // A backend may answer and stop reading. Its answer, or the lack of one, decides.
-            Ok(whole) => self.uploaded.set(whole && writer.flush().await.is_ok()),
+            Ok(whole) => self.uploaded.set(whole),
         }
 
         // Over HTTP/1, a client that has left looks the same as one that has only stopped sending.
         let may_be_waiting =
             self.exchange.allows_half_close() && self.head.version != Version::HTTP_2;
-        if self.responder.body_read.get() && !may_be_waiting {
-            self.responder.gone().await
-        } else {
-            pending().await
-        }
+        let mut left = pin!(async {
+            if !self.responder.body_read.get() {
+                Box::pin(self.departure()).await
+            } else if may_be_waiting {
+                pending().await
+            } else {
+                self.responder.gone().await
+            }
+        });
+        poll_fn(|cx| {
+            if self.responding.get() {
+                body.forget_sent();
+            }
+            left.as_mut().poll(cx)
+        })
+        .await;
         Stop::ClientLeft
+    }
+
+    /// Whether the backend took all of the body, unless the client leaves first.
+    async fn send_watching(
+        &self,
+        body: &mut RequestBody<'_>,
+        writer: &mut BodyWriter<'_>,
+        claim: &mut WindowClaim<'_>,
+    ) -> Result<bool, Stop> {
+        let sending = pin!(async {
+            let sent = self.send_body(body, writer, claim).await;
+            Ok(sent.map_err(Stop::Refused)? && writer.flush().await.is_ok())
+        });
+        let sent = self.unless_client_leaves(sending).await;
+        sent.unwrap_or(Err(Stop::ClientLeft))
     }
 
     /// Whether the backend took all of it.
@@ -153,6 +182,7 @@ impl Relay<'_> {
         &self,
         body: &mut RequestBody<'_>,
         writer: &mut BodyWriter<'_>,
+        claim: &mut WindowClaim<'_>,
     ) -> Result<bool, Refusal> {
         let limit = self
             .exchange
@@ -161,7 +191,7 @@ impl Relay<'_> {
             .max_body
             .map_or(usize::MAX, |size| size.0);
         let room = if self.upstream.config.http2 {
-            MAX_REPEATED
+            MAX_DECLINED
         } else {
             0
         };
@@ -173,6 +203,7 @@ impl Relay<'_> {
             if total > limit {
                 return Err(Refusal::too_large(limit));
             }
+            claim.grow_to(total);
             if writer.send(bytes).await.is_err() {
                 return Ok(false);
             }

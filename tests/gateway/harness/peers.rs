@@ -1,10 +1,12 @@
 //! The scripts of tests/clients, as servers and as clients.
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use super::{Process, await_port, free_port, repo};
+use super::{Process, Site, await_port, free_port, repo, succeed};
 
 /// A Python script that is stopped if it runs for too long.
 pub fn python_client(script: &str) -> Command {
@@ -26,6 +28,28 @@ pub fn python_server(script: &str) -> (Process, String) {
 /// Node's own server for "http1" or "http2", which reports what it saw. Returns its URL.
 pub fn node_server(version: &str) -> (Process, String) {
     listening(node_peer().args(["serve", version]))
+}
+
+/// Go's own server, with the certificate of [`Site::certify`]. Returns its URL.
+pub fn go_server(site: &Site) -> (Process, String) {
+    static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
+        let binary = Path::new(env!("CARGO_TARGET_TMPDIR")).join("go_backend");
+        succeed(
+            Command::new("go")
+                .envs([
+                    ("GOFLAGS", "-mod=mod"),
+                    ("GOPROXY", "off"),
+                    ("CGO_ENABLED", "0"),
+                ])
+                .args(["build", "-o"])
+                .args([&binary, &repo("tests/clients/go_backend.go")]),
+        );
+        binary
+    });
+
+    let pair = ["server.pem", "server.key"].map(|name| site.path(name));
+    let (process, url) = listening(Command::new(&*BINARY).args(pair));
+    (process, url.replace("http:", "https:"))
 }
 
 pub fn node_peer() -> Command {

@@ -17,14 +17,14 @@ use crate::auth::setup::Setup;
 use crate::auth::slow_hash::SlowHash;
 use crate::base::{fingerprint, sha256};
 use crate::config::auth::EmptyScopes;
-use crate::config::{ConfigError, Document, KeyPath};
+use crate::config::{ConfigError, Document, KeyPath, Table};
 use crate::envelope::{Reason, Refusal};
 use crate::request::{RequestContext, StepResult};
 
 /// The keys of one authenticator: those of its file, and then those of its database.
 pub struct ApiKeys {
     mapping: IdentityMapping,
-    file: Arc<FileKeys>,
+    file: Table<FileKeys>,
     database: Option<Database>,
     /// Whether there is a database that is not asked, as the load is offline.
     skips_database: bool,
@@ -69,7 +69,7 @@ impl ApiKeys {
 
         let mut keys = Self {
             mapping,
-            file: Arc::default(),
+            file: Table::default(),
             database: None,
             skips_database: false,
         };
@@ -78,7 +78,8 @@ impl ApiKeys {
             keys.skips_database = keys.database.is_none();
         }
         if let Some(path) = &config.file {
-            keys.file = keys.keep_file(setup, path)?;
+            let kept = keys.keep_file(setup, path)?;
+            keys.file = setup.loader.table(kept);
         }
         Ok(keys)
     }
@@ -163,7 +164,7 @@ impl ApiKeys {
         key: &str,
     ) -> Result<Arc<Identity>, Refusal> {
         let digest = ByDigest(sha256(key.as_bytes()));
-        let identity = match self.file.by_digest.get(&digest) {
+        let identity = match self.file.get()?.by_digest.get(&digest) {
             Some(identity) => identity.clone(),
             None => Box::pin(self.search(request, key, digest)).await?,
         };
@@ -177,9 +178,10 @@ impl ApiKeys {
         key: &str,
         digest: ByDigest,
     ) -> Result<Arc<Identity>, Refusal> {
-        for length in &self.file.prefix_lengths {
+        let file = self.file.get()?;
+        for length in &file.prefix_lengths {
             if let Some(prefix) = key.get(..*length)
-                && let Some((hash, identity)) = self.file.by_prefix.get(prefix)
+                && let Some((hash, identity)) = file.by_prefix.get(prefix)
                 && hash.matches(key).await?
             {
                 return Ok(identity.clone());
