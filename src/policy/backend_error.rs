@@ -1,5 +1,6 @@
 //! What a route makes of its backend's errors.
 
+use http::header::CONTENT_TYPE;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::exchange::Exchange;
@@ -21,10 +22,20 @@ impl Exchange<'_> {
     }
 
     /// Whether a response is an error that the route does not pass unseen.
-    pub fn may_rewrite(&self, status: StatusCode) -> bool {
+    pub fn may_rewrite(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         is_error(status)
             && self.policy.errors.upstream != UpstreamErrors::Pass
-            && !self.request.head.is_grpc()
+            && !self.is_grpc_answer(headers)
+    }
+
+    /// Anyone can label a request as gRPC, so the response must be gRPC too. Of any other, a gRPC
+    /// client goes by the status (gRPC's "HTTP to gRPC Status Code Mapping"), which is kept.
+    fn is_grpc_answer(&self, headers: &HeaderMap) -> bool {
+        let has_grpc_type = headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"));
+
+        self.request.head.is_grpc() && (has_grpc_type || headers.contains_key("grpc-status"))
     }
 
     /// A backend's error as `errors.upstream = "auto"` judges it.

@@ -278,6 +278,35 @@ fn a_backends_status_and_headers_survive_and_pass_leaves_its_body_alone() {
 }
 
 #[test]
+fn only_a_grpc_answer_escapes_the_envelope_by_a_requests_grpc_type() {
+    let backend = Backend::answering(|request| match request.uri().path() {
+        "/typed" => respond(500, &[("content-type", "application/grpc+proto")], "frames"),
+        "/status" => respond(500, &[("grpc-status", "13")], "frames"),
+        _ => respond(500, &[("content-type", "text/plain")], "Traceback"),
+    });
+
+    for mode in ["rewrite", "auto"] {
+        let config = format!("[defaults]\nerrors.upstream = '{mode}'\n{OPEN}");
+        let gateway = Site::new().start(&backend.url, &config);
+
+        for media_type in ["application/grpc", "application/grpc-web-text"] {
+            let header = format!("Content-Type: {media_type}");
+            let call = |path: &str| gateway.send(&format!("POST {path}"), &[&header], "");
+
+            let crash = call("/crash");
+            assert_eq!(crash.status, 500);
+            assert_eq!(crash.json()["error"]["code"], "internal_error");
+            assert!(!crash.text().contains("Traceback"), "{mode} {media_type}");
+
+            for (path, status) in [("/typed", 500), ("/status", 200)] {
+                let answer = call(path);
+                assert_eq!((answer.status, &*answer.text()), (status, "frames"));
+            }
+        }
+    }
+}
+
+#[test]
 fn an_error_whose_body_never_ends_still_gets_its_envelope() {
     let (gateway, puppet) = Puppet::behind("");
 

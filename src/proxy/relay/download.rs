@@ -68,7 +68,7 @@ impl<'r> Relay<'r> {
             .keeps_for
             .map(|life| answered + life.min(self.upstream.config.idle_timeout.0));
         let mut ahead = ReadAhead::default();
-        if exchange.may_rewrite(status) {
+        if exchange.may_rewrite(status, &response.headers) {
             match Box::pin(self.read_error(&mut response, status)).await {
                 ErrorOutcome::Passes(read) => ahead = read,
                 ErrorOutcome::Rewritten { reply, drained } => {
