@@ -176,7 +176,7 @@ struct Lookup<'l, 'r> {
 impl<'r> Lookup<'_, 'r> {
     fn find(&self, spelling: Spelling) -> Result<Option<&'r Route>, Refusal> {
         let folded = reading::fold_all(self.path);
-        let (route, stricter_readings_agree) = self.route_as_sent(&folded);
+        let route = self.route_as_sent(&folded);
 
         let keys = route.map(|route| &route.policy.keys);
         if spelling.encoded_control && keys.is_none_or(|keys| keys.encoded_controls != Some(true)) {
@@ -188,39 +188,55 @@ impl<'r> Lookup<'_, 'r> {
             "The path has an encoded slash",
         )?;
 
-        let agree = stricter_readings_agree
+        let agree = self.broader_routes_yield(&folded, route)
             && self.lenient_readings_agree(&folded, route)
             && self.split_readings_agree(route, allows_slashes);
         Reason::AmbiguousPath.unless(agree, ANOTHER_ROUTE)?;
         Ok(route)
     }
 
-    /// The route that the path means, and whether that route's policy is enough for a backend that
-    /// misses the meaning. To such a backend `/%24metadata` is not `/$metadata`, and belongs to a
-    /// broader route.
-    fn route_as_sent(&self, folded: &[Folded]) -> (Option<&'r Route>, bool) {
-        let mut meant: Option<&Route> = None;
-        let mut is_enough = true;
-
-        let mut ends_the_search = |index: usize| {
-            let route = &self.routes[index];
-            if !route.pattern.covers(self.method) || !route.pattern.matches(self.path) {
-                return false;
-            }
-            match meant {
-                None => meant = Some(route),
-                Some(meant) if meant.stands_for(route) => {}
-                Some(meant) => {
-                    is_enough &=
-                        !path::escapes_a_letter(self.path) && meant.demands_as_much_as(route);
-                }
-            }
-            route.pattern.is_spelt(self.path)
+    /// The route that the path means.
+    fn route_as_sent(&self, folded: &[Folded]) -> Option<&'r Route> {
+        let mut is_meant = |index: usize| {
+            let pattern = &self.routes[index].pattern;
+            pattern.covers(self.method) && pattern.matches(self.path)
         };
         let segments = folded.iter().map(Folded::read);
-        self.router
-            .search(self.host, segments, Backends::Some, &mut ends_the_search);
-        (meant, is_enough)
+        let found = self
+            .router
+            .search(self.host, segments, Backends::Some, &mut is_meant);
+        found.map(|index| &self.routes[index])
+    }
+
+    /// Whether the policy of `meant` is enough for a backend that misses the meaning. To such a
+    /// backend `/%24metadata` is not `/$metadata`, and belongs to a broader route.
+    ///
+    /// It may be lenient in any other way, as Express is about case. So every route counts that
+    /// some reading leads to, as far as the first that all backends would find.
+    fn broader_routes_yield(&self, folded: &[Folded], meant: Option<&Route>) -> bool {
+        let Some(meant) = meant.filter(|meant| !meant.pattern.is_spelt(self.path)) else {
+            return true;
+        };
+        let Some(readings) = reading::readings(folded.iter().map(Folded::read)) else {
+            return false;
+        };
+
+        let is_ordinary = !path::escapes_a_letter(self.path);
+        let mut is_enough = true;
+        let mut ends_the_search = |index: usize| {
+            let route = &self.routes[index];
+            if !route.pattern.covers(self.method) {
+                return false;
+            }
+            is_enough &=
+                meant.stands_for(route) || (is_ordinary && meant.demands_as_much_as(route));
+            !is_enough || route.pattern.is_spelt(self.path)
+        };
+        for reading in readings {
+            self.router
+                .search(self.host, reading, Backends::Some, &mut ends_the_search);
+        }
+        is_enough
     }
 
     fn lenient_readings_agree(&self, folded: &[Folded], route: Option<&Route>) -> bool {
@@ -254,6 +270,10 @@ impl<'r> Lookup<'_, 'r> {
 
         let decoded = path::decode(self.path).replace('\\', "/");
         let split = reading::fold_all(&decoded);
+        if allows_slashes && !self.broader_routes_yield(&split, route) {
+            return false;
+        }
+
         self.holds_in_every_reading(split.iter().map(Folded::read), |other| {
             is_same(route, other)
                 || other.is_none_or(|other| allows_slashes && other.pattern.matches(self.path))

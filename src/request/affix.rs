@@ -20,6 +20,11 @@ impl Affix {
         if !self.suffix.is_empty()
             && let Some(name) = path::without_matrix(sent)
         {
+            // In `a.json;v=b.json`, a backend that does not cut finds another value than `a`.
+            let parameters = fold_letters(path::trim(&sent[name.len()..]));
+            if parameters.ends_with(&self.fold().suffix) {
+                return None;
+            }
             return self.between(name);
         }
         self.between(sent)
@@ -103,6 +108,8 @@ mod tests {
             ("", ".json", ".json", None),
             ("", ".json", "a.JSON", None),
             ("", ".json", "a.json;jsessionid=1", Some("a")),
+            ("", ".json", "a.json;v=b.json", None),
+            ("", ".json", "a.json;v=b.JSON.", None),
             ("", ":go", "a%20%3Ago", Some("a%20")),
             ("P(", ")", "P%28'é'%29", Some("'é'")),
             ("ab", "bc", "abc", None),

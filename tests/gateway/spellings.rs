@@ -86,6 +86,51 @@ fn a_respelt_path_does_not_escape_any_demand_of_the_broader_route() {
     }
 }
 
+#[test]
+fn a_respelt_path_is_refused_if_a_partly_lenient_backend_finds_another_route_or_value() {
+    let (gateway, backend) = Gateway::start(&format!(
+        r#"
+        route = [
+            {{ match = ["/files/{{id}}.json", "/files/index"] }},
+            {{ match = "/files/{{id}}.xml", auth = "users" }},
+            {{ match = "/orgs/@all/{{*rest}}", encoded_slashes = true }},
+            {{ match = ["/orgs/{{org}}/admin", "/orgs/{{org}}/keys/new"], auth = "users" }},
+            {{ match = "/items/{{id}}:view", validate.path.properties.id.const = "a" }},
+        ]
+
+        [defaults]
+        auth = "none"
+
+        {JWT_AUTH}
+        "#
+    ));
+
+    for path in [
+        "/files/a.json;v=1.xml",
+        "/files/index;v=1.xml",
+        "/files/index;v=1.XML",
+        "/orgs/%40all/ADMIN",
+        "/orgs/%40all//admin",
+        "/orgs/@all;v=1/keys%2Fnew",
+        "/items/a:view;v=unchecked:view",
+        "/items/a:view;v=unchecked:VIEW",
+    ] {
+        assert_eq!(gateway.get(path, &[]).status, 400, "{path}");
+    }
+    assert!(backend.seen().is_empty());
+
+    for path in [
+        "/files/a.json;v=1",
+        "/files/index;v=1",
+        "/orgs/@all/ADMIN",
+        "/orgs/%40all/Members",
+        "/orgs/%40all/a%2Fb",
+        "/items/a:view;v=1",
+    ] {
+        assert_eq!(gateway.get(path, &[]).status, 200, "{path}");
+    }
+}
+
 /// The status of a GET of exactly these bytes.
 fn status_of(gateway: &Gateway, path: &[u8]) -> u16 {
     let mut stream = connect(&gateway.addresses[0]);
