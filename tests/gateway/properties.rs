@@ -129,7 +129,7 @@ fn mapped(routes: &str) -> (Gateway, Backend) {
 fn no_backend_reads_an_admitted_path_or_destination_as_one_with_a_protected_affix() {
     let (gateway, backend) = mapped(
         r#"
-        { match = "/shop/{*rest}", strip_prefix = "/shop" },
+        { match = ["/shop/{*rest}", "/shop/7"], strip_prefix = "/shop" },
         { match = ["/shop/{id}:purge", "/shop/key({id})", "/shop/$all"], auth = "users" },
         "#,
     );
