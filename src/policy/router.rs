@@ -241,7 +241,7 @@ impl<'r> Lookup<'_, 'r> {
 
     fn lenient_readings_agree(&self, folded: &[Folded], route: Option<&Route>) -> bool {
         let agrees = |other: Option<&Route>| is_same(route, other);
-        if !self.holds_in_every_reading(folded.iter().map(Folded::read), agrees) {
+        if !self.holds_in_every_reading(folded.iter().map(Folded::read), route, agrees) {
             return false;
         }
 
@@ -257,7 +257,8 @@ impl<'r> Lookup<'_, 'r> {
                 .iter()
                 .skip_while(|segment| segment.is_empty())
                 .skip(1);
-            self.holds_in_every_reading(before.iter().chain(after_host).map(Folded::read), agrees)
+            let segments = before.iter().chain(after_host).map(Folded::read);
+            self.holds_in_every_reading(segments, route, agrees)
         })
     }
 
@@ -274,7 +275,7 @@ impl<'r> Lookup<'_, 'r> {
             return false;
         }
 
-        self.holds_in_every_reading(split.iter().map(Folded::read), |other| {
+        self.holds_in_every_reading(split.iter().map(Folded::read), route, |other| {
             is_same(route, other)
                 || other.is_none_or(|other| allows_slashes && other.pattern.matches(self.path))
         })
@@ -283,6 +284,7 @@ impl<'r> Lookup<'_, 'r> {
     fn holds_in_every_reading<'s>(
         &self,
         segments: impl Iterator<Item = ReadSegment<'s>> + Clone,
+        meant: Option<&Route>,
         holds: impl Fn(Option<&Route>) -> bool,
     ) -> bool {
         let Some(mut readings) = reading::readings(segments) else {
@@ -294,15 +296,25 @@ impl<'r> Lookup<'_, 'r> {
             &[Backends::Some]
         };
 
-        let mut covers = |index: usize| self.routes[index].pattern.covers(self.method);
+        let mut counts = |index: usize| {
+            let route = &self.routes[index];
+            route.pattern.covers(self.method) && !self.may_hide_another(route, meant)
+        };
         readings.all(|reading| {
             kinds.iter().all(|backends| {
                 let found = self
                     .router
-                    .search(self.host, reading.clone(), *backends, &mut covers);
+                    .search(self.host, reading.clone(), *backends, &mut counts);
                 holds(found.map(|index| &self.routes[index]))
             })
         })
+    }
+
+    /// Whether `route` is another pattern of the list of `meant`, and one that only some backends
+    /// find. The others go on to the next route, so that one must agree as well.
+    fn may_hide_another(&self, route: &Route, meant: Option<&Route>) -> bool {
+        meant.is_some_and(|meant| !std::ptr::eq(meant, route) && meant.stands_for(route))
+            && !route.pattern.is_spelt(self.path)
     }
 }
 

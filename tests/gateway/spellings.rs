@@ -91,7 +91,7 @@ fn a_respelt_path_is_refused_if_a_partly_lenient_backend_finds_another_route_or_
     let (gateway, backend) = Gateway::start(&format!(
         r#"
         route = [
-            {{ match = ["/files/{{id}}.json", "/files/index"] }},
+            {{ match = ["/files/{{id}}.json", "/files/index", "/files/{{*rest}}"] }},
             {{ match = "/files/{{id}}.xml", auth = "users" }},
             {{ match = "/orgs/@all/{{*rest}}", encoded_slashes = true }},
             {{ match = ["/orgs/{{org}}/admin", "/orgs/{{org}}/keys/new"], auth = "users" }},
@@ -109,6 +109,8 @@ fn a_respelt_path_is_refused_if_a_partly_lenient_backend_finds_another_route_or_
         "/files/a.json;v=1.xml",
         "/files/index;v=1.xml",
         "/files/index;v=1.XML",
+        "/files/index;.XML",
+        "/files//index;.xml",
         "/orgs/%40all/ADMIN",
         "/orgs/%40all//admin",
         "/orgs/@all;v=1/keys%2Fnew",
@@ -122,6 +124,7 @@ fn a_respelt_path_is_refused_if_a_partly_lenient_backend_finds_another_route_or_
     for path in [
         "/files/a.json;v=1",
         "/files/index;v=1",
+        "/files/INDEX",
         "/orgs/@all/ADMIN",
         "/orgs/%40all/Members",
         "/orgs/%40all/a%2Fb",
