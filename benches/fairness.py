@@ -10,9 +10,7 @@ import asyncio
 import contextlib
 import http.client
 import math
-import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -21,7 +19,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from rig import Failure, Rig
+from rig import Failure, Rig, find_programs
 
 HERE = Path(__file__).resolve().parent
 
@@ -120,7 +118,7 @@ def main() -> None:
     parser.add_argument("--binary", type=Path, default=HERE.parent / "target/release/portcullis", help="default: the release build")
     parser.add_argument("--seconds", type=int, choices=range(1, 301), metavar="1..300", default=8, help="for each row (default: 8)")
     options = parser.parse_args()
-    programs = find_programs(options.binary)
+    programs = find_programs(options.binary, "haproxy", "node", "wrk")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
     print(f"A cap of {CAP}; {SERVICE_MS} ms a request; a flood on {FLOOD_CONNECTIONS} connections; ", end="")
@@ -136,17 +134,6 @@ def main() -> None:
             print(f"| {entry.label} | {result.percentile(50):.1f} | {p99[entry.label]:.1f} | {result.flood_per_second:.0f} |", flush=True)
 
     print(f"\nPortcullis' p99 is {p99[OURS.label] / p99[THEIRS.label]:.3f} of that through HAProxy's plain `maxconn`.")
-
-
-def find_programs(binary: Path) -> dict[str, str]:
-    search = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
-    programs = {}
-    for name, command in {"portcullis": str(binary.resolve()), "haproxy": "haproxy", "node": "node", "wrk": "wrk"}.items():
-        path = shutil.which(command, path=search)
-        if not path:
-            raise Failure(f"{command} is missing")
-        programs[name] = path
-    return programs
 
 
 def measure(rig: Rig, entry: Entry, seconds: int) -> Result:

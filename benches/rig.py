@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import os
+import shutil
 import socket
 import ssl
 import subprocess
@@ -145,6 +146,18 @@ class Proxy:
         start = time.monotonic()
         subprocess.run([self.command[0], "check", *self.command[2:]], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
         return time.monotonic() - start
+
+
+def find_programs(binary: Path, *others: str) -> dict[str, str]:
+    """The paths of "portcullis" and of the other programs, by name."""
+    search = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
+    programs = {}
+    for name, command in {"portcullis": str(binary.resolve()), **{name: name for name in others}}.items():
+        path = shutil.which(command, path=search)
+        if not path:
+            raise Failure(f"{command} is missing")
+        programs[name] = path
+    return programs
 
 
 def cpu_seconds(process):

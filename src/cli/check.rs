@@ -64,6 +64,9 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
             if let Some(capacity) = upstream.describe_capacity() {
                 print(&format!("\nUpstream {name}: {capacity}."));
             }
+            for (_, choice) in upstream.describe_choices() {
+                print(&format!("\nUpstream {name}: {choice}."));
+            }
         }
         for (id, warning) in &warnings {
             let report = warning.render(annotate_snippets::Level::WARNING, Some(id));

@@ -19,8 +19,11 @@ pub struct Upstream {
     pub connect_timeout: ConfigDuration,
     /// How long a pooled connection may sit unused.
     pub idle_timeout: ConfigDuration,
-    /// Further attempts: on another server when nothing was sent, otherwise for safe methods only.
+    /// Further attempts: for any method when nothing was sent, otherwise for idempotent ones only.
     pub retries: u8,
+    /// Which requests are sent again after `timeout`.
+    pub retry_timeouts: RetryTimeouts,
+    pub balance: Balance,
     /// Consistent hashing on this source, in place of round robin.
     pub hash: Option<Source>,
     /// Speak HTTP/2: by ALPN over TLS, by prior knowledge otherwise. gRPC needs it.
@@ -48,6 +51,26 @@ impl Upstream {
         self.queue.as_ref()?.by.as_ref()
     }
 
+    /// `balance` and `retry_timeouts` where they are not the default, each with its meaning in
+    /// words, for `check` and `explain`.
+    pub fn describe_choices(&self) -> Vec<(&'static str, &'static str)> {
+        let mut choices = Vec::new();
+        if self.balance == Balance::LeastRequests {
+            choices.push((
+                "balance",
+                "the server with the fewest requests in flight is next",
+            ));
+        }
+
+        let repeated = match self.retry_timeouts {
+            RetryTimeouts::Never => return choices,
+            RetryTimeouts::Safe => "a safe request that times out is sent again",
+            RetryTimeouts::Idempotent => "an idempotent request that times out is sent again",
+        };
+        choices.push(("retry_timeouts", repeated));
+        choices
+    }
+
     /// `max_requests` and `queue` in words, for `check` and `explain`.
     pub fn describe_capacity(&self) -> Option<String> {
         let most = self.max_requests?;
@@ -70,6 +93,8 @@ impl Default for Upstream {
             connect_timeout: ConfigDuration::seconds(5),
             idle_timeout: ConfigDuration::seconds(60),
             retries: 2,
+            retry_timeouts: RetryTimeouts::Never,
+            balance: Balance::RoundRobin,
             hash: None,
             http2: false,
             host: None,
@@ -84,6 +109,23 @@ impl Default for Upstream {
             queue: None,
         }
     }
+}
+
+/// How a server is chosen where there is no `hash`. Both ways heed the weights.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Balance {
+    RoundRobin,
+    LeastRequests,
+}
+
+/// The methods whose requests are sent again when no response comes in time.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum RetryTimeouts {
+    Never,
+    Safe,
+    Idempotent,
 }
 
 /// Where requests wait for one of an upstream's `max_requests`.

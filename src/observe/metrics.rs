@@ -31,6 +31,7 @@ pub struct Metrics {
     pub rate_limited: IntCounterVec,
     pub upstream_duration: HistogramVec,
     pub upstream_failures: IntCounterVec,
+    pub upstream_errors: IntCounterVec,
     pub queue_wait: HistogramVec,
     pub queue_refusals: IntCounterVec,
     pub store_errors: IntCounterVec,
@@ -110,8 +111,13 @@ impl Metrics {
             ),
             upstream_failures: counter(
                 "upstream_failures_total",
-                "Attempts that got no response.",
+                "Attempts that got no response, by a server's fault or to a client's cost.",
                 &["upstream"],
+            ),
+            upstream_errors: counter(
+                "upstream_errors_total",
+                "Attempts that got no whole response, by cause.",
+                &["upstream", "cause"],
             ),
             queue_wait: histogram(
                 "upstream_queue_wait_seconds",

@@ -4,6 +4,7 @@ use std::cell::Cell;
 
 use super::exchange::{Exchange, Halt, Standing};
 use super::throttle::Phase;
+use crate::config::KeyPath;
 use crate::envelope::Refusal;
 use crate::request::{BodySource, Reply, StepResult};
 use crate::upstream::{Place, Upstream};
@@ -145,6 +146,13 @@ impl<'a> Exchange<'a> {
         if self.request.dry_run.is_some() && self.signs_connection_in() {
             self.trace("upstream", StepResult::Note, || {
                 "the request signs in a connection, so it gets one of its own".into()
+            });
+        }
+
+        for (key, choice) in upstream.config.describe_choices() {
+            self.request.trace(key, StepResult::Note, || {
+                let at = KeyPath::top("upstream").key(&upstream.name).key(key);
+                (choice.into(), Some(at))
             });
         }
 

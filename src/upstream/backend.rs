@@ -1,14 +1,14 @@
 //! An upstream: the servers of one backend, and the count of their failures.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
 
 use http::uri::{Authority, PathAndQuery};
 use prometheus::{Histogram, IntCounter};
 
 use super::balance::{Balancer, Target};
 use super::endpoint::Endpoint;
+use super::failure::Failure;
 use super::queue::Queue;
 use super::server::Server;
 use crate::base::clock;
@@ -81,7 +81,7 @@ impl Upstream {
             latency: METRICS.upstream_duration.with_label_values(&[name]),
             failures: METRICS.upstream_failures.with_label_values(&[name]),
             resolved: AtomicBool::new(false),
-            balancer: Balancer::default(),
+            balancer: Balancer::new(config),
         }))
     }
 
@@ -95,8 +95,27 @@ impl Upstream {
     }
 
     /// The endpoint for an attempt. `tried` has the ids of the request's earlier ones.
-    pub fn pick(&self, key: Option<&str>, tried: &[u64], now: Duration) -> Option<Target<'_>> {
-        self.balancer.pick(&self.servers, key, tried, now)
+    pub fn pick(&self, key: Option<&str>, tried: &[u64]) -> Option<Target<'_>> {
+        // One address needs no ranking, no turn and no trial.
+        if let [server] = &self.servers[..]
+            && let [only] = &server.endpoints.load()[..]
+        {
+            if only.status.is_down() {
+                return None;
+            }
+            return Some(self.balancer.assign((server, only.clone())));
+        }
+
+        self.balancer
+            .pick(&self.servers, key, tried, clock::monotonic())
+    }
+
+    /// Whether an endpoint that passes its health checks is not among the ids in `tried`.
+    pub fn has_untried(&self, tried: &[u64]) -> bool {
+        let is_left =
+            |endpoint: &Arc<Endpoint>| !endpoint.status.is_down() && !tried.contains(&endpoint.id);
+        let mut servers = self.servers.iter();
+        servers.any(|server| server.endpoints.load().iter().any(is_left))
     }
 
     /// The endpoint with this id, unless it fails its health checks, or a reload or DNS removed it.
@@ -104,7 +123,7 @@ impl Upstream {
         for server in &self.servers {
             for endpoint in server.endpoints.load().iter() {
                 if endpoint.id == id && !endpoint.status.is_down() {
-                    return Some((server, endpoint.clone()));
+                    return Some(self.balancer.assign((server, endpoint.clone())));
                 }
             }
         }
@@ -112,21 +131,32 @@ impl Upstream {
     }
 
     pub fn note_success(&self, endpoint: &Endpoint) {
-        endpoint.failures.store(0, Relaxed);
+        endpoint.ejection.note_success();
     }
 
-    /// Counts a failure, and ejects the endpoint after `eject_after` of them in a row.
-    pub fn note_failure(&self, endpoint: &Endpoint) {
-        self.failures.inc();
-        let in_a_row = endpoint.failures.fetch_add(1, Relaxed).saturating_add(1);
+    /// Counts a failure by its cause, whoever is to blame.
+    pub fn count_error(&self, failure: Failure) {
+        let labels = [self.name.as_str(), failure.label()];
+        METRICS.upstream_errors.with_label_values(&labels).inc();
+    }
 
-        let now = clock::monotonic();
-        let threshold = self.config.eject_after;
-        if threshold == 0 || in_a_row < threshold || endpoint.is_ejected(now) {
+    /// Counts a failure that ended its request, though the server is not to blame.
+    pub fn count_loss(&self) {
+        self.failures.inc();
+    }
+
+    /// Counts a failure of the endpoint's own, and ejects it after `eject_after` of them in a row.
+    pub fn blame(&self, endpoint: &Endpoint) {
+        self.failures.inc();
+
+        let (threshold, rest) = (self.config.eject_after, self.config.eject_for.0);
+        if !endpoint
+            .ejection
+            .note_failure(threshold, clock::monotonic(), rest)
+        {
             return;
         }
 
-        endpoint.eject_until(now + self.config.eject_for.0);
         observe::warn("server ejected")
             .text("upstream", &self.name)
             .text("server", &endpoint.address.to_string())
@@ -147,6 +177,20 @@ fn check_settings(
     loader.positive(&at.key("timeout"), config.timeout)?;
     loader.positive(&at.key("connect_timeout"), config.connect_timeout)?;
     loader.positive(&at.key("resolve_every"), config.resolve_every)?;
+
+    loader.ensure(
+        config.hash.is_none() || config.balance == upstream::Balance::RoundRobin,
+        &at.key("balance"),
+        "`hash` and \"least_requests\" each choose the server: keep one of them",
+    )?;
+
+    if config.retry_timeouts != upstream::RetryTimeouts::Never {
+        loader.ensure(
+            config.retries > 0,
+            &at.key("retry_timeouts"),
+            "nothing is sent again while `retries` is 0",
+        )?;
+    }
 
     if let Some(host) = &config.host {
         loader.ensure(

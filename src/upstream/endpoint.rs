@@ -4,9 +4,10 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use super::ejection::Ejection;
 use crate::observe::Status;
 
 /// One address of a server.
@@ -18,10 +19,11 @@ pub struct Endpoint {
     pub status: Status,
     /// Comes of the address alone, so that every gateway hashes alike.
     seed: u64,
-    /// In a row.
-    pub(super) failures: AtomicU32,
-    /// On the monotonic clock, in milliseconds.
-    ejected_until: AtomicU64,
+    pub(super) ejection: Ejection,
+    /// How far it is owed a turn. It changes only under its balancer's lock.
+    pub(super) credit: AtomicI64,
+    /// Requests, counted only for `least_requests`.
+    pub(super) in_flight: AtomicU32,
 }
 
 /// Where a connection to a backend goes.
@@ -49,17 +51,14 @@ impl Endpoint {
             status: Status::new("server", &label),
             seed: stable_hash(0, &label),
             address,
-            failures: AtomicU32::new(0),
-            ejected_until: AtomicU64::new(0),
+            ejection: Ejection::default(),
+            credit: AtomicI64::new(0),
+            in_flight: AtomicU32::new(0),
         })
     }
 
     pub fn is_ejected(&self, now: Duration) -> bool {
-        (now.as_millis() as u64) < self.ejected_until.load(Relaxed)
-    }
-
-    pub(super) fn eject_until(&self, until: Duration) {
-        self.ejected_until.store(until.as_millis() as u64, Relaxed);
+        self.ejection.is_ejected(now)
     }
 
     /// This endpoint's lot for `key`, spread evenly from 0 to 1.

@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::backend::Upstream;
 use super::endpoint::Endpoint;
+use super::failure::Failure;
 use super::pool::PooledConnection;
 use super::server::Server;
 use crate::base::{BackgroundTask, FIRST_ANSWER};
@@ -137,6 +138,18 @@ async fn check_all(
     let mut streaks = HashMap::new();
     for ((_, endpoint), result) in targets.iter().zip(results) {
         let result = result.unwrap_or(Err(ProbeError::TimedOut));
+
+        // A check that the gateway could not make says nothing of the server.
+        if let Err(ProbeError::Io(error)) = &result
+            && Failure::of_connecting(error) == Failure::Local
+        {
+            upstream.count_error(Failure::Local);
+            if let Some(streak) = before.get(&endpoint.id) {
+                streaks.insert(endpoint.id, *streak);
+            }
+            continue;
+        }
+
         let passed = result.is_ok();
         let length = match before.get(&endpoint.id) {
             Some(streak) if streak.passed == passed => streak.length.saturating_add(1),

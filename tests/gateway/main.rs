@@ -27,6 +27,7 @@ mod protocol_errors;
 mod protocols;
 mod released;
 mod reload;
+mod retries;
 mod review;
 mod routing;
 mod saved_files;

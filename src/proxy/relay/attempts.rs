@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::cell::Cell;
-use std::fmt::Display;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::Poll;
@@ -22,7 +21,10 @@ use crate::proxy::responder::{Responder, ResponseSink};
 use crate::proxy::tunnel;
 use crate::request::Reply;
 use crate::transport::{BodyWriter, TransportError};
-use crate::upstream::{Endpoint, Lease, PooledConnection, PrivateConnections, Server, Target};
+use crate::upstream::{
+    Endpoint, Failure, Lease, PooledConnection, PrivateConnections, Repeatability, Retries, Retry,
+    Server, Target,
+};
 
 /// A wait for a response that casts doubt on the connection, if the client then gives up.
 const SUSPICIOUS: Duration = Duration::from_secs(1);
@@ -82,90 +84,139 @@ pub async fn relay(
 
 impl Relay<'_> {
     async fn attempts(&self, body: &mut RequestBody<'_>) -> Result<Option<Box<Reply>>, Stop> {
-        let upstream = self.upstream;
-        let now = self.exchange.request.now.monotonic;
         let key = self.hash_key();
-        let mut tried = Vec::new();
+        let mut retries = Retries::default();
 
         let mut lease = None;
         if !self.private.is_empty() || self.exchange.signs_connection_in() {
             lease = Box::pin(self.lease()).await;
         }
 
+        let mut target = self.pick(lease.as_ref(), key.as_deref(), &[])?;
         loop {
-            let Some((server, endpoint)) = self.pick(lease.as_ref(), key.as_deref(), &tried) else {
-                return Err(Stop::Failed(self.no_server()));
-            };
-
-            // A retry takes a new connection, since the idle ones may be as stale as the last.
-            let idle = match &lease {
-                _ if !tried.is_empty() => None,
-                Some(lease) => lease
-                    .take(now)
-                    .filter(|kept| kept.protocol() == self.protocol()),
-                None if self.fits_pool() => {
-                    PooledConnection::pooled(upstream, &endpoint, body.length, now)
-                }
-                None => None,
-            };
+            let (server, endpoint) = (target.server, &*target.endpoint);
+            let mut idle = None;
+            if retries.may_reuse(endpoint.id) {
+                idle = self.idle_connection(lease.as_ref(), endpoint);
+            }
             let reused = idle.is_some();
             let origin = match &lease {
                 Some(lease) => Origin::Private(lease),
                 None if reused => Origin::Pool,
                 None => Origin::New,
             };
+            let may_share = lease.is_none() && !retries.needs_own_connection();
             let connection = match idle {
                 Some(connection) => Ok(connection),
-                None => Box::pin(self.connect(server, &endpoint, lease.is_none())).await,
+                None => Box::pin(self.connect(server, endpoint, may_share, &mut retries)).await,
             };
 
-            let outcome = match connection {
+            let (failure, refusal) = match connection {
+                Err(failed) => failed,
                 Ok(connection) => {
-                    self.attempt(connection, origin, server, &endpoint, body)
+                    match self
+                        .attempt(connection, origin, server, endpoint, body)
                         .await
+                    {
+                        Err(Stop::Declined(refusal)) => (Failure::Declined, refusal),
+                        Err(Stop::Failed(refusal)) => (self.classify(&refusal, reused), refusal),
+                        // A response, or an ending that is the client's doing.
+                        outcome => return outcome,
+                    }
                 }
-                Err(refusal) => Err(Stop::Declined(refusal)),
-            };
-            let (repeatable, refusal) = match outcome {
-                Err(Stop::Declined(refusal)) => (true, refusal),
-                // The backend may have acted, so only a safe method goes again (RFC 9110 §9.2.1).
-                Err(Stop::Failed(refusal)) if self.status.get().is_none() => {
-                    let timed_out = refusal.reason == Reason::UpstreamTimeout;
-                    (self.head.method.is_safe() && !timed_out, refusal)
-                }
-                outcome => return outcome,
             };
 
-            // A healthy server may close an idle connection at any time (RFC 9112 §9.5).
-            let is_at_fault = !reused || refusal.reason == Reason::UpstreamTimeout;
-            // One that speaks only HTTP/2 fails every upgrade, and any client can ask for one.
-            if is_at_fault && self.fits_pool() {
-                upstream.note_failure(&endpoint);
+            match self.after_failure(failure, endpoint, &mut retries, body) {
+                None => return Err(Stop::Failed(refusal)),
+                Some(Retry::SameServer) => {}
+                Some(Retry::Elsewhere) => {
+                    drop(target);
+                    target = self.pick(lease.as_ref(), key.as_deref(), retries.tried())?;
+                }
             }
-
-            let has_retries = tried.len() < upstream.config.retries.into();
-            if !(repeatable && has_retries && body.can_be_sent_again()) {
-                return Err(Stop::Failed(refusal));
-            }
-            tried.push(endpoint.id);
         }
     }
 
-    /// A client that is bound to a server stays there, whatever the balancer says, until it fails.
-    fn pick(&self, lease: Option<&Lease>, key: Option<&str>, tried: &[u64]) -> Option<Target<'_>> {
+    fn idle_connection(
+        &self,
+        lease: Option<&Lease>,
+        endpoint: &Endpoint,
+    ) -> Option<PooledConnection> {
         let now = self.exchange.request.now.monotonic;
-        let Some(lease) = lease else {
-            return self.upstream.pick(key, tried, now);
-        };
-
-        if tried.is_empty()
-            && let Some(bound) = lease.endpoint().and_then(|id| self.upstream.endpoint(id))
-        {
-            return Some(bound);
+        match lease {
+            Some(lease) => lease
+                .take(now)
+                .filter(|kept| kept.protocol() == self.protocol()),
+            None if self.fits_pool() => {
+                let length = self.exchange.request.head.length;
+                PooledConnection::pooled(self.upstream, endpoint, length, now)
+            }
+            None => None,
         }
-        let (server, endpoint) = self.upstream.pick(key, tried, now)?;
-        lease.bind(&endpoint);
-        Some((server, endpoint))
+    }
+
+    /// What went wrong with a request that the backend may have acted on.
+    fn classify(&self, refusal: &Refusal, reused: bool) -> Failure {
+        if self.status.get().is_some() {
+            Failure::CutShort
+        } else if refusal.reason == Reason::UpstreamTimeout {
+            Failure::Timeout
+        } else if reused {
+            Failure::Stale
+        } else {
+            Failure::Broken
+        }
+    }
+
+    /// Counts the failure, and says where the request goes next, if anywhere.
+    fn after_failure(
+        &self,
+        failure: Failure,
+        endpoint: &Endpoint,
+        retries: &mut Retries,
+        body: &RequestBody<'_>,
+    ) -> Option<Retry> {
+        let upstream = self.upstream;
+        upstream.count_error(failure);
+
+        // A server that speaks only HTTP/2 fails every upgrade, and any client can ask for one.
+        let is_at_fault = retries.note(failure, endpoint.id) && self.fits_pool();
+        if is_at_fault {
+            upstream.blame(endpoint);
+        }
+
+        let method = Repeatability::of(&self.head.method);
+        let has_untried = upstream.has_untried(retries.tried());
+        let retry = retries
+            .next(&upstream.config, method, failure, has_untried)
+            .filter(|_| body.can_be_sent_again());
+        if retry.is_none() && !is_at_fault && failure != Failure::CutShort {
+            upstream.count_loss();
+        }
+        retry
+    }
+
+    /// A client that is bound to a server stays there, whatever the balancer says, until it fails.
+    fn pick(
+        &self,
+        lease: Option<&Lease>,
+        key: Option<&str>,
+        tried: &[u64],
+    ) -> Result<Target<'_>, Stop> {
+        if tried.is_empty()
+            && let Some(id) = lease.and_then(Lease::endpoint)
+            && let Some(bound) = self.upstream.endpoint(id)
+        {
+            return Ok(bound);
+        }
+
+        let Some(target) = self.upstream.pick(key, tried) else {
+            return Err(Stop::Failed(self.no_server()));
+        };
+        if let Some(lease) = lease {
+            lease.bind(&target.endpoint);
+        }
+        Ok(target)
     }
 
     /// What the upstream balances on, if it hashes. The client's address stands in for a missing
@@ -190,20 +241,21 @@ impl Relay<'_> {
         server: &Server,
         endpoint: &Endpoint,
         may_share: bool,
-    ) -> Result<PooledConnection, Refusal> {
-        let config = &self.upstream.config;
-        let unreachable = |cause: &dyn Display| {
-            let detail = format!("cannot connect to {}: {cause}", endpoint.address);
-            Reason::UpstreamUnreachable.because(detail)
+        retries: &mut Retries,
+    ) -> Result<PooledConnection, (Failure, Refusal)> {
+        let time_limit = self.upstream.config.connect_timeout.0;
+        let started = clock::monotonic();
+
+        let connecting = pin!(self.open(server, endpoint, may_share));
+        let (failure, cause) = match self.responder.timer.within(time_limit, connecting).await {
+            Some(Ok(connection)) => return Ok(connection),
+            Some(Err(error)) => (Failure::of_connecting(&error), error.to_string()),
+            None => (Failure::Connect, "no answer".into()),
         };
 
-        let timer = self.responder.timer;
-        let connecting = pin!(self.open(server, endpoint, may_share));
-        match timer.within(config.connect_timeout.0, connecting).await {
-            Some(Ok(connection)) => Ok(connection),
-            Some(Err(error)) => Err(unreachable(&error)),
-            None => Err(unreachable(&"no answer")),
-        }
+        retries.note_connecting(clock::monotonic() - started);
+        let detail = format!("cannot connect to {}: {cause}", endpoint.address);
+        Err((failure, Reason::UpstreamUnreachable.because(detail)))
     }
 
     /// Sends the request on one connection, and keeps that if both messages ended cleanly.

@@ -12,11 +12,13 @@ use crate::proxy::request_body::RequestBody;
 use crate::proxy::trailers;
 use crate::request::{HeaderSink, usual_spelling};
 use crate::transport::{BodyWriter, PendingResponse};
-use crate::upstream::{PooledConnection, Server, WindowClaim};
+use crate::upstream::{PooledConnection, Repeatability, Server, WindowClaim};
 
 /// What is kept of a body, since an HTTP/2 backend may decline a request after its body has set
 /// out. It is more than nginx's window lets set out, so there a body of any size can go again.
 const MAX_DECLINED: usize = 256 << 10;
+/// What is kept of an idempotent request's body, since an HTTP/1 connection may close under it.
+const MAX_REPEATED: usize = 64 << 10;
 
 impl Relay<'_> {
     /// Starts the request. Its body goes to the writer, and its response comes of the other half.
@@ -192,6 +194,8 @@ impl Relay<'_> {
             .map_or(usize::MAX, |size| size.0);
         let room = if self.upstream.config.http2 {
             MAX_DECLINED
+        } else if Repeatability::of(&self.head.method) != Repeatability::Neither {
+            MAX_REPEATED
         } else {
             0
         };

@@ -14,6 +14,8 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Upstream, new: &Upstream) -> Chan
         connect_timeout,
         idle_timeout,
         retries,
+        retry_timeouts,
+        balance,
         hash,
         http2,
         host,
@@ -54,6 +56,8 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Upstream, new: &Upstream) -> Chan
     changes.harmless("connect_timeout", &old.connect_timeout, connect_timeout);
     changes.harmless("idle_timeout", &old.idle_timeout, idle_timeout);
     changes.harmless("retries", &old.retries, retries);
+    changes.harmless("retry_timeouts", &old.retry_timeouts, retry_timeouts);
+    changes.harmless("balance", &old.balance, balance);
     changes.harmless("eject_after", &old.eject_after, eject_after);
     changes.harmless("eject_for", &old.eject_for, eject_for);
     changes.harmless("resolve_every", &old.resolve_every, resolve_every);
