@@ -63,10 +63,22 @@ impl Challenges {
     }
 }
 
-/// RFC 7617 §2 and §2.1. The realm is a quoted string (RFC 9110 §5.6.4).
+/// RFC 7617 §2 and §2.1.
 fn basic_challenge(realm: &str) -> String {
-    let realm = realm.replace('\\', r"\\").replace('"', r#"\""#);
-    format!(r#"Basic realm="{realm}", charset="UTF-8""#)
+    format!(r#"Basic realm={}, charset="UTF-8""#, quoted(realm))
+}
+
+/// A quoted string (RFC 9110 §5.6.4), which cannot hold a control character.
+fn quoted(text: &str) -> String {
+    let mut quoted = String::from('"');
+    for character in text.chars().filter(|character| !character.is_control()) {
+        if matches!(character, '"' | '\\') {
+            quoted.push('\\');
+        }
+        quoted.push(character);
+    }
+    quoted.push('"');
+    quoted
 }
 
 impl Exchange<'_> {
@@ -86,9 +98,26 @@ impl Exchange<'_> {
             }
         } else if refusal.reason == Reason::MissingScope && challenges.has(BEARER) {
             let scopes = self.policy.keys.scopes.as_deref().unwrap_or_default();
-            let scopes = scopes.join(" ");
-            let text = format!(r#"Bearer error="insufficient_scope", scope={scopes:?}"#);
+            let scopes = quoted(&scopes.join(" "));
+            let text = format!(r#"Bearer error="insufficient_scope", scope={scopes}"#);
             reply.set(WWW_AUTHENTICATE, &text);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::quoted;
+
+    #[test]
+    fn text_stays_within_its_quotes() {
+        for (text, expected) in [
+            ("read write", r#""read write""#),
+            (r#"a"b\c"#, r#""a\"b\\c""#),
+            ("e\u{301}", "\"e\u{301}\""),
+            ("a\r\nX: y", r#""aX: y""#),
+        ] {
+            assert_eq!(quoted(text), expected);
         }
     }
 }

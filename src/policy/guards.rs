@@ -3,6 +3,7 @@
 
 use http::header::{LOCATION, ORIGIN};
 use http::{HeaderValue, StatusCode};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use super::cors;
 use super::exchange::{Exchange, Halt};
@@ -43,7 +44,9 @@ impl Exchange<'_> {
             .query
             .map(|query| format!("?{query}"))
             .unwrap_or_default();
-        HeaderValue::try_from(format!("https://{host}{port}{}{query}", head.path)).ok()
+        let url = format!("https://{host}{port}{}{query}", head.path);
+        // Clients may send raw UTF-8, but a `Location` is a URI, which is ASCII (RFC 3986 §2).
+        HeaderValue::try_from(utf8_percent_encode(&url, CONTROLS).to_string()).ok()
     }
 
     /// A preflight is answered here, before authentication, since browsers send it no credentials.

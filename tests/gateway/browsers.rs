@@ -74,6 +74,18 @@ fn in_chromium_an_allowed_page_reads_refusals_and_a_foreign_form_is_refused() {
 }
 
 #[test]
+fn a_redirect_to_https_escapes_raw_utf8_and_keeps_escapes_as_they_are() {
+    let (gateway, _backend) = Gateway::start(&format!("{OPEN}\nhttps_redirect = true"));
+
+    let reply = gateway.get("/caf\u{e9}/a%20b?q=\u{e9}", &[]);
+
+    assert_eq!(
+        reply.header("location").unwrap(),
+        "https://localhost/caf%C3%A9/a%20b?q=%C3%A9"
+    );
+}
+
+#[test]
 fn plain_http_is_redirected_with_its_method_and_only_https_carries_hsts() {
     let (site, backend) = (
         Site::new(),
