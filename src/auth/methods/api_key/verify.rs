@@ -51,7 +51,7 @@ impl Eq for ByDigest {}
 
 impl std::hash::Hash for ByDigest {
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
-        hasher.write(&self.0[..8]);
+        hasher.write(&self.0);
     }
 }
 
