@@ -39,6 +39,12 @@ fn the_demos_printed_lines_work() {
         ["200", "401", "200", "200", "200", "200"]
     );
     assert_eq!(site.cli(&["check", "--strict"]).0, 0);
+
+    let written: toml::Table = site.read("gateway.toml").parse().unwrap();
+    assert_eq!(
+        written["defaults"]["errors"]["upstream"].as_str(),
+        Some("auto")
+    );
 }
 
 #[test]

@@ -141,8 +141,13 @@ fn a_websocket_reaches_an_http2_upstream_over_http_1_1_and_leaves_its_pool_alone
 #[test]
 fn upgrades_cannot_eject_a_server_that_speaks_only_http2() {
     let (gateway, _server) = before_node("http2", "");
-    assert_eq!(Wire::open(&gateway, UPGRADE).reply().status, 502);
-    assert_eq!(gateway.metric("upstream_failures_total", &[]), 0.0);
+
+    for _ in 0..4 {
+        assert_eq!(Wire::open(&gateway, UPGRADE).reply().status, 502);
+    }
+
+    assert_eq!(gateway.metric("upstream_failures_total", &[]), 4.0);
+    assert_eq!(gateway.metric("upstream_servers", &["healthy"]), 1.0);
 }
 
 const ROUTES: &str = r#"
