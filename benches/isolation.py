@@ -35,6 +35,7 @@ type = "jwt"
 algorithms = "HS256"
 secret = "{SECRET}"
 roles = "claim:groups"
+forward_credentials = false
 
 [[route]]
 match = "/plain"
