@@ -10,7 +10,7 @@ use super::{UnknownName, text_value};
 
 /// A header's name, which is compared in any case (RFC 9110 §5.1) and sent as it is written.
 #[derive(Clone, Debug)]
-pub struct ConfigHeaderName(pub HeaderName, Option<Box<str>>);
+pub struct ConfigHeaderName(pub HeaderName, Box<str>);
 text_value!(ConfigHeaderName, "a header name");
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -23,22 +23,16 @@ impl FromStr for ConfigHeaderName {
     fn from_str(text: &str) -> Result<Self, InvalidHeaderName> {
         let written = text.trim();
         match written.parse() {
-            Ok(name) => Ok(Self(name, Some(written.into()))),
+            Ok(name) => Ok(Self(name, written.into())),
             Err(_) => Err(InvalidHeaderName(text.into())),
         }
     }
 }
 
 impl ConfigHeaderName {
-    /// `None` for a default, which nobody wrote.
-    pub fn spelling(&self) -> Option<&str> {
-        self.1.as_deref()
-    }
-}
-
-impl From<HeaderName> for ConfigHeaderName {
-    fn from(name: HeaderName) -> Self {
-        Self(name, None)
+    /// The name in the case that it was written in.
+    pub fn spelling(&self) -> &str {
+        &self.1
     }
 }
 

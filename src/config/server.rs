@@ -166,18 +166,18 @@ impl Headers {
 
 impl Default for Headers {
     fn default() -> Self {
-        let name = |name| ConfigHeaderName::from(HeaderName::from_static(name));
+        let name = |name: &str| name.parse().expect("a valid header name");
         Self {
-            tenant: name("x-tenant-id"),
-            principal: name("x-principal-id"),
-            auth_method: name("x-auth-method"),
-            roles: name("x-principal-roles"),
-            scopes: name("x-principal-scopes"),
-            request_id: name("x-request-id"),
-            forwarded_for: name("x-forwarded-for"),
-            forwarded_proto: name("x-forwarded-proto"),
-            forwarded_host: name("x-forwarded-host"),
-            client_cert: name("client-cert"),
+            tenant: name("X-Tenant-Id"),
+            principal: name("X-Principal-Id"),
+            auth_method: name("X-Auth-Method"),
+            roles: name("X-Principal-Roles"),
+            scopes: name("X-Principal-Scopes"),
+            request_id: name("X-Request-Id"),
+            forwarded_for: name("X-Forwarded-For"),
+            forwarded_proto: name("X-Forwarded-Proto"),
+            forwarded_host: name("X-Forwarded-Host"),
+            client_cert: name("Client-Cert"),
         }
     }
 }

@@ -151,10 +151,7 @@ impl HeaderSink for Vec<u8> {
     }
 
     fn add_configured(&mut self, name: &ConfigHeaderName, value: &[u8]) {
-        match name.spelling() {
-            Some(spelling) => put_line(self, spelling.as_bytes(), value),
-            None => self.add(&name.0, value),
-        }
+        put_line(self, name.spelling().as_bytes(), value);
     }
 }
 

@@ -5,19 +5,40 @@ pub struct RequestId([u8; 36]);
 
 impl RequestId {
     pub(super) fn random() -> Self {
-        let mut bits = fastrand::u128(..);
-        Self(
-            b"xxxxxxxx-xxxx-4xxx-axxx-xxxxxxxxxxxx".map(|place| match place {
-                b'x' => {
-                    bits >>= 4;
-                    b"0123456789abcdef"[bits as usize & 15]
-                }
-                fixed => fixed,
-            }),
-        )
+        let mut text = [0; 36];
+        fastrand::fill(&mut text);
+        for byte in &mut text {
+            let digit = *byte & 15;
+            *byte = digit + if digit < 10 { b'0' } else { b'a' - 10 };
+        }
+
+        for hyphen in [8, 13, 18, 23] {
+            text[hyphen] = b'-';
+        }
+        // The version and the variant.
+        text[14] = b'4';
+        text[19] = b'a';
+        Self(text)
     }
 
     pub fn as_str(&self) -> &str {
         std::str::from_utf8(&self.0).unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ids_are_distinct_uuids_of_version_4() {
+        let shape = "^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-a[0-9a-f]{3}-[0-9a-f]{12}$";
+        let shape = regex::Regex::new(shape).unwrap();
+        let ids: std::collections::HashSet<_> = (0..1000)
+            .map(|_| RequestId::random().as_str().to_owned())
+            .collect();
+
+        assert_eq!(ids.len(), 1000);
+        assert!(ids.iter().all(|id| shape.is_match(id)));
     }
 }
