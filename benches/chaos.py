@@ -79,13 +79,7 @@ class Backend:
 def portcullis(rig: Rig, port: int, version: str, servers: list[int]) -> list[str]:
     config = rig.folder / f"{port}.toml"
     config.write_text(f"""
-[server]
-admin = "127.0.0.1:{rig.free_port()}"
-threads = 1
-[[listener]]
-address = "127.0.0.1:{port}"
-[log]
-access = false
+{rig.quiet_gateway(port)}
 [upstream.api]
 servers = {[f"http://127.0.0.1:{server}" for server in servers]}
 http2 = {"true" if version == "2" else "false"}

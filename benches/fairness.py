@@ -52,13 +52,7 @@ class Result:
 def portcullis(rig: Rig, port: int, backend: int) -> list[str]:
     config = rig.folder / f"{port}.toml"
     config.write_text(f"""
-[server]
-admin = "127.0.0.1:{rig.free_port()}"
-threads = 1
-[[listener]]
-address = "127.0.0.1:{port}"
-[log]
-access = false
+{rig.quiet_gateway(port)}
 [upstream.api]
 servers = "http://127.0.0.1:{backend}"
 max_requests = {CAP}

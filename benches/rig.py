@@ -49,6 +49,18 @@ class Rig:
                 self._ports.add(port)
                 return port
 
+    def quiet_gateway(self, port: int) -> str:
+        """The start of a config for Portcullis on `port`, with one thread and no access log."""
+        return f"""
+[server]
+admin = "127.0.0.1:{self.free_port()}"
+threads = 1
+[[listener]]
+address = "127.0.0.1:{port}"
+[log]
+access = false
+"""
+
     def start(self, stack, command, port, cores):
         """Returns once the process listens. It ends with `stack`."""
         log = self.folder / f"{port}.log"
