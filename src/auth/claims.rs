@@ -65,6 +65,35 @@ pub fn compare_required(old: &Required, new: &Required, changes: &mut Changes) {
     changes.wider_unless("require", old, new, keeps_all);
 }
 
+/// Compares the keys that every method with claims has: where its credential is, what it requires
+/// of the claims, and which of them name the caller. `$old` and `$new` are its tables.
+macro_rules! compare_claim_keys {
+    ($old:expr, $new:expr, $changes:expr) => {{
+        let (old, new, changes) = ($old, $new, &mut *$changes);
+        $crate::auth::claims::compare_required(&old.require, &new.require, changes);
+
+        let (before, after) = (&old.require_present, &new.require_present);
+        let keeps_all = $crate::config::is_subset(before, after);
+        changes.wider_unless("require_present", before, after, keeps_all);
+
+        changes.must_stay("token", &old.token, &new.token);
+        changes.must_stay("principal", &old.principal, &new.principal);
+        changes.must_stay("roles", &old.roles, &new.roles);
+        changes.must_stay(
+            "roles_separator",
+            &old.roles_separator,
+            &new.roles_separator,
+        );
+        changes.must_stay("scopes", &old.scopes, &new.scopes);
+        changes.must_stay(
+            "forward_credentials",
+            &old.forward_credentials,
+            &new.forward_credentials,
+        );
+    }};
+}
+pub(super) use compare_claim_keys;
+
 /// RFC 8725 §3.9.
 pub fn warn_of_any_audience(setup: &mut Setup, audience: &[String]) {
     if audience.is_empty() {

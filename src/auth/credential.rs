@@ -37,9 +37,17 @@ pub async fn find_credential<'r>(
     body: &mut dyn BodySource,
 ) -> Result<Option<Cow<'r, str>>, Refusal> {
     request.load_for(sources, body).await?;
+    Ok(first_credential(request, sources)?.map(|(_, credential)| credential))
+}
+
+/// As [`find_credential`], with the source that had it, once the body has been loaded.
+pub fn first_credential<'r, 's>(
+    request: &'r RequestContext<'_>,
+    sources: &'s [Source],
+) -> Result<Option<(&'s Source, Cow<'r, str>)>, Refusal> {
     for source in sources {
         if let Some(credential) = read_credential(request, source)? {
-            return Ok(Some(credential));
+            return Ok(Some((source, credential)));
         }
     }
     Ok(None)

@@ -11,6 +11,7 @@ use super::config::JwtConfig;
 use super::issuer::IssuerMatch;
 use super::key_source::KeySource;
 use super::validity::read_validity;
+use crate::auth::access_token::TokenVerifier;
 use crate::auth::account::Account;
 use crate::auth::claims::{ensure_audience, ensure_present, ensure_values};
 use crate::auth::identity::Identity;
@@ -121,37 +122,6 @@ impl Jwt {
         &self.issuers
     }
 
-    pub async fn verify(&self, request: &RequestContext<'_>, text: &str) -> Result<Proof, Refusal> {
-        // The rarer steps are boxed, which keeps the future of a cached token small.
-        let generation = self.keys.generation(request.now);
-        let checked = match self.cache.get(text) {
-            Some(checked) if Some(checked.generation) == generation => checked,
-            _ => Box::pin(self.check_or_refetch(request, text)).await?,
-        };
-
-        let identity = &checked.identity;
-        checked
-            .validity
-            .ensure_covers(request.now)
-            .map_err(identity.naming())?;
-        if self.revocation.is_some() || self.account.is_some() {
-            let standing = Box::pin(self.ensure_standing(request, identity)).await;
-            standing.map_err(identity.naming())?;
-        }
-
-        let replay_guard = self.single_use.as_ref().map(|table| {
-            let expires = checked.validity.expires.unwrap_or(f64::MAX);
-            let issued = checked.identity.claims["iat"].as_f64();
-            table
-                .replay_guard(Token::signed_part(text).as_bytes(), expires)
-                .issued(issued.map(clock::in_seconds), self.config.leeway.0)
-        });
-        Ok(Proof {
-            identity: checked.identity,
-            replay_guard,
-        })
-    }
-
     /// The identity of a token that has been verified before, and kept where nobody could change it.
     pub fn recall(&self, text: &str, expires: f64) -> Result<Arc<Identity>, Refusal> {
         let parsed = Token::parse(text, &self.config.algorithms);
@@ -161,19 +131,6 @@ impl Jwt {
             expires: Some(expires),
             ..self.mapping.blank()
         })
-    }
-
-    pub async fn mock_identity(
-        &self,
-        request: &RequestContext<'_>,
-        claims: &Value,
-    ) -> Result<Arc<Identity>, Refusal> {
-        let identity = self.identify(Identity {
-            claims: claims.clone(),
-            ..self.mapping.blank()
-        })?;
-        self.ensure_standing(request, &identity).await?;
-        Ok(identity)
     }
 
     async fn ensure_standing(
@@ -327,6 +284,52 @@ impl Jwt {
             }
         };
         reason.because(error.to_string())
+    }
+}
+
+impl TokenVerifier for Jwt {
+    async fn verify(&self, request: &RequestContext<'_>, text: &str) -> Result<Proof, Refusal> {
+        // The rarer steps are boxed, which keeps the future of a cached token small.
+        let generation = self.keys.generation(request.now);
+        let checked = match self.cache.get(text) {
+            Some(checked) if Some(checked.generation) == generation => checked,
+            _ => Box::pin(self.check_or_refetch(request, text)).await?,
+        };
+
+        let identity = &checked.identity;
+        checked
+            .validity
+            .ensure_covers(request.now)
+            .map_err(identity.naming())?;
+        if self.revocation.is_some() || self.account.is_some() {
+            let standing = Box::pin(self.ensure_standing(request, identity)).await;
+            standing.map_err(identity.naming())?;
+        }
+
+        let replay_guard = self.single_use.as_ref().map(|table| {
+            let expires = checked.validity.expires.unwrap_or(f64::MAX);
+            let issued = checked.identity.claims["iat"].as_f64();
+            table
+                .replay_guard(Token::signed_part(text).as_bytes(), expires)
+                .issued(issued.map(clock::in_seconds), self.config.leeway.0)
+        });
+        Ok(Proof {
+            identity: checked.identity,
+            replay_guard,
+        })
+    }
+
+    async fn mock_identity(
+        &self,
+        request: &RequestContext<'_>,
+        claims: &Value,
+    ) -> Result<Arc<Identity>, Refusal> {
+        let identity = self.identify(Identity {
+            claims: claims.clone(),
+            ..self.mapping.blank()
+        })?;
+        self.ensure_standing(request, &identity).await?;
+        Ok(identity)
     }
 }
 

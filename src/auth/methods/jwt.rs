@@ -1,20 +1,13 @@
 //! The JWT method, as the rest of the gateway sees it.
 
-use std::sync::Arc;
-
-use futures_util::future::LocalBoxFuture;
-use serde_json::Value;
-
+use crate::auth::access_token::AccessTokenMethod;
 use crate::auth::binding::Binding;
-use crate::auth::claims::compare_required;
-use crate::auth::credential::{read_credential, token_sources, without_scheme};
-use crate::auth::identity::Identity;
-use crate::auth::jwt::{Jwt, JwtConfig};
-use crate::auth::method::{AuthMethod, MethodConfig, Outcome};
+use crate::auth::claims::compare_claim_keys;
+use crate::auth::credential::token_sources;
+use crate::auth::jwt::JwtConfig;
+use crate::auth::method::{AuthMethod, MethodConfig};
 use crate::auth::setup::{Loaded, Setup};
 use crate::config::{Changes, ConfigError, Source, is_subset};
-use crate::envelope::Refusal;
-use crate::request::{BodySource, RequestContext};
 
 impl MethodConfig for JwtConfig {
     const WARNINGS: &[&str] = &[
@@ -31,7 +24,7 @@ impl MethodConfig for JwtConfig {
         let verifier = self.verifier(setup)?;
 
         let mut sources = token_sources(setup, &self.token, Source::Bearer)?;
-        Ok(Box::new(JwtMethod {
+        Ok(Box::new(AccessTokenMethod {
             verifier,
             binding: Binding::compile(setup, self.binding_keys(), &mut sources)?,
             sources,
@@ -41,7 +34,7 @@ impl MethodConfig for JwtConfig {
 
     fn compare_with(&self, old: &Self, loaded: &Loaded, changes: &mut Changes) {
         let Self {
-            token,
+            token: _,
             algorithms,
             issuer,
             audience: _,
@@ -55,13 +48,13 @@ impl MethodConfig for JwtConfig {
             leeway,
             expires,
             allow_no_expiry,
-            require,
-            require_present,
+            require: _,
+            require_present: _,
             require_by_tenant,
-            principal,
-            roles,
-            roles_separator,
-            scopes,
+            principal: _,
+            roles: _,
+            roles_separator: _,
+            scopes: _,
             empty_scopes,
             revocation,
             account,
@@ -71,7 +64,7 @@ impl MethodConfig for JwtConfig {
             forwarded_cert: _,
             resource: _,
             resource_metadata: _,
-            forward_credentials,
+            forward_credentials: _,
             tenant: _,
             tenant_match: _,
             grant: _,
@@ -110,13 +103,6 @@ impl MethodConfig for JwtConfig {
             allow_no_expiry,
             !allow_no_expiry,
         );
-        compare_required(&old.require, require, changes);
-        changes.wider_unless(
-            "require_present",
-            &old.require_present,
-            require_present,
-            is_subset(&old.require_present, require_present),
-        );
         changes.must_stay(
             "require_by_tenant",
             &old.require_by_tenant,
@@ -140,69 +126,7 @@ impl MethodConfig for JwtConfig {
             old.single_use.is_none(),
         );
 
-        changes.must_stay("token", &old.token, token);
-        changes.must_stay("principal", &old.principal, principal);
-        changes.must_stay("roles", &old.roles, roles);
-        changes.must_stay("roles_separator", &old.roles_separator, roles_separator);
-        changes.must_stay("scopes", &old.scopes, scopes);
+        compare_claim_keys!(old, self, changes);
         changes.must_stay("empty_scopes", &old.empty_scopes, empty_scopes);
-        changes.must_stay(
-            "forward_credentials",
-            &old.forward_credentials,
-            forward_credentials,
-        );
-    }
-}
-
-struct JwtMethod {
-    verifier: Jwt,
-    binding: Binding,
-    sources: Vec<Source>,
-    forwards_credentials: bool,
-}
-
-impl AuthMethod for JwtMethod {
-    fn sources(&self) -> &[Source] {
-        &self.sources
-    }
-
-    fn forwards_credentials(&self) -> bool {
-        self.forwards_credentials
-    }
-
-    fn challenge(&self) -> &'static str {
-        "Bearer"
-    }
-
-    fn authenticate<'a>(
-        &'a self,
-        request: &'a RequestContext<'_>,
-        body: &'a mut dyn BodySource,
-    ) -> LocalBoxFuture<'a, Result<Outcome, Refusal>> {
-        Box::pin(async move {
-            request.load_for(&self.sources, body).await?;
-            for source in &self.sources {
-                if let Some(value) = read_credential(request, source)? {
-                    let token = without_scheme(source, &value);
-                    let proof = self.verifier.verify(request, token).await?;
-                    let bound = self.binding.check(request, token, &proof.identity).await;
-                    bound.map_err(proof.identity.naming())?;
-                    return Ok(Outcome::Valid(proof));
-                }
-            }
-            Ok(Outcome::Absent)
-        })
-    }
-
-    fn mock_identity<'a>(
-        &'a self,
-        request: &'a RequestContext<'_>,
-        claims: &'a Value,
-    ) -> LocalBoxFuture<'a, Result<Arc<Identity>, Refusal>> {
-        Box::pin(async move {
-            let identity = self.verifier.mock_identity(request, claims).await?;
-            self.binding.check_mock(request, &identity)?;
-            Ok(identity)
-        })
     }
 }

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::config::ForwardConfig;
 use super::verify::{Forward, USUAL_PRINCIPALS};
 use crate::auth::answer_headers::{AnswerHeaders, header_of_claim};
-use crate::auth::claims::compare_required;
+use crate::auth::claims::compare_claim_keys;
 use crate::auth::identity::Identity;
 use crate::auth::mapping::{Attributes, IdentityMapping, IdentitySources};
 use crate::auth::method::{AuthMethod, MethodConfig, Outcome};
@@ -61,14 +61,14 @@ impl MethodConfig for ForwardConfig {
             copy_headers,
             cache,
             cache_key,
-            token,
-            require,
-            require_present,
-            principal,
-            roles,
-            roles_separator,
-            scopes,
-            forward_credentials,
+            token: _,
+            require: _,
+            require_present: _,
+            principal: _,
+            roles: _,
+            roles_separator: _,
+            scopes: _,
+            forward_credentials: _,
             tenant: _,
             tenant_match: _,
             grant: _,
@@ -80,25 +80,8 @@ impl MethodConfig for ForwardConfig {
         let shares_less = !self.caches() || is_subset(&old.cache_key, cache_key);
         changes.wider_unless("cache_key", &old.cache_key, cache_key, shares_less);
 
-        compare_required(&old.require, require, changes);
-        changes.wider_unless(
-            "require_present",
-            &old.require_present,
-            require_present,
-            is_subset(&old.require_present, require_present),
-        );
-
         changes.must_keep_members("copy_headers", &old.copy_headers, copy_headers);
-        changes.must_stay("token", &old.token, token);
-        changes.must_stay("principal", &old.principal, principal);
-        changes.must_stay("roles", &old.roles, roles);
-        changes.must_stay("roles_separator", &old.roles_separator, roles_separator);
-        changes.must_stay("scopes", &old.scopes, scopes);
-        changes.must_stay(
-            "forward_credentials",
-            &old.forward_credentials,
-            forward_credentials,
-        );
+        compare_claim_keys!(old, self, changes);
     }
 }
 

@@ -1,24 +1,18 @@
 //! The introspection method, as the rest of the gateway sees it.
 
-use std::sync::Arc;
-
-use futures_util::future::LocalBoxFuture;
-use serde_json::Value;
 use url::Url;
 
 use super::config::IntrospectionConfig;
 use super::verify::Introspection;
+use crate::auth::access_token::AccessTokenMethod;
 use crate::auth::binding::Binding;
-use crate::auth::claims::{compare_accepted, compare_required};
-use crate::auth::credential::{read_credential, token_sources, without_scheme};
-use crate::auth::identity::Identity;
+use crate::auth::claims::{compare_accepted, compare_claim_keys};
+use crate::auth::credential::token_sources;
 use crate::auth::mapping::{Attributes, IdentityMapping, IdentitySources};
-use crate::auth::method::{AuthMethod, MethodConfig, Outcome};
+use crate::auth::method::{AuthMethod, MethodConfig};
 use crate::auth::setup::{Loaded, Setup};
-use crate::config::{Changes, ClaimPath, ConfigError, Source, is_subset};
-use crate::envelope::Refusal;
+use crate::config::{Changes, ClaimPath, ConfigError, Source};
 use crate::outbound::is_loopback;
-use crate::request::{BodySource, RequestContext};
 
 impl MethodConfig for IntrospectionConfig {
     const WARNINGS: &[&str] = &[
@@ -44,7 +38,7 @@ impl MethodConfig for IntrospectionConfig {
         warn(setup, self, &service.url);
 
         let mut sources = token_sources(setup, &self.token, Source::Bearer)?;
-        Ok(Box::new(IntrospectionMethod {
+        Ok(Box::new(AccessTokenMethod {
             verifier: Introspection::compile(setup, self, service, mapping)?,
             binding: Binding::compile(setup, self.binding_keys(), &mut sources)?,
             sources,
@@ -63,23 +57,23 @@ impl MethodConfig for IntrospectionConfig {
             client_auth,
             cache: _,
             max_failures: _,
-            token,
+            token: _,
             issuer,
             audience: _,
             leeway,
-            require,
-            require_present,
-            principal,
-            roles,
-            roles_separator,
-            scopes,
+            require: _,
+            require_present: _,
+            principal: _,
+            roles: _,
+            roles_separator: _,
+            scopes: _,
             empty_scopes,
             binding: _,
             dpop: _,
             forwarded_cert: _,
             resource: _,
             resource_metadata: _,
-            forward_credentials,
+            forward_credentials: _,
             tenant: _,
             tenant_match: _,
             grant: _,
@@ -102,25 +96,9 @@ impl MethodConfig for IntrospectionConfig {
 
         compare_accepted("issuer", &old.issuer, issuer, changes);
         changes.wider_unless("leeway", &old.leeway, leeway, *leeway < old.leeway);
-        compare_required(&old.require, require, changes);
-        changes.wider_unless(
-            "require_present",
-            &old.require_present,
-            require_present,
-            is_subset(&old.require_present, require_present),
-        );
 
-        changes.must_stay("token", &old.token, token);
-        changes.must_stay("principal", &old.principal, principal);
-        changes.must_stay("roles", &old.roles, roles);
-        changes.must_stay("roles_separator", &old.roles_separator, roles_separator);
-        changes.must_stay("scopes", &old.scopes, scopes);
+        compare_claim_keys!(old, self, changes);
         changes.must_stay("empty_scopes", &old.empty_scopes, empty_scopes);
-        changes.must_stay(
-            "forward_credentials",
-            &old.forward_credentials,
-            forward_credentials,
-        );
     }
 }
 
@@ -133,58 +111,5 @@ fn warn(setup: &mut Setup, config: &IntrospectionConfig, url: &Url) {
         let message = format!("auth.{name} sends tokens, and its own secret, without TLS");
         let help = "use an https:// URL";
         setup.warn("plaintext-introspection", at.key("url"), message, help);
-    }
-}
-
-struct IntrospectionMethod {
-    verifier: Introspection,
-    binding: Binding,
-    sources: Vec<Source>,
-    forwards_credentials: bool,
-}
-
-impl AuthMethod for IntrospectionMethod {
-    fn sources(&self) -> &[Source] {
-        &self.sources
-    }
-
-    fn forwards_credentials(&self) -> bool {
-        self.forwards_credentials
-    }
-
-    fn challenge(&self) -> &'static str {
-        "Bearer"
-    }
-
-    fn authenticate<'a>(
-        &'a self,
-        request: &'a RequestContext<'_>,
-        body: &'a mut dyn BodySource,
-    ) -> LocalBoxFuture<'a, Result<Outcome, Refusal>> {
-        Box::pin(async move {
-            request.load_for(&self.sources, body).await?;
-            for source in &self.sources {
-                if let Some(value) = read_credential(request, source)? {
-                    let token = without_scheme(source, &value);
-                    let identity = self.verifier.verify(request, token).await?;
-                    let bound = self.binding.check(request, token, &identity).await;
-                    bound.map_err(identity.naming())?;
-                    return Ok(Outcome::Valid(identity.into()));
-                }
-            }
-            Ok(Outcome::Absent)
-        })
-    }
-
-    fn mock_identity<'a>(
-        &'a self,
-        request: &'a RequestContext<'_>,
-        claims: &'a Value,
-    ) -> LocalBoxFuture<'a, Result<Arc<Identity>, Refusal>> {
-        Box::pin(async move {
-            let identity = self.verifier.mock_identity(claims)?;
-            self.binding.check_mock(request, &identity)?;
-            Ok(identity)
-        })
     }
 }

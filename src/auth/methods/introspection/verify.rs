@@ -11,9 +11,11 @@ use serde_json::Value;
 use super::answer::{self, Active, ProviderError, other_kind};
 use super::config::IntrospectionConfig;
 use super::provider::Provider;
+use crate::auth::access_token::TokenVerifier;
 use crate::auth::claims::{ensure_audience, ensure_present, ensure_values};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
+use crate::auth::method::Proof;
 use crate::auth::remote::Service;
 use crate::auth::setup::Setup;
 use crate::auth::validity::Validity;
@@ -108,11 +110,17 @@ impl Introspection {
         })
     }
 
-    pub async fn verify(
-        &self,
-        request: &RequestContext<'_>,
-        token: &str,
-    ) -> Result<Arc<Identity>, Refusal> {
+    fn leave_out(&self, request: &RequestContext<'_>) -> Refusal {
+        request.trace("auth", StepResult::LeftOut, || {
+            let why = "the provider was not asked, as that needs the network";
+            (format!("{}: {why}", self.name), None)
+        });
+        Reason::ProviderUnavailable.because("the token was not looked up; use a stand-in identity")
+    }
+}
+
+impl TokenVerifier for Introspection {
+    async fn verify(&self, request: &RequestContext<'_>, token: &str) -> Result<Proof, Refusal> {
         let Some(provider) = &self.provider else {
             return Err(self.leave_out(request));
         };
@@ -135,22 +143,18 @@ impl Introspection {
         checked.validity.ensure_covers(now).map_err(|refusal| {
             refusal.of(checked.identity.as_deref().ok().map(Identity::holder))
         })?;
-        checked.identity.clone()
+        checked.identity.clone().map(Proof::from)
     }
 
-    pub fn mock_identity(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
+    async fn mock_identity(
+        &self,
+        _request: &RequestContext<'_>,
+        claims: &Value,
+    ) -> Result<Arc<Identity>, Refusal> {
         if claims.get("active").is_some_and(|active| active != true) {
             return Err(inactive());
         }
         self.rules.identify(claims.clone(), None)
-    }
-
-    fn leave_out(&self, request: &RequestContext<'_>) -> Refusal {
-        request.trace("auth", StepResult::LeftOut, || {
-            let why = "the provider was not asked, as that needs the network";
-            (format!("{}: {why}", self.name), None)
-        });
-        Reason::ProviderUnavailable.because("the token was not looked up; use a stand-in identity")
     }
 }
 

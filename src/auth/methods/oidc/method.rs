@@ -9,6 +9,7 @@ use super::config::OidcConfig;
 use super::page::{Next, explanation, is_page_load};
 use super::party::RelyingParty;
 use super::session::Resumed;
+use crate::auth::access_token::TokenVerifier;
 use crate::auth::credential::read_credential;
 use crate::auth::identity::Identity;
 use crate::auth::method::{AuthMethod, MethodConfig, Outcome};

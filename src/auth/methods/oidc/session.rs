@@ -8,6 +8,7 @@ use super::id_token::{self, Occasion};
 use super::party::RelyingParty;
 use super::provider::Tokens;
 use super::seal::Sealed;
+use crate::auth::access_token::TokenVerifier;
 use crate::auth::identity::Identity;
 use crate::envelope::{Reason, Refusal};
 use crate::request::RequestContext;
