@@ -1,6 +1,8 @@
 //! The signature algorithms of RFC 7518 §3.1 and RFC 8037 that a config may pin.
 
-use aws_lc_rs::signature::{self, EcdsaSigningAlgorithm};
+use aws_lc_rs::signature::{
+    self, EcdsaSigningAlgorithm, EcdsaVerificationAlgorithm, RsaParameters,
+};
 use jsonwebtoken::Algorithm;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -56,6 +58,14 @@ impl Curve {
         }
     }
 
+    pub fn verifying_scheme(self) -> &'static EcdsaVerificationAlgorithm {
+        match self {
+            Self::P256 => &signature::ECDSA_P256_SHA256_FIXED,
+            Self::P384 => &signature::ECDSA_P384_SHA384_FIXED,
+            Self::P521 => &signature::ECDSA_P521_SHA512_FIXED,
+        }
+    }
+
     /// In bytes (RFC 7518 §6.2.1.2).
     pub fn coordinate_size(self) -> usize {
         match self {
@@ -90,6 +100,19 @@ impl JwtAlgorithm {
             Self::Es512 => KeyKind::Ec(Curve::P521),
             Self::EdDsa => KeyKind::Ed25519,
         }
+    }
+
+    /// RFC 7518 §3.3 and §3.5.
+    pub(super) fn rsa_scheme(self) -> Option<&'static RsaParameters> {
+        Some(match self {
+            Self::Rs256 => &signature::RSA_PKCS1_2048_8192_SHA256,
+            Self::Rs384 => &signature::RSA_PKCS1_2048_8192_SHA384,
+            Self::Rs512 => &signature::RSA_PKCS1_2048_8192_SHA512,
+            Self::Ps256 => &signature::RSA_PSS_2048_8192_SHA256,
+            Self::Ps384 => &signature::RSA_PSS_2048_8192_SHA384,
+            Self::Ps512 => &signature::RSA_PSS_2048_8192_SHA512,
+            _ => return None,
+        })
     }
 
     /// The same algorithm in `jsonwebtoken`, which has all but ES512.

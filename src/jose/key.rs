@@ -1,7 +1,9 @@
 //! Keys that verify tokens. Each is bound to one pinned algorithm when it is read, so a token
 //! cannot have a key used in a way that the config did not allow (RFC 8725 §3.1).
 
-use aws_lc_rs::signature::{self, ParsedPublicKey, RsaPublicKeyComponents, UnparsedPublicKey};
+use std::sync::OnceLock;
+
+use aws_lc_rs::signature::{self, ParsedPublicKey, RsaPublicKeyComponents};
 use jsonwebtoken::DecodingKey;
 use jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER;
 use x509_parser::prelude::{FromDer, X509Certificate};
@@ -21,7 +23,17 @@ pub struct Key {
     pub issuer: Option<String>,
     /// Tells keys apart without showing them.
     pub fingerprint: String,
-    material: DecodingKey,
+    encoded: Encoded,
+    /// From its first use. Parsing an RSA key and readying its modulus take half as long as a check.
+    parsed: OnceLock<Option<ParsedPublicKey>>,
+}
+
+#[derive(Clone)]
+enum Encoded {
+    Secret(DecodingKey),
+    Rsa(RsaPublicKeyComponents<Vec<u8>>),
+    /// A point, or a SubjectPublicKeyInfo that holds one.
+    Point(Vec<u8>),
 }
 
 impl PartialEq for Key {
@@ -60,43 +72,50 @@ impl Key {
         let Ok(decoding) = DecodingKey::from_secret(secret) else {
             return Vec::new();
         };
-        Material::new(KeyKind::Secret, decoding, secret)
+        Material::new(KeyKind::Secret, Encoded::Secret(decoding), secret)
             .bind(None, algorithms)
             .unwrap_or_default()
     }
 
     pub(super) fn verifies(&self, signed: &[u8], signature: &Vec<u8>) -> bool {
-        let Some(algorithm) = self.algorithm.in_library() else {
-            return self.verifies_es512(signed, signature);
-        };
+        if let Encoded::Secret(secret) = &self.encoded {
+            return self.algorithm.in_library().is_some_and(|algorithm| {
+                (DEFAULT_PROVIDER.verifier_factory)(&algorithm, secret)
+                    .is_ok_and(|verifier| verifier.verify(signed, signature).is_ok())
+            });
+        }
 
-        // The library's verifiers cannot be shared between threads, so each check makes its own.
-        // They parse a public key again in any case: about 10 µs on top of RS256's 23.
-        (DEFAULT_PROVIDER.verifier_factory)(&algorithm, &self.material)
-            .is_ok_and(|verifier| verifier.verify(signed, signature).is_ok())
+        let parsed = self.parsed.get_or_init(|| self.parse()).as_ref();
+        parsed.is_some_and(|key| key.verify_sig(signed, signature).is_ok())
     }
 
-    fn verifies_es512(&self, signed: &[u8], signature: &[u8]) -> bool {
-        self.material.try_get_as_bytes().is_ok_and(|key| {
-            UnparsedPublicKey::new(&signature::ECDSA_P521_SHA512_FIXED, key)
-                .verify(signed, signature)
-                .is_ok()
-        })
+    fn parse(&self) -> Option<ParsedPublicKey> {
+        let parsed = match (&self.encoded, self.algorithm.key_kind()) {
+            (Encoded::Rsa(key), _) => key.to_parsed_public_key(self.algorithm.rsa_scheme()?),
+            (Encoded::Point(key), KeyKind::Ec(curve)) => {
+                ParsedPublicKey::new(curve.verifying_scheme(), key)
+            }
+            (Encoded::Point(key), KeyKind::Ed25519) => {
+                ParsedPublicKey::new(&signature::ED25519, key)
+            }
+            _ => return None,
+        };
+        parsed.ok()
     }
 }
 
 /// A key that is known to be sound, before it is bound to an algorithm.
 pub(super) struct Material {
     pub kind: KeyKind,
-    decoding: DecodingKey,
+    encoded: Encoded,
     fingerprint: String,
 }
 
 impl Material {
-    fn new(kind: KeyKind, decoding: DecodingKey, bytes: &[u8]) -> Self {
+    fn new(kind: KeyKind, encoded: Encoded, bytes: &[u8]) -> Self {
         Self {
             kind,
-            decoding,
+            encoded,
             fingerprint: fingerprint(bytes),
         }
     }
@@ -136,21 +155,19 @@ impl Material {
             .to_parsed_public_key(&signature::RSA_PKCS1_2048_8192_SHA256)
             .map_err(|_| UnusableKey::Damaged)?;
 
-        let decoding = DecodingKey::from_rsa_raw_components(n, e);
-        Ok(Self::new(KeyKind::Rsa, decoding, &[n, e].concat()))
+        let encoded = Encoded::Rsa(RsaPublicKeyComponents {
+            n: n.to_vec(),
+            e: e.to_vec(),
+        });
+        Ok(Self::new(KeyKind::Rsa, encoded, &[n, e].concat()))
     }
 
     /// `key` is a point (SEC 1 §2.3.3) or a SubjectPublicKeyInfo.
     pub fn ec(curve: Curve, key: &[u8]) -> Result<Self, UnusableKey> {
-        let scheme = match curve {
-            Curve::P256 => &signature::ECDSA_P256_SHA256_FIXED,
-            Curve::P384 => &signature::ECDSA_P384_SHA384_FIXED,
-            Curve::P521 => &signature::ECDSA_P521_SHA512_FIXED,
-        };
-        ParsedPublicKey::new(scheme, key).map_err(|_| UnusableKey::Damaged)?;
+        ParsedPublicKey::new(curve.verifying_scheme(), key).map_err(|_| UnusableKey::Damaged)?;
         Ok(Self::new(
             KeyKind::Ec(curve),
-            DecodingKey::from_ec_der(key),
+            Encoded::Point(key.to_vec()),
             key,
         ))
     }
@@ -160,7 +177,7 @@ impl Material {
         ParsedPublicKey::new(&signature::ED25519, key).map_err(|_| UnusableKey::Damaged)?;
         Ok(Self::new(
             KeyKind::Ed25519,
-            DecodingKey::from_ed_der(key),
+            Encoded::Point(key.to_vec()),
             key,
         ))
     }
@@ -179,7 +196,8 @@ impl Material {
                     algorithm,
                     issuer: None,
                     fingerprint: self.fingerprint.clone(),
-                    material: self.decoding.clone(),
+                    encoded: self.encoded.clone(),
+                    parsed: OnceLock::new(),
                 });
             }
         }

@@ -1,7 +1,8 @@
 //! JSON Web Signatures (RFC 7515): algorithms, keys, verifying and signing.
 //!
-//! `jsonwebtoken` makes and checks signatures, but for ES512, which it lacks. It takes any key that
-//! it is given, so every key is vetted here first. What a token claims is for the caller to judge.
+//! `jsonwebtoken` reads JWKs, checks HMACs, and makes signatures but for ES512, which it lacks. Its
+//! verifiers parse a public key for each check, so public keys go straight to `aws-lc-rs`. Every key
+//! is vetted here first. What a token claims is for the caller to judge.
 
 mod algorithm;
 mod jwk;
