@@ -33,7 +33,6 @@ def portcullis(proxy):
     plan = 'state_dir = "state"\n[usage]\n[limit.monthly]\nby = "tenant"\nquota = "1000000000000/month"'
     limits = ["per-ip", "per-user", "monthly"] if entry.plan else ["per-ip", "per-user"]
     tracing = f'[tracing]\nendpoint = "http://127.0.0.1:{rig.backend_port}"\nsample = 0.01'
-    validate = f'validate = {{ body = "{Path(__file__).resolve().with_name("order.schema.json")}" }}'
     routes = "".join(f'[[route]]\nmatch = "/r{index}/{{*rest}}"\n' for index in range(entry.routes))
     config = f"""
 [server]
@@ -59,13 +58,24 @@ by = "principal"
 rate = "{f"{THROTTLED_PER_HOUR}/hour" if entry.throttled == "principal" else f"{PER_SECOND}/s"}"
 {store if entry.shared_limit else ""}
 [defaults]
-{validate if entry.validated else ""}
+{validation(proxy) if entry.validated else ""}
 upstream = "api"
 auth = "callers"
 limits = {json.dumps(limits)}
 {signing if entry.identity_token else ""}
 {routes}"""
     return [rig.programs[proxy.entry.program], "run", "-c", write(proxy.folder / "gateway.toml", config)]
+
+
+def validation(proxy):
+    schema = Path(__file__).resolve().with_name("order.schema.json")
+    if proxy.entry.validated == "body":
+        return f'validate.body = "{schema}"'
+
+    body = {"required": True, "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Order"}}}}
+    paths = {f"/r{index}/items": {"post": {"requestBody": body}} for index in range(proxy.entry.routes)} | {"/r0/identity": {"get": {}}}
+    document = {"openapi": "3.1.0", "paths": paths, "components": {"schemas": {"Order": json.loads(schema.read_text())}}}
+    return f'validate.openapi = "{write(proxy.folder / "openapi.json", json.dumps(document))}"'
 
 
 def backend(rig):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import load
+import proofs
 from credentials import CALLERS
 from rig import Failure, Proxy, Rig
 from rows import Entry, Row
@@ -25,7 +26,7 @@ class Count:
 
 def count(rig: Rig, row: Row, entry: Entry, out: Path) -> Count:
     """Leaves the long run's profile in `out`, for callgrind_annotate."""
-    profile = out.resolve() / f"callgrind.{entry.program}"
+    profile = out.resolve() / f"callgrind.{re.sub(r'[^a-z0-9]+', '-', entry.label.lower())}"
     short, long = (totals(record(rig, row, entry, requests, profile)) for requests in (SHORT, LONG))
     instructions, allocations = ((more - fewer) / (LONG - SHORT) for fewer, more in zip(short, long))
     return Count(entry.label, instructions, allocations)
@@ -36,6 +37,8 @@ def record(rig: Rig, row: Row, entry: Entry, requests: int, profile: Path) -> Pa
     callgrind = ["valgrind", "--tool=callgrind", "--compress-strings=no", "--separate-recs=1", f"--callgrind-out-file={profile}"]
     with contextlib.ExitStack() as stack:
         proxy = Proxy(stack, rig, row, entry, under=callgrind)
+        if entry.validated:
+            proofs.validates(proxy)
         load.one_at_a_time(proxy, requests)
         proxy.process.terminate()
         proxy.process.wait(120)

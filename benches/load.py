@@ -21,7 +21,7 @@ from rig import (
     Request,
     cpu_seconds,
 )
-from shapes import SHAPES
+from shapes import SHAPES, Shape
 
 CONNECTIONS = 64
 PACED_CONNECTIONS = 16
@@ -42,15 +42,23 @@ class Sample:
 
 def warm(proxy: Proxy) -> None:
     """Lets the proxy see every caller, and fill its pool of backend connections."""
-    if proxy.entry.throttled:
-        for _ in range(THROTTLED_PER_HOUR):
-            proxy.ask(*proxy.requests[0])
+    use_up_low_limit(proxy)
     if proxy.row.large:
         wrk(proxy, proxy.requests, count=CONNECTIONS)
     elif proxy.entry.fresh:
         wrk(proxy, proxy.requests[: proxy.entry.callers], count=proxy.entry.callers)
     else:
         wrk(proxy, proxy.requests, count=len(proxy.requests) + CONNECTIONS)
+
+
+def use_up_low_limit(proxy: Proxy) -> None:
+    if proxy.entry.throttled:
+        for _ in range(THROTTLED_PER_HOUR):
+            proxy.ask(*proxy.requests[0])
+
+
+def shape_of(proxy: Proxy) -> Shape:
+    return SHAPES[proxy.entry.request or proxy.row.request]
 
 
 def measure(proxy: Proxy, turn: int, seconds: int) -> Sample:
@@ -77,15 +85,16 @@ def paced(proxy: Proxy, rate: int, seconds: int) -> Sample:
 
 def one_at_a_time(proxy: Proxy, count: int) -> None:
     """Exactly `count` requests, which no timing can batch in different ways."""
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", proxy.port, timeout=30)) as client:
+    use_up_low_limit(proxy)
+    shape = shape_of(proxy)
+    with socket.create_connection(("127.0.0.1", proxy.port), 30) as client:
         for path, header in itertools.islice(itertools.cycle(proxy.requests), count):
-            name, value = header.split(": ", 1)
-            client.putrequest("GET", path, skip_accept_encoding=True)
-            client.putheader(name, value)
-            client.endheaders()
-            response = client.getresponse()
+            # One write, so that a body is always read with its head.
+            client.sendall(f"{shape.method} {path} HTTP/1.1\r\nHost: 127.0.0.1:{proxy.port}\r\n{header}\r\n{shape.rest()}".encode())
+            response = http.client.HTTPResponse(client)
+            response.begin()
             response.read()
-            if response.status != 200:
+            if response.status != proxy.entry.status:
                 raise Failure(f"{proxy.entry.label} answered {response.status}")
 
 
@@ -119,7 +128,7 @@ def wrk(proxy: Proxy, requests: list[Request], seconds: int = 120, count: int = 
     file = proxy.folder / "requests.tsv"
     file.write_text("".join(f"{path}\t{header}\n" for path, header in requests))
     connections = 8 if proxy.row.large else CONNECTIONS
-    shape = SHAPES[proxy.row.request]
+    shape = shape_of(proxy)
     options: Command = ["-t1", f"-c{connections}", f"-d{seconds}", "--timeout", "30", "-s", Path(__file__).with_name("requests.lua")]
     output = run(["wrk", *options, proxy.url(), "--", file, str(proxy.entry.status), str(count), shape.method, shape.rest()])
     found = re.search(r"answered ([1-9]\d*) wrong (\d+)\n", output)

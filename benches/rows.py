@@ -27,7 +27,8 @@ class Entry:
     tunnelled: bool = False  # a tunnel speaks TLS for the load generator, with a client certificate
     logs_refusals: bool = False  # Portcullis always does
     token_cache: bool = True  # only HAProxy can do without
-    validated: bool = False
+    validated: str = ""  # or what holds the body to its schema: "body", "openapi"
+    request: str = ""  # in place of the row's
     traced: bool = False
 
     @property
@@ -63,14 +64,21 @@ def ours(label, **changes):
     return Entry(f"Portcullis, {label}", **changes)
 
 
+def as_baseline(entry):
+    return replace(entry, label=entry.label.replace(OURS.label, BASELINE.label), program=BASELINE.program)
+
+
+VALIDATED = [ours("validated", validated="body", request="post"), ours("validated by OpenAPI", validated="openapi", request="post")]
+COUNTED = [OURS, ours("a POST", request="post"), *VALIDATED, ours("a 401", forged="signature"), ours("a 429", throttled="ip")]
+
 ROWS = {
     "standard": Row("Standard work: RS256, 1,000 callers, two limits, identity headers", [*rivals(), UNCACHED, *BARE, BASELINE]),
-    "instructions": Row("Standard work, counted by callgrind", [OURS, BASELINE], load="instructions"),
+    "instructions": Row("Counted by callgrind", [either for entry in COUNTED for either in (entry, as_baseline(entry))], load="instructions"),
     "tls": Row("Over TLS, HTTP/1.1", rivals(tls=True)),
     "http2": Row("Over TLS, HTTP/2", rivals(tls=True), load="http2"),
     "post": Row("A 1 KiB JSON POST", rivals(), request="post"),
     "browser": Row("A browser's head of 20 fields", rivals(), request="browser"),
-    "validated": Row("A 1 KiB JSON POST, validated", [OURS, ours("validated", validated=True)], request="post"),
+    "validated": Row("A 1 KiB JSON POST, validated", [OURS, *VALIDATED], request="post"),
     "traces": Row("Standard work, with 1% of requests traced", [OURS, ours("traced", traced=True)]),
     "features": Row("Access log; a limit shared through Redis", [OURS, ours("access log", access_log=True), ours("shared limit", shared_limit=True)]),
     "plan": Row("Standard work, with a monthly quota and usage", [OURS, ours("quota and usage", plan=True)]),
