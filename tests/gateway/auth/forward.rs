@@ -7,6 +7,7 @@ use super::*;
 
 const ANN: &str = "Cookie: session=s-ann";
 const BOB: &str = "Cookie: session=s-bob";
+const PROXY_CREDENTIAL: &str = "Proxy-Authorization: Basic YTpi";
 
 fn nginx_asking(site: &Site, service: &str, backend: &str) -> Nginx {
     let server = format!(
@@ -177,6 +178,7 @@ fn a_client_speaks_neither_for_the_gateway_nor_for_the_service() {
         ("x-forwarded-method", "PUT"),
         ("x-forwarded-proto", "http"),
         ("x-forwarded-host", "localhost"),
+        ("x-forwarded-port", "80"),
         ("x-forwarded-uri", "/a%20b?c"),
         ("x-forwarded-for", "127.0.0.1"),
         ("x-original-method", "PUT"),
@@ -189,6 +191,7 @@ fn a_client_speaks_neither_for_the_gateway_nor_for_the_service() {
     let mut lines = vec![
         ANN.into(),
         "If-None-Match: *".into(),
+        PROXY_CREDENTIAL.into(),
         "Cache-Control: no-cache".into(),
     ];
     for name in described.iter().map(|(name, _)| name).chain(&answered) {
@@ -216,6 +219,8 @@ fn a_client_speaks_neither_for_the_gateway_nor_for_the_service() {
     for (name, value) in described {
         assert_eq!(service.header(name).unwrap(), value);
     }
+    assert_eq!(service.header("proxy-authorization").unwrap(), "Basic YTpi");
+    assert_eq!(backend.header("proxy-authorization"), None);
     assert_eq!(backend.header("x-unnamed"), None);
     assert_eq!(backend.header("cache-control").unwrap(), "no-cache");
 
@@ -291,6 +296,7 @@ fn a_denial_is_a_refusal_like_any_other() {
         ("/slow", &[ANN], 200, "admitted"),
         ("/slow", &[], 503, "provider_unavailable"),
         ("/optional", &[], 200, "admitted"),
+        ("/optional", &[PROXY_CREDENTIAL], 401, "not_signed_in"),
         ("/optional", &[ANN, "X-Status: 401"], 401, "not_signed_in"),
         ("/optional", &["X-Status: 500"], 503, "provider_unavailable"),
         ("/shadow", &["X-Status: 403"], 200, "service_denied"),
@@ -328,12 +334,15 @@ fn behind_a_load_balancer_the_service_judges_the_host_that_is_routed() {
         "#,
     );
 
-    for (host, forwarded, judged) in [
-        ("inner:8080", "app.test", "app.test"),
-        ("admin.test", "admin.test:8443", "admin.test:8443"),
-        ("inner.shop.test", "a.shop.test", "a.shop.test"),
-        ("admin.test", "public.test", "admin.test"),
-        ("inner", "a.shop.test", "inner"),
+    for (host, forwarded, judged, port) in [
+        ("inner:8080", "app.test", "app.test", "443"),
+        ("admin.test", "admin.test:8443", "admin.test:8443", "8443"),
+        ("inner.shop.test", "a.shop.test", "a.shop.test", "443"),
+        ("admin.test", "public.test", "admin.test", "443"),
+        ("inner", "a.shop.test", "inner", "443"),
+        ("ADMIN.test.:", "", "admin.test", "443"),
+        ("[0::1]", "", "[::1]", "443"),
+        ("[::1]:81", "", "[::1]:81", "81"),
     ] {
         let host = format!("Host: {host}");
         let forwarded = format!("X-Forwarded-Host: {forwarded}");
@@ -341,7 +350,16 @@ fn behind_a_load_balancer_the_service_judges_the_host_that_is_routed() {
         assert_eq!(service.header("x-forwarded-host").unwrap(), judged);
         let url = service.header("x-original-url").unwrap();
         assert_eq!(url, format!("https://{judged}/"));
+        assert_eq!(service.header("x-forwarded-port").unwrap(), port);
     }
+
+    gateway.get("/", &[ANN, "X-Forwarded-Port: 1, 8443"]);
+    assert_eq!(service.header("x-forwarded-port").unwrap(), "8443");
+
+    let url = format!("http://{}/admin/users", gateway.addresses[0]);
+    gateway.site.curl(&[&url, "--http1.0", "-H", "Host:"]);
+    let url = service.header("x-original-url").unwrap();
+    assert_eq!(url, "http://unknown.invalid/admin/users");
 
     assert_eq!(get_by_http2(&gateway, &[ANN, "Cookie: a=b"]).status, 200);
     assert_eq!(service.header("cookie").unwrap(), "session=s-ann; a=b");
@@ -391,6 +409,8 @@ fn only_a_cache_shares_an_answer_and_only_its_identity() {
         ),
         ("POST /", &[ANN], true),
         ("GET /", &[ANN, "Authorization: Bearer other"], true),
+        ("GET /", &[ANN, PROXY_CREDENTIAL], true),
+        ("POST /", &[ANN, "X-HTTP-Method-Override: DELETE"], true),
         ("GET /", &[ANN, BOB], true),
         ("GET /", &["Cookie: session=cat; session=x"], true),
         ("GET /", &["Cookie: session=cat; session=x"], true),

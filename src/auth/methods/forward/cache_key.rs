@@ -1,12 +1,10 @@
 //! What requests must have in common to share an answer.
 
-use http::header::AUTHORIZATION;
-
 use super::config::ForwardConfig;
-use super::question::{Part, is_cookie_shown, is_shown};
+use super::question::{Part, is_cookie_shown, is_credential_header, is_shown};
 use crate::auth::setup::Setup;
 use crate::config::{ConfigError, Source, join};
-use crate::request::RequestContext;
+use crate::request::{RequestContext, is_method_override};
 
 /// The `cache_key` of an authenticator that caches.
 pub struct CacheKey(Vec<Source>);
@@ -85,8 +83,9 @@ impl CacheKey {
 
     /// `None` unless each source has one clear value.
     ///
-    /// `Authorization` always counts too. A service that takes it beside a cookie would otherwise
-    /// have one caller's identity kept under a cookie that others have as well.
+    /// Credential headers always count too. A service that takes one beside a cookie would otherwise
+    /// have one caller's identity kept under a cookie that others have as well. So does a method
+    /// override, or the answer for a `POST` would admit a `DELETE`.
     pub fn of(&self, request: &RequestContext<'_>) -> Option<Vec<u8>> {
         let mut key = Vec::new();
         let mut push = |value: &[u8]| {
@@ -106,8 +105,11 @@ impl CacheKey {
             };
             push(value.as_bytes());
         }
-        for line in request.head.headers.get_all(AUTHORIZATION) {
-            push(line.as_bytes());
+        for (name, line) in request.head.headers {
+            if is_credential_header(name) || is_method_override(name.as_str()) {
+                push(name.as_ref());
+                push(line.as_bytes());
+            }
         }
         Some(key)
     }

@@ -27,7 +27,8 @@ authenticator_table! {
         pub cache: ConfigDuration,
         /// What requests must have in common to share a cached answer.
         pub cache_key: OneOrMany<Source>,
-        /// Where the service finds a credential. Default: `Authorization`, or any cookie.
+        /// Where the service finds a credential. Default: `Authorization`, `Proxy-Authorization`
+        /// or any cookie.
         pub token: OneOrMany<Source>,
         /// Claims that must hold these values. A list means any one of them.
         pub require: Required,

@@ -2,10 +2,15 @@
 
 use std::borrow::Cow;
 
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
 use http::{HeaderMap, HeaderName};
 
-use crate::request::{HeaderSink, RequestContext, reads_as};
+use crate::request::{HeaderSink, RequestContext, host_of, reads_as, tokens};
+
+/// Stands for the host of a request that names none (RFC 2606 §2). To a URL parser, `http:///a/b`
+/// is the path `/b` of the host `a`.
+const NO_HOST: &str = "unknown.invalid";
+const FORWARDED_PORT: &str = "x-forwarded-port";
 
 /// A part of the client's request that the service is told of.
 #[derive(Clone, Copy, PartialEq)]
@@ -13,6 +18,7 @@ pub enum Part {
     Method,
     Scheme,
     Host,
+    Port,
     /// The path and the query, as sent.
     Target,
     Url,
@@ -21,10 +27,11 @@ pub enum Part {
 }
 
 /// Traefik's headers, then those that nginx is usually set up to send.
-const DESCRIPTION: [(&str, Part); 10] = [
+const DESCRIPTION: [(&str, Part); 11] = [
     ("x-forwarded-method", Part::Method),
     ("x-forwarded-proto", Part::Scheme),
     ("x-forwarded-host", Part::Host),
+    (FORWARDED_PORT, Part::Port),
     ("x-forwarded-uri", Part::Target),
     ("x-forwarded-for", Part::Address),
     ("x-original-method", Part::Method),
@@ -48,7 +55,8 @@ impl Part {
             Self::Method => head.method.as_str().into(),
             Self::Scheme if client.https => "https".into(),
             Self::Scheme => "http".into(),
-            Self::Host => judged_host(request).into(),
+            Self::Host => as_routed(judged_host(request)),
+            Self::Port => port(request).to_string().into(),
             Self::Target => match head.query {
                 Some(query) => format!("{}?{query}", head.path).into(),
                 None => head.path.into(),
@@ -73,6 +81,34 @@ fn judged_host<'r>(request: &'r RequestContext<'_>) -> &'r str {
         screen.is_some_and(|screen| screen.routes_alike(forwarded, authority))
     };
     request.client.host.filter(is_believed).unwrap_or(authority)
+}
+
+/// Routes take `ADMIN.example.` for `admin.example`, so a service that compares names must too.
+fn as_routed(authority: &str) -> Cow<'_, str> {
+    let name = host_of(authority).filter(|name| !name.is_empty());
+    let name = name.unwrap_or(NO_HOST.into());
+    match port_of(authority) {
+        Some(port) => format!("{name}:{port}").into(),
+        None => name,
+    }
+}
+
+/// As Traefik finds it: a trusted proxy's, or else the host's, or else the scheme's.
+fn port(request: &RequestContext<'_>) -> u16 {
+    let name = HeaderName::from_static(FORWARDED_PORT);
+    if request.client.via_proxy
+        && let Some(last) = tokens(request.head.headers, name).last()
+        && let Ok(port) = String::from_utf8_lossy(last).parse()
+    {
+        return port;
+    }
+
+    let of_scheme = if request.client.https { 443 } else { 80 };
+    port_of(judged_host(request)).unwrap_or(of_scheme)
+}
+
+fn port_of(authority: &str) -> Option<u16> {
+    authority.rsplit_once(':')?.1.parse().ok()
 }
 
 /// `own` are the operator's headers, which replace any others.
@@ -117,6 +153,12 @@ pub fn is_cookie_shown(request: &RequestContext<'_>, name: &[u8]) -> bool {
     screen.is_some_and(|screen| !screen.owns_cookie(name))
 }
 
+/// The headers that are there to carry a credential. The service is a part of the proxy that
+/// `Proxy-Authorization` is meant for (RFC 9110 §11.7.2).
+pub fn is_credential_header(name: &HeaderName) -> bool {
+    name == AUTHORIZATION || name == PROXY_AUTHORIZATION
+}
+
 /// Whether the service gets this header of the client's.
 pub fn is_shown(request: &RequestContext<'_>, name: &HeaderName) -> bool {
     let starts_as = |start: &str| {
@@ -132,7 +174,7 @@ pub fn is_shown(request: &RequestContext<'_>, name: &HeaderName) -> bool {
 
     // The service needs the client's credential even where the backend gets a copy in its place.
     let via_proxy = request.client.via_proxy;
-    name == AUTHORIZATION
+    is_credential_header(name)
         || request
             .screen
             .is_some_and(|screen| screen.lets_through(name, via_proxy))

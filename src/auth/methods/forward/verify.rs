@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, SET_COOKIE};
+use http::header::SET_COOKIE;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use tokio::sync::oneshot;
 use url::Url;
@@ -169,7 +169,7 @@ impl Forward {
         let (sources, headers) = (&self.rules.config.token, request.head.headers);
         if sources.is_empty() {
             let mut cookies = question::shown_cookies(request);
-            return headers.contains_key(AUTHORIZATION) || cookies.next().is_some();
+            return headers.keys().any(question::is_credential_header) || cookies.next().is_some();
         }
         let mut sent = sources
             .iter()
