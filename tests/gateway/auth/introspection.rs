@@ -160,7 +160,14 @@ fn only_a_clear_answer_for_an_access_token_admits() {
     }
     assert_eq!(backend.header("x-tenant-id").unwrap(), "ann");
 
+    for refusal in [
+        r#"400 {"error":"invalid_token"}"#,
+        r#"401 {"active":false}"#,
+    ] {
+        assert_eq!(verdict(&gateway, refusal), "inactive_token");
+    }
     for nonsense in [
+        r#"401 {"error":"invalid_token"}"#,
         r#"200 {"active":"true","sub":"ann"}"#,
         r#"307 {"active":true,"sub":"ann"}"#,
         r#"500 {"active":true,"sub":"ann"}"#,
@@ -171,7 +178,7 @@ fn only_a_clear_answer_for_an_access_token_admits() {
     assert!(provider.seen().iter().all(|asked| asked.uri() == "/a"));
     assert_eq!(
         gateway.metric("lookup_errors_total", &["introspection"]),
-        4.0
+        5.0
     );
     assert_eq!(backend.seen().len(), 1);
 }

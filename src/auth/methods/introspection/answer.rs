@@ -54,7 +54,7 @@ pub fn read(
     let claims = match (status.as_u16(), json) {
         (200, json) => json.map_err(|_| ProviderError::NotJson)?,
         // These blame the token, and a client must not be able to make the provider look down.
-        (400, Ok(error)) if error["error"] == "unsupported_token_type" => return Ok(None),
+        (400..=404, Ok(answer)) if blames_token(status, &answer) => return Ok(None),
         (413, _) => return Ok(None),
         (401 | 403, _) => return Err(ProviderError::ClientRefused(status)),
         _ => return Err(FetchError::Status(status).into()),
@@ -73,6 +73,16 @@ pub fn read(
     };
     let validity = Validity::new(time_of("nbf")?, time_of("exp")?, leeway);
     Ok(Some(Active { claims, validity }))
+}
+
+/// RFC 7662 §2.3 wants a 200 for a bad token, but not every provider gives one. With a 401,
+/// `invalid_token` is about the gateway's own bearer token.
+fn blames_token(status: StatusCode, answer: &Value) -> bool {
+    match answer["error"].as_str() {
+        Some("invalid_token" | "unsupported_token_type") => status == StatusCode::BAD_REQUEST,
+        Some(_) => false,
+        None => answer["active"] == false,
+    }
 }
 
 /// The token's kind, if the answer says that it is no access token. A provider also calls a refresh
@@ -102,7 +112,17 @@ mod tests {
             (200, r#"{"active":true,"exp":null}"#, active),
             (200, r#"{"active":false,"sub":"ann"}"#, inactive),
             (400, r#"{"error":"unsupported_token_type"}"#, inactive),
+            (400, r#"{"error":"invalid_token"}"#, inactive),
+            (401, r#"{"active":false}"#, inactive),
             (413, "", inactive),
+            (401, r#"{"error":"invalid_token"}"#, nonsense),
+            (
+                401,
+                r#"{"active":false,"error":"invalid_client"}"#,
+                nonsense,
+            ),
+            (401, r#"{"active":true}"#, nonsense),
+            (429, r#"{"active":false}"#, nonsense),
             (200, r#"{"active":"true"}"#, nonsense),
             (200, r#"{"active":1}"#, nonsense),
             (200, r#"{"active":false,"active":true}"#, nonsense),
