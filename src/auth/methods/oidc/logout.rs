@@ -14,6 +14,17 @@ use crate::request::{Reply, RequestContext};
 /// A longer ID token would make a URL that servers refuse. `client_id` then names the client alone.
 const MAX_HINT: usize = 6 << 10;
 
+/// The standard header, then older browsers', Turbo's and Next.js's. Turbo fetches a link as soon
+/// as the pointer rests on it.
+const PREFETCH_HEADERS: [&str; 6] = [
+    "sec-purpose",
+    "purpose",
+    "x-purpose",
+    "x-moz",
+    "x-sec-purpose",
+    "next-router-prefetch",
+];
+
 impl RelyingParty {
     pub async fn logout(&self, request: &RequestContext<'_>) -> Result<Reply, Refusal> {
         if !is_meant(request.head.headers, &self.origin) {
@@ -77,7 +88,10 @@ fn is_meant(headers: &HeaderMap, origin: &str) -> bool {
     let is_embedded = headers
         .get("sec-fetch-dest")
         .is_some_and(|kind| kind != "document" && kind != "empty");
-    if is_embedded || headers.contains_key("sec-purpose") {
+    let is_prefetch = PREFETCH_HEADERS
+        .iter()
+        .any(|name| headers.contains_key(*name));
+    if is_embedded || is_prefetch {
         return false;
     }
     if let Some(site) = headers.get("sec-fetch-site") {

@@ -54,8 +54,14 @@ fn a_large_session_is_split_and_leaves_no_pieces(gateway: &Gateway) {
 }
 
 fn a_logout_goes_on_to_the_provider(gateway: &Gateway, mut browser: Browser) {
-    for request in ["GET /oauth/logout", "POST /oauth/logout"] {
-        let reply = browser.send(gateway, request, &["Sec-Fetch-Site: cross-site"]);
+    for (method, header) in [
+        ("GET", "Sec-Fetch-Site: cross-site"),
+        ("POST", "Sec-Fetch-Site: cross-site"),
+        ("GET", "Purpose: prefetch"),
+        ("GET", "X-Sec-Purpose: prefetch"),
+        ("GET", "Next-Router-Prefetch: 1"),
+    ] {
+        let reply = browser.send(gateway, &format!("{method} /oauth/logout"), &[header]);
         assert_eq!((reply.status, browser.names()), (403, vec![SESSION]));
     }
 
