@@ -18,6 +18,9 @@ pub struct Peer {
     pub chain: Option<ClientChain>,
     pub ip: IpAddr,
     text: Rc<str>,
+    /// The address is that of a proxy whose PROXY header named no client. It may be relaying
+    /// anyone's bytes, so the request's headers are not the proxy's word.
+    pub is_relayed: bool,
 }
 
 impl Peer {
@@ -28,6 +31,7 @@ impl Peer {
             chain,
             ip,
             text: ip.to_string().into(),
+            is_relayed: false,
         }
     }
 }
@@ -52,7 +56,7 @@ impl<'a> Client<'a> {
             https: peer.tls,
             host: None,
             prefix: "",
-            via_proxy: server.trusted_proxies.holds(peer.ip),
+            via_proxy: !peer.is_relayed && server.trusted_proxies.holds(peer.ip),
         };
         if !client.via_proxy {
             return client;

@@ -112,18 +112,25 @@ async fn open(
     let mut socket = socket::prepare(TcpStream::from_std(socket)?)?;
     let settings = process.listeners.load()[listener].clone();
 
+    let mut is_relayed = false;
     if settings.proxy_protocol && is_trusted_proxy(process, ip) {
-        ip = proxy_protocol::read_client(&mut socket)
-            .await?
-            .unwrap_or(ip);
+        match proxy_protocol::read_client(&mut socket).await? {
+            Some(client) => ip = client,
+            None => is_relayed = true,
+        }
     }
+    let peer = move |tls, chain| {
+        let mut peer = Peer::new(ip, tls, chain);
+        peer.is_relayed = is_relayed;
+        peer
+    };
 
     memory.assign(Holder::at(ip));
 
     let Some(tls) = settings.tls else {
         return Ok(Some(Opened {
             io: BufferedIo::within(Box::new(socket), memory.another()),
-            peer: Peer::new(ip, false, None),
+            peer: peer(false, None),
             is_http2: false,
         }));
     };
@@ -149,7 +156,7 @@ async fn open(
     let is_http2 = session.alpn_protocol() == Some(b"h2");
     Ok(Some(Opened {
         io: BufferedIo::within(Box::new(stream), memory.another()),
-        peer: Peer::new(ip, true, chain),
+        peer: peer(true, chain),
         is_http2,
     }))
 }

@@ -16,7 +16,7 @@ const FIXED_V2: usize = 16;
 const LOCAL_V2: u8 = 0x20;
 
 /// Reads the header and not a byte more. `None` for a proxy's own connection, such as a health
-/// check.
+/// check, and for a client that has no IP address, such as one on a Unix socket.
 pub async fn read_client(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
     let mut start = vec![0; SHORTEST];
     socket.read_exact(&mut start).await?;

@@ -160,3 +160,57 @@ fn the_header_counts_only_from_a_trusted_proxy() {
         "{output}"
     );
 }
+
+#[test]
+fn a_proxy_that_relays_a_nameless_client_vouches_for_no_header() {
+    let ((site, ca), backend) = (site(), Backend::start());
+    ca.issue(&site, "ann", |_| {});
+    let more = r#"
+        [[listener]]
+        address = "127.0.0.1:0"
+        proxy_protocol = true
+
+        [[route]]
+        match = "/open"
+        auth = "none"
+    "#;
+    let gateway = site.start(&backend.url, &(config("'127.0.0.1'", "pem") + more));
+    let headers = format!(
+        "Host: a\r\nX-Forwarded-For: 192.0.2.1\r\nX-Cert: {}",
+        escaped(&site.read("ann.pem"))
+    );
+
+    for (opening, reason, client) in [
+        (&b"PROXY UNKNOWN\r\n"[..], "no_credential", "127.0.0.1"),
+        (
+            b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0",
+            "no_credential",
+            "127.0.0.1",
+        ),
+        (
+            b"\r\n\r\n\0\r\nQUIT\n\x21\0\0\0",
+            "no_credential",
+            "127.0.0.1",
+        ),
+        // Here the client that is named is a trusted proxy too.
+        (
+            b"PROXY TCP4 127.0.0.1 127.0.0.1 1 2\r\n",
+            "admitted",
+            "192.0.2.1",
+        ),
+    ] {
+        let get = |path: &str| {
+            let request = format!("GET {path} HTTP/1.1\r\n{headers}\r\n\r\n");
+            Wire::open(&gateway, [opening, request.as_bytes()].concat()).reply()
+        };
+
+        assert_eq!(gateway.reason(&get("/")), reason, "{opening:?}");
+        assert_eq!(get("/open").status, 200);
+        assert!(
+            backend
+                .header("x-forwarded-for")
+                .unwrap()
+                .starts_with(client)
+        );
+    }
+}
