@@ -82,14 +82,28 @@ pub fn without_scheme<'t>(source: &Source, value: &'t str) -> &'t str {
 /// What is too long for one cookie is sent in parts: `NAME.0`, `NAME.1` and so on.
 fn joined_cookie(request: &RequestContext<'_>, name: &str) -> Extracted<'static> {
     let mut whole = String::new();
-    for number in 0..MAX_COOKIE_PARTS {
-        match request.read(&Source::Cookie(format!("{name}.{number}"))) {
+    for part in part_names(name) {
+        match request.read(&Source::Cookie(part)) {
             Extracted::One(part) => whole.push_str(&part),
             Extracted::Absent => break,
             Extracted::Unclear => return Extracted::Unclear,
         }
     }
     Extracted::text(whole)
+}
+
+fn part_names(name: &str) -> impl Iterator<Item = String> {
+    (0..MAX_COOKIE_PARTS).map(move |number| format!("{name}.{number}"))
+}
+
+/// The names of the parts that the credential in the cookie `name` is read from. There are none
+/// beside a whole cookie, and none after a gap.
+pub fn cookie_parts_read(request: &RequestContext<'_>, name: &str) -> Vec<String> {
+    let is_sent = |name: &str| request.read(&Source::Cookie(name.into())) != Extracted::Absent;
+    if is_sent(name) {
+        return Vec::new();
+    }
+    part_names(name).take_while(|part| is_sent(part)).collect()
 }
 
 /// Whether the cookie `sent` is the credential's cookie `name`, or a part of it.

@@ -1,10 +1,12 @@
 //! Keeps from the backend the credentials that are not to be forwarded.
 
+use std::cell::LazyCell;
+
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::exchange::Exchange;
-use crate::auth::{Authenticator, DPOP, is_credential_cookie, is_dpop_scheme};
+use crate::auth::{Authenticator, DPOP, cookie_parts_read, is_credential_cookie, is_dpop_scheme};
 use crate::config::Source;
 use crate::request::{HeaderField, HeaderSink, tokens};
 
@@ -34,7 +36,9 @@ impl Exchange<'_> {
         let all = lines.join(&b"; "[..]);
 
         let pairs = all.split(|byte| *byte == b';');
-        let kept: Vec<_> = pairs.filter(|pair| !self.withholds_cookie(pair)).collect();
+        let mut kept: Vec<_> = pairs.filter(|pair| !self.withholds_cookie(pair)).collect();
+        self.drop_unread_parts(&mut kept);
+
         let kept = kept.join(&b';');
         if !kept.is_empty() {
             out.add(&COOKIE, kept.trim_ascii());
@@ -42,11 +46,28 @@ impl Exchange<'_> {
     }
 
     fn withholds_cookie(&self, pair: &[u8]) -> bool {
-        let sent = pair.split(|byte| *byte == b'=').next().unwrap_or(pair);
         self.withholds(|source| match source {
-            Source::Cookie(name) => is_credential_cookie(sent.trim_ascii(), name),
+            Source::Cookie(name) => is_credential_cookie(cookie_name(pair), name),
             _ => false,
         })
+    }
+
+    /// A backend that joins a split cookie might take in parts that no authenticator has read.
+    /// Browsers keep stale parts, so these are no cause to refuse the request.
+    fn drop_unread_parts(&self, pairs: &mut Vec<&[u8]>) {
+        let authenticators = self.policy.authenticators.iter();
+        for source in authenticators.flat_map(|auth| auth.method.sources()) {
+            let Source::Cookie(name) = source else {
+                continue;
+            };
+
+            let read = LazyCell::new(|| cookie_parts_read(&self.request, name));
+            pairs.retain(|pair| {
+                let sent = cookie_name(pair);
+                let is_part = sent != name.as_bytes() && is_credential_cookie(sent, name);
+                !is_part || read.iter().any(|part| part.as_bytes() == sent)
+            });
+        }
     }
 
     /// One line of `Sec-WebSocket-Protocol`, less the entries that are credentials.
@@ -109,6 +130,11 @@ impl Exchange<'_> {
         let mut sources = auth.method.sources().iter();
         sources.find_map(|sent| self.read(sent).one()) == self.read(source).one()
     }
+}
+
+fn cookie_name(pair: &[u8]) -> &[u8] {
+    let name = pair.split(|byte| *byte == b'=').next();
+    name.unwrap_or(pair).trim_ascii()
 }
 
 /// Whether `source` reads this entry of `Sec-WebSocket-Protocol`.

@@ -616,6 +616,22 @@ fn a_token_may_follow_its_scheme_or_be_split_over_cookies() {
 }
 
 #[test]
+fn a_backend_gets_only_the_parts_of_a_cookie_that_were_verified() {
+    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}token = 'cookie:s'{GUARDED}"));
+    let token = jwt(json!({ "sub": "ann" }));
+    let (start, end) = token.split_at(30);
+
+    for (kept, unread) in [
+        (format!("s={token}; s.x=1; t.0=2"), "s.0=x; s.1=y"),
+        (format!("s.1={end}; s.0={start}"), "s.3=x; s.01=y; s.16=z"),
+    ] {
+        let header = format!("Cookie: {unread}; {kept}");
+        assert_eq!(gateway.verdict(&header), "admitted");
+        assert_eq!(backend.header("cookie").unwrap(), kept);
+    }
+}
+
+#[test]
 fn roles_may_be_an_objects_keys_numbers_or_a_separated_string() {
     let settings = r#"
         roles = "claim:roles"
