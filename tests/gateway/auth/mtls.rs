@@ -257,3 +257,19 @@ fn a_resumed_session_ends_with_its_certificate() {
 
     eventually("the expiry", || resumes_to("expiring", 401).then_some(()));
 }
+
+#[test]
+fn a_refused_chain_is_remembered_only_until_its_ca_is_trusted() {
+    let (site, _ca) = site();
+    Ca::new(&site, "other").issue(&site, "stranger", |_| {});
+    site.write("trusted.pem", site.read("ca.pem"));
+    let (gateway, _backend) = start(&site, r#"ca = "trusted.pem""#);
+
+    for _first_and_remembered in 0..2 {
+        assert_eq!(reason(&gateway, "stranger"), "untrusted_certificate");
+    }
+
+    site.write("trusted.pem", site.read("other.pem"));
+    assert!(gateway.reload());
+    assert_eq!(reason(&gateway, "stranger"), "admitted");
+}

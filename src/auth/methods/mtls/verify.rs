@@ -31,14 +31,25 @@ pub struct Mtls {
 
 #[derive(Clone)]
 struct Cached {
-    identity: Arc<Identity>,
+    verdict: Verdict,
     /// On the monotonic clock.
     until: Duration,
 }
 
+#[derive(Clone)]
+enum Verdict {
+    Good(Arc<Identity>),
+    /// With the refusal's detail. Anyone can make a chain that takes milliseconds to refuse, and
+    /// then send it with every request of a connection.
+    Untrusted(String),
+}
+
 impl HeapSize for Cached {
     fn heap_size(&self) -> usize {
-        self.identity.heap_size()
+        match &self.verdict {
+            Verdict::Good(identity) => identity.heap_size(),
+            Verdict::Untrusted(detail) => detail.heap_size(),
+        }
     }
 }
 
@@ -66,27 +77,42 @@ impl Mtls {
     fn verify(&self, chain: &ClientChain, now: Now) -> Result<Arc<Identity>, Refusal> {
         if let Some(cached) = self.cache.get(chain.digest)
             && now.monotonic < cached.until
-            && cached.identity.ensure_current(now).is_ok()
         {
-            return Ok(cached.identity);
+            match cached.verdict {
+                Verdict::Good(identity) if identity.ensure_current(now).is_ok() => {
+                    return Ok(identity);
+                }
+                Verdict::Good(_) => {}
+                Verdict::Untrusted(detail) => {
+                    return Err(Reason::UntrustedCertificate.because(detail));
+                }
+            }
         }
 
+        let outcome = self.verify_afresh(chain, now);
+        let verdict = match &outcome {
+            Ok(identity) => Verdict::Good(identity.clone()),
+            Err(refusal) if refusal.reason == Reason::UntrustedCertificate => {
+                Verdict::Untrusted(refusal.detail.to_string())
+            }
+            // The others are cheap, or need a genuine certificate, whose dates may soon be good.
+            Err(_) => return outcome,
+        };
+        let until = now.monotonic + RECHECK;
+        self.cache.insert(chain.digest, Cached { verdict, until });
+        outcome
+    }
+
+    fn verify_afresh(&self, chain: &ClientChain, now: Now) -> Result<Arc<Identity>, Refusal> {
         let verified = self
             .trust
             .verify(chain, now.unix.as_secs().cast_signed())
             .map_err(|error| self.name_holder(self.refusal(&error), chain, now))?;
-        let identity = self.mapping.complete(Identity {
+        self.mapping.complete(Identity {
             certificate: Some(Box::new(verified.leaf.into())),
             expires: Some(verified.expires as f64),
             ..self.mapping.blank()
-        })?;
-
-        let cached = Cached {
-            identity: identity.clone(),
-            until: now.monotonic + RECHECK,
-        };
-        self.cache.insert(chain.digest, cached);
-        Ok(identity)
+        })
     }
 
     fn refusal(&self, error: &PathError) -> Refusal {
