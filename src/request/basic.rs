@@ -10,7 +10,9 @@ pub struct BasicCredentials {
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-#[error("Basic credentials are USER:PASSWORD in base64, as UTF-8 with no control character")]
+#[error(
+    "Basic credentials are USER:PASSWORD in base64, as UTF-8 or Latin-1 with no control character"
+)]
 pub struct MalformedBasic;
 
 impl BasicCredentials {
@@ -23,13 +25,22 @@ impl BasicCredentials {
             return Err(MalformedBasic);
         }
 
-        let text = String::from_utf8(bytes).map_err(|_| MalformedBasic)?;
+        let text = String::from_utf8(bytes).or_else(|error| from_latin1(error.as_bytes()))?;
         let (user, password) = text.split_once(':').ok_or(MalformedBasic)?;
         Ok(Self {
             user: user.into(),
             password: password.into(),
         })
     }
+}
+
+/// Python's `requests` sends ISO-8859-1, whatever the challenge asks for (RFC 7617 §B.2).
+fn from_latin1(bytes: &[u8]) -> Result<String, MalformedBasic> {
+    let text: String = bytes.iter().copied().map(char::from).collect();
+    if text.contains(char::is_control) {
+        return Err(MalformedBasic);
+    }
+    Ok(text)
 }
 
 #[cfg(test)]
@@ -55,7 +66,7 @@ mod tests {
 
     #[test]
     fn anything_else_is_malformed() {
-        for sent in [&b"ann"[..], b"ann:a\0a", b"ann\n:a", b"zo\xeb:a"] {
+        for sent in [&b"ann"[..], b"ann:a\0a", b"ann\n:a", b"ann:\x80"] {
             let decoded = BasicCredentials::decode(&STANDARD.encode(sent));
             assert_eq!(decoded.err(), Some(MalformedBasic), "{sent:?}");
         }

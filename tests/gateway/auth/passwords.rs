@@ -1,5 +1,8 @@
 //! `type = "basic"`, with files that Apache's `htpasswd` wrote.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
 use super::*;
 
 const STAFF: &str = r#"
@@ -29,6 +32,16 @@ fn the_users_of_a_file_sign_in_and_their_passwords_go_no_further() {
         grant = { admin = "ann" }
     "#;
     let (gateway, backend) = start(&site, settings);
+
+    // As Python's `requests` sends them, in Latin-1.
+    for (sent, reason) in [
+        (b"zo\xeb:a:b \xa3", "admitted"),
+        (b"zo\xeb:a:b \xa5", "unknown_key"),
+        (b"zo\xeb:a:b \x80", "malformed_credential"),
+    ] {
+        let header = format!("Authorization: Basic {}", STANDARD.encode(sent));
+        assert_eq!(gateway.verdict(&header), reason, "{sent:?}");
+    }
 
     for (sent, reason) in [
         ("ann:hunter3", "unknown_key"),
