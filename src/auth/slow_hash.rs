@@ -93,8 +93,15 @@ impl FromStr for SlowHash {
 
 fn check_argon2(text: &str) -> Result<Algorithm, SlowHashError> {
     let hash = argon2::PasswordHash::new(text).map_err(|_| SlowHashError::Argon2)?;
+
+    // The library looks at the variant and the version only when it verifies, and then says no.
+    let is_known_version = |version: u32| argon2::Version::try_from(version).is_ok();
+    let can_match = argon2::Algorithm::try_from(hash.algorithm.as_str()).is_ok()
+        && hash.version.is_none_or(is_known_version)
+        && hash.hash.is_some();
+
     match argon2::Params::try_from(&hash) {
-        Ok(cost) if hash.hash.is_some() && cost.m_cost() <= MAX_ARGON2_KIB => Ok(Algorithm::Argon2),
+        Ok(cost) if can_match && cost.m_cost() <= MAX_ARGON2_KIB => Ok(Algorithm::Argon2),
         _ => Err(SlowHashError::Argon2),
     }
 }

@@ -249,3 +249,20 @@ fn diff_counts_a_new_user_or_a_changed_hash_as_wider() {
         }
     }
 }
+
+#[test]
+fn an_argon2_hash_that_no_password_can_match_is_an_error() {
+    let (site, hash) = (Site::new(), argon2_hash("swordfish"));
+    site.configure(NOWHERE, &format!("{STAFF}{GUARDED}"));
+
+    for (right, wrong) in [("$argon2id$", "$argon2di$"), ("$v=19$", "$v=13$")] {
+        site.write(
+            "users.htpasswd",
+            format!("bob:{}", hash.replace(right, wrong)),
+        );
+        let (status, output) = site.cli(&["check"]);
+
+        assert_eq!(status, 1, "{wrong}");
+        assert!(output.contains("line 1: this is not an Argon2"), "{output}");
+    }
+}
