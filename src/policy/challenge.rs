@@ -1,11 +1,13 @@
 //! What a refusal tells the client of how to authenticate.
 
+use std::cmp::Reverse;
+
 use http::StatusCode;
 use http::header::WWW_AUTHENTICATE;
 use url::Url;
 
 use super::exchange::Exchange;
-use crate::auth::{Authenticator, DPOP, is_dpop_scheme};
+use crate::auth::{Authenticator, DPOP, WELL_KNOWN_PATH, is_dpop_scheme};
 use crate::config::{Source, join};
 use crate::envelope::{Reason, Refusal};
 use crate::jose::JwtAlgorithm;
@@ -171,16 +173,30 @@ impl Exchange<'_> {
         text
     }
 
-    /// Of a route's resources, the one at the host that was asked for, or else the first.
+    /// Of a route's resources, the one nearest to the URL that was asked for, or else the first.
+    /// A client must reject the metadata of any other (RFC 9728 §3.3).
     fn metadata_url(&self) -> Option<&Url> {
         let urls = &self.policy.challenges.metadata_urls;
-        let first = urls.first()?;
+        if urls.len() < 2 {
+            return urls.first();
+        }
 
         let request = &self.request;
         let host = host_of(request.client.host.unwrap_or(request.head.authority));
-        let own = urls.iter().find(|url| url.host_str() == host.as_deref());
-        Some(own.unwrap_or(first))
+        let path = [request.client.prefix, request.head.path].concat();
+        urls.iter().min_by_key(|url| {
+            let is_at_host = url.host_str() == host.as_deref();
+            Reverse((is_at_host, shared_length(url, &path)))
+        })
     }
+}
+
+/// The length of the path of the resource that `metadata_url` describes, if `path` is at or below it.
+fn shared_length(metadata_url: &Url, path: &str) -> Option<usize> {
+    let own = metadata_url.path().strip_prefix(WELL_KNOWN_PATH)?;
+    let own = own.trim_end_matches('/');
+    let rest = path.strip_prefix(own)?;
+    (rest.is_empty() || rest.starts_with('/')).then_some(own.len())
 }
 
 #[cfg(test)]

@@ -113,6 +113,10 @@ fn each_host_and_path_has_its_own_metadata() {
         [[route]]
         match = "/mcp"
         auth = ["one", "root"]
+
+        [[route]]
+        match = ["/one", "/two", "/two/tools", "/twofold"]
+        auth = ["root", "one", "two"]
         "#,
         one = guard("one", "https://a.test/one"),
         two = guard("two", "https://a.test/two/"),
@@ -137,10 +141,20 @@ fn each_host_and_path_has_its_own_metadata() {
     let stated = get("b.test", WELL_KNOWN).json();
     assert_eq!(stated["authorization_servers"], json!(["https://id.test/"]));
     assert_eq!(stated["scopes_supported"], json!(["all"]));
-    assert_eq!(
-        get("b.test", "/mcp").header("www-authenticate").unwrap(),
-        format!(r#"Bearer resource_metadata="https://b.test{WELL_KNOWN}""#)
-    );
+
+    for (host, path, suffix) in [
+        ("b.test", "/mcp", ""),
+        ("b.test", "/two", ""),
+        ("a.test", "/one", "/one"),
+        ("a.test", "/two", "/two/"),
+        ("a.test", "/two/tools", "/two/"),
+        ("a.test", "/twofold", "/one"),
+    ] {
+        assert_eq!(
+            get(host, path).header("www-authenticate").unwrap(),
+            format!(r#"Bearer resource_metadata="https://{host}{WELL_KNOWN}{suffix}""#)
+        );
+    }
 
     for (issuer, audience, status) in [
         ("https://one.test", "api", 200),
