@@ -4,7 +4,31 @@ const SECURE: &str = "X-Forwarded-Proto: https";
 const ID: &str = "0123456789abcdef0123456789abcdef";
 
 fn start() -> App {
-    let backend = Backend::answering(|request| {
+    App::start(
+        "console-and-api",
+        &Site::new(),
+        backend(),
+        &[],
+        str::to_owned,
+    )
+}
+
+fn backend() -> Backend {
+    Backend::answering(|request| {
+        match (request.method().as_str(), request.uri().path()) {
+            ("GET", "/gateway/share") => {
+                return page(200, "<link rel=stylesheet href=/css/styles.css>Share");
+            }
+            ("POST", "/gateway/share") => return page(422, "Name a post"),
+            (_, "/css/styles.css") => {
+                return respond(200, &[("content-type", "text/css")], "body { order: 7 }");
+            }
+            (_, "/api/auth/wrong") => {
+                return respond(401, &[("www-authenticate", "Basic realm=app")], "");
+            }
+            _ => {}
+        }
+
         let mut response = business(
             request,
             json!({
@@ -15,16 +39,16 @@ fn start() -> App {
             .headers_mut()
             .insert("x-csrf-value", "next".try_into().unwrap());
         response
-    });
-    App::start("console-and-api", backend)
+    })
 }
 
 impl App {
     /// `kind` is "owner" or "key".
     fn login(&self, kind: &str, changes: Value) -> String {
+        let surface = if kind == "owner" { "console" } else { "api" };
         let claims = json!({
             "iss": "https://example.com",
-            "aud": "https://example.com",
+            "aud": format!("https://example.com/{surface}"),
             "typ": kind,
             format!("{kind}_id"): ID,
             "roles": ["author"],
@@ -72,6 +96,9 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
         "GET /console/register",
         "POST /console/register",
         "GET /console/login",
+        "GET /gateway/posts/1",
+        "GET /js/app.js",
+        "GET /favicon.ico",
     ];
 
     for (requests, statuses, refusal) in [
@@ -123,6 +150,42 @@ fn each_surface_takes_its_own_token_and_fails_in_its_own_format() {
         "request_id": reply.header("x-request-id"),
     });
     assert_eq!(reply.json(), json!({ "error": error }));
+
+    // From another address, as the first has spent its logins.
+    let client = "X-Forwarded-For: 192.0.2.1";
+    for request in public.iter().chain(&pages) {
+        assert_no_forged_identity(&app.backend, &[], |forged| {
+            app.send(request, &[forged, &[client]].concat(), "")
+        });
+    }
+
+    let reply = app.send("POST /console/login?fail=409", &[client, JSON], "{}");
+    assert_eq!(
+        reply.json()["error"]["request_id"],
+        reply.header("x-request-id").unwrap()
+    );
+}
+
+#[test]
+fn basic_credentials_on_a_public_endpoint_are_the_apps_to_judge() {
+    let app = start();
+    for header in [
+        &*basic("apub_1:secret"),
+        "Authorization: ApiKey apub_1:secret",
+    ] {
+        assert_intact(&app.send("POST /api/auth/exchange", &[header], ""));
+        assert_eq!(
+            app.backend.header("authorization").as_deref(),
+            header.strip_prefix("Authorization: ")
+        );
+        assert_eq!(app.send("GET /api/feed", &[header], "").status, 401);
+    }
+
+    let reply = app.send("POST /api/auth/wrong", &[&basic("apub_1:guess")], "");
+    assert_eq!(
+        (reply.status, reply.header("www-authenticate").unwrap()),
+        (401, "Basic realm=app".into())
+    );
 }
 
 #[test]
@@ -140,6 +203,15 @@ fn tokens_are_held_to_their_claims_with_ten_seconds_of_leeway() {
             status,
             "{claim} {offset}"
         );
+    }
+
+    for (request, kind, audience) in [
+        ("GET /api/feed", "key", "https://example.com/console"),
+        ("GET /console/keys", "owner", "https://example.com/api"),
+        ("GET /console/dashboard", "owner", "https://example.com/api"),
+    ] {
+        let reply = app.send(request, &[&app.login(kind, json!({ "aud": audience }))], "");
+        assert_eq!(app.gateway.reason(&reply), "wrong_audience", "{request}");
     }
 
     for claim in ["iss", "aud", "typ"] {
@@ -281,13 +353,7 @@ fn each_surface_has_its_limit_and_limits_outlive_a_restart() {
 
     let client = ["X-Forwarded-For: 192.0.2.3"];
     app.exhaust("POST /console/login", &client);
-    app.gateway = serve(
-        "console-and-api",
-        &app.gateway.site,
-        &app.backend,
-        &[("REDIS_URL", &app.redis.url())],
-        str::to_owned,
-    );
+    restart(&mut app.gateway, &[]);
     assert!(app.exhaust("POST /console/login", &client).0 < 10);
 }
 
@@ -458,4 +524,34 @@ fn refusals_are_logged_on_their_channels() {
             channels
         );
     }
+}
+
+#[test]
+fn a_browser_gets_pages_with_their_files_and_only_their_own_forms_post() {
+    let site = Site::new();
+    site.certify();
+    let app = App::start("console-and-api", &site, backend(), &[], |config| {
+        // The plain listener stays first, for the requests that follow each test.
+        let tls = r#"
+            [[listener]]
+            address = "127.0.0.1:0"
+            certificates = { cert = "server.pem", key = "server.key" }
+        "#;
+        format!("{config}{tls}")
+    });
+    let (_other, open_other) = other_site();
+    let port = app.gateway.addresses[1].rsplit(':').next().unwrap();
+    let url = format!("https://localhost:{port}/gateway/share");
+
+    assert_in_browser(&[
+        (json!(["open", url]), json!([200, "Share"])),
+        (
+            json!(["evaluate", "getComputedStyle(document.body).order"]),
+            json!("7"),
+        ),
+        (json!(["submit", url]), json!([422, "Name a post"])),
+        open_other,
+        (json!(["submit", url]), json!([403, "403 Forbidden"])),
+    ]);
+    app.gateway.logged(|line| line["reason"] == "csrf");
 }

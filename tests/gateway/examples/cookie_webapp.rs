@@ -3,10 +3,21 @@ use super::*;
 const HOST: &str = "Host: app.example.com";
 const ORIGIN: &str = "Origin: https://app.example.com";
 
-fn start() -> App {
+fn start() -> (Redis, App) {
+    start_with(str::to_owned)
+}
+
+fn start_with(fill: impl Fn(&str) -> String) -> (Redis, App) {
     let backend = Backend::answering(|request| match request.uri().path() {
         "/internal/users/ann" => respond(200, &[], json!({ "tokenVersion": 3 })),
         "/internal/users/gone" => respond(404, &[], ""),
+        "/" => page(200, "Home"),
+        "/missing" => page(404, "No such page"),
+        // The test names the cookie that the app is to set.
+        "/api/auth/refresh" if request.headers().contains_key("x-set") => {
+            let cookie = request.headers()["x-set"].to_str().unwrap();
+            respond(200, &[("set-cookie", cookie)], "")
+        }
         _ => business(
             request,
             json!({
@@ -15,11 +26,19 @@ fn start() -> App {
             }),
         ),
     });
-    App::start("cookie-webapp", backend)
+
+    let redis = Redis::start();
+    let environment = [("REDIS_URL", &*redis.url())];
+    let app = App::start("cookie-webapp", &Site::new(), backend, &environment, fill);
+    (redis, app)
 }
 
 impl App {
     fn cookie(&self, changes: Value) -> String {
+        format!("Cookie: theme=dark; accessToken={}", self.token(changes))
+    }
+
+    fn token(&self, changes: Value) -> String {
         let claims = json!({
             "iss": "https://app.example.com",
             "type": "access",
@@ -31,10 +50,7 @@ impl App {
             "iat": 1_700_000_000,
             "tokenVersion": 3,
         });
-        format!(
-            "Cookie: theme=dark; accessToken={}",
-            self.signer.jwt(with(&claims, changes))
-        )
+        self.signer.jwt(with(&claims, changes))
     }
 
     /// The status, and the code of an error.
@@ -53,7 +69,7 @@ impl App {
 
 #[test]
 fn the_checks_run_in_order() {
-    let app = start();
+    let (_redis, app) = start();
     let (cookie, foreign) = (app.cookie(json!({})), "Origin: https://other.test");
     for (headers, body, outcome) in [
         (&[foreign][..], "[]", "403 CORS_ERROR"),
@@ -77,7 +93,7 @@ fn the_checks_run_in_order() {
 
 #[test]
 fn browsers_are_told_what_they_may_do_and_writes_need_this_hosts_origin() {
-    let app = start();
+    let (_redis, app) = start();
     let reply = app.gateway.send(
         "OPTIONS /api/profile",
         &[HOST, ORIGIN, "Access-Control-Request-Method: PUT"],
@@ -123,7 +139,7 @@ fn browsers_are_told_what_they_may_do_and_writes_need_this_hosts_origin() {
 
 #[test]
 fn each_account_form_has_its_own_window_told_in_milliseconds() {
-    let app = start();
+    let (_redis, app) = start();
     for (form, count, window) in [
         ("signup", 5, 3600),
         ("signin", 10, 900),
@@ -176,7 +192,7 @@ fn each_account_form_has_its_own_window_told_in_milliseconds() {
 
 #[test]
 fn a_login_must_meet_all_eight_conditions() {
-    let app = start();
+    let (redis, app) = start();
     let outcome = |cookie: &str| app.outcome("GET /api/me", &[cookie], "");
     let good = app.cookie(json!({}));
     let forged = format!(
@@ -220,9 +236,9 @@ fn a_login_must_meet_all_eight_conditions() {
         ),
         ("revoke:user:ann", "1700000000000", &good, "200 ok"),
     ] {
-        app.redis.command::<()>(&["SET", key, value]);
+        redis.command::<()>(&["SET", key, value]);
         assert_eq!(outcome(cookie), expected, "{key} = {value}");
-        app.redis.command::<()>(&["DEL", key]);
+        redis.command::<()>(&["DEL", key]);
     }
 
     let asked = || {
@@ -239,7 +255,7 @@ fn a_login_must_meet_all_eight_conditions() {
 
 #[test]
 fn the_backend_learns_the_user_and_its_answers_arrive_intact() {
-    let app = start();
+    let (_redis, app) = start();
     let cookie = app.cookie(json!({}));
     let reply = app.gateway.get("/api/me", &[&cookie, "X-User-Role: admin"]);
     assert_intact(&reply);
@@ -259,4 +275,107 @@ fn the_backend_learns_the_user_and_its_answers_arrive_intact() {
         app.outcome("GET /internal/users/ann", &[&cookie], ""),
         "404 NOT_FOUND"
     );
+}
+
+#[test]
+fn what_needs_no_login_names_no_user_and_refusals_have_the_apps_words() {
+    let (_redis, app) = start();
+    let stale = app.cookie(json!({ "exp": 1 }));
+    for request in [
+        "GET /",
+        "GET /verify-email?token=1",
+        "GET /_next/static/chunks/app/%5Bid%5D/page.js",
+        "GET /api/health",
+        "GET /api/auth/csrf-token",
+        "GET /api/auth/verify-email?token=1",
+        "POST /api/auth/verify-email",
+        "POST /api/auth/verify-otp",
+        "POST /api/auth/reset-password",
+        "POST /api/auth/refresh",
+    ] {
+        let own = ["X-User-Id", "X-User-Email", "X-User-Role"];
+        assert_no_forged_identity(&app.backend, &own, |forged| {
+            let headers = [forged, &[HOST, ORIGIN, &stale]].concat();
+            app.gateway.send(request, &headers, "")
+        });
+    }
+
+    let forwarded = app.backend.seen().len();
+    for path in [
+        "/internal/users/ann",
+        "/Internal/users/ann",
+        "/%69nternal/users/ann",
+        "//internal/users/ann",
+        "/internal;a/users/ann",
+        "/internal%2Fusers/ann",
+        "/a/../internal/users/ann",
+        "/API/me",
+        "//api/me",
+    ] {
+        app.gateway.get(path, &[]);
+        assert_eq!(app.backend.seen().len(), forwarded, "{path}");
+    }
+
+    let message = |request: &str, origin: &str| {
+        app.gateway.send(request, &[HOST, origin], "").json()["error"]["message"].take()
+    };
+    assert_eq!(
+        message("GET /api/me", "Origin: https://other.test"),
+        "Origin not allowed"
+    );
+    assert_eq!(message("GET /api/me", ORIGIN), "Authentication required");
+    assert_eq!(
+        [(); 4].map(|()| message("POST /api/auth/forgot-password", ORIGIN))[3],
+        "Too many requests. Please try again later."
+    );
+}
+
+#[test]
+fn a_browser_loads_pages_and_refreshes_a_login_that_another_site_cannot_use() {
+    let port = free_port();
+    let origin = format!("http://localhost:{port}");
+    let (_redis, app) = start_with(|config| {
+        config.replace(":8080", &format!(":{port}")).replace(
+            r#"["https://app.example.com"]"#,
+            &format!(r#"["{origin}"]"#),
+        )
+    });
+    let (_site, open_site) = other_site();
+
+    let refresh = |changes| {
+        let cookie = format!("accessToken={}; Path=/; HttpOnly", app.token(changes));
+        json!(["fetch", "/api/auth/refresh", { "method": "POST", "headers": { "X-Set": cookie } }])
+    };
+    let save = |origin: &str| {
+        json!(["fetch", format!("{origin}/api/profile"), {
+            "method": "PUT",
+            "credentials": "include",
+            "headers": { "Content-Type": "application/json" },
+            "body": "{}",
+        }])
+    };
+    let forged_logout = json!(["fetch", format!("{origin}/api/auth/logout"), {
+        "method": "POST",
+        "credentials": "include",
+    }]);
+
+    assert_in_browser(&[
+        (
+            json!(["open", format!("{origin}/missing")]),
+            json!([404, "No such page"]),
+        ),
+        (json!(["open", origin]), json!([200, "Home"])),
+        (refresh(json!({ "exp": 1 })), json!([200])),
+        (save(""), json!([401])),
+        (refresh(json!({})), json!([200])),
+        (save(""), json!([200])),
+        open_site,
+        (save(&origin), json!("blocked")),
+        (forged_logout, json!("blocked")),
+    ]);
+
+    let refusal = app
+        .gateway
+        .logged(|line| line["path"] == "/api/auth/logout");
+    assert_eq!(refusal["reason"], "cors");
 }

@@ -1,6 +1,7 @@
 use super::*;
 
 const NODE: &str = "node-0b0e7c1e-7d0c-4c52-9f0e-3d1b1a2c4e5f";
+const NO_DATABASE: &str = "postgres://127.0.0.1:1/none";
 const KEY: &str = "cvlan_key_ab12cd34_secret";
 
 struct Plane {
@@ -22,15 +23,21 @@ impl Plane {
         let (public, nodes) = (Ca::new(&site, "ca"), Ca::new(&site, "tls/nodes-ca"));
         public.issue(&site, "tls/server", |_| {});
         public.issue(&site, "node-stranger", |_| {});
-        nodes.issue(&site, NODE, |_| {});
-        nodes.issue(&site, "printer", |_| {});
+        nodes.issue(&site, NODE, |params| {
+            let subject = &mut params.distinguished_name;
+            subject.push(rcgen::DnType::OrganizationName, "acme");
+        });
+        nodes.issue(&site, "node-listed", |_| {});
+        nodes.issue(&site, "node-unlisted", |_| {});
         site.write("tenants/acme.pem", signers[0].pem());
         site.write("tenants/other.pem", signers[1].pem());
         let fill = |config: &str| {
-            config.replace(
-                r#"acme.pem" }"#,
-                r#"acme.pem", other = "tenants/other.pem" }"#,
-            )
+            config
+                .replace(
+                    r#"acme.pem" }"#,
+                    r#"acme.pem", other = "tenants/other.pem" }"#,
+                )
+                .replace("table = {}", r#"table = { node-listed = "other" }"#)
         };
         let environment = [("JWT_SECRET", SECRET), ("DATABASE_URL", database)];
         Self {
@@ -41,7 +48,7 @@ impl Plane {
     }
 
     fn without_database() -> Self {
-        Self::start("postgres://127.0.0.1:1/none")
+        Self::start(NO_DATABASE)
     }
 
     fn send(&self, request: &str, header: &str, body: &str) -> Reply {
@@ -100,7 +107,7 @@ fn each_device_route_has_its_own_bucket() {
 
 #[test]
 fn a_device_registers_once_with_its_tenants_signature() {
-    let plane = Plane::without_database();
+    let mut plane = Plane::without_database();
     let [acme, other] = &plane.signers;
     let claims = |year: u16| {
         json!({
@@ -129,6 +136,13 @@ fn a_device_registers_once_with_its_tenants_signature() {
     }
 
     assert_eq!(plane.backend.header("x-tenant-id").unwrap(), "acme");
+
+    let environment = [("JWT_SECRET", SECRET), ("DATABASE_URL", NO_DATABASE)];
+    restart(&mut plane.gateway, &environment);
+    for (header, reason) in [(good, "replayed"), (acme.bearer(claims(2092)), "admitted")] {
+        let reply = plane.send("POST /client/register", &header, named);
+        assert_eq!(plane.gateway.reason(&reply), reason);
+    }
 }
 
 #[test]
@@ -141,13 +155,29 @@ fn a_node_polls_with_a_certificate_of_the_private_ca() {
             .status
     };
     assert_eq!(
-        [None, Some("node-stranger"), Some("printer"), Some(NODE)].map(poll),
-        [401, 401, 401, 200]
+        [None, Some("node-stranger"), Some("node-unlisted")].map(poll),
+        [401; 3]
     );
-    assert_eq!(
-        ["x-principal-id", "x-tenant-id"].map(|name| plane.backend.header(name).unwrap()),
-        [NODE, &NODE[5..]]
-    );
+
+    for (node, tenant) in [(NODE, "acme"), ("node-listed", "other")] {
+        assert_eq!(poll(Some(node)), 200);
+        assert_eq!(
+            ["x-principal-id", "x-tenant-id"].map(|name| plane.backend.header(name).unwrap()),
+            [node, tenant]
+        );
+    }
+
+    for (method, path, node) in [
+        ("POST", "/client/poll", Some(NODE)),
+        ("GET", "/client/discover", None),
+        ("POST", "/api/v1/auth/login", None),
+    ] {
+        assert_no_forged_identity(&plane.backend, &["X-Node-Id"], |forged| {
+            let headers = forged.iter().flat_map(|line| ["-H", line]);
+            let arguments: Vec<_> = headers.chain(["-X", method]).collect();
+            plane.gateway.https(path, node, &arguments)
+        });
+    }
 }
 
 #[test]
@@ -263,7 +293,7 @@ fn an_api_key_is_found_in_the_database_and_bound_to_its_tenant_and_scopes() {
         r#"
         CREATE TABLE api_keys (id, key_prefix, key_hash, tenant_id, role, scopes) AS VALUES
             ('ci', 'cvlan_key_ab12cd34', '{}', 'acme', 'member', ARRAY['tenants']),
-            ('bot', 'cvlan_key_00000000', '{}', 'acme', 'member', ARRAY['nets'])
+            ('bot', 'cvlan_key_00000000', '{}', 'acme', 'member', ARRAY['nodes:read'])
         "#,
         argon2_hash(KEY),
         argon2_hash("cvlan_key_00000000_secret")
@@ -292,4 +322,17 @@ fn an_api_key_is_found_in_the_database_and_bound_to_its_tenant_and_scopes() {
         ["x-tenant-id", "x-principal-scopes"].map(|name| plane.backend.header(name).unwrap()),
         ["acme", "tenants"]
     );
+
+    for (request, status) in [
+        ("GET /api/v1/nodes", 200),
+        ("GET /api/v1/nodes/7", 200),
+        ("DELETE /api/v1/nodes/7", 403),
+        ("POST /api/v1/nodes", 403),
+        ("DELETE /api/v1/tenants/acme/nodes/7", 403),
+        ("GET /api/v1/cvlans", 403),
+        ("POST /api/v1/api-keys", 403),
+    ] {
+        let reply = plane.send(request, "X-API-Key: cvlan_key_00000000_secret", "");
+        assert_eq!(reply.status, status, "{request}");
+    }
 }

@@ -22,6 +22,7 @@ fn serve(
     for file in std::fs::read_dir(repo("examples").join(name))
         .unwrap()
         .map(Result::unwrap)
+        .filter(|entry| entry.path().is_file())
     {
         site.write(
             file.file_name().to_str().unwrap(),
@@ -43,29 +44,26 @@ fn serve(
     site.launch(site.command(&["run"]).envs(environment.iter().copied()))
 }
 
-/// An example that needs Redis and an RS256 key.
+/// An example that needs an RS256 key.
 struct App {
     gateway: Gateway,
     backend: Backend,
-    redis: Redis,
     signer: Signer,
 }
 
 impl App {
-    fn start(name: &str, backend: Backend) -> Self {
-        let (site, redis, signer) = (Site::new(), Redis::start(), Signer::new("RS256"));
+    fn start(
+        name: &str,
+        site: &Site,
+        backend: Backend,
+        environment: &[(&str, &str)],
+        fill: impl Fn(&str) -> String,
+    ) -> Self {
+        let signer = Signer::new("RS256");
         site.write("jwt-public.pem", signer.pem());
-        let gateway = serve(
-            name,
-            &site,
-            &backend,
-            &[("REDIS_URL", &redis.url())],
-            str::to_owned,
-        );
         Self {
-            gateway,
+            gateway: serve(name, site, &backend, environment, fill),
             backend,
-            redis,
             signer,
         }
     }
@@ -77,6 +75,67 @@ impl Drop for App {
             assert_own_log_passes(&self.gateway);
         }
     }
+}
+
+/// Stops the gateway, and starts another process in its folder.
+fn restart(gateway: &mut Gateway, environment: &[(&str, &str)]) {
+    stop(gateway);
+    let site = gateway.site.clone();
+    *gateway = site.launch(site.command(&["run"]).envs(environment.iter().copied()));
+}
+
+/// Takes each step of tests/clients/browser_steps.cjs in Chromium, and compares its outcome.
+#[track_caller]
+fn assert_in_browser(steps: &[(Value, Value)]) {
+    let actions: Vec<_> = steps.iter().map(|(action, _)| action).collect();
+    let outcomes = first_json_line(&succeed(
+        node_client("browser_steps.cjs")
+            .arg(json!(actions).to_string())
+            .args(driven_chromium()),
+    ));
+
+    for (index, (action, expected)) in steps.iter().enumerate() {
+        assert_eq!(&outcomes[index], expected, "step {index}: {action}");
+    }
+}
+
+fn page(status: u16, html: &str) -> http::Response<Vec<u8>> {
+    respond(status, &[("content-type", "text/html")], html)
+}
+
+/// Another site, and the step that opens its page.
+fn other_site() -> (Backend, (Value, Value)) {
+    let site = Backend::answering(|_| page(200, "Elsewhere"));
+    let step = (json!(["open", site.url]), json!([200, "Elsewhere"]));
+    (site, step)
+}
+
+/// The request is admitted, and its backend gets none of the identity headers that the client
+/// made up: the gateway's usual ones, and the example's `own`.
+#[track_caller]
+fn assert_no_forged_identity(backend: &Backend, own: &[&str], send: impl Fn(&[&str]) -> Reply) {
+    let usual = [
+        "X-Tenant-Id",
+        "X-Principal-Id",
+        "X-Principal-Roles",
+        "X-Principal-Scopes",
+        "X-Auth-Method",
+    ];
+    let spellings = usual
+        .iter()
+        .chain(own)
+        .flat_map(|name| [name.to_string(), name.replace('-', "_")]);
+    let lines: Vec<_> = spellings.map(|name| format!("{name}: forged")).collect();
+
+    let reply = send(&Vec::from_iter(lines.iter().map(String::as_str)));
+    assert_eq!(reply.status, 200, "{}", reply.text());
+
+    let request = backend.last();
+    let forged = request
+        .headers()
+        .iter()
+        .find(|(_, value)| *value == "forged");
+    assert_eq!(forged, None, "{}", request.uri());
 }
 
 /// A config refuses none of the requests that it has admitted.

@@ -79,7 +79,10 @@ fn tenants_and_admins_reach_what_is_theirs() {
 
     for (request, statuses) in [
         ("GET /plans", [200, 200, 200, 200]),
+        ("POST /stripe/webhook", [200, 200, 200, 200]),
+        ("GET /identity", [401, 200, 200, 200]),
         ("POST /tenants", [401, 200, 200, 200]),
+        ("GET /tenants", [401, 403, 403, 200]),
         ("GET /tenants/ANN", [401, 200, 403, 200]),
         ("PUT /tenants/ANN/relays", [401, 200, 403, 200]),
         ("GET /tenants/ANN/stripe/session", [401, 200, 403, 403]),
@@ -97,6 +100,35 @@ fn tenants_and_admins_reach_what_is_theirs() {
     }
 
     assert_eq!(backend.header("x-principal-roles").unwrap(), "admin");
+
+    for request in ["GET /plans", "POST /stripe/webhook"] {
+        assert_no_forged_identity(&backend, &[], |forged| gateway.send(request, forged, ""));
+    }
+}
+
+#[test]
+fn a_page_on_another_origin_signs_once_and_reads_answers_and_refusals() {
+    let ann = Nostr::new();
+    let (gateway, backend) = start(&Nostr::new());
+    let (_site, open_site) = other_site();
+
+    let header = ann.sign(0, &[URL]);
+    let signed = json!({
+        "Authorization": header.strip_prefix("Authorization: "),
+        "Content-Type": "application/json",
+    });
+    let put = |tenant: &str, headers: &Value| {
+        let url = format!("http://{}/tenants/{tenant}", gateway.addresses[0]);
+        json!(["fetch", url, { "method": "PUT", "headers": headers, "body": "{}" }])
+    };
+
+    assert_in_browser(&[
+        open_site,
+        (put(&ann.pubkey(), &signed), json!([200])),
+        (put("other", &signed), json!([403])),
+        (put(&ann.pubkey(), &json!({})), json!([401])),
+    ]);
+    assert_eq!(backend.seen().len(), 1, "no preflight is forwarded");
 }
 
 #[test]

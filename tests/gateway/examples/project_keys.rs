@@ -1,5 +1,3 @@
-use std::process::Command;
-
 use super::*;
 
 struct Service {
@@ -9,9 +7,33 @@ struct Service {
     admins: Signer,
 }
 
+/// All that the client library demands of an access token.
+fn newer_claims() -> Value {
+    json!({
+        "sub": "ann", "iat": now(), "iss": "stack", "aud": "p", "role": "authenticated",
+        "project_id": "p", "branch_id": "main", "refresh_token_id": "r", "selected_team_id": "t",
+        "name": "Ann", "email": "ann@example.com", "email_verified": true, "signed_up_at": 1,
+        "is_anonymous": false, "is_restricted": false, "requires_totp_mfa": false,
+        "restricted_reason": { "type": "anonymous" },
+    })
+}
+
 impl Service {
+    /// What Stack Auth's own client makes of each of the `calls` of stack_client.mjs.
+    fn call_with_client(&self, calls: Value) -> String {
+        succeed(
+            node_client("stack_client.mjs")
+                .arg(format!("http://{}", self.gateway.addresses[0]))
+                .arg(calls.to_string()),
+        )
+    }
+
     /// The projects are `p`, `q` and `internal`. A key reads as its project and its kind: "p-client".
     fn start() -> Self {
+        Self::start_with(str::to_owned)
+    }
+
+    fn start_with(fill: impl Fn(&str) -> String) -> Self {
         let (site, users, admins) = (Site::new(), Signer::new("ES256"), Signer::new("ES256"));
         for kind in ["client", "server", "admin"] {
             let entry = |project| {
@@ -30,19 +52,31 @@ impl Service {
         }
         site.write("access-token.pem", users.pem());
         site.write("admin-token.pem", admins.pem());
-        let backend = Backend::answering(|request| match request.uri().path().rsplit('/').next() {
-            Some("gone") => respond(
-                200,
-                &[
-                    ("x-stack-actual-status", "404"),
-                    ("x-stack-known-error", "USER_NOT_FOUND"),
-                ],
-                json!({ "code": "USER_NOT_FOUND", "message": "User not found." }),
-            ),
-            _ => business(request, json!({})),
+        let tokens = json!({
+            "access_token": users.jwt(newer_claims()),
+            "refresh_token": "r",
+            "token_type": "bearer",
         });
+        let backend =
+            Backend::answering(
+                move |request| match request.uri().path().rsplit('/').next() {
+                    Some("sign-in" | "token" | "me") if request.uri().query().is_none() => {
+                        respond(200, &[("content-type", "application/json")], &tokens)
+                    }
+                    Some("token") => business(request, json!({ "error": "invalid_grant" })),
+                    Some("gone") => respond(
+                        200,
+                        &[
+                            ("x-stack-actual-status", "404"),
+                            ("x-stack-known-error", "USER_NOT_FOUND"),
+                        ],
+                        json!({ "code": "USER_NOT_FOUND", "message": "User not found." }),
+                    ),
+                    _ => business(request, json!({})),
+                },
+            );
         Self {
-            gateway: serve("project-keys", &site, &backend, &[], str::to_owned),
+            gateway: serve("project-keys", &site, &backend, &[], fill),
             backend,
             users,
             admins,
@@ -228,6 +262,46 @@ fn each_route_takes_its_credentials_and_each_failure_has_its_code() {
             "p",
             "p-client login:p",
             "EXPECTED_INTERNAL_PROJECT",
+        ),
+        ("POST /auth/signin", "p", "p-client", ""),
+        ("POST /auth/signin", "p", "p-client login:p:expired", ""),
+        (
+            "POST /auth/signin",
+            "p",
+            "",
+            "CLIENT_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "POST /auth/signin",
+            "p",
+            "login:p",
+            "CLIENT_AUTHENTICATION_REQUIRED",
+        ),
+        (
+            "POST /auth/signin",
+            "p",
+            "q-client",
+            "INVALID_PUBLISHABLE_CLIENT_KEY",
+        ),
+        (
+            "POST /auth/signin",
+            "p",
+            "q-client login:p",
+            "INVALID_PUBLISHABLE_CLIENT_KEY",
+        ),
+        (
+            "POST /auth/sessions",
+            "p",
+            "p-client login:p",
+            "SERVER_AUTHENTICATION_REQUIRED",
+        ),
+        ("POST /auth/sessions", "p", "p-server", ""),
+        ("GET /auth/authorize/github", "p", "p-client", ""),
+        (
+            "POST /auth/token",
+            "p",
+            "",
+            "CLIENT_AUTHENTICATION_REQUIRED",
         ),
         ("GET /users", "p", "p-client p-server", ""),
         ("PUT /users/1", "p", "p-server", ""),
@@ -424,16 +498,107 @@ fn stack_auths_own_client_throws_its_own_classes() {
     let arguments = calls
         .each_ref()
         .map(|(path, options, _)| json!([path, with(options, json!({ "projectId": "p" }))]));
-    let mut node = Command::new("timeout");
-    node.args(["90", "node"])
-        .arg(repo("tests/clients/stack_client.mjs"));
-    let output = succeed(
-        node.arg(format!("http://{}", service.gateway.addresses[0]))
-            .arg(json!(arguments).to_string()),
-    );
+    let output = service.call_with_client(json!(arguments));
 
     assert_eq!(
         output.lines().collect::<Vec<_>>(),
         calls.map(|(.., class)| class)
     );
+}
+
+#[test]
+fn stack_auths_own_client_signs_in_refreshes_and_signs_out() {
+    let service =
+        Service::start_with(|config| config.replace("claim:projectId", "claim:project_id"));
+    let calls = json!([["sign in", { "projectId": "p", "publishableClientKey": "p-client" }]]);
+    assert_eq!(service.call_with_client(calls).trim(), "ok");
+
+    let told = |request: &http::Request<bytes::Bytes>| {
+        let [method, tenant] =
+            ["x-auth-method", "x-tenant-id"].map(|name| request.headers()[name].to_str().unwrap());
+        format!("{} {method} {tenant}", request.uri().path())
+    };
+    assert_eq!(
+        Vec::from_iter(service.backend.seen().iter().map(told)),
+        [
+            "/api/v1/auth/password/sign-in client p",
+            "/api/v1/auth/oauth/token oauth-client p",
+            "/api/v1/users/me login p",
+            "/api/v1/auth/oauth/authorize/github oauth-client p",
+            "/api/v1/auth/sessions/current login p",
+        ]
+    );
+}
+
+#[test]
+fn the_sign_in_routes_tell_the_backend_only_what_was_verified() {
+    let service = Service::start();
+    let (gateway, backend) = (&service.gateway, &service.backend);
+    let unverified = [
+        "X-Stack-Access-Type",
+        "X-Stack-Admin-Access-Token",
+        "X-Hexclave-Admin-Access-Token",
+    ];
+
+    for request in ["POST /auth/signin", "GET /auth/authorize/github"] {
+        for login in ["login:p:expired", "login:q"] {
+            assert_no_forged_identity(backend, &unverified, |forged| {
+                service.send(request, "Stack", "p", &format!("p-client {login}"), forged)
+            });
+            assert_eq!(backend.header("x-stack-access-token"), None);
+            assert_eq!(backend.header("x-auth-method").unwrap(), "client");
+        }
+    }
+
+    let own = [
+        &unverified[..],
+        &["X-Stack-Project-Id", "X-Stack-Access-Token"],
+    ]
+    .concat();
+    assert_no_forged_identity(backend, &own, |forged| {
+        gateway.get("/api/v1/auth/oauth/callback/github?code=1", forged)
+    });
+
+    let wrong_key = json!([401, "INVALID_PUBLISHABLE_CLIENT_KEY", null]);
+    for (client, header, expected) in [
+        ("p", "A: b", json!([400, null, "invalid_grant"])),
+        ("q", "A: b", wrong_key.clone()),
+        ("p", "X-Stack-Project-Id: q", wrong_key),
+    ] {
+        let grant = format!("client_id={client}&client_secret=p-client");
+        let reply = gateway.send(
+            "POST /api/v1/auth/oauth/token?fail=400",
+            &[FORM, header],
+            grant,
+        );
+        let body = reply.json();
+        assert_eq!(json!([reply.status, body["code"], body["error"]]), expected);
+    }
+}
+
+#[test]
+fn a_page_on_a_projects_site_reads_the_headers_of_an_error() {
+    let service = Service::start();
+    let (_site, open_site) = other_site();
+
+    let sign_in = |key: &str| {
+        let url = format!("http://{}/api/v1/auth/signin", service.gateway.addresses[0]);
+        let headers = json!({
+            "X-Stack-Project-Id": "p",
+            "X-Stack-Publishable-Client-Key": key,
+            "X-Stack-Override-Error-Status": "true",
+            "Ngrok-Skip-Browser-Warning": "true",
+        });
+        let read = ["X-Stack-Actual-Status", "X-Stack-Known-Error"];
+        json!(["fetch", url, { "method": "POST", "headers": headers }, read])
+    };
+
+    assert_in_browser(&[
+        open_site,
+        (sign_in("p-client"), json!([200, null, null])),
+        (
+            sign_in("q-client"),
+            json!([200, "401", "INVALID_PUBLISHABLE_CLIENT_KEY"]),
+        ),
+    ]);
 }
