@@ -1,17 +1,24 @@
 //! The manual, held to the binary.
 
+mod links;
+mod markdown;
+
 use crate::harness::*;
+use markdown::Page;
+
+/// Their blocks are whole configs, which have tests of their own.
+const WHOLE_CONFIGS: [&str; 2] = ["docs/recipes", "docs/tutorial.md"];
 
 #[test]
 fn every_config_block_loads() {
     let (site, mut loaded) = (Site::new(), 0);
     site.write("api.yaml", "openapi: 3.1.0");
-    for page in std::fs::read_dir(repo("docs"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .chain([repo("README.md")])
-    {
-        let text = std::fs::read_to_string(&page).unwrap();
+    let pages = Page::under("docs")
+        .into_iter()
+        .chain([Page::read("README.md")])
+        .filter(|page| !WHOLE_CONFIGS.iter().any(|path| page.path.starts_with(path)));
+
+    for Page { path, text } in pages {
         for block in text
             .split("```toml\n")
             .skip(1)
@@ -61,7 +68,7 @@ fn every_config_block_loads() {
                 .concat(),
             );
 
-            assert_eq!(status, 0, "{}: {output}", page.display());
+            assert_eq!(status, 0, "{}: {output}", path.display());
             loaded += 1;
         }
     }
@@ -83,10 +90,10 @@ fn every_config_key_is_in_the_manual() {
             .chain(schema.as_array().into_iter().flatten());
         own.chain(inner.flat_map(keys)).collect()
     }
-    let pages = std::fs::read_dir(repo("docs"))
-        .unwrap()
-        .map(|page| std::fs::read_to_string(page.unwrap().path()).unwrap());
-    let manual: String = pages.collect();
+    let manual: String = Page::under("docs")
+        .into_iter()
+        .map(|page| page.text)
+        .collect();
     let code: Vec<_> = manual
         .split('`')
         .skip(1)
