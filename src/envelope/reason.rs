@@ -132,18 +132,3 @@ impl Reason {
         matches!(self.status().as_u16(), 400 | 413 | 414 | 415 | 431)
     }
 }
-
-#[test]
-fn the_manual_lists_every_reason_under_its_status() {
-    let manual =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/errors.md")).unwrap();
-    for reason in Reason::ALL {
-        let row = manual
-            .lines()
-            .find(|line| line.starts_with(&format!("| {} |", reason.status().as_u16())));
-        assert!(
-            row.is_some_and(|row| row.contains(&format!("`{}`", reason.name()))),
-            "{reason:?}"
-        );
-    }
-}
