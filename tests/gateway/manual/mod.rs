@@ -1,7 +1,14 @@
 //! The manual, held to the binary.
 
+mod commands;
+mod config;
 mod links;
+mod log;
 mod markdown;
+mod metrics;
+mod reasons;
+mod source;
+mod tables;
 
 use crate::harness::*;
 use markdown::Page;
@@ -74,40 +81,4 @@ fn every_config_block_loads() {
     }
 
     assert!(loaded >= 10);
-}
-
-#[test]
-fn every_config_key_is_in_the_manual() {
-    fn keys(schema: &serde_json::Value) -> Vec<&String> {
-        let own = schema["properties"]
-            .as_object()
-            .into_iter()
-            .flat_map(|properties| properties.keys());
-        let inner = schema
-            .as_object()
-            .into_iter()
-            .flat_map(|parts| parts.values())
-            .chain(schema.as_array().into_iter().flatten());
-        own.chain(inner.flat_map(keys)).collect()
-    }
-    let manual: String = Page::under("docs")
-        .into_iter()
-        .map(|page| page.text)
-        .collect();
-    let code: Vec<_> = manual
-        .split('`')
-        .skip(1)
-        .step_by(2)
-        .flat_map(|code| code.split(|c: char| !c.is_alphanumeric() && c != '_'))
-        .collect();
-    let schema = serde_json::from_str(&Site::new().cli(&["schema"]).1).unwrap();
-    let (all, missing) = (
-        keys(&schema).len(),
-        keys(&schema)
-            .into_iter()
-            .filter(|key| !code.contains(&key.as_str()))
-            .collect::<Vec<_>>(),
-    );
-
-    assert!(all > 150 && missing.is_empty(), "{missing:?}");
 }
