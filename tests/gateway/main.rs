@@ -35,6 +35,7 @@ mod properties;
 mod protocol_errors;
 mod protocols;
 mod quotas;
+mod recipes;
 mod released;
 mod reload;
 mod replay;

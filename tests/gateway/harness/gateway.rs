@@ -1,6 +1,6 @@
 use std::fs::File;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
@@ -85,6 +85,19 @@ impl Site {
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_portcullis"));
         command.args(arguments).current_dir(self.0.path());
+        command
+    }
+
+    /// Runs `script` here as a user's shell would, with the binary installed.
+    pub fn shell(&self, script: &str) -> Command {
+        let installed = Path::new(env!("CARGO_BIN_EXE_portcullis"))
+            .parent()
+            .unwrap();
+        let path = format!("{}:{}", installed.display(), std::env::var("PATH").unwrap());
+
+        let mut command = Command::new("bash");
+        command.args(["-ec", script]);
+        command.env("PATH", path).current_dir(self.0.path());
         command
     }
 

@@ -1,23 +1,15 @@
 //! From a running FastAPI service to a guarded one, by the commands that a newcomer is given.
 
-use std::path::Path;
 use std::process::Command;
 
 use super::*;
 
-/// Runs `line` as a user's shell would, with the binary installed. `curl` prints only statuses.
+/// A shell for `line`, in which `curl` prints only statuses.
 fn shell(site: &Site, line: &str) -> Command {
-    let installed = Path::new(env!("CARGO_BIN_EXE_portcullis"))
-        .parent()
-        .unwrap();
-    let path = format!("{}:{}", installed.display(), std::env::var("PATH").unwrap());
     let curl =
         r#"curl() { command curl -qs --noproxy '*' -m 30 -o /dev/null -w '%{http_code}\n' "$@"; }"#;
 
-    let mut command = Command::new("bash");
-    command.args(["-ec", &format!("{curl}\n{line}")]);
-    command.env("PATH", path).current_dir(site.path(""));
-    command
+    site.shell(&format!("{curl}\n{line}"))
 }
 
 #[test]
