@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use super::*;
 
 fn recipe() -> String {
-    let manual = std::fs::read_to_string(repo("docs/authentication.md")).unwrap();
+    let manual = std::fs::read_to_string(repo("docs/nip98.md")).unwrap();
     let mut blocks = manual.split("```");
     let block = blocks.find(|block| block.starts_with("toml") && block.contains("24242"));
     block.unwrap()["toml".len()..].into()
