@@ -5,11 +5,13 @@ fn the_official_client_signs_in_and_calls_a_tool_of_a_server_with_no_auth() {
     let (site, port) = (Site::new(), free_port());
     let (_server, server) = python_server("mcp_peer.py");
     let (_provider, issuer) = resource_issuer();
+    let (app, open_app) = other_site();
     let resource = format!("http://127.0.0.1:{port}/mcp");
     let gateway = serve("mcp-server", &site, &Backend::start(), &[], |config| {
         config
             .replace("127.0.0.1:8080", &format!("127.0.0.1:{port}"))
             .replace("http://127.0.0.1:3000", &server)
+            .replace("https://app.example.com", &app.url)
             .replace("https://id.example.com", &issuer)
             .replace("https://mcp.example.com/mcp", &resource)
     });
@@ -34,7 +36,7 @@ fn the_official_client_signs_in_and_calls_a_tool_of_a_server_with_no_auth() {
         let headers = [
             &format!("Authorization: Bearer {}", token.as_str().unwrap()),
             "Host: mcp.example.com",
-            "Origin: https://app.example.com",
+            &format!("Origin: {}", app.url),
             "Accept: application/json, text/event-stream",
             JSON,
         ];
@@ -44,6 +46,20 @@ fn the_official_client_signs_in_and_calls_a_tool_of_a_server_with_no_auth() {
     assert_eq!(reply.status, 200, "{}", reply.text());
     let exposed = reply.header("access-control-expose-headers").unwrap();
     assert!(exposed.contains("mcp-session-id"), "{exposed}");
+
+    // A browser lets a listed page read the challenge that starts a sign-in.
+    let call = json!({ "method": "POST", "headers": { "Mcp-Protocol-Version": "2025-06-18" } });
+    let challenge = gateway
+        .send("POST /mcp", &[], "")
+        .header("www-authenticate");
+    let challenge = challenge.unwrap().replace(" | ", ", ");
+    assert_in_browser(&[
+        open_app,
+        (
+            json!(["fetch", resource, call, ["WWW-Authenticate"]]),
+            json!([401, challenge]),
+        ),
+    ]);
 
     let grant = "grant_type=client_credentials&scope=mcp:tools&resource=https://other.test/mcp";
     let elsewhere = site.curl(&["-u", "app:test", "-d", grant, &format!("{issuer}/token")]);
