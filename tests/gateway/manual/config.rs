@@ -236,14 +236,12 @@ fn every_kind_of_warning_is_listed() {
 
 #[test]
 fn every_environment_variable_is_listed() {
-    let mut read = Vec::new();
-    for text in source::files("src/**/*.rs") {
-        read.extend(find_all(r#""((?:OTEL|PORTCULLIS)_\w*[A-Z])""#, &text));
-        read.extend(find_all(r#"\b(?:var|var_os|variable)\("([A-Z_]+)""#, &text));
+    let text = source::files("src/**/*.rs").concat();
 
-        let options = find_all(r#"exporter_option\("(\w+)""#, &text).into_iter();
-        read.extend(options.map(|option| format!("OTEL_EXPORTER_OTLP_{option}")));
-    }
+    let mut read = find_all(r#""((?:OTEL|PORTCULLIS)_\w*[A-Z])""#, &text);
+    read.extend(find_all(r#"var(?:_os|iable)?\("([A-Z_]+)""#, &text));
+    let options = find_all(r#"exporter_option\("(\w+)""#, &text).into_iter();
+    read.extend(options.map(|option| format!("OTEL_EXPORTER_OTLP_{option}")));
 
     assert_agree(names("config", "Variable"), read);
 }

@@ -6,7 +6,7 @@ use crate::harness::*;
 
 /// How a metric is made, its name, its help, and any labels.
 const DECLARATION: &str = r#"(?x)
-    \b(counter|histogram|gauge|IntCounter::new|single|family)\(
+    (counter|histogram|gauge|IntCounter::new|single|family)\(
     \s* "(\w+)", \s* "[^"]*" ,? \s* (&\[[^\]]*\]|"\w+")?"#;
 
 #[test]
