@@ -40,9 +40,10 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     };
 
     let ok = !args.strict || warnings.is_empty();
-    let included = gateway.document.includes.paths();
+    let (document, routes) = (gateway.document(), gateway.routes());
+    let included = document.includes.paths();
     let included: Vec<_> = included.map(|path| path.display().to_string()).collect();
-    let rows = gateway.written_routes().map(summarise);
+    let rows = routes.written().map(summarise);
 
     if args.json {
         let routes: Vec<Value> = rows
@@ -119,7 +120,7 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
         print(&format!(
             "\n{} loads. Routes: {}. Warnings: {}.",
             args.file.config.display(),
-            gateway.written_routes().count(),
+            gateway.routes().written().count(),
             warnings.len()
         ));
     }
@@ -131,5 +132,7 @@ fn inspect_state(gateway: &Gateway) -> Result<(), ConfigError> {
     let Some(state) = &gateway.state else {
         return Ok(());
     };
-    state.inspect().map_err(|cause| cause.at(&gateway.document))
+    state
+        .inspect()
+        .map_err(|cause| cause.at(&gateway.document()))
 }

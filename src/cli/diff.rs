@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use annotate_snippets::Level;
 use anstyle::{AnsiColor, Style};
@@ -31,7 +32,7 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
     let changes = diff::between(&old, &new);
     let widens = changes.iter().any(|change| change.widens);
 
-    let shared = shared_files(&old.document, &new.document);
+    let shared = shared_files(&old.document(), &new.document());
 
     let mut places = places_in(&old);
     places.extend(places_in(&new));
@@ -54,7 +55,7 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
         return Ok(status(!widens));
     }
 
-    warn_of_includes([&old.document, &new.document], &shared);
+    warn_of_includes([&old.document(), &new.document()], &shared);
     print_by_subject(&changes, locate);
     print(match (changes.is_empty(), widens) {
         (true, _) => "Nothing changes for callers.",
@@ -68,7 +69,7 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
 }
 
 /// The table that each subject of a change stands for.
-fn places_in(gateway: &Gateway) -> HashMap<String, (&Document, KeyPath)> {
+fn places_in(gateway: &Gateway) -> HashMap<String, (Arc<Document>, KeyPath)> {
     let config = &gateway.config;
     let mut tables = Vec::new();
     for (kind, names) in [
@@ -80,10 +81,14 @@ fn places_in(gateway: &Gateway) -> HashMap<String, (&Document, KeyPath)> {
         let paths = names.into_iter().map(|name| KeyPath::top(kind).key(name));
         tables.extend(paths.map(|at| (at.to_string(), at)));
     }
-    let routes = gateway.written_routes();
-    tables.extend(routes.map(|route| (route.name.clone(), route.at.key("match"))));
+    let routes = gateway.routes();
+    tables.extend(
+        routes
+            .written()
+            .map(|route| (route.name.clone(), route.at.key("match"))),
+    );
 
-    let in_document = |(subject, at)| (subject, (&*gateway.document, at));
+    let in_document = |(subject, at)| (subject, (gateway.document(), at));
     tables.into_iter().map(in_document).collect()
 }
 

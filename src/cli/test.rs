@@ -127,8 +127,9 @@ pub fn run(args: Args) -> Result<ExitCode, ConfigError> {
         .iter()
         .filter_map(|outcome| outcome.report.route.as_ref())
         .collect();
-    let uncovered: Vec<_> = loaded
-        .written_routes()
+    let routes = loaded.routes();
+    let uncovered: Vec<_> = routes
+        .written()
         .map(|route| &route.name)
         .filter(|name| !covered.contains(name))
         .collect();

@@ -25,6 +25,7 @@ use crate::base::clock;
 const PIECE: usize = 256 << 10;
 
 /// A TOML file's text, from which values are parsed and at which errors point.
+#[derive(Default)]
 pub struct Document {
     pub path: PathBuf,
     text: String,

@@ -37,6 +37,13 @@ impl<T> Table<T> {
     }
 }
 
+impl<T: Default> Table<T> {
+    /// For a table that admits nobody when it is empty.
+    pub fn get_or_empty(&self) -> Arc<T> {
+        self.get().unwrap_or_default()
+    }
+}
+
 /// An empty table, which is never let go.
 impl<T: Default> Default for Table<T> {
     fn default() -> Self {

@@ -40,7 +40,7 @@ impl Gateway {
             }
         }
 
-        for policy in self.routes.iter().map(|route| &route.policy) {
+        for policy in self.routes().iter().map(|route| &route.policy) {
             let mut authenticators = policy.authenticators.iter();
             if !authenticators.any(|auth| auth.facts.answer_headers.is_some()) {
                 continue;

@@ -3,6 +3,8 @@
 //! A backend writes to that path on the strength of this request's checks. So it must be a path
 //! that the same checks would have let the caller write to.
 
+use std::sync::Arc;
+
 use http::{HeaderName, Method};
 
 use super::exchange::Exchange;
@@ -82,10 +84,11 @@ impl Exchange<'_> {
     }
 
     /// The pattern of `route` that takes the path, if the request's checks hold for it too.
-    fn route_within(&self, route: &Route, public: &str) -> Option<&Route> {
+    fn route_within(&self, route: &Route, public: &str) -> Option<Arc<Route>> {
         let head = &self.request.head;
         let host = host_of(head.authority)?;
-        let find = |method: &Method| self.gateway.find(&host, method, public).ok();
+        let routes = self.gateway.routes();
+        let find = |method: &Method| routes.find(&host, method, public).ok();
 
         let target = find(head.method)??;
         if !target.is_listed_with(route) {
@@ -110,7 +113,7 @@ impl Exchange<'_> {
                 return None;
             }
         }
-        Some(target)
+        Some(target.clone())
     }
 
     pub(super) fn add_destination(

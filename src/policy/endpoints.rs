@@ -110,8 +110,9 @@ impl<'a> Exchange<'a> {
     fn has_route_for_its_host(&self) -> bool {
         let head = &self.request.head;
         let host = host_of(head.authority).unwrap_or_default();
-        let routes = self.gateway.candidates(&host, head.path);
-        routes.iter().any(|route| !route.hosts.is_empty())
+        let routes = self.gateway.routes();
+        let candidates = routes.candidates(&host, head.path);
+        candidates.iter().any(|route| !route.hosts.is_empty())
     }
 
     /// `cors` and `csrf` are left to the method, which knows who may call it.

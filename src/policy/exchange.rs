@@ -1,5 +1,6 @@
 //! One request, and what the policy has learnt of it so far.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use super::caller::Caller;
@@ -17,6 +18,9 @@ use crate::request::{Extracted, Reply, RequestContext, RequestHead, StepResult};
 use crate::trace::Trace;
 use crate::upstream::Upstream;
 
+/// Where a request keeps its own route, which may outlive its config's other routes.
+pub type RouteSlot = OnceCell<Arc<Route>>;
+
 /// A request on its way through the stages. The server, `explain` and `test` all make one, and call
 /// [`Exchange::decide`].
 pub struct Exchange<'a> {
@@ -25,6 +29,7 @@ pub struct Exchange<'a> {
     /// Its place in a distributed trace, if tracing is on.
     pub traced: Option<Arc<Trace>>,
     pub route: Option<&'a Route>,
+    route_slot: &'a RouteSlot,
     /// In place of a route, where an authenticator answers the path itself.
     pub endpoint: Option<&'a OwnedEndpoint>,
     /// The route's, or the defaults until there is one.
@@ -66,7 +71,12 @@ impl<'a> Exchange<'a> {
         memory
     }
 
-    pub fn new(gateway: &'a Gateway, head: RequestHead<'a>, now: Now) -> Self {
+    pub fn new(
+        gateway: &'a Gateway,
+        head: RequestHead<'a>,
+        now: Now,
+        route_slot: &'a RouteSlot,
+    ) -> Self {
         let mut request = RequestContext::new(head, &gateway.config.server, now);
         request.set_max_body(gateway.defaults.keys.max_body);
         request.screen = Some(gateway);
@@ -76,6 +86,7 @@ impl<'a> Exchange<'a> {
             traced: tracer.map(|tracer| tracer.begin(request.head.headers, now)),
             request,
             route: None,
+            route_slot,
             endpoint: None,
             policy: &gateway.defaults,
             caller: Caller::default(),
@@ -92,7 +103,8 @@ impl<'a> Exchange<'a> {
     }
 
     /// Puts the request under a route's policy.
-    pub(super) fn enter(&mut self, route: &'a Route) {
+    pub(super) fn enter(&mut self, route: Arc<Route>) {
+        let route: &Route = self.route_slot.get_or_init(|| route);
         self.route = Some(route);
         self.policy = &route.policy;
         self.request.set_pattern(&route.pattern);

@@ -1,28 +1,27 @@
 //! Everything that requests need, compiled from the config into one snapshot. A request takes the
 //! snapshot once, and a reload swaps it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashSet;
+use http::HeaderName;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use http::{HeaderName, Method};
 
 use super::compiled::Policy;
 use super::endpoints::Endpoints;
 use super::identity_token::{IDENTITY_TOKEN, TokenIssuer};
 use super::roles::Roles;
-use super::route::Route;
-use super::router::Router;
+use super::routes::Routes;
 use super::server_settings;
 use crate::acme::Acme;
 use crate::auth::{AuthConfig, Authenticator, KeySet};
 use crate::config::server::Headers;
 use crate::config::{
-    Config, ConfigError, Document, Files, KeyPath, LoadMode, Loader, ReloadCache, Resources, Source,
+    Config, ConfigError, Document, Files, KeyPath, LoadMode, Loader, ReloadCache, Resources,
+    Source, Table,
 };
-use crate::envelope::Refusal;
 use crate::limit::Limit;
 use crate::observe::RouteMetrics;
 use crate::otlp::Tracing;
@@ -37,10 +36,10 @@ pub type GatewayConfig = Config<AuthConfig>;
 
 /// One config, compiled and ready to serve.
 pub struct Gateway {
-    pub document: Arc<Document>,
+    document: Table<Document>,
     /// As written, but for `route`, which has become [`Self::routes`].
     pub config: GatewayConfig,
-    pub routes: Vec<Route>,
+    pub(super) routes: Table<Routes>,
     /// For requests that match no route.
     pub defaults: Arc<Policy>,
     pub unmatched: RouteMetrics,
@@ -58,14 +57,13 @@ pub struct Gateway {
     /// For each listener.
     pub tls: Vec<Option<Arc<tls::Acceptor>>>,
     /// The `[policy.NAME]` of each route that has one.
-    pub policies_used: Vec<String>,
+    pub policies_used: BTreeSet<String>,
     pub resources: Resources,
     /// The names, with `-` for all punctuation, that no client can send on any route.
     pub(super) owned_headers: HashSet<String>,
     /// The headers that some check reads.
     pub(super) read_headers: Vec<HeaderName>,
     pub(super) endpoints: Endpoints,
-    pub(super) router: Router,
 }
 
 impl Gateway {
@@ -169,36 +167,29 @@ impl Gateway {
                 tls::acceptors(loader, &config.listener, &acme.listeners, &client_cas)
             })?,
             acme,
-            document,
+            document: loader.table(document),
             config,
-            routes: Vec::new(),
+            routes: Table::default(),
             defaults: Arc::new(Policy::empty()),
             unmatched: RouteMetrics::default(),
             authenticators,
             stores,
             state: state.flatten(),
-            policies_used: Vec::new(),
+            policies_used: BTreeSet::new(),
             resources: Resources::default(),
             owned_headers: HashSet::default(),
             read_headers: Vec::new(),
-            router: Router::default(),
         })
     }
 
-    /// One for each `[[route]]`, however many patterns it lists.
-    pub fn written_routes(&self) -> impl Iterator<Item = &Route> {
-        let lists = self.routes.chunk_by(Route::is_listed_with);
-        lists.filter_map(<[Route]>::first)
+    /// The config as it is written. Empty once a replaced config has let go of its tables.
+    pub fn document(&self) -> Arc<Document> {
+        self.document.get_or_empty()
     }
 
-    /// `host` is in lower case, with no port.
-    pub fn find(&self, host: &str, method: &Method, path: &str) -> Result<Option<&Route>, Refusal> {
-        self.router.find(&self.routes, host, method, path)
-    }
-
-    /// Every route that matches the host and the path, whatever its methods, most specific first.
-    pub fn candidates(&self, host: &str, path: &str) -> Vec<&Route> {
-        self.router.candidates(&self.routes, host, path)
+    /// There are none once a replaced config has let go of its tables.
+    pub fn routes(&self) -> Arc<Routes> {
+        self.routes.get_or_empty()
     }
 
     pub fn key_sets(&self) -> impl Iterator<Item = (&String, &Arc<KeySet>)> {
@@ -216,7 +207,8 @@ impl Gateway {
         if self.token_issuer.is_some() {
             names.push(&IDENTITY_TOKEN);
         }
-        for route in &self.routes {
+        let routes = self.routes();
+        for route in routes.iter() {
             if let Some(mapped) = &route.policy.keys.forward_headers {
                 names.extend(mapped.keys().map(|name| &name.0));
             }
@@ -237,9 +229,10 @@ impl Gateway {
 
     fn list_read_headers(&self) -> Vec<HeaderName> {
         let mut names = HashSet::from_iter([CONTENT_TYPE, CONTENT_ENCODING]);
+        let routes = self.routes();
         let mut sources: Vec<&Source> = Vec::new();
 
-        for route in &self.routes {
+        for route in routes.iter() {
             let policy = &route.policy;
             if let Some(rule) = policy
                 .keys

@@ -89,7 +89,7 @@ impl Gateway {
     /// The authenticators that some route demands together with this one.
     pub fn demanded_with(&self, name: &str) -> Vec<String> {
         let mut names = Vec::new();
-        for route in &self.routes {
+        for route in self.routes().iter() {
             route.policy.rule.list_groups_of(name, &mut names);
         }
         names.sort_unstable();

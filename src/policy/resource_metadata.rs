@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use super::cors;
 use super::gateway::Gateway;
 use super::route::Route;
+use super::routes::Routes;
 use crate::auth::{Authenticator, Endpoint, Resource, WELL_KNOWN_PATH};
 use crate::config::{ConfigError, Loader, Source, join};
 use crate::request::{Reply, RequestHead};
@@ -32,7 +33,7 @@ impl Gateway {
         let endpoints: Vec<_> = all.iter().map(Protected::endpoint).collect();
 
         for (protected, endpoint) in all.iter().zip(&endpoints) {
-            let document = Arc::new(protected.document(&self.routes));
+            let document = Arc::new(protected.document(&self.routes()));
             let others = self.other_paths(endpoint, &endpoints);
 
             for path in [endpoint.path.clone()].into_iter().chain(others) {
@@ -81,8 +82,9 @@ impl Gateway {
             paths.push(WELL_KNOWN_PATH.into());
         }
 
+        let all = self.routes();
         paths.retain(|path| {
-            let routes = self.candidates(&own.host, path);
+            let routes = all.candidates(&own.host, path);
             let is_spelt_out = |route: &&Route| route.pattern.params().next().is_none();
             *path != own.path && !routes.iter().any(is_spelt_out)
         });
@@ -97,7 +99,7 @@ impl Protected {
     }
 
     /// RFC 9728 §2. A member that has nothing to say is left out (§3.2).
-    fn document(&self, routes: &[Route]) -> MetadataDocument {
+    fn document(&self, routes: &Routes) -> MetadataDocument {
         let (mut servers, mut scopes, mut methods) = (Vec::new(), Vec::new(), Vec::new());
         for guard in &self.guards {
             if let Some(resource) = &guard.facts.resource {
@@ -133,7 +135,7 @@ impl Protected {
     }
 }
 
-fn scopes_of_routes(auth: &Arc<Authenticator>, routes: &[Route]) -> Vec<String> {
+fn scopes_of_routes(auth: &Arc<Authenticator>, routes: &Routes) -> Vec<String> {
     let mut scopes = Vec::new();
     for policy in routes.iter().map(|route| &route.policy) {
         let mut taken = policy.authenticators.iter();

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use super::compiled::Policy;
 use super::gateway::{Gateway, sections};
 use super::route::Route;
+use super::routes::Routes;
 use crate::config::route::{self, PolicyConfig};
 use crate::config::{ConfigError, KeyPath, Loader, OneOrMany};
 
@@ -68,6 +69,7 @@ impl Gateway {
         routes: Vec<route::Route>,
         policies: &Policies,
     ) -> Result<(), ConfigError> {
+        let mut compiled = Routes::default();
         let mut names = HashMap::default();
 
         for (index, mut config) in routes.into_iter().enumerate() {
@@ -95,13 +97,15 @@ impl Gateway {
                     loader.mistakes.report(error)?;
                 }
                 // Routes that tie have one name by default, and the tie says more.
-                clash = self.add_route(loader, route).err().or(clash);
+                clash = add_route(loader, &mut compiled, route).err().or(clash);
             }
             if let Some(error) = clash {
                 loader.mistakes.report(error)?;
             }
             self.policies_used.extend(config.policy);
         }
+
+        self.routes = loader.table(compiled.into());
         Ok(())
     }
 
@@ -126,26 +130,23 @@ impl Gateway {
         }
         self.compile_policy(loader, at, own, base)
     }
+}
 
-    /// Fails if an earlier route takes some of the same requests, and neither is more specific.
-    fn add_route(&mut self, loader: &Loader, route: Route) -> Result<(), ConfigError> {
-        let at = route.at.key("match");
-        self.routes.push(route);
-        let Err(earlier) = self.router.add(&self.routes) else {
-            return Ok(());
-        };
+fn add_route(loader: &Loader, routes: &mut Routes, route: Route) -> Result<(), ConfigError> {
+    let at = route.at.key("match");
+    let Err(earlier) = routes.add(route) else {
+        return Ok(());
+    };
 
-        let earlier = &self.routes[earlier];
-        if earlier.at.key("match") == at {
-            let message = format!("\"{}\" is in this list twice", earlier.pattern);
-            return Err(loader.error(&at, message).help("remove one of the two"));
-        }
-
-        let message = format!("this route ties with \"{}\"", earlier.name);
-        let help = "give them different methods, hosts or paths; letter case does not count";
-        let error = loader.error(&at, message).help(help);
-        Err(error.first_seen(loader.error(&earlier.at.key("match"), "")))
+    if earlier.at.key("match") == at {
+        let message = format!("\"{}\" is in this list twice", earlier.pattern);
+        return Err(loader.error(&at, message).help("remove one of the two"));
     }
+
+    let message = format!("this route ties with \"{}\"", earlier.name);
+    let help = "give them different methods, hosts or paths; letter case does not count";
+    let error = loader.error(&at, message).help(help);
+    Err(error.first_seen(loader.error(&earlier.at.key("match"), "")))
 }
 
 fn same_name(loader: &Loader, at: &KeyPath, first: usize) -> ConfigError {

@@ -4,6 +4,8 @@
 //! literal, `{name}` with text around it, `{name}`, `{*rest}`), then the method (named, covered by
 //! `GET`, any). A route that fails on any of these yields to the next most specific.
 
+use std::sync::Arc;
+
 use foldhash::HashMap;
 use http::Method;
 
@@ -43,9 +45,9 @@ struct Node {
 
 impl Router {
     /// Adds the last of `routes`. Fails with an earlier route that ties with it.
-    pub fn add(&mut self, routes: &[Route]) -> Result<(), usize> {
+    pub fn add(&mut self, routes: &[Arc<Route>]) -> Result<(), usize> {
         let index = routes.len() - 1;
-        let Route { pattern, hosts, .. } = &routes[index];
+        let Route { pattern, hosts, .. } = &*routes[index];
         let hosts: Vec<_> = if hosts.is_empty() {
             vec![None]
         } else {
@@ -104,11 +106,11 @@ impl Router {
     /// The route for a request, unless backends could read its path as another's.
     pub fn find<'r>(
         &self,
-        routes: &'r [Route],
+        routes: &'r [Arc<Route>],
         host: &str,
         method: &Method,
         path: &str,
-    ) -> Result<Option<&'r Route>, Refusal> {
+    ) -> Result<Option<&'r Arc<Route>>, Refusal> {
         let spelling = path::inspect(path).map_err(|cause| Reason::AmbiguousPath.because(cause))?;
         if spelling.plain && !self.folds {
             let segments = path::segments(path).map(ReadSegment::plain);
@@ -128,14 +130,19 @@ impl Router {
     }
 
     /// Every route that matches the host and the path, whatever its methods, most specific first.
-    pub fn candidates<'r>(&self, routes: &'r [Route], host: &str, path: &str) -> Vec<&'r Route> {
+    pub fn candidates<'r>(
+        &self,
+        routes: &'r [Arc<Route>],
+        host: &str,
+        path: &str,
+    ) -> Vec<&'r Route> {
         let folded = reading::fold_all(path);
         let segments = folded.iter().map(Folded::read);
 
         let mut found = Vec::new();
         self.search(host, segments, Backends::Some, &mut |index| {
             if routes[index].pattern.matches(path) {
-                found.push(&routes[index]);
+                found.push(&*routes[index]);
             }
             false
         });
@@ -176,16 +183,17 @@ impl Router {
 /// The search for the route of a path that has more than one reading.
 struct Lookup<'l, 'r> {
     router: &'l Router,
-    routes: &'r [Route],
+    routes: &'r [Arc<Route>],
     host: &'l str,
     method: &'l Method,
     path: &'l str,
 }
 
 impl<'r> Lookup<'_, 'r> {
-    fn find(&self, spelling: Spelling) -> Result<Option<&'r Route>, Refusal> {
+    fn find(&self, spelling: Spelling) -> Result<Option<&'r Arc<Route>>, Refusal> {
         let folded = reading::fold_all(self.path);
-        let route = self.route_as_sent(&folded);
+        let found = self.route_as_sent(&folded);
+        let route = found.map(|route| &**route);
 
         let keys = route.map(|route| &route.policy.keys);
         if spelling.encoded_control && keys.is_none_or(|keys| keys.encoded_controls != Some(true)) {
@@ -201,11 +209,11 @@ impl<'r> Lookup<'_, 'r> {
             && self.lenient_readings_agree(&folded, route)
             && self.split_readings_agree(route, allows_slashes);
         Reason::AmbiguousPath.unless(agree, ANOTHER_ROUTE)?;
-        Ok(route)
+        Ok(found)
     }
 
     /// The route that the path means.
-    fn route_as_sent(&self, folded: &[Folded]) -> Option<&'r Route> {
+    fn route_as_sent(&self, folded: &[Folded]) -> Option<&'r Arc<Route>> {
         let mut is_meant = |index: usize| {
             let pattern = &self.routes[index].pattern;
             pattern.covers(self.method) && pattern.matches(self.path)
@@ -314,7 +322,7 @@ impl<'r> Lookup<'_, 'r> {
                 let found = self
                     .router
                     .search(self.host, reading.clone(), *backends, &mut counts);
-                holds(found.map(|index| &self.routes[index]))
+                holds(found.map(|index| &*self.routes[index]))
             })
         })
     }
@@ -429,7 +437,8 @@ mod tests {
             ("api.example.com", Method::GET, "/a/c", "wildcard"),
             ("example.com", Method::GET, "/a/c", "param"),
         ] {
-            let found = match gateway.find(host, &method, path) {
+            let routes = gateway.routes();
+            let found = match routes.find(host, &method, path) {
                 Ok(Some(route)) => route.name.as_str(),
                 Ok(None) => "none",
                 Err(_) => "ambiguous",

@@ -1,11 +1,14 @@
 //! The stages that decide where a request goes: its route first, and its upstream last.
 
+use std::sync::Arc;
+
 use http::Method;
 use http::header::ALLOW;
 
 use super::cors;
 use super::exchange::{Exchange, Standing};
 use super::route::Route;
+use super::routes::Routes;
 use super::upstream_choice::no_upstream;
 use crate::config::join;
 use crate::envelope::{Reason, Refusal};
@@ -14,7 +17,8 @@ use crate::upstream::Upstream;
 
 impl<'a> Exchange<'a> {
     pub(super) fn find_route(&mut self) -> Result<(), Refusal> {
-        match self.match_route() {
+        let matched = self.gateway.routes.with(|routes| self.match_route(routes));
+        match matched? {
             Ok(route) => {
                 self.request.trace("route", StepResult::Passed, || {
                     (route.name.clone(), Some(route.at.key("match")))
@@ -31,15 +35,15 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    fn match_route(&self) -> Result<&'a Route, Refusal> {
-        let (gateway, head) = (self.gateway, &self.request.head);
+    fn match_route(&self, routes: &Routes) -> Result<Arc<Route>, Refusal> {
+        let head = &self.request.head;
         let host = host_of(head.authority)
             .ok_or_else(|| Reason::MalformedRequest.because("The Host is not valid"))?;
         Reason::MalformedRequest.unless(
             head.path.starts_with('/'),
             "The path must start with a slash",
         )?;
-        let find = |method: &Method| gateway.find(&host, method, head.path);
+        let find = |method: &Method| routes.find(&host, method, head.path);
 
         // A preflight takes the route of the request that it asks about, if that route has CORS.
         let mut route = match cors::preflight_method(head) {
@@ -50,7 +54,7 @@ impl<'a> Exchange<'a> {
             route = find(head.method)?;
         }
         let Some(route) = route else {
-            return Err(if gateway.candidates(&host, head.path).is_empty() {
+            return Err(if routes.candidates(&host, head.path).is_empty() {
                 Reason::NoRoute.because("no route matches")
             } else {
                 Reason::WrongMethod.because("routes match the path, but not the method")
@@ -63,7 +67,7 @@ impl<'a> Exchange<'a> {
             let is_same = other.is_some_and(|other| route.stands_for(other));
             Reason::AmbiguousPath.unless(is_same, "The method override names another route")?;
         }
-        Ok(route)
+        Ok(route.clone())
     }
 
     /// Adds the `Allow` header that a 405 must have (RFC 9110 §15.5.6).
@@ -73,9 +77,8 @@ impl<'a> Exchange<'a> {
         }
 
         let head = &self.request.head;
-        let routes = self
-            .gateway
-            .candidates(&host_of(head.authority).unwrap_or_default(), head.path);
+        let all = self.gateway.routes();
+        let routes = all.candidates(&host_of(head.authority).unwrap_or_default(), head.path);
         let mut methods: Vec<_> = routes
             .iter()
             .flat_map(|route| &route.pattern.methods)

@@ -52,7 +52,7 @@ impl HeaderScreen for Gateway {
 
     fn routes_alike(&self, forwarded: &str, authority: &str) -> bool {
         let [one, other] = [forwarded, authority].map(|host| host_of(host).unwrap_or_default());
-        self.router.treats_alike(&one, &other)
+        self.routes().treat_alike(&one, &other)
     }
 }
 

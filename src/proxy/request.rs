@@ -19,7 +19,7 @@ use super::usage::InFlight;
 use crate::base::clock::{self, Now};
 use crate::capacity::{MemoryPermit, Overloaded, Share};
 use crate::envelope::{Reason, Refusal};
-use crate::policy::{Decision, Exchange, Gateway};
+use crate::policy::{Decision, Exchange, Gateway, RouteSlot};
 use crate::request::{Reply, RequestHead, fields, nominated};
 use crate::trace;
 use crate::transport::{BodyReader, TransportError, check_request_line};
@@ -92,7 +92,8 @@ pub async fn serve(
         peer: &connection.peer,
     };
     let share = Share::new(&connection.state.capacity, server.max_requests.get());
-    let mut exchange = InFlight::from(Exchange::new(gateway, request, now));
+    let route = RouteSlot::new();
+    let mut exchange = InFlight::from(Exchange::new(gateway, request, now, &route));
     exchange.share = Some(&share);
     if end.refusal.is_none() {
         end.refusal = enter(connection, &share, &exchange)

@@ -11,7 +11,7 @@ use super::report::Verdict;
 use crate::base::clock::Now;
 use crate::config::{ConfigError, KeyPath, unknown};
 use crate::envelope::Refusal;
-use crate::policy::{Admitted, Decision, Exchange, Gateway};
+use crate::policy::{Admitted, Decision, Exchange, Gateway, RouteSlot};
 use crate::request::{
     DryRun, MockIdentity, Peer, Reply, RequestHead, StepResult, fields, nominated,
 };
@@ -97,7 +97,8 @@ impl SimulatedRequest {
             length: Some(self.body.len() as u64),
             peer: &peer,
         };
-        let mut exchange = Exchange::new(gateway, head, now);
+        let route = RouteSlot::new();
+        let mut exchange = Exchange::new(gateway, head, now, &route);
         exchange.request.dry_run = Some(&dry_run);
         exchange.explain_tracing();
 
@@ -312,7 +313,7 @@ fn passed_over(gateway: &Gateway, exchange: &Exchange) -> Vec<String> {
     let host = head.authority.split(':').next().unwrap_or_default();
 
     let mut losers = Vec::new();
-    for other in gateway.candidates(&host.to_lowercase(), head.path) {
+    for other in gateway.routes().candidates(&host.to_lowercase(), head.path) {
         if exchange.route.is_some_and(|route| route.name == other.name) {
             continue;
         }
@@ -336,7 +337,7 @@ fn verdicts(gateway: &Gateway, dry_run: &DryRun) -> Vec<Verdict> {
             stage: step.stage,
             result: step.result,
             text: step.text,
-            location: step.at.and_then(|at| gateway.document.locate(&at)),
+            location: step.at.and_then(|at| gateway.document().locate(&at)),
         })
         .collect()
 }

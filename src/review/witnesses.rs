@@ -6,7 +6,7 @@ use std::fmt;
 use http::Method;
 use percent_encoding::percent_decode_str;
 
-use crate::policy::{Gateway, Route};
+use crate::policy::{Route, Routes};
 use crate::request::affix::Affix;
 use crate::request::pattern::Segment;
 
@@ -28,8 +28,8 @@ pub struct Witness {
 }
 
 impl Witness {
-    pub fn route_in<'g>(&self, gateway: &'g Gateway) -> Option<&'g Route> {
-        gateway.find(&self.host, &self.method, &self.path).ok()?
+    pub fn route_in<'r>(&self, routes: &'r Routes) -> Option<&'r Route> {
+        Some(routes.find(&self.host, &self.method, &self.path).ok()??)
     }
 }
 
@@ -197,7 +197,8 @@ mod tests {
             let config = format!("[[route]]\nmatch = {list:?}\nauth = 'none'");
             let gateway = crate::fuzz::gateway(&config);
 
-            let routes = Vec::from_iter(&gateway.routes);
+            let all = gateway.routes();
+            let routes = Vec::from_iter(all.iter());
             let met = |path: &str| Vec::from_iter(routes.iter().map(|r| r.pattern.matches(path)));
             let covered: BTreeSet<_> = witnesses(&routes).iter().map(|w| met(&w.path)).collect();
             for text in &texts {

@@ -83,7 +83,7 @@ impl Reloader {
         let good = self.good.clone();
         let previous = old.clone();
         let loading = spawn_blocking(move || {
-            attempt(&previous.document.path, &good, &previous.resources.cache)
+            attempt(&previous.document().path, &good, &previous.resources.cache)
         });
         let Ok(Attempt {
             loaded,
@@ -259,9 +259,9 @@ pub fn open_audit(gateway: &Gateway) -> Result<(), ConfigError> {
         .log
         .audit
         .as_ref()
-        .map(|file| gateway.document.path.with_file_name("").join(file));
+        .map(|file| gateway.document().path.with_file_name("").join(file));
     observe::set_audit_file(path.as_deref()).map_err(|error| {
-        gateway.document.error(
+        gateway.document().error(
             &KeyPath::top("log").key("audit"),
             format!("cannot open the audit file: {error}"),
         )

@@ -14,8 +14,9 @@ const MAX_ROUTES: usize = 2000;
 
 /// For each config that is about to serve.
 pub fn start_at_zero(gateway: &Gateway) {
-    let routes = gateway.written_routes().map(|route| route.name.as_str());
-    for route in routes.take(MAX_ROUTES).chain(["none"]) {
+    let routes = gateway.routes();
+    let names = routes.written().map(|route| route.name.as_str());
+    for route in names.take(MAX_ROUTES).chain(["none"]) {
         for status in STATUSES {
             METRICS.requests.with_label_values(&[route, status]);
         }

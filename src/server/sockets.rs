@@ -36,7 +36,7 @@ impl Sockets {
                 Some(inherited) => inherited,
                 None => listen::bind(address, only_v6).map_err(|error| {
                     let message = format!("cannot listen on {address}: {error}");
-                    gateway.document.error(&at, message)
+                    gateway.document().error(&at, message)
                 })?,
             };
             sockets.push((address, socket));

@@ -16,7 +16,7 @@ pub async fn open(gateway: &Gateway) -> Result<(), ConfigError> {
         return Ok(());
     };
     match state.start().await {
-        Err(newer @ StateError::Newer(_)) => Err(newer.at(&gateway.document)),
+        Err(newer @ StateError::Newer(_)) => Err(newer.at(&gateway.document())),
         _ => Ok(()),
     }
 }
@@ -52,5 +52,5 @@ pub fn has_moved(gateway: &Gateway) -> bool {
     let (Some(state), Some(named)) = (&gateway.state, &gateway.config.server.state_dir) else {
         return false;
     };
-    gateway.document.path.with_file_name("").join(named) != state.path()
+    gateway.document().path.with_file_name("").join(named) != state.path()
 }

@@ -63,7 +63,7 @@ pub fn compare_reserved(gateways: Pair<&Gateway>) -> Changes {
 /// The headers of every route's `forward_headers`.
 fn mapped(gateway: &Gateway) -> BTreeSet<&str> {
     let mut names = BTreeSet::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         let headers = route.policy.keys.forward_headers.iter().flatten();
         names.extend(headers.map(|(name, _)| name.0.as_str()));
     }

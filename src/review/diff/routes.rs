@@ -10,19 +10,12 @@ use crate::policy::{Gateway, Route, UpstreamChoice};
 use crate::review::witnesses::{Witness, witnesses};
 
 pub fn compare(gateways: Pair<&Gateway>, diff: &mut Diff) {
-    let routes: Vec<_> = gateways
-        .old
-        .routes
-        .iter()
-        .chain(&gateways.new.routes)
-        .collect();
+    let (old_routes, new_routes) = (gateways.old.routes(), gateways.new.routes());
+    let routes: Vec<_> = old_routes.iter().chain(new_routes.iter()).collect();
     let mut compared = HashSet::new();
 
     for witness in witnesses(&routes) {
-        let (old, new) = (
-            witness.route_in(gateways.old),
-            witness.route_in(gateways.new),
-        );
+        let (old, new) = (witness.route_in(&old_routes), witness.route_in(&new_routes));
         if !compared.insert((old.map(ptr::from_ref), new.map(ptr::from_ref))) {
             continue;
         }

@@ -65,7 +65,7 @@ impl Contents {
 
 /// Where a path in the config leads.
 pub fn locate(gateway: &Gateway, path: &Path) -> PathBuf {
-    gateway.document.folder().join(path)
+    gateway.document().folder().join(path)
 }
 
 /// A list that is empty unless it is written.

@@ -13,7 +13,7 @@ use crate::base::clock::Now;
 use crate::envelope::Refusal;
 use crate::limit::Hold;
 use crate::observe::Entry;
-use crate::policy::{Decision, Exchange, Gateway, Route};
+use crate::policy::{Decision, Exchange, Gateway, Route, RouteSlot, Routes};
 use crate::request::{Counting, DryRun, Peer, Recorded, RecordedCredential, RequestHead, Unjudged};
 use crate::review::why::{Outcome, Stage};
 
@@ -47,8 +47,9 @@ pub struct Judge<'g> {
 }
 
 impl<'g> Judge<'g> {
-    pub fn new(gateway: &'g Gateway) -> Self {
-        let (routes, names) = (&gateway.routes, gateway.authenticators.keys());
+    /// `routes` are the gateway's.
+    pub fn new(gateway: &'g Gateway, routes: &'g Routes) -> Self {
+        let names = gateway.authenticators.keys();
         Self {
             gateway,
             report: Report::default(),
@@ -173,7 +174,8 @@ impl<'g> Judge<'g> {
             length: Some(0),
             peer: &peer,
         };
-        let mut exchange = Exchange::new(self.gateway, head, now);
+        let route = RouteSlot::new();
+        let mut exchange = Exchange::new(self.gateway, head, now, &route);
         exchange.request.dry_run = Some(dry_run);
         let decision = exchange.decide(&mut Bytes::new()).await;
         exchange.list_checks_of_headers();

@@ -35,7 +35,8 @@ pub fn replay(gateway: &Gateway, log: &mut LogFile) -> io::Result<Report> {
         .build()?;
 
     runtime.block_on(async {
-        let (mut judge, mut queue) = (Judge::new(gateway), Queue::default());
+        let routes = gateway.routes();
+        let (mut judge, mut queue) = (Judge::new(gateway, &routes), Queue::default());
         while let Some(line) = log.next_line()? {
             let is_access_line = log_file::parse(line).is_some_and(|it| queue.add(it, line.len()));
             judge.report.skipped_lines += u64::from(!is_access_line);

@@ -24,7 +24,8 @@ const STREAMING_SEGMENTS: [&str; 7] = [
 ];
 
 pub fn include_matches_nothing(gateway: &Gateway) -> Vec<Finding> {
-    let unmatched = gateway.document.includes.unmatched.iter();
+    let document = gateway.document();
+    let unmatched = document.includes.unmatched.iter();
     unmatched
         .map(|(at, pattern)| Finding {
             subject: pattern.clone(),
@@ -78,7 +79,7 @@ pub fn ip_limit_dropped(gateway: &Gateway) -> Vec<Finding> {
     }
     for Route {
         name, policy, at, ..
-    } in &gateway.routes
+    } in gateway.routes().iter()
     {
         let at = at.key("limits");
         if policy.at("limits").as_ref() == Some(&at) {
@@ -96,7 +97,7 @@ pub fn ip_limit_dropped(gateway: &Gateway) -> Vec<Finding> {
 /// An empty list that overrides an inherited one. The warning `empty-list` has the other case.
 pub fn demand_lifted(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for Route { name, policy, .. } in &gateway.routes {
+    for Route { name, policy, .. } in gateway.routes().iter() {
         let keys = &policy.keys;
         for (key, list) in [("roles", &keys.roles), ("tenants", &keys.tenants)] {
             // A public route has to lift them.
@@ -121,7 +122,11 @@ pub fn demand_lifted(gateway: &Gateway) -> Vec<Finding> {
 pub fn short_timeout(gateway: &Gateway) -> Vec<Finding> {
     let config = &gateway.config;
     let mut findings = Vec::new();
-    for route in gateway.routes.iter().filter(|route| seems_to_stream(route)) {
+    for route in gateway
+        .routes()
+        .iter()
+        .filter(|route| seems_to_stream(route))
+    {
         let policy = &route.policy;
         for upstream in policy.upstream.iter().flat_map(UpstreamChoice::named) {
             let (head_at, head) = policy

@@ -95,7 +95,7 @@ fn gather(
         } = finding;
         warnings
             .entry(format!("{kind}:{subject}"))
-            .or_insert_with(|| gateway.document.error(&at, message).help(help));
+            .or_insert_with(|| gateway.document().error(&at, message).help(help));
     }
 
     drop_acknowledged(gateway, &mut warnings)?;
@@ -115,7 +115,7 @@ fn from_auth_methods(gateway: &Gateway) -> Vec<(&'static str, Finding)> {
         findings.push((warning.kind, finding));
     };
 
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         let mut limits = route.policy.early_limits.iter().map(|limit| &limit.config);
         let facts = RouteFacts {
             name: &route.name,
@@ -146,7 +146,9 @@ fn drop_acknowledged(gateway: &Gateway, warnings: &mut Warnings) -> Result<(), C
         let kind = kind_of(entry);
         if !kinds.contains(&kind) {
             let at = KeyPath::top("check").key("acknowledge");
-            return Err(gateway.document.error(&at, unknown("warning", kind, kinds)));
+            return Err(gateway
+                .document()
+                .error(&at, unknown("warning", kind, kinds)));
         }
         warnings.retain(|id, _| id != entry && kind_of(id) != entry);
     }

@@ -29,7 +29,7 @@ fn errors_not_inherited(gateway: &Gateway) -> Vec<Finding> {
         }
     }
 
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         let at = route.at.key("errors");
         if route.policy.at("errors").as_ref() == Some(&at) {
             let inherited = route.policy.inherited_errors;
@@ -53,7 +53,7 @@ fn dropped_keys(
         ("format", inherited.format != default.format),
         ("upstream", inherited.upstream != default.upstream),
     ] {
-        if is_inherited && !gateway.document.has(&at.key(key)) {
+        if is_inherited && !gateway.document().has(&at.key(key)) {
             dropped.push(format!("`{key}`"));
         }
     }

@@ -8,7 +8,7 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 use super::Finding;
 use crate::config::KeyPath;
 use crate::openapi::{Operation, Requirement};
-use crate::policy::{Api, Gateway, Route};
+use crate::policy::{Api, Gateway, Route, Routes};
 use crate::request::pattern::Segment;
 use crate::review::credentials::{Way, ways};
 use crate::review::is_open;
@@ -16,7 +16,7 @@ use crate::review::witnesses::UNNAMED;
 
 pub fn operation_without_route(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for site in sites(gateway) {
+    for site in sites(&gateway.routes()) {
         for operation in &site.api.operations {
             if site.routes_of(operation).is_empty() {
                 findings.push(Finding {
@@ -33,7 +33,7 @@ pub fn operation_without_route(gateway: &Gateway) -> Vec<Finding> {
 
 pub fn weaker_than_operation(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for site in sites(gateway) {
+    for site in sites(&gateway.routes()) {
         for operation in site.api.operations.iter().filter(|one| !one.is_public()) {
             for route in site.routes_of(operation) {
                 if is_weaker(route, operation) {
@@ -88,7 +88,7 @@ fn describe(security: &[Requirement]) -> String {
 
 /// A document, and the routes that may lead to its operations.
 struct Site<'g> {
-    gateway: &'g Gateway,
+    routes: &'g Routes,
     api: Arc<Api>,
     /// Where it is first named.
     at: KeyPath,
@@ -99,16 +99,16 @@ struct Site<'g> {
     mappings: Vec<&'g Route>,
 }
 
-fn sites(gateway: &Gateway) -> Vec<Site<'_>> {
+fn sites(routes: &Routes) -> Vec<Site<'_>> {
     let mut sites: Vec<Site<'_>> = Vec::new();
-    for route in &gateway.routes {
+    for route in routes.iter() {
         let Some(api) = route.policy.api() else {
             continue;
         };
         match sites.iter_mut().find(|site| Arc::ptr_eq(&site.api, &api)) {
             Some(site) => site.upstreams.extend(upstreams_of(route)),
             None => sites.push(Site {
-                gateway,
+                routes,
                 api,
                 at: route
                     .policy
@@ -124,7 +124,7 @@ fn sites(gateway: &Gateway) -> Vec<Site<'_>> {
 
     for site in &mut sites {
         let mut seen = BTreeSet::new();
-        for route in &gateway.routes {
+        for route in routes.iter() {
             if !site.includes(route) {
                 continue;
             }
@@ -196,14 +196,14 @@ impl<'g> Site<'g> {
         let mut routes = Vec::new();
         for path in &public {
             for host in &self.hosts {
-                let Ok(Some(route)) = self.gateway.find(host, &operation.method, path) else {
+                let Ok(Some(route)) = self.routes.find(host, &operation.method, path) else {
                     continue;
                 };
                 let reached = self.api.operation(route, &operation.method, path);
                 let is_reached =
                     reached.is_some_and(|one| example_of(&one.path) == example_of(&operation.path));
                 if is_reached && self.includes(route) {
-                    routes.push(route);
+                    routes.push(&**route);
                 }
             }
         }

@@ -4,24 +4,25 @@ use std::collections::HashSet;
 
 use super::Finding;
 use crate::config::{ShortOrTable, Source};
-use crate::policy::{Gateway, Route};
+use crate::policy::{Gateway, Route, Routes};
 use crate::review::is_open;
 use crate::review::witnesses::{Witness, witnesses};
 
 /// A protected route names its methods, and the others fall to a public route that is broader.
 pub fn method_falls_open(gateway: &Gateway) -> Vec<Finding> {
-    if !gateway.routes.iter().any(is_open) {
+    let all = gateway.routes();
+    if !all.iter().any(is_open) {
         return Vec::new();
     }
     let may_take_part = |route: &&Route| is_open(route) || !route.pattern.methods.is_empty();
-    let routes: Vec<_> = gateway.routes.iter().filter(may_take_part).collect();
+    let routes: Vec<_> = all.iter().filter(may_take_part).collect();
 
     let mut findings = Vec::new();
     for witness in witnesses(&routes) {
-        let Some(open) = witness.route_in(gateway).filter(|route| is_open(route)) else {
+        let Some(open) = witness.route_in(&all).filter(|route| is_open(route)) else {
             continue;
         };
-        for missed in protected_routes_ahead(gateway, &witness, open) {
+        for missed in protected_routes_ahead(&all, &witness, open) {
             let message = format!(
                 "{} on the path of \"{}\" falls to the public route \"{}\"",
                 witness.method, missed.name, open.name
@@ -34,13 +35,13 @@ pub fn method_falls_open(gateway: &Gateway) -> Vec<Finding> {
 }
 
 /// The routes that `witness` misses by its method alone, on its way to `open`.
-fn protected_routes_ahead<'g>(
-    gateway: &'g Gateway,
+fn protected_routes_ahead<'r>(
+    routes: &'r Routes,
     witness: &Witness,
     open: &Route,
-) -> Vec<&'g Route> {
+) -> Vec<&'r Route> {
     let mut ahead = Vec::new();
-    for route in gateway.candidates(&witness.host, &witness.path) {
+    for route in routes.candidates(&witness.host, &witness.path) {
         if std::ptr::eq(route, open) {
             break;
         }
@@ -57,7 +58,7 @@ fn protected_routes_ahead<'g>(
 
 pub fn cookie_without_csrf(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         if route.policy.csrf.is_none()
             && changes_state(route)
             && takes(route, |source| matches!(source, Source::Cookie(_)))
@@ -72,7 +73,7 @@ pub fn cookie_without_csrf(gateway: &Gateway) -> Vec<Finding> {
 /// A browser sends a password again by itself, as it does a cookie (RFC 7617 §2.2).
 pub fn basic_without_csrf(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         if changes_state(route) && route.policy.csrf.is_none() && takes(route, Source::is_basic) {
             let message = format!(
                 "\"{}\" takes Basic credentials, which browsers resend, with no CSRF check",
@@ -97,7 +98,7 @@ pub fn basic_over_plain_http(gateway: &Gateway) -> Vec<Finding> {
     }
 
     let mut findings = Vec::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         let redirect = &route.policy.keys.https_redirect;
         let serves_http = matches!(redirect, None | Some(ShortOrTable::Short(false)));
         if serves_http && takes(route, Source::is_basic) {
@@ -126,7 +127,7 @@ fn takes(route: &Route, is_wanted: fn(&Source) -> bool) -> bool {
 
 pub fn shadow(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         if route.policy.is_shadow() {
             let message = format!(
                 "\"{}\" is in shadow mode, so it is open to anyone",
@@ -142,7 +143,7 @@ pub fn shadow(gateway: &Gateway) -> Vec<Finding> {
 /// An empty list demands nothing. That is meant only where it overrides an inherited list.
 pub fn empty_list(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for Route { name, policy, .. } in &gateway.routes {
+    for Route { name, policy, .. } in gateway.routes().iter() {
         for (key, list) in [
             ("roles", &policy.keys.roles),
             ("tenants", &policy.keys.tenants),
@@ -163,7 +164,7 @@ pub fn empty_list(gateway: &Gateway) -> Vec<Finding> {
 pub fn misspelt_keyword(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
     let mut searched = HashSet::new();
-    for Route { name, policy, .. } in &gateway.routes {
+    for Route { name, policy, .. } in gateway.routes().iter() {
         if let (Some(validator), Some(at)) = (&policy.validator, policy.at("validate"))
             && searched.insert(at.clone())
         {

@@ -4,13 +4,14 @@ use std::collections::HashSet;
 
 use super::Finding;
 use crate::config::KeyPath;
-use crate::policy::{Gateway, Policy, Route, UpstreamChoice};
+use crate::policy::{Gateway, Policy, Route, Routes, UpstreamChoice};
 
 /// A `[KIND.NAME]`.
 type Section<'g> = (&'static str, &'g str);
 
 pub fn sections(gateway: &Gateway) -> Vec<Finding> {
-    let (config, used) = (&gateway.config, used_sections(gateway));
+    let routes = gateway.routes();
+    let (config, used) = (&gateway.config, used_sections(gateway, &routes));
     let written: [(&str, Vec<_>); 5] = [
         ("auth", config.auth.keys().collect()),
         ("limit", config.limit.keys().collect()),
@@ -34,7 +35,7 @@ pub fn sections(gateway: &Gateway) -> Vec<Finding> {
     }
 
     let sends_token = |route: &Route| route.policy.keys.identity_token == Some(true);
-    if config.identity_token.is_some() && !gateway.routes.iter().any(sends_token) {
+    if config.identity_token.is_some() && !gateway.routes().iter().any(sends_token) {
         findings.push(Finding {
             subject: "identity_token".into(),
             at: KeyPath::top("identity_token"),
@@ -45,12 +46,12 @@ pub fn sections(gateway: &Gateway) -> Vec<Finding> {
     findings
 }
 
-fn used_sections(gateway: &Gateway) -> HashSet<Section<'_>> {
+fn used_sections<'g>(gateway: &'g Gateway, routes: &'g Routes) -> HashSet<Section<'g>> {
     let mut used = HashSet::new();
 
     used.extend(gateway.policies_used.iter().map(|name| ("policy", &**name)));
     used.extend(named_by(&gateway.defaults));
-    for route in &gateway.routes {
+    for route in routes.iter() {
         used.extend(named_by(&route.policy));
     }
 

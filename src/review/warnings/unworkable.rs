@@ -53,7 +53,7 @@ fn is_listed<T>(list: Option<&[T]>) -> bool {
 
 pub fn no_roles(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for route in gateway.routes.iter().filter(|route| lacks(route).roles) {
+    for route in gateway.routes().iter().filter(|route| lacks(route).roles) {
         let keys = &route.policy.keys;
         let rule = keys.tenant_match.as_ref().and_then(ShortOrTable::table);
         let key = match rule {
@@ -69,7 +69,7 @@ pub fn no_roles(gateway: &Gateway) -> Vec<Finding> {
 
 pub fn no_scopes(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         if is_listed(route.policy.keys.scopes.as_deref()) && lacks(route).scopes {
             let (why, help) = (
                 none_yields(route, "scopes"),
@@ -85,7 +85,7 @@ pub fn no_tenant(gateway: &Gateway) -> Vec<Finding> {
     let help = "give the authenticator a `tenant`";
     let mut findings = Vec::new();
 
-    for route in gateway.routes.iter().filter(|route| lacks(route).tenant) {
+    for route in gateway.routes().iter().filter(|route| lacks(route).tenant) {
         let keys = &route.policy.keys;
         let key = match &keys.tenant_match {
             _ if is_listed(keys.tenants.as_deref()) => "tenants",
@@ -137,7 +137,8 @@ fn unreadable_limits(
             limits.unwrap_or_default().contains(name)
         };
         for source in sources(limit) {
-            let routes = gateway.routes.iter().filter(lists_it);
+            let all = gateway.routes();
+            let routes = all.iter().filter(lists_it);
             let works_somewhere = routes.clone().any(|route| missing(route, source).is_none());
 
             for route in routes {
@@ -167,7 +168,7 @@ fn merely_inherits(route: &Route, key: &str, source: &Source) -> bool {
 
 pub fn upstream_without_key(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         if let Some(source) = route
             .policy
             .upstream
@@ -189,7 +190,7 @@ pub fn nothing_to_forward(gateway: &Gateway) -> Vec<Finding> {
     let help = "remove it, or supply the value";
     let mut findings = Vec::new();
 
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         let is_own = |key| route.policy.at(key) == Some(route.at.key(key));
         let keys = &route.policy.keys;
 
@@ -215,7 +216,7 @@ pub fn nothing_to_forward(gateway: &Gateway) -> Vec<Finding> {
 
 pub fn no_address(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for route in &gateway.routes {
+    for route in gateway.routes().iter() {
         let keys = &route.policy.keys;
         let allowed = keys.allow_ips.as_deref().unwrap_or_default();
         let denied = keys.deny_ips.as_deref().unwrap_or_default();

@@ -45,7 +45,7 @@ impl Why {
 
         let found = gateway.and_then(|gateway| {
             let key = place::find(gateway, &request, reason, outcome)?;
-            let location = gateway.document.locate(&key)?;
+            let location = gateway.document().locate(&key)?;
             Some((key, location.file, location.line))
         });
         let (key, file, line) = match found {

@@ -14,8 +14,10 @@ pub fn find(
     reason: Option<Reason>,
     outcome: Outcome,
 ) -> Option<KeyPath> {
-    let mut routes = gateway.routes.iter();
-    let route = routes.find(|route| Some(&route.name) == request.route.as_ref());
+    let routes = gateway.routes();
+    let route = routes
+        .iter()
+        .find(|route| Some(&route.name) == request.route.as_ref());
     let policy = match &request.route {
         Some(_) => route.map(|route| &route.policy),
         None => Some(&gateway.defaults),
@@ -23,7 +25,7 @@ pub fn find(
 
     let of_route = || route.map(|route| route.at.key("match"));
     let in_policy = |key: &str| policy?.at(key).or_else(of_route);
-    let written = |at: KeyPath| gateway.document.has(&at).then_some(at);
+    let written = |at: KeyPath| gateway.document().has(&at).then_some(at);
     let section = |kind, name: &Option<String>| written(KeyPath::top(kind).key(name.as_ref()?));
     let in_server = |key| written(KeyPath::top("server").key(key));
 
@@ -44,7 +46,7 @@ pub fn find(
         }
         Stage::Route if reason == Reason::WrongMethod => {
             let host = request.host.as_deref().unwrap_or_default();
-            let others = gateway.candidates(host, &request.path);
+            let others = routes.candidates(host, &request.path);
             Some(others.first()?.at.key("match"))
         }
         Stage::Route if reason == Reason::NoRoute => route.and_then(|_| in_policy("upstream")),

@@ -119,7 +119,8 @@ fn config(gateway: &Gateway, load: &LoadState, now: Now) -> Check {
         (State::Ok, format!("loaded {age} ago"))
     };
 
-    let file = gateway.document.path.to_string_lossy();
+    let document = gateway.document();
+    let file = document.path.to_string_lossy();
     Check::new("config", &file, state, summary)
 }
 

@@ -114,7 +114,7 @@ fn overview(process: &Process, history: &History, gateway: &Gateway, range: Dura
         "version": env!("CARGO_PKG_VERSION"),
         "now": now.seconds(),
         "started": history.started.unix.as_secs_f64(),
-        "config": { "file": gateway.document.path.to_string_lossy(), "loaded": load.loaded_at },
+        "config": { "file": gateway.document().path.to_string_lossy(), "loaded": load.loaded_at },
         "health": health::report(process, gateway, &load, &last_minute.endings, now),
         "last_minute": last_minute,
         "history": traffic.points(range),

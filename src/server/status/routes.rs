@@ -1,5 +1,7 @@
 //! The routes that fit a search, each with its effective policy.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 
 use crate::config::route::{CsrfMode, Hsts, PolicyConfig};
@@ -13,13 +15,14 @@ const MOST_SHOWN: usize = 50;
 pub fn search(gateway: &Gateway, text: &str) -> Value {
     let text = text.trim();
     let lower = text.to_lowercase();
+    let routes = gateway.routes();
     let taking = match text.starts_with('/') {
-        true => gateway.candidates("", text),
+        true => routes.candidates("", text),
         false => Vec::new(),
     };
 
-    let lists = Vec::from_iter(gateway.routes.chunk_by(Route::is_listed_with));
-    let fits = |list: &&&[Route]| {
+    let lists = Vec::from_iter(routes.lists());
+    let fits = |list: &&&[Arc<Route>]| {
         if text.is_empty() || taking.iter().any(|route| route.is_listed_with(&list[0])) {
             return true;
         }
@@ -34,15 +37,15 @@ pub fn search(gateway: &Gateway, text: &str) -> Value {
     json!({ "total": lists.len(), "found": found.len(), "routes": shown })
 }
 
-fn patterns(list: &[Route]) -> Vec<String> {
+fn patterns(list: &[Arc<Route>]) -> Vec<String> {
     list.iter().map(|route| route.pattern.to_string()).collect()
 }
 
 /// `list` holds each pattern of one `[[route]]`.
-fn describe(gateway: &Gateway, list: &[Route]) -> Value {
+fn describe(gateway: &Gateway, list: &[Arc<Route>]) -> Value {
     let route = &list[0];
     let policy = &route.policy;
-    let place = |at: &KeyPath| Some(gateway.document.locate(at)?.to_string());
+    let place = |at: &KeyPath| Some(gateway.document().locate(at)?.to_string());
     let settings = policy.keys.written().into_iter().filter_map(|key| {
         let at = policy.at(key)?;
         Some(json!({

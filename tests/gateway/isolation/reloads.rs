@@ -158,6 +158,37 @@ fn streams_do_not_keep_schemas_or_openapi_documents() {
 }
 
 #[test]
+fn a_stream_keeps_its_own_route_and_no_other() {
+    let (site, puppet) = (Site::new(), Puppet::new());
+    // Few routes with long answers take the memory of many routes, and less time to load.
+    let body = "x".repeat(4 << 10);
+    let config = |round: usize| {
+        let route =
+            |n| format!("[[route]]\nmatch='/{round}/{n}'\nauth='none'\nrespond.body='{body}'\n");
+        let routes = String::from_iter((0..250).map(route));
+        let own = format!("timeout = '10m'\nresponse_headers.set.X-Round = '{round}'");
+        format!("[server]\nwatch = false\n{routes}{OPEN}\n{own}")
+    };
+    let gateway = site.start(&puppet.url(), &config(0));
+
+    let (mut streams, mut memory) = (Vec::new(), Vec::new());
+    for round in 1..=20 {
+        streams.push(puppet.relay(&gateway, GET));
+        site.configure(&puppet.url(), &config(round));
+        assert!(gateway.reload());
+        memory.push(gateway.memory("VmHWM") >> 10);
+    }
+
+    // Between these two, the routes would take over 30 MiB, and the files' text 15.
+    assert!(memory[19] < memory[4] + 12, "{memory:?} MiB");
+
+    let (client, backend, _) = &mut streams[0];
+    backend.send(OK);
+    let response = client.until("ok").unwrap();
+    assert!(response.contains("X-Round: 0"), "{response}");
+}
+
+#[test]
 fn a_request_that_is_still_arriving_is_judged_by_the_keys_that_it_began_with() {
     let (site, puppet) = (Site::new(), Puppet::new());
     site.write("keys.toml", key_entry("ann", "a-key"));

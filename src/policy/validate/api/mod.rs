@@ -208,8 +208,17 @@ fn what_is_unchanged_survives_a_reload() {
     let same = load(1, &Api::kept_in(&first.resources.cache));
     let changed = load(2, &same.resources.cache);
 
-    let [first, shared, same, changed] = [(&first, 0), (&first, 1), (&same, 0), (&changed, 0)]
-        .map(|(gateway, route)| gateway.routes[route].policy.api().unwrap());
+    let [first, shared, same, changed] =
+        [(&first, 0), (&first, 1), (&same, 0), (&changed, 0)].map(|(gateway, route)| {
+            gateway
+                .routes()
+                .iter()
+                .nth(route)
+                .unwrap()
+                .policy
+                .api()
+                .unwrap()
+        });
     assert!(Arc::ptr_eq(&first, &shared) && Arc::ptr_eq(&first, &same));
     assert!(Arc::ptr_eq(&first.rules[0], &changed.rules[0]));
     assert!(!Arc::ptr_eq(&first.rules[1], &changed.rules[1]));

@@ -161,10 +161,12 @@ impl Trial {
         None
     }
 
-    fn policy(&self, report: &Report) -> &Policy {
-        let mut routes = self.gateway.routes.iter();
-        let route = routes.find(|route| Some(&route.name) == report.route.as_ref());
-        &route.unwrap().policy
+    fn policy(&self, report: &Report) -> std::sync::Arc<Policy> {
+        let routes = self.gateway.routes();
+        let route = routes
+            .iter()
+            .find(|route| Some(&route.name) == report.route.as_ref());
+        route.unwrap().policy.clone()
     }
 
     fn is_public(&self, report: &Report) -> bool {
