@@ -1,7 +1,7 @@
 //! Feeds any bytes to the parsers that are ours, and asserts what must hold of the result.
 //! `scripts/fuzz` drives it under libFuzzer, starting from the files in `tests/seeds`.
 //!
-//! An input's first line says what the rest is: `request`, `response`, `answer`, `charge`, `oidc`,
+//! An input's first line says what the rest is: `request`, `head`, `response`, `answer`, `charge`, `oidc`,
 //! `dpop`, `acme`, `openapi`, `traceparent`, `grpc-web`, `log` or `value`.
 
 mod acme;
@@ -29,7 +29,7 @@ use crate::envelope::{Context, lift, render};
 use crate::policy::Gateway;
 use crate::request::pattern::Pattern;
 use crate::review::simulate::SimulatedRequest;
-use crate::transport::{BufferedIo, Chunk, PendingResponse};
+use crate::transport::{BufferedIo, Chunk, ClientHead, PendingResponse};
 
 #[cfg(feature = "fuzz")]
 libfuzzer_sys::fuzz_target!(|input: &[u8]| run(input));
@@ -148,6 +148,8 @@ fn run(input: &[u8]) {
         charge::body(bytes);
     } else if let Some(bytes) = input.strip_prefix(b"log\n") {
         log::read(&GATEWAY, bytes);
+    } else if let Some(bytes) = input.strip_prefix(b"head\n") {
+        ClientHead::assert_both_ways_agree(bytes);
     } else if let Some(bytes) = input.strip_prefix(b"value\n") {
         for text in String::from_utf8_lossy(bytes).lines() {
             reads_back::<Rate>(text);
@@ -252,11 +254,9 @@ fn response(bytes: &[u8]) -> Option<()> {
         .next(false)
         .now_or_never()?
         .ok()?;
-    assert!(
-        response
-            .fields()
-            .all(|(name, spelling, _)| spelling.eq_ignore_ascii_case(name.as_str().as_bytes()))
-    );
+    assert!(response.headers.fields().all(|field| {
+        field.spelling().eq_ignore_ascii_case(field.name.as_bytes()) && field.to_owned().is_some()
+    }));
 
     let mut body = Vec::new();
     while let Chunk::Data(data) = response.body.next().now_or_never()?.ok()? {

@@ -5,12 +5,12 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
-use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 use rustls::pki_types::CertificateDer;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::base::headers::HeaderList;
 use crate::base::sha256;
 use crate::config::ConfigHeaderName;
 use crate::envelope::{Reason, Refusal};
@@ -72,8 +72,8 @@ pub fn with_client_chain<T>(
 
 impl ForwardedConfig {
     /// `None` if the proxy's client showed no certificate.
-    fn read(&self, headers: &HeaderMap) -> Result<Option<ClientChain>, ForwardedError> {
-        let mut lines = headers.get_all(&self.header.0).iter();
+    fn read(&self, headers: &HeaderList) -> Result<Option<ClientChain>, ForwardedError> {
+        let mut lines = headers.get_all(&self.header.0);
         let Some(line) = lines.next() else {
             return Ok(None);
         };
@@ -82,7 +82,7 @@ impl ForwardedConfig {
         }
 
         // A proxy that fills in a template leaves it empty for a client with no certificate.
-        let text = line.to_str().map_err(|_| ForwardedError::Malformed)?;
+        let text = line.as_ascii().ok_or(ForwardedError::Malformed)?;
         if matches!(text, "" | "::") {
             return Ok(None);
         }
@@ -98,10 +98,10 @@ impl ForwardedConfig {
 }
 
 /// RFC 9440 §2.2 and §2.3.
-fn rfc9440(leaf: &str, headers: &HeaderMap) -> Result<Chain, ForwardedError> {
+fn rfc9440(leaf: &str, headers: &HeaderList) -> Result<Chain, ForwardedError> {
     let mut chain = vec![byte_sequence(leaf)?];
     for line in headers.get_all("client-cert-chain") {
-        let list = line.to_str().map_err(|_| ForwardedError::Malformed)?;
+        let list = line.as_ascii().ok_or(ForwardedError::Malformed)?;
         for item in list.split(',').map(str::trim) {
             if !matches!(item, "" | "::") {
                 chain.push(byte_sequence(item)?);

@@ -1,8 +1,9 @@
-//! What every other layer may use: time, digests, the size of values, and work that runs
+//! What every other layer may use: time, digests, header fields, the size of values, and work that runs
 //! beside requests.
 
 pub mod clock;
 mod digest;
+pub mod headers;
 pub mod heap;
 pub mod json;
 mod sweeper;

@@ -1,11 +1,12 @@
 //! Reads one response for its cost: the head, each part of the body, and the trailers.
 
+use http::HeaderName;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TRAILER};
-use http::{HeaderMap, HeaderName};
 
 use super::Statement;
 use super::decode::{Decoder, Undecodable};
 use super::events::Texts;
+use crate::base::headers::HeaderList;
 use crate::capacity::{MemoryPermit, Need};
 use crate::config::charge::ChargeSource;
 use crate::request::tokens;
@@ -44,7 +45,7 @@ struct Decoding {
 
 impl<'s> CostReader<'s> {
     /// Reads the head. What it takes to read the body is counted in `memory`.
-    pub fn new(statement: &'s Statement, head: &HeaderMap, memory: MemoryPermit) -> Self {
+    pub fn new(statement: &'s Statement, head: &HeaderList, memory: MemoryPermit) -> Self {
         let mut reader = Self {
             statement,
             body: None,
@@ -88,7 +89,7 @@ impl<'s> CostReader<'s> {
     }
 
     /// The response is whole.
-    pub fn end(&mut self, trailers: Option<&HeaderMap>) {
+    pub fn end(&mut self, trailers: Option<&HeaderList>) {
         self.end_body();
         if let Some(trailers) = trailers {
             self.read_fields(trailers);
@@ -105,7 +106,7 @@ impl<'s> CostReader<'s> {
         }
     }
 
-    fn read_fields(&self, fields: &HeaderMap) {
+    fn read_fields(&self, fields: &HeaderList) {
         for (index, name) in self.field_sources() {
             for value in fields.get_all(name) {
                 self.statement.note(index, value.as_bytes());
@@ -125,7 +126,7 @@ impl<'s> CostReader<'s> {
 impl<'s> Body<'s> {
     fn new(
         statement: &'s Statement,
-        head: &HeaderMap,
+        head: &HeaderList,
         memory: MemoryPermit,
     ) -> Result<Self, Undecodable> {
         let mut codings =

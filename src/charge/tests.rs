@@ -1,22 +1,15 @@
 use std::io::Write;
 
+use super::Basis;
+use crate::base::headers::HeaderList;
+use crate::fuzz::charge::cost;
 use flate2::Compression;
 use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
-use http::{HeaderMap, HeaderName};
-
-use super::Basis;
-use crate::fuzz::charge::cost;
 
 const TOTAL: &[&str] = &["response:/usage/total_tokens"];
 
-fn head(fields: &[(&'static str, &str)]) -> HeaderMap {
-    let field =
-        |&(name, value): &(_, &str)| (HeaderName::from_static(name), value.parse().unwrap());
-    fields.iter().map(field).collect()
-}
-
 #[track_caller]
-fn assert_costs(sources: &[&str], head: &HeaderMap, body: &[u8], amount: u64) {
+fn assert_costs(sources: &[&str], head: &HeaderList, body: &[u8], amount: u64) {
     for size in [1, 2, 3, 7, 4096, usize::MAX] {
         let text = String::from_utf8_lossy(&body[..body.len().min(200)]);
         assert_eq!(
@@ -48,7 +41,7 @@ fn a_value_is_a_cost_only_if_it_is_a_sane_number() {
         (&format!("0.{}1e2002", "0".repeat(2000)), 7),
     ] {
         let body = format!(r#"{{"usage":{{"total_tokens": {value} }}}}"#);
-        assert_costs(TOTAL, &head(&[]), body.as_bytes(), amount);
+        assert_costs(TOTAL, &HeaderList::of(&[]), body.as_bytes(), amount);
     }
 }
 
@@ -101,7 +94,7 @@ fn only_the_pointers_own_place_counts_in_any_framing() {
         ("<p>{USAGE}</p>", 7),
     ] {
         let body = body.replace("USAGE", r#""usage":{"total_tokens":42}"#);
-        assert_costs(TOTAL, &head(&[]), body.as_bytes(), amount);
+        assert_costs(TOTAL, &HeaderList::of(&[]), body.as_bytes(), amount);
     }
 }
 
@@ -116,13 +109,13 @@ fn sources_add_up_and_the_places_of_one_do_not() {
         (&["response:/a/0", "response:/e"], 7),
         (&["response:/a/1", "response-header:X-Cost"], 25),
     ] {
-        assert_costs(sources, &head(&[("x-cost", "5")]), body, amount);
+        assert_costs(sources, &HeaderList::of(&[("x-cost", "5")]), body, amount);
     }
 }
 
 #[test]
 fn a_body_of_another_type_cannot_lower_the_cost() {
-    let plain = head(&[("content-type", "text/plain")]);
+    let plain = HeaderList::of(&[("content-type", "text/plain")]);
     assert_costs(&["response:/a"], &plain, br#"{"a":0}"#, 7);
     assert_costs(&["response:/a"], &plain, br#"{"a":9}"#, 9);
 }
@@ -155,7 +148,7 @@ fn every_coding_is_undone_however_it_is_cut() {
         .iter()
         .zip(&coded)
     {
-        let head = head(&[("content-encoding", coding)]);
+        let head = HeaderList::of(&[("content-encoding", coding)]);
         assert_costs(TOTAL, &head, coded, 42);
         assert_costs(TOTAL, &head, &coded[..coded.len() / 2], 7);
         assert_costs(TOTAL, &head, &[0xff; 100], 7);
@@ -167,7 +160,12 @@ fn every_coding_is_undone_however_it_is_cut() {
         }
     }
     for coding in ["compress", "gzip, br"] {
-        assert_costs(TOTAL, &head(&[("content-encoding", coding)]), body, 7);
+        assert_costs(
+            TOTAL,
+            &HeaderList::of(&[("content-encoding", coding)]),
+            body,
+            7,
+        );
     }
 }
 
@@ -177,7 +175,7 @@ fn a_body_that_expands_without_end_is_given_up() {
     let filler = frame(&vec![b'a'; 8 << 20]).repeat(40);
     let body = [frame(br#"{"b":""#), filler, frame(br#"","a":42}"#)].concat();
 
-    let head = head(&[("content-encoding", "zstd")]);
+    let head = HeaderList::of(&[("content-encoding", "zstd")]);
     assert_eq!(
         cost(&["response:/a"], &head, &body, 4096).basis,
         Basis::Assumed

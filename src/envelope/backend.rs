@@ -5,8 +5,8 @@
 
 use std::borrow::Cow;
 
+use http::StatusCode;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName, StatusCode};
 use serde_json::{Map, Value, json};
 
 use super::Envelope;
@@ -14,6 +14,7 @@ use super::decompress::decompress;
 use super::format::as_object;
 use super::overrides::is_code;
 use super::standard;
+use crate::base::headers::HeaderList;
 
 /// As received, and again once decompressed. A longer error is replaced unread.
 pub const MAX_ERROR_BODY: usize = 1 << 20;
@@ -30,7 +31,7 @@ struct Lifted {
 }
 
 /// A backend's error as an envelope. `body` is `None` if it was too long or cut short.
-pub fn lift(status: StatusCode, headers: &HeaderMap, body: Option<&[u8]>) -> Envelope<'static> {
+pub fn lift(status: StatusCode, headers: &HeaderList, body: Option<&[u8]>) -> Envelope<'static> {
     let body = body
         .and_then(|body| decompress(headers, body))
         .unwrap_or_default();
@@ -73,9 +74,9 @@ pub fn lift(status: StatusCode, headers: &HeaderMap, body: Option<&[u8]>) -> Env
 }
 
 /// Whether a response header would be false of a new body.
-pub fn describes_body(name: &HeaderName) -> bool {
+pub fn describes_body(name: &str) -> bool {
     matches!(
-        name.as_str(),
+        name,
         "content-length"
             | "content-type"
             | "content-encoding"
@@ -228,10 +229,10 @@ fn field_name(entry: &Value) -> Option<String> {
 }
 
 /// A short plain message, or the first line of Express's default page.
-fn from_text(headers: &HeaderMap, body: &[u8]) -> Option<String> {
+fn from_text(headers: &HeaderList, body: &[u8]) -> Option<String> {
     let text = std::str::from_utf8(body).ok()?.trim();
     let content_type = match headers.get(CONTENT_TYPE) {
-        Some(value) => value.to_str().ok()?,
+        Some(value) => value.as_ascii()?,
         None => "text/plain",
     };
 
@@ -281,7 +282,7 @@ mod tests {
     fn lifted(status: u16, body: &[u8]) -> Envelope<'static> {
         lift(
             StatusCode::from_u16(status).unwrap(),
-            &HeaderMap::new(),
+            &HeaderList::new(),
             Some(body),
         )
     }
@@ -390,9 +391,9 @@ mod tests {
             body in any_error(),
             coding in "(gzip|br|zstd|deflate|||||)",
         ) {
-            let mut headers = HeaderMap::new();
+            let mut headers = HeaderList::new();
             if !coding.is_empty() {
-                headers.insert(CONTENT_ENCODING, coding.parse().unwrap());
+                headers.insert(&CONTENT_ENCODING, &coding.parse().unwrap());
             }
             let envelope = lift(StatusCode::from_u16(status).unwrap(), &headers, Some(&body));
             for format in JSON_FORMATS {

@@ -1,8 +1,7 @@
 //! What reading a backend's error takes, which decides on which thread it is read.
 
-use http::HeaderMap;
-
 use super::decompress::{decompress, room_to_decompress};
+use crate::base::headers::HeaderList;
 use crate::base::heap::room_for_json;
 
 /// A body is light if it is not compressed, and is within both of these.
@@ -26,7 +25,7 @@ pub enum Cost {
 
 impl Cost {
     /// Of reading through a body once, as judging or measuring it does.
-    pub fn of_scanning(headers: &HeaderMap, body: &[u8]) -> Self {
+    pub fn of_scanning(headers: &HeaderList, body: &[u8]) -> Self {
         match room_to_decompress(headers) {
             _ if body.is_empty() => Self::Light,
             0 if body.len() <= MAX_LIGHT_ERROR => Self::Light,
@@ -35,7 +34,7 @@ impl Cost {
     }
 
     /// Of lifting a body and rendering its envelope. Finding this out is a scan.
-    pub fn of_rewriting(headers: &HeaderMap, body: &[u8]) -> Self {
+    pub fn of_rewriting(headers: &HeaderList, body: &[u8]) -> Self {
         let plain = decompress(headers, body).unwrap_or_default();
         let text = plain.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&plain);
 
@@ -55,8 +54,6 @@ impl Cost {
 
 #[cfg(test)]
 mod tests {
-    use http::header::CONTENT_ENCODING;
-
     use super::*;
 
     #[test]
@@ -70,7 +67,7 @@ mod tests {
             ("gzip", "x", false, false),
             ("br", "", true, true),
         ] {
-            let headers = HeaderMap::from_iter([(CONTENT_ENCODING, coding.parse().unwrap())]);
+            let headers = HeaderList::of(&[("content-encoding", coding)]);
             let costs = [Cost::of_scanning, Cost::of_rewriting];
             assert_eq!(
                 costs.map(|cost| cost(&headers, body.as_bytes()) == Cost::Light),

@@ -1,15 +1,14 @@
 //! Undoes the content coding of a backend's error (RFC 9110 §8.4.1), within a bound.
 
+use http::header::CONTENT_ENCODING;
 use std::borrow::Cow;
 use std::io::{Read, Take};
 
-use http::HeaderMap;
-use http::header::CONTENT_ENCODING;
-
 use super::MAX_ERROR_BODY;
+use crate::base::headers::HeaderList;
 
 /// `None` if the coding is unknown, the data is damaged, or the result is too long.
-pub fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+pub fn decompress<'a>(headers: &HeaderList, body: &'a [u8]) -> Option<Cow<'a, [u8]>> {
     let Some(coding) = coding(headers) else {
         return Some(body.into());
     };
@@ -24,7 +23,7 @@ pub fn decompress<'a>(headers: &HeaderMap, body: &'a [u8]) -> Option<Cow<'a, [u8
 
 /// As much as the start of a body yields, which is longer than [`MAX_ERROR_BODY`] if the bound cut
 /// it. `None` if the coding is unknown.
-pub fn decompress_start<'a>(headers: &HeaderMap, start: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+pub fn decompress_start<'a>(headers: &HeaderList, start: &'a [u8]) -> Option<Cow<'a, [u8]>> {
     let Some(coding) = coding(headers) else {
         return Some(start.into());
     };
@@ -36,7 +35,7 @@ pub fn decompress_start<'a>(headers: &HeaderMap, start: &'a [u8]) -> Option<Cow<
 }
 
 /// The most that undoing the coding takes: the decoder's window, and a result that doubles.
-pub fn room_to_decompress(headers: &HeaderMap) -> usize {
+pub fn room_to_decompress(headers: &HeaderList) -> usize {
     let window = match coding(headers) {
         None => return 0,
         // RFC 7932 §9.1, and RFC 9659 §3.
@@ -47,7 +46,7 @@ pub fn room_to_decompress(headers: &HeaderMap) -> usize {
     window + 3 * MAX_ERROR_BODY
 }
 
-fn coding(headers: &HeaderMap) -> Option<&[u8]> {
+fn coding(headers: &HeaderList) -> Option<&[u8]> {
     let coding = headers.get(CONTENT_ENCODING)?.as_bytes();
     (!coding.eq_ignore_ascii_case(b"identity")).then_some(coding)
 }

@@ -1,14 +1,16 @@
 //! A response of the gateway's own.
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
+
+use crate::base::headers::HeaderList;
 
 /// A whole response that the gateway made.
 #[derive(Clone, Debug)]
 pub struct Reply {
     /// The true status. Some clients are sent another, as gRPC ones are.
     pub status: StatusCode,
-    pub headers: HeaderMap,
+    pub headers: HeaderList,
     pub body: Bytes,
 }
 
@@ -16,14 +18,14 @@ impl Reply {
     pub fn empty(status: StatusCode) -> Self {
         Self {
             status,
-            headers: HeaderMap::new(),
+            headers: HeaderList::new(),
             body: Bytes::new(),
         }
     }
 
     pub fn set(&mut self, name: HeaderName, value: &str) {
         if let Ok(value) = HeaderValue::from_str(value) {
-            self.headers.append(name, value);
+            self.headers.append(&name, &value);
         }
     }
 }

@@ -41,7 +41,7 @@ pub fn answer(bytes: &[u8]) -> Option<()> {
         }
         Ruling::Deny(reply) => {
             assert!(status.is_redirection() || status.is_client_error());
-            assert!(!reply.headers.keys().any(|name| is_per_hop(name.as_str())));
+            assert!(!reply.headers.names().any(is_per_hop));
         }
     }
     Some(())

@@ -9,13 +9,12 @@ mod settings;
 
 use std::sync::Arc;
 
-use http::HeaderMap;
-
 use self::environment::{Environment, Unheeded};
 use self::exporter::Exporter;
 pub use self::exporter::flush;
 use self::settings::Settings;
 use crate::base::clock::Now;
+use crate::base::headers::HeaderList;
 use crate::config::tracing::Tracing as TracingConfig;
 use crate::config::{ConfigError, Loader};
 use crate::trace::{Sampler, Trace};
@@ -59,7 +58,7 @@ impl Tracing {
 }
 
 impl Tracer {
-    pub fn begin(&self, headers: &HeaderMap, now: Now) -> Arc<Trace> {
+    pub fn begin(&self, headers: &HeaderList, now: Now) -> Arc<Trace> {
         Trace::begin(headers, now, self.sampler, &self.exporter.queue).into()
     }
 

@@ -3,28 +3,29 @@
 //! A cookie among them is one caller's, but does not stop a shared cache from keeping the response
 //! (RFC 9111 §7.3). So such a response is made private.
 
+use http::HeaderName;
 use http::header::{CACHE_CONTROL, SET_COOKIE};
-use http::{HeaderMap, HeaderName};
 
 use super::exchange::Exchange;
+use crate::base::headers::{HeaderField, HeaderList};
 use crate::config::ConfigHeaderName;
-use crate::request::{HeaderField, HeaderSink, fields, tokens};
+use crate::request::{HeaderSink, tokens};
 
 impl Exchange<'_> {
     /// As [`Self::response_headers`], for a request that has `added` some.
     #[cold]
     pub(super) fn response_headers_with<'f>(
         &self,
-        added: &HeaderMap,
+        added: &HeaderList,
         status: http::StatusCode,
-        headers: &HeaderMap,
+        headers: &HeaderList,
         sent: impl Iterator<Item = HeaderField<'f>>,
         out: &mut impl HeaderSink,
     ) {
         if added.contains_key(SET_COOKIE) {
             let mut private = Private {
                 out,
-                caching: HeaderMap::new(),
+                caching: HeaderList::new(),
             };
             self.policy_headers(status, headers, sent, &mut private);
             private.finish();
@@ -32,7 +33,7 @@ impl Exchange<'_> {
             self.policy_headers(status, headers, sent, out);
         }
 
-        for field in fields(added) {
+        for field in added.fields() {
             out.copy(field);
         }
     }
@@ -41,7 +42,7 @@ impl Exchange<'_> {
 /// Passes on every header but those that might let a shared cache keep the response.
 struct Private<'o, S> {
     out: &'o mut S,
-    caching: HeaderMap,
+    caching: HeaderList,
 }
 
 impl<S: HeaderSink> Private<'_, S> {
@@ -57,13 +58,12 @@ impl<S: HeaderSink> Private<'_, S> {
         self.out.add(&CACHE_CONTROL, &value);
     }
 
-    fn holds_back(&mut self, name: &HeaderName, value: &[u8]) -> bool {
+    fn holds_back(&mut self, name: &str, value: &[u8]) -> bool {
         if name == CACHE_CONTROL {
-            self.caching.add(name, value);
+            self.caching.add(&CACHE_CONTROL, value);
             return true;
         }
         // A cache that knows one of these prefers it to `Cache-Control` (RFC 9213 §2.2).
-        let name = name.as_str();
         name.ends_with("-cache-control")
             || matches!(
                 name,
@@ -73,20 +73,20 @@ impl<S: HeaderSink> Private<'_, S> {
 }
 
 impl<S: HeaderSink> HeaderSink for Private<'_, S> {
-    fn copy(&mut self, field @ (name, _, value): HeaderField<'_>) {
-        if !self.holds_back(name, value.as_bytes()) {
+    fn copy(&mut self, field: HeaderField<'_>) {
+        if !self.holds_back(field.name, field.value().as_bytes()) {
             self.out.copy(field);
         }
     }
 
     fn add(&mut self, name: &HeaderName, value: &[u8]) {
-        if !self.holds_back(name, value) {
+        if !self.holds_back(name.as_str(), value) {
             self.out.add(name, value);
         }
     }
 
     fn add_configured(&mut self, name: &ConfigHeaderName, value: &[u8]) {
-        if !self.holds_back(&name.0, value) {
+        if !self.holds_back(name.0.as_str(), value) {
             self.out.add_configured(name, value);
         }
     }

@@ -72,7 +72,7 @@ impl Policy {
 impl Exchange<'_> {
     /// Whether the answer that admitted the request gives this header of the client's another
     /// value. A backend may trust such a header although the config does not name it.
-    pub(super) fn contradicts_answer(&self, sent: &HeaderName) -> bool {
+    pub(super) fn contradicts_answer(&self, sent: &str) -> bool {
         let identities = self.caller.identities();
         let answers = identities.filter(|identity| identity.copied_headers.is_some());
         let mut claims = answers
@@ -80,8 +80,8 @@ impl Exchange<'_> {
             .flatten();
 
         claims.any(|(name, value)| {
-            let mut lines = self.request.head.headers.get_all(sent).iter().peekable();
-            reads_as(sent.as_str(), name)
+            let mut lines = self.request.head.headers.get_all(sent).peekable();
+            reads_as(sent, name)
                 && sent != AUTHORIZATION
                 && may_describe_caller(name)
                 // A trailer has no line in the head, and its value is not known here.
@@ -101,7 +101,7 @@ impl Exchange<'_> {
             for copy in copies {
                 let mapped = self.policy.keys.forward_headers.as_ref();
                 let mut earlier = answers().take(place).flatten();
-                let is_taken = self.policy.request_edits.touches(&copy.name.0)
+                let is_taken = self.policy.request_edits.touches(copy.name.0.as_str())
                     || mapped.is_some_and(|mapped| mapped.contains_key(&copy.name))
                     || earlier.any(|other| other.name == copy.name);
                 if !is_taken {

@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, Method, StatusCode};
+use http::{Method, StatusCode};
 
 use super::compiled::Policy;
 use super::exchange::Exchange;
 use super::respond::{STACK_HEADERS, is_error};
+use crate::base::headers::{HeaderField, HeaderList};
 use crate::capacity::workers::{self, Demand};
 use crate::config::route::{Format, UpstreamErrors};
 use crate::envelope::{self, BackendError, Cost, Extent, MAX_LIGHT_ERROR, Verdict};
@@ -14,7 +15,7 @@ use crate::request::Reply;
 
 impl Exchange<'_> {
     /// A backend's status, seen through Stack Auth's override.
-    pub fn true_status(&self, status: StatusCode, headers: &HeaderMap) -> StatusCode {
+    pub fn true_status(&self, status: StatusCode, headers: &HeaderList) -> StatusCode {
         if status != StatusCode::OK || self.policy.errors.format != Format::Stack {
             return status;
         }
@@ -25,7 +26,7 @@ impl Exchange<'_> {
     }
 
     /// Whether a response is an error that the route does not pass unseen.
-    pub fn may_rewrite(&self, status: StatusCode, headers: &HeaderMap) -> bool {
+    pub fn may_rewrite(&self, status: StatusCode, headers: &HeaderList) -> bool {
         is_error(status)
             && self.policy.errors.upstream != UpstreamErrors::Pass
             && !self.is_grpc_answer(headers)
@@ -33,7 +34,7 @@ impl Exchange<'_> {
 
     /// Anyone can label a request as gRPC, so the response must be gRPC too. Of any other, a gRPC
     /// client goes by the status (gRPC's "HTTP to gRPC Status Code Mapping"), which is kept.
-    fn is_grpc_answer(&self, headers: &HeaderMap) -> bool {
+    fn is_grpc_answer(&self, headers: &HeaderList) -> bool {
         let has_grpc_type = headers
             .get(CONTENT_TYPE)
             .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"));
@@ -45,7 +46,7 @@ impl Exchange<'_> {
     pub fn backend_error<'e>(
         &'e self,
         status: StatusCode,
-        headers: &'e HeaderMap,
+        headers: &'e HeaderList,
     ) -> BackendError<'e> {
         let request = &self.request.head;
         BackendError {
@@ -91,7 +92,7 @@ impl Exchange<'_> {
     pub async fn rewritten(
         &self,
         status: StatusCode,
-        headers: &HeaderMap,
+        headers: &HeaderList,
         body: Option<Bytes>,
     ) -> Reply {
         let mut reply = None;
@@ -103,14 +104,15 @@ impl Exchange<'_> {
 
         let own = std::mem::take(&mut reply.headers);
         let stack = self.policy.errors.format == Format::Stack;
-        for (name, value) in headers {
-            let is_restated =
-                envelope::describes_body(name) || (stack && *name == STACK_HEADERS[0]);
+        for field @ HeaderField { name, .. } in headers.fields() {
+            let is_restated = envelope::describes_body(name)
+                || own.contains_key(name)
+                || (stack && name == STACK_HEADERS[0]);
             if self.returns(name) && !is_restated {
-                reply.headers.append(name, value.clone());
+                reply.headers.push(field);
             }
         }
-        reply.headers.extend(own);
+        own.fields().for_each(|field| reply.headers.push(field));
         reply
     }
 
@@ -118,7 +120,7 @@ impl Exchange<'_> {
     async fn rewritten_from(
         &self,
         status: StatusCode,
-        headers: &HeaderMap,
+        headers: &HeaderList,
         body: Bytes,
     ) -> Option<Reply> {
         // What is decompressed to be measured is not kept, since the wait for a turn may be long.
@@ -172,7 +174,7 @@ impl Policy {
         &self,
         request_id: &str,
         status: StatusCode,
-        headers: &HeaderMap,
+        headers: &HeaderList,
         body: Option<&[u8]>,
     ) -> Reply {
         let mut envelope = envelope::lift(status, headers, body);

@@ -1,9 +1,8 @@
 //! Recognises the authentication schemes that sign in a backend's connection, not one request.
-
-use http::HeaderMap;
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 
 use super::exchange::Exchange;
+use crate::base::headers::HeaderList;
 use crate::request::tokens;
 use crate::upstream::{Owner, Principal, Upstream};
 
@@ -13,8 +12,10 @@ const SCHEMES: [&[u8]; 4] = [b"NTLM", b"Negotiate", b"Nego2", b"Kerberos"];
 impl Exchange<'_> {
     /// Whether the request, as it is forwarded, may sign in the connection that carries it.
     pub fn signs_connection_in(&self) -> bool {
-        let mut sent = self.request.head.headers.get_all(AUTHORIZATION).iter();
-        if sent.any(|line| is_connection_bound(line.as_bytes())) && self.passes(&AUTHORIZATION) {
+        let mut sent = self.request.head.headers.get_all(AUTHORIZATION);
+        if sent.any(|line| is_connection_bound(line.as_bytes()))
+            && self.passes(AUTHORIZATION.as_str())
+        {
             return true;
         }
 
@@ -59,7 +60,7 @@ impl Exchange<'_> {
 }
 
 /// Whether a response offers such a scheme, among any others (RFC 9110 §11.6.1).
-pub fn challenges_connection(headers: &HeaderMap) -> bool {
+pub fn challenges_connection(headers: &HeaderList) -> bool {
     tokens(headers, WWW_AUTHENTICATE).any(is_connection_bound)
 }
 
@@ -88,7 +89,7 @@ mod tests {
             ("Bearer", false),
             ("", false),
         ] {
-            let headers = HeaderMap::from_iter([(WWW_AUTHENTICATE, value.parse().unwrap())]);
+            let headers = HeaderList::of(&[("www-authenticate", value)]);
             assert_eq!(challenges_connection(&headers), expected, "{value}");
         }
     }

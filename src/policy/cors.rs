@@ -3,6 +3,7 @@
 use http::header::*;
 use http::{Method, StatusCode};
 
+use crate::base::headers::HeaderList;
 use crate::config::{ConfigDuration, ConfigError, KeyPath, Loader, Secret, join, route};
 use crate::envelope::{Reason, Refusal};
 use crate::request::{HeaderSink, Reply, RequestHead, tokens};
@@ -69,10 +70,10 @@ pub struct Cors {
 }
 
 /// The one `Origin` of a request.
-pub fn origin(headers: &HeaderMap) -> Option<&str> {
-    let mut lines = headers.get_all(ORIGIN).iter();
+pub fn origin(headers: &HeaderList) -> Option<&str> {
+    let mut lines = headers.get_all(ORIGIN);
     match (lines.next(), lines.next()) {
-        (Some(only), None) => only.to_str().ok(),
+        (Some(only), None) => only.as_ascii(),
         _ => None,
     }
 }
@@ -92,7 +93,7 @@ pub fn preflight_method(request: &RequestHead) -> Option<Method> {
 }
 
 /// The headers that a preflight asks about, as a list.
-pub fn requested_headers(headers: &HeaderMap) -> String {
+pub fn requested_headers(headers: &HeaderList) -> String {
     let names = tokens(headers, ACCESS_CONTROL_REQUEST_HEADERS);
     join(names.map(String::from_utf8_lossy), ", ")
 }
@@ -132,7 +133,7 @@ impl Cors {
     }
 
     /// The value of `Access-Control-Allow-Origin` for a request, if its origin is allowed.
-    pub fn allowed<'h>(&self, headers: &'h HeaderMap) -> Option<&'h str> {
+    pub fn allowed<'h>(&self, headers: &'h HeaderList) -> Option<&'h str> {
         if self.any {
             Some("*")
         } else {
@@ -140,7 +141,7 @@ impl Cors {
         }
     }
 
-    pub fn check(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+    pub fn check(&self, headers: &HeaderList) -> Result<(), Refusal> {
         Reason::Cors.unless(
             !self.config.refuse_unlisted || self.allowed(headers).is_some(),
             "the origin is not listed",
@@ -148,7 +149,7 @@ impl Cors {
     }
 
     /// States what is allowed. The browser compares that with what it wanted.
-    pub fn preflight(&self, headers: &HeaderMap, method: &Method) -> Result<Box<Reply>, Refusal> {
+    pub fn preflight(&self, headers: &HeaderList, method: &Method) -> Result<Box<Reply>, Refusal> {
         Reason::Cors.unless(self.allowed(headers).is_some(), "the origin is not listed")?;
         let mut reply = Box::new(Reply::empty(StatusCode::NO_CONTENT));
 

@@ -93,10 +93,9 @@ fn names_host(origin: &str, host: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use http::HeaderMap;
-
     use super::*;
     use crate::base::clock::Now;
+    use crate::base::headers::HeaderList;
     use crate::request::{Peer, RequestHead};
 
     #[test]
@@ -119,8 +118,7 @@ mod tests {
             (Method::PUT, "sec-fetch-site", "same-origin", true),
             (Method::PUT, "sec-fetch-site", "same-site", false),
         ] {
-            let mut headers = HeaderMap::new();
-            headers.insert(name, value.parse().unwrap());
+            let headers = HeaderList::of(&[(name, value)]);
             let head = RequestHead {
                 method: &method,
                 authority: "a.test:443",

@@ -74,7 +74,7 @@ impl Exchange<'_> {
     }
 
     fn sent_destination(&self) -> Option<Reference<'_>> {
-        let mut lines = self.request.head.headers.get_all(&DESTINATION).iter();
+        let mut lines = self.request.head.headers.get_all(&DESTINATION);
         let (Some(line), None) = (lines.next(), lines.next()) else {
             return None;
         };
@@ -126,7 +126,7 @@ impl Exchange<'_> {
             return;
         };
         let policy = self.policy;
-        let is_kept_from_clients = policy.request_edits.touches(&DESTINATION)
+        let is_kept_from_clients = policy.request_edits.touches(DESTINATION.as_str())
             || self.gateway.owned_headers.contains(DESTINATION.as_str());
         if is_kept_from_clients {
             return;

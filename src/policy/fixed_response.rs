@@ -4,10 +4,11 @@ use std::convert::Infallible;
 use std::path::Path;
 
 use bytes::Bytes;
+use http::StatusCode;
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderValue, StatusCode};
 use serde_json::Value;
 
+use crate::base::headers::HeaderList;
 use crate::config::route::Respond;
 use crate::config::{ConfigError, KeyPath, Loader};
 use crate::request::{Reply, is_per_hop};
@@ -46,10 +47,9 @@ pub fn compile(loader: &mut Loader, at: &KeyPath, config: &Respond) -> Result<Re
 
     let (content_type, bytes) = compile_body(loader, &at, body)?;
     reply.body = bytes;
-    reply
-        .headers
-        .entry(CONTENT_TYPE)
-        .or_insert(HeaderValue::from_static(content_type));
+    if !reply.headers.contains_key(CONTENT_TYPE) {
+        reply.set(CONTENT_TYPE, content_type);
+    }
     Ok(reply)
 }
 
@@ -57,8 +57,8 @@ fn compile_headers(
     loader: &mut Loader,
     at: &KeyPath,
     config: &Respond,
-) -> Result<HeaderMap, ConfigError> {
-    let mut headers = HeaderMap::new();
+) -> Result<HeaderList, ConfigError> {
+    let mut headers = HeaderList::new();
     for (name, value) in &config.headers {
         if is_per_hop(name.0.as_str()) {
             let message = format!("the gateway sets `{}` itself", name.0);
@@ -66,9 +66,7 @@ fn compile_headers(
         }
 
         let value = loader.header_value(at, value)?;
-        headers
-            .try_insert(&name.0, value)
-            .map_err(|cause| loader.error(at, cause))?;
+        headers.insert(&name.0, &value);
     }
     Ok(headers)
 }

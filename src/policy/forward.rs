@@ -3,18 +3,16 @@
 use std::borrow::Cow;
 
 use base64::Engine;
-use http::HeaderName;
-use http::header::{COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use serde_json::Value;
 
 use super::exchange::{Exchange, Standing};
 use super::identity_token::IDENTITY_TOKEN;
 use super::pipeline::Admitted;
+use crate::base::headers::HeaderField;
 use crate::config::Source;
 use crate::envelope::{Reason, Refusal, quote};
 use crate::request::{
-    BodySource, Extracted, HeaderField, HeaderScreen, HeaderSink, StepResult, encode_value,
-    reads_as,
+    BodySource, Extracted, HeaderScreen, HeaderSink, StepResult, encode_value, reads_as,
 };
 use crate::upstream::Server;
 
@@ -71,14 +69,16 @@ impl Exchange<'_> {
             return path;
         };
 
-        let kept: Vec<_> = query
-            .split('&')
-            .filter(|pair| !self.withholds_query_pair(pair))
-            .collect();
-        if kept.is_empty() {
-            return path;
+        let mut target = String::with_capacity(path.len() + 1 + query.len());
+        target.push_str(&path);
+        let mut separator = '?';
+        for pair in query.split('&') {
+            if !self.withholds_query_pair(pair) {
+                target.push(std::mem::replace(&mut separator, '&'));
+                target.push_str(pair);
+            }
         }
-        format!("{path}?{}", kept.join("&")).into()
+        target.into()
     }
 
     pub fn forwarded_host<'s>(&'s self, admitted: &Admitted<'s>, server: &'s Server) -> &'s str {
@@ -90,27 +90,28 @@ impl Exchange<'_> {
     }
 
     /// Every header but `Host`, the framing and the gateway's own `traceparent`.
-    pub fn forwarded_headers<'f>(
+    pub fn forwarded_headers(
         &self,
         admitted: &Admitted,
         server: &Server,
         identity_token: Option<&str>,
-        sent: impl Iterator<Item = HeaderField<'f>>,
         out: &mut impl HeaderSink,
     ) {
-        for field in sent.filter(|(name, ..)| *name != COOKIE && self.passes(name)) {
-            if field.0 == SEC_WEBSOCKET_PROTOCOL {
-                self.forward_subprotocols(field, out);
-            } else if !self.restates_context(field.0) {
-                out.copy(field);
+        let sent = self.request.head.headers;
+        for field @ HeaderField { name, .. } in sent.fields() {
+            match name {
+                "cookie" => {}
+                _ if !self.passes(name) || self.restates_context(name) => {}
+                "sec-websocket-protocol" => self.forward_subprotocols(field, out),
+                _ => out.copy(field),
             }
         }
-        if self.request.head.headers.contains_key(COOKIE) && self.passes(&COOKIE) {
+        if sent.contains_key("cookie") && self.passes("cookie") {
             self.forward_cookies(out);
         }
 
         let names = &self.gateway.config.headers;
-        out.add_configured(&names.request_id, self.request.id.as_str().as_bytes());
+        out.add_configured(&names.request_id, self.request.id.as_bytes());
         out.add_configured(&names.forwarded_for, self.request.client.text.as_bytes());
         out.add_configured(
             &names.forwarded_proto,
@@ -190,10 +191,9 @@ impl Exchange<'_> {
     }
 
     /// Whether a client's header, or trailer, goes on to the backend.
-    pub fn passes(&self, name: &HeaderName) -> bool {
-        let text = name.as_str();
-        let restated = (self.policy.strip_segments > 0 && reads_as(text, "x-forwarded-prefix"))
-            || (self.policy.maps_redirects() && reads_as(text, "destination"));
+    pub fn passes(&self, name: &str) -> bool {
+        let restated = (self.policy.strip_segments > 0 && reads_as(name, "x-forwarded-prefix"))
+            || (self.policy.maps_redirects() && reads_as(name, "destination"));
 
         self.gateway
             .lets_through(name, self.request.client.via_proxy)

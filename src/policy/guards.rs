@@ -22,7 +22,7 @@ impl Exchange<'_> {
             "plain HTTP is redirected".into()
         });
         let mut reply = Reply::empty(StatusCode::PERMANENT_REDIRECT);
-        reply.headers.insert(LOCATION, location);
+        reply.headers.insert(&LOCATION, &location);
         Err(Halt::Respond(reply.into()))
     }
 

@@ -38,11 +38,12 @@ impl Edits {
     }
 
     /// Whether the header is set or removed, under any spelling.
-    pub fn touches(&self, name: &HeaderName) -> bool {
+    #[inline]
+    pub fn touches(&self, name: &str) -> bool {
         self.remove
             .iter()
             .chain(self.set.iter().map(|(name, _)| &name.0))
-            .any(|edited| reads_as(name.as_str(), edited.as_str()))
+            .any(|edited| reads_as(name, edited.as_str()))
     }
 }
 

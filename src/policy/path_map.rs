@@ -111,7 +111,7 @@ impl Exchange<'_> {
         }
 
         let mut mapped = policy.keys.forward_headers.iter().flatten();
-        let is_set_by_hand = policy.request_edits.touches(&X_FORWARDED_PREFIX)
+        let is_set_by_hand = policy.request_edits.touches(X_FORWARDED_PREFIX.as_str())
             || mapped.any(|(name, _)| name.0 == X_FORWARDED_PREFIX);
         if !is_set_by_hand {
             let prefix = utf8_percent_encode(&self.public_prefix(), SEPARATORS).to_string();

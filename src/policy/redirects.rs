@@ -2,8 +2,7 @@
 //!
 //! What names a foreign host, or a path that has no public counterpart, is left as it is.
 
-use http::header::{CONTENT_LOCATION, LOCATION, SET_COOKIE};
-use http::{HeaderMap, HeaderValue};
+use http::HeaderValue;
 use percent_encoding::utf8_percent_encode;
 use url::Url;
 
@@ -11,12 +10,13 @@ use super::exchange::Exchange;
 use super::path_map::SEPARATORS;
 use super::pipeline::Admitted;
 use super::reference::{Reference, is_same_authority};
+use crate::base::headers::HeaderList;
 use crate::request::path;
 use crate::request::pattern::Segment;
 use crate::upstream::Server;
 
 impl Exchange<'_> {
-    pub fn map_redirects(&self, admitted: &Admitted, server: &Server, headers: &mut HeaderMap) {
+    pub fn map_redirects(&self, admitted: &Admitted, server: &Server, headers: &mut HeaderList) {
         if !self.policy.maps_redirects() {
             return;
         }
@@ -26,16 +26,15 @@ impl Exchange<'_> {
             sent_host: self.forwarded_host(admitted, server),
         };
 
-        for (name, value) in headers.iter_mut() {
-            let mapped = match *name {
-                LOCATION | CONTENT_LOCATION => map.url(value.as_bytes()).map(String::into_bytes),
-                SET_COOKIE => map.cookie(value.as_bytes()),
-                _ => None,
+        headers.change_values(|field| {
+            let value = field.value().as_bytes();
+            let mapped = match field.name {
+                "location" | "content-location" => map.url(value)?.into_bytes(),
+                "set-cookie" => map.cookie(value)?,
+                _ => return None,
             };
-            if let Some(mapped) = mapped.and_then(|mapped| HeaderValue::try_from(mapped).ok()) {
-                *value = mapped;
-            }
-        }
+            HeaderValue::try_from(mapped).ok()
+        });
     }
 
     /// The host that the client asked for.

@@ -1,12 +1,13 @@
 //! The gateway's own errors, as responses.
 
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::compiled::Policy;
 use super::exchange::Exchange;
 use super::respond::STACK_HEADERS;
 use crate::base::clock::whole_seconds;
+use crate::base::headers::HeaderList;
 use crate::config::route::Format;
 use crate::envelope::{self, Context, Envelope, Reason, Refusal};
 use crate::request::{Reply, encode_value};
@@ -44,11 +45,13 @@ impl Exchange<'_> {
 
         let envelope = self.word(refusal);
         let mut reply = Reply::empty(envelope.status);
+        // Room for a challenge or a wait, a rule for caches and a type.
+        reply.headers = HeaderList::with_capacity(4, 128);
         let retry = refusal
             .retry_after
             .map(|wait| (whole_seconds(wait).max(1), self.in_reset_unit(wait)));
         if let Some((seconds, _)) = retry {
-            reply.headers.insert(RETRY_AFTER, seconds.into());
+            reply.headers.append(&RETRY_AFTER, &seconds.into());
         }
         if refusal.reason == Reason::WrongMethod {
             self.list_allowed_methods(&mut reply);
@@ -61,7 +64,7 @@ impl Exchange<'_> {
         }
         reply
             .headers
-            .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+            .append(&CACHE_CONTROL, &HeaderValue::from_static("no-store"));
         let (id, is_known) = (self.request.id.as_str(), envelope.code.is_some());
         self.policy.enclose(&envelope, id, retry, is_known, reply)
     }
@@ -69,10 +72,7 @@ impl Exchange<'_> {
     /// Gives a ready-made reply what every refusal has, unless it has its own: a body, a challenge
     /// and a rule for caches.
     fn complete_reply(&self, refusal: &Refusal, mut reply: Reply) -> Reply {
-        let withheld = reply.headers.keys().filter(|name| !self.returns(name));
-        for name in Vec::from_iter(withheld.cloned()) {
-            reply.headers.remove(name);
-        }
+        reply.headers.retain(|name| self.returns(name));
         if reply.body.is_empty() && reply.status == refusal.reason.status() {
             let envelope = self.word(refusal);
             reply.status = envelope.status;
@@ -122,7 +122,7 @@ impl Policy {
         );
         reply
             .headers
-            .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+            .insert(&CONTENT_TYPE, &HeaderValue::from_static(content_type));
         if format == Format::Stack && known_to_stack && !matches!(reply.status.as_u16(), 429 | 502)
         {
             reply.set(STACK_HEADERS[0].clone(), &envelope.code_in(format));
@@ -135,10 +135,8 @@ impl Policy {
 }
 
 /// A gRPC-Web client reads only an answer of its own type (gRPC's PROTOCOL-WEB).
-fn grpc_content_type(request: &HeaderMap) -> &str {
-    let sent = request
-        .get(CONTENT_TYPE)
-        .and_then(|sent| sent.to_str().ok());
+fn grpc_content_type(request: &HeaderList) -> &str {
+    let sent = request.get(CONTENT_TYPE).and_then(|sent| sent.as_ascii());
     let media_type = sent.unwrap_or_default().split(';').next();
     let media_type = media_type.unwrap_or_default().trim_end();
 

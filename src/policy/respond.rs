@@ -1,12 +1,16 @@
 //! The response as the client receives it. The gateway's own and the backend's take the same way.
 
 use http::StatusCode;
-use http::header::*;
+use http::header::{
+    CONTENT_SECURITY_POLICY, HeaderName, REFERRER_POLICY, STRICT_TRANSPORT_SECURITY,
+    X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
+};
 
 use super::exchange::Exchange;
 use super::throttle::LIMIT_HEADERS;
+use crate::base::headers::{HeaderField, HeaderList};
 use crate::config::route::Format;
-use crate::request::{HeaderField, HeaderSink, is_per_hop, nominated};
+use crate::request::{HeaderSink, is_per_hop, nominated};
 
 pub(super) static STACK_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-stack-known-error"),
@@ -23,7 +27,7 @@ static SECURITY_HEADERS: [(HeaderName, &str); 4] = [
 
 impl Exchange<'_> {
     /// The status to send: 200 for a gRPC error, and where a Stack Auth client asks for that.
-    pub fn sent_status(&self, status: StatusCode, headers: &HeaderMap) -> StatusCode {
+    pub fn sent_status(&self, status: StatusCode, headers: &HeaderList) -> StatusCode {
         if is_error(status)
             && (self.overrides_status()
                 || (self.request.head.is_grpc() && headers.contains_key("grpc-status")))
@@ -47,9 +51,8 @@ impl Exchange<'_> {
 
     /// Whether a backend's header goes on to the client. Where the gateway has CORS, its
     /// set is the only one.
-    pub fn returns(&self, name: &HeaderName) -> bool {
-        !(is_per_hop(name.as_str())
-            || (self.policy.cors.is_some() && name.as_str().starts_with("access-control-")))
+    pub fn returns(&self, name: &str) -> bool {
+        !(is_per_hop(name) || (self.policy.cors.is_some() && name.starts_with("access-control-")))
     }
 
     /// Every header but the framing: `fields`, which are those of `headers`, and then the gateway's
@@ -57,7 +60,7 @@ impl Exchange<'_> {
     pub fn response_headers<'f>(
         &self,
         status: StatusCode,
-        headers: &HeaderMap,
+        headers: &HeaderList,
         fields: impl Iterator<Item = HeaderField<'f>>,
         out: &mut impl HeaderSink,
     ) {
@@ -71,7 +74,7 @@ impl Exchange<'_> {
     pub(super) fn policy_headers<'f>(
         &self,
         status: StatusCode,
-        headers: &HeaderMap,
+        headers: &HeaderList,
         fields: impl Iterator<Item = HeaderField<'f>>,
         out: &mut impl HeaderSink,
     ) {
@@ -86,17 +89,19 @@ impl Exchange<'_> {
         };
 
         let nominated = nominated(headers);
-        for field @ (name, ..) in fields {
-            let replaced = *name == request_id.0
-                || replaced_limits.contains(name)
-                || (stack && STACK_HEADERS[1..].contains(name))
+        for field @ HeaderField { name, .. } in fields {
+            let is_among = |names: &[HeaderName]| names.iter().any(|known| known.as_str() == name);
+            let replaced = name == request_id.0.as_str()
+                || is_among(replaced_limits)
+                || (stack && is_among(&STACK_HEADERS[1..]))
                 || (hsts.is_some() && name == STRICT_TRANSPORT_SECURITY);
-            if !replaced && !nominated.contains(name) && !policy.response_edits.touches(name) {
+            let is_per_hop = nominated.iter().any(|named| named == name);
+            if !replaced && !is_per_hop && !policy.response_edits.touches(name) {
                 out.copy(field);
             }
         }
 
-        out.add_configured(request_id, self.request.id.as_str().as_bytes());
+        out.add_configured(request_id, self.request.id.as_bytes());
         self.limit_headers(out);
         if status == StatusCode::SWITCHING_PROTOCOLS {
             self.select_subprotocol(headers, out);
@@ -112,14 +117,14 @@ impl Exchange<'_> {
 
         if policy.keys.security_headers == Some(true) {
             for (name, value) in SECURITY_HEADERS.iter().filter(|(name, _)| {
-                !headers.contains_key(name) && !policy.response_edits.touches(name)
+                !headers.contains_key(name) && !policy.response_edits.touches(name.as_str())
             }) {
                 out.add(name, value.as_bytes());
             }
         }
 
         if stack {
-            out.add(&STACK_HEADERS[2], self.request.id.as_str().as_bytes());
+            out.add(&STACK_HEADERS[2], self.request.id.as_bytes());
             if is_error(status) && self.overrides_status() {
                 out.add(&STACK_HEADERS[1], status.as_str().as_bytes());
             }

@@ -9,17 +9,24 @@ use crate::auth::is_credential_cookie;
 use crate::config::Source;
 use crate::request::{HeaderScreen, host_of, is_per_hop, reads_as};
 
+/// Letters, digits and the hyphen.
+const IS_PLAIN: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0_u8);
+    while byte.is_ascii() {
+        table[byte as usize] = byte.is_ascii_alphanumeric() || byte == b'-';
+        byte += 1;
+    }
+    table
+};
+
 impl HeaderScreen for Gateway {
-    fn lets_through(&self, name: &HeaderName, via_proxy: bool) -> bool {
-        let text = name.as_str();
-        let disguised = !text
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    fn lets_through(&self, name: &str, via_proxy: bool) -> bool {
+        let disguised = !name.bytes().all(|byte| IS_PLAIN[usize::from(byte)]);
         let plain: Cow<str> = if disguised {
-            text.replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+            name.replace(|c: char| !c.is_ascii_alphanumeric(), "-")
                 .into()
         } else {
-            text.into()
+            name.into()
         };
 
         // These would let a client choose its own address, path or identity in the backend's eyes.
@@ -36,7 +43,7 @@ impl HeaderScreen for Gateway {
         ) || (self.is_a_proxys_word(&plain) && (disguised || !via_proxy));
 
         // A look-alike of a header that a check read could give the backend another value.
-        let resembles = |read: &HeaderName| read != name && reads_as(text, read.as_str());
+        let resembles = |read: &HeaderName| read != name && reads_as(name, read.as_str());
         let look_alike = disguised && self.read_headers.iter().any(resembles);
 
         !(is_per_hop(&plain) || misleading || look_alike || self.owned_headers.contains(&*plain))

@@ -1,7 +1,5 @@
 //! The request's trace: what the backend is told of it, and what it may hold.
 
-use http::HeaderName;
-
 use super::exchange::Exchange;
 use crate::auth::Authenticator;
 use crate::config::{KeyPath, Source};
@@ -18,7 +16,7 @@ impl Exchange<'_> {
     }
 
     /// Whether the gateway's own trace context takes the place of this header of the client's.
-    pub(super) fn restates_context(&self, name: &HeaderName) -> bool {
+    pub(super) fn restates_context(&self, name: &str) -> bool {
         self.traced
             .as_ref()
             .is_some_and(|trace| trace.replaces(name))
@@ -27,7 +25,7 @@ impl Exchange<'_> {
     /// Adds `traceparent`, unless the route sets or removes it. `attempt` is the span that sends it.
     pub fn add_trace_context(&self, attempt: Option<SpanId>, out: &mut impl HeaderSink) {
         if let Some(trace) = &self.traced
-            && self.passes(&TRACEPARENT)
+            && self.passes(TRACEPARENT.as_str())
         {
             out.add(&TRACEPARENT, &trace.header(attempt));
         }

@@ -28,26 +28,30 @@ const HEAD_ONLY_PREFIXES: [&str; 3] = ["if-", "sec-", "x-forwarded-"];
 
 impl Exchange<'_> {
     /// Whether a client's trailer goes on to the backend.
-    pub fn passes_trailer(&self, name: &HeaderName) -> bool {
-        let text = name.as_str();
+    pub fn passes_trailer(&self, name: &str) -> bool {
         let headers = self.request.head.headers;
-        let resembles = |other: &HeaderName| reads_as(text, other.as_str());
+        let resembles = |other: &str| reads_as(name, other);
 
         let validate = self.policy.keys.validate.as_ref();
         let has_header_schema = validate
             .and_then(ShortOrTable::table)
             .is_some_and(|validate| validate.headers.is_some());
         let is_judged = has_header_schema
-            || is_method_override(text)
-            || self.gateway.read_headers.iter().any(resembles);
-        let adds_to_header = headers.keys().any(resembles);
+            || is_method_override(name)
+            || self
+                .gateway
+                .read_headers
+                .iter()
+                .map(HeaderName::as_str)
+                .any(resembles);
+        let adds_to_header = headers.names().any(resembles);
 
-        self.passes(name) && !(is_head_only(text) || is_judged || adds_to_header)
+        self.passes(name) && !(is_head_only(name) || is_judged || adds_to_header)
     }
 
     /// Whether a backend's field that is not in its final head goes on to the client: a trailer, or
     /// a header of a 1xx response.
-    pub fn returns_aside(&self, name: &HeaderName) -> bool {
+    pub fn returns_aside(&self, name: &str) -> bool {
         self.returns(name) && !self.policy.response_edits.touches(name)
     }
 }

@@ -1,19 +1,20 @@
 //! Keeps from the backend the credentials that are not to be forwarded.
 
+use std::borrow::Cow;
 use std::cell::LazyCell;
 
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
-use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::exchange::Exchange;
 use crate::auth::{Authenticator, DPOP, cookie_parts_read, is_credential_cookie, is_dpop_scheme};
+use crate::base::headers::{FieldValue, HeaderField, HeaderList};
 use crate::config::Source;
-use crate::request::{HeaderField, HeaderSink, tokens};
+use crate::request::{HeaderSink, tokens};
 
 impl Exchange<'_> {
-    pub(super) fn withholds_header(&self, name: &HeaderName) -> bool {
+    pub(super) fn withholds_header(&self, name: &str) -> bool {
         self.withholds(|source| match source {
-            Source::Header(withheld) => withheld == name,
+            Source::Header(withheld) => name == withheld,
             // A proof is of no use without its token.
             source if is_dpop_scheme(source) && name == DPOP => true,
             source => source.is_authorization() && name == AUTHORIZATION,
@@ -32,17 +33,27 @@ impl Exchange<'_> {
     /// As one line, since HTTP/2 clients send each cookie as a field of its own.
     pub(super) fn forward_cookies(&self, out: &mut impl HeaderSink) {
         let lines = self.request.head.headers.get_all(COOKIE);
-        let lines: Vec<_> = lines.iter().map(HeaderValue::as_bytes).collect();
-        let all = lines.join(&b"; "[..]);
-
-        let pairs = all.split(|byte| *byte == b';');
-        let mut kept: Vec<_> = pairs.filter(|pair| !self.withholds_cookie(pair)).collect();
-        self.drop_unread_parts(&mut kept);
-
-        let kept = kept.join(&b';');
-        if !kept.is_empty() {
-            out.add(&COOKIE, kept.trim_ascii());
+        let mut lines = lines.map(FieldValue::as_bytes);
+        let mut all = Cow::from(lines.next().unwrap_or_default());
+        for line in lines {
+            all.to_mut().extend(b"; ".iter().chain(line));
         }
+
+        if self.has_credential_cookies() {
+            let pairs = all.split(|byte| *byte == b';');
+            let mut kept: Vec<_> = pairs.filter(|pair| !self.withholds_cookie(pair)).collect();
+            self.drop_unread_parts(&mut kept);
+            all = kept.join(&b';').into();
+        }
+        if !all.is_empty() {
+            out.add(&COOKIE, all.trim_ascii());
+        }
+    }
+
+    fn has_credential_cookies(&self) -> bool {
+        let is_cookie = |source: &Source| matches!(source, Source::Cookie(_));
+        let mut methods = self.policy.authenticators.iter().map(|auth| &auth.method);
+        self.withholds(is_cookie) || methods.any(|method| method.sources().iter().any(is_cookie))
     }
 
     fn withholds_cookie(&self, pair: &[u8]) -> bool {
@@ -72,8 +83,7 @@ impl Exchange<'_> {
 
     /// One line of `Sec-WebSocket-Protocol`, less the entries that are credentials.
     pub(super) fn forward_subprotocols(&self, field: HeaderField<'_>, out: &mut impl HeaderSink) {
-        let (name, spelling, value) = field;
-        let entries = value.as_bytes().split(|byte| *byte == b',');
+        let entries = field.value().as_bytes().split(|byte| *byte == b',');
         let (withheld, kept): (Vec<_>, Vec<_>) = entries
             .map(<[u8]>::trim_ascii)
             .filter(|entry| !entry.is_empty())
@@ -81,19 +91,20 @@ impl Exchange<'_> {
 
         if withheld.is_empty() {
             out.copy(field);
-        } else if !kept.is_empty()
-            && let Ok(kept) = HeaderValue::from_bytes(&kept.join(&b", "[..]))
-        {
-            out.copy((name, spelling, &kept));
+        } else if !kept.is_empty() {
+            out.add(&SEC_WEBSOCKET_PROTOCOL, &kept.join(&b", "[..]));
         }
     }
 
     /// A browser that offered subprotocols fails a handshake that selects none (WebSockets
     /// Standard §2.2). If the backend's `response` selects none, the gateway selects the
     /// credential's own entry: any other would promise a protocol that the backend did not.
-    pub(super) fn select_subprotocol(&self, response: &HeaderMap, out: &mut impl HeaderSink) {
+    pub(super) fn select_subprotocol(&self, response: &HeaderList, out: &mut impl HeaderSink) {
         let is_selected = response.contains_key(SEC_WEBSOCKET_PROTOCOL)
-            || self.policy.response_edits.touches(&SEC_WEBSOCKET_PROTOCOL);
+            || self
+                .policy
+                .response_edits
+                .touches(SEC_WEBSOCKET_PROTOCOL.as_str());
         if is_selected {
             return;
         }

@@ -10,7 +10,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::server::SendResponse;
-use http::{Method, Uri, uri};
 use pingora_core::protocols::http::{authority, v2};
 use pingora_http::RequestHeader;
 use tokio::task::unconstrained;
@@ -19,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::cancels::{EarlyCancels, MAX_AT_ONCE};
 use super::connection::Connection;
 use super::linger::LINGER;
-use super::request::{self, ReceivedRequest, blank_head};
+use super::request::{self, ReceivedRequest};
 use super::responder::{Responder, ResponseSink};
 use crate::base::clock;
 use crate::capacity::{MemoryPermit, Need, Overloaded};
@@ -28,7 +27,8 @@ use crate::envelope::{Reason, Refusal};
 use crate::observe::METRICS;
 use crate::transport::limits::{CONNECTION_WINDOW, MAX_STREAMS, SMALL_FRAMES, STREAM_WINDOW};
 use crate::transport::{
-    BodyReader, BufferedIo, Http2Meter, Inboxes, Timer, check_head_size, content_length, footprint,
+    BodyReader, BufferedIo, ClientHead, Http2Meter, Inboxes, Timer, check_head_size,
+    content_length, footprint,
 };
 
 /// How often a connection that has been sent GOAWAY is looked at.
@@ -164,17 +164,19 @@ fn receive(
     memory: MemoryPermit,
     inboxes: &mut Inboxes,
 ) -> Option<ReceivedRequest<'static>> {
-    let (mut head, body) = request.into_parts();
-    head.uri = copy_of(&head.uri).unwrap_or(head.uri);
-    let mut head = RequestHeader::from(head);
-    let mut refusal = check(&head, server.max_head.0).err();
+    let (parts, body) = request.into_parts();
+    let sent = RequestHeader::from(parts);
+    let mut head = ClientHead::from(&sent);
+    let mut refusal = check_head_size(head.target(), &head.headers, server.max_head.0)
+        .and_then(|()| check(&sent))
+        .err();
 
     let stated = content_length(&head.headers);
     if refusal.is_none() && stated.is_err() {
         refusal = Some(Reason::MalformedRequest.because("The Content-Length is not valid"));
     }
 
-    let size = footprint::of_request(head.raw_path(), &head.headers);
+    let size = footprint::of_request(head.target(), &head.headers);
     let need = footprint::need_at(size);
     memory.note_ordinary(footprint::REQUEST);
     let has_memory = memory.take(size, need);
@@ -183,7 +185,7 @@ fn receive(
         if need == Need::Basic {
             memory.take(size, Need::Refusal).ok()?;
         } else {
-            head = outline(&head);
+            head = head.outline();
             memory.take(footprint::REQUEST, Need::Refusal).ok()?;
         }
     }
@@ -203,27 +205,6 @@ fn receive(
         body,
         memory,
     })
-}
-
-/// As h2 gives it, a URI holds on to the whole buffer that it was read into.
-fn copy_of(uri: &Uri) -> Option<Uri> {
-    let mut parts = uri::Parts::default();
-    parts.scheme = uri.scheme().cloned();
-    if let Some(authority) = uri.authority() {
-        parts.authority = Some(authority.as_str().parse().ok()?);
-    }
-    parts.path_and_query = Some(uri.path_and_query()?.as_str().parse().ok()?);
-    Uri::from_parts(parts).ok()
-}
-
-/// What it takes to refuse a head that there is no room to keep.
-fn outline(head: &RequestHeader) -> RequestHeader {
-    let mut outline = blank_head();
-    outline.set_version(head.version);
-    if head.method == Method::HEAD {
-        outline.set_method(Method::HEAD);
-    }
-    outline
 }
 
 async fn one_request(
@@ -248,9 +229,7 @@ async fn one_request(
 }
 
 /// Holds a head to what the HTTP/1 parser would have demanded of it.
-fn check(head: &RequestHeader, max_head: usize) -> Result<(), Refusal> {
-    check_head_size(head.raw_path(), &head.headers, max_head)?;
-
+fn check(head: &RequestHeader) -> Result<(), Refusal> {
     // RFC 9113 §8.3.1.
     Reason::MalformedRequest.unless(
         authority::validate_request_authority(head).is_ok(),

@@ -6,7 +6,6 @@ use std::pin::pin;
 use futures_util::FutureExt;
 use http::Version;
 use http::header::{EXPECT, HOST};
-use pingora_http::RequestHeader;
 
 use super::connection::Connection;
 use super::linger::linger_for_body;
@@ -20,13 +19,13 @@ use crate::base::clock::{self, Now};
 use crate::capacity::{MemoryPermit, Overloaded, Share};
 use crate::envelope::{Reason, Refusal};
 use crate::policy::{Decision, Exchange, Gateway, RouteSlot};
-use crate::request::{Reply, RequestHead, fields, nominated};
+use crate::request::{Reply, RequestHead, remove_nominated};
 use crate::trace;
-use crate::transport::{BodyReader, TransportError, check_request_line};
+use crate::transport::{BodyReader, ClientHead, TransportError, check_request_line};
 
 /// A request's head, and the reason if it is already known to be refused.
 pub struct ReceivedRequest<'a> {
-    pub head: RequestHeader,
+    pub head: ClientHead,
     pub refusal: Option<Refusal>,
     /// Its stream was reset before it was read, so it is only logged.
     pub cancelled: bool,
@@ -34,11 +33,6 @@ pub struct ReceivedRequest<'a> {
     pub body: BodyReader<'a>,
     /// What the request and its head take. Its body adds to it.
     pub memory: MemoryPermit,
-}
-
-/// Stands in for a head that could not be read.
-pub fn blank_head() -> RequestHeader {
-    http::Request::new(()).into_parts().0.into()
 }
 
 /// What is left to do once the policy and the relay have had a request.
@@ -64,9 +58,7 @@ pub async fn serve(
     let server = &gateway.config.server;
 
     // What `Connection` names is for this hop alone (RFC 9110 §7.6.1).
-    for name in nominated(&received.head.headers) {
-        received.head.remove_header(&name);
-    }
+    remove_nominated(&mut received.head.headers);
     let head = &received.head;
     responder.expects_continue.set(expects_continue(head));
 
@@ -171,7 +163,7 @@ pub async fn serve(
 async fn handle(
     connection: &Connection,
     exchange: &mut Exchange<'_>,
-    head: &RequestHeader,
+    head: &ClientHead,
     body: &mut RequestBody<'_>,
     responder: &Responder<'_>,
     end: &mut RequestEnd,
@@ -245,16 +237,16 @@ fn own_reply(outcome: Outcome, exchange: &Exchange<'_>, end: &RequestEnd) -> Opt
 }
 
 /// The target's own authority outweighs `Host` (RFC 9112 §3.2.2).
-fn authority(head: &RequestHeader) -> Option<&str> {
+fn authority(head: &ClientHead) -> Option<&str> {
     if let Some(authority) = head.uri.authority() {
         return Some(authority.as_str());
     }
     let host = head.headers.get(HOST)?;
-    Some(host.to_str().unwrap_or("?"))
+    Some(host.as_ascii().unwrap_or("?"))
 }
 
 /// An HTTP/1.0 client's expectation is ignored (RFC 9110 §10.1.1).
-fn expects_continue(head: &RequestHeader) -> bool {
+fn expects_continue(head: &ClientHead) -> bool {
     let Some(expectation) = head.headers.get(EXPECT) else {
         return false;
     };
@@ -269,15 +261,13 @@ fn enter(connection: &Connection, share: &Share, exchange: &Exchange) -> Result<
     share.enter(exchange.request.client.ip)
 }
 
-fn check(head: &RequestHeader, authority: Option<&str>) -> Result<(), Refusal> {
-    check_request_line(&head.method, head.raw_path())?;
+fn check(head: &ClientHead, authority: Option<&str>) -> Result<(), Refusal> {
+    check_request_line(&head.method, head.target())?;
 
-    let malformed = Reason::MalformedRequest;
-    malformed.unless(
+    Reason::MalformedRequest.unless(
         head.version == Version::HTTP_10 || authority.is_some_and(|host| !host.is_empty()),
         "The request has no Host",
-    )?;
-    malformed.unless(head.raw_path_is_utf8(), "The URL is not UTF-8")
+    )
 }
 
 async fn send_reply(
@@ -293,7 +283,7 @@ async fn send_reply(
     let mut writer = responder.head(
         exchange,
         reply.status,
-        (&reply.headers, fields(&reply.headers)),
+        (&reply.headers, reply.headers.fields()),
         Some(reply.body.len() as u64),
         reply.body.is_empty(),
     )?;

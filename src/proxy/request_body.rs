@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
 
 use super::responder::{Responder, ResponseSink};
+use crate::base::headers::HeaderList;
 use crate::base::heap::allocation_size;
 use crate::capacity::{MemoryPermit, Need, Overloaded, Share};
 use crate::config::server::Server;
@@ -34,7 +35,7 @@ pub struct RequestBody<'a> {
     held: Bytes,
     /// What has gone to a backend since, while that is little enough to be sent again.
     sent: Option<Vec<u8>>,
-    pub trailers: Option<Box<HeaderMap>>,
+    pub trailers: Option<Box<HeaderList>>,
     /// The client cut it short, or framed it wrongly.
     pub broke: bool,
     /// The client left while its request waited.
@@ -144,7 +145,7 @@ impl<'a> RequestBody<'a> {
         // The client is told to go on only once its body is wanted (RFC 9110 §10.1.1).
         if self.responder.expects_continue.take() {
             self.responder
-                .informational(StatusCode::CONTINUE, &HeaderMap::new());
+                .informational(StatusCode::CONTINUE, &HeaderList::new());
             self.responder.flush().await.map_err(broken)?;
         }
 

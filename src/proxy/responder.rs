@@ -12,8 +12,9 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::state::Drain;
 use super::trailers;
+use crate::base::headers::{HeaderField, HeaderList};
 use crate::policy::Exchange;
-use crate::request::{HeaderField, HeaderSink, fields};
+use crate::request::HeaderSink;
 use crate::transport::{BodyWriter, BufferedIo, Timer, TransportError};
 
 /// How every HTTP/1 response starts.
@@ -65,7 +66,7 @@ impl<'a> Responder<'a> {
     }
 
     /// Whether the client of this request is sent trailers. Over HTTP/1.1 it has to ask.
-    pub fn takes_trailers(&self, request: &HeaderMap) -> bool {
+    pub fn takes_trailers(&self, request: &HeaderList) -> bool {
         match self.sink {
             ResponseSink::Http1 { version_11, .. } => version_11 && trailers::are_accepted(request),
             ResponseSink::Http2(_) => true,
@@ -73,21 +74,21 @@ impl<'a> Responder<'a> {
     }
 
     /// Queues a 1xx response, which an HTTP/1.0 client is never sent (RFC 9110 §15.2).
-    pub fn informational(&self, status: StatusCode, headers: &HeaderMap) {
+    pub fn informational(&self, status: StatusCode, headers: &HeaderList) {
         match &self.sink {
             ResponseSink::Http1 {
                 io,
                 version_11: true,
             } => io.queue(|out| {
                 self.status_line(out, status);
-                fields(headers).for_each(|field| out.copy(field));
+                headers.fields().for_each(|field| out.copy(field));
                 out.extend_from_slice(b"\r\n");
             }),
             ResponseSink::Http1 { .. } => {}
             ResponseSink::Http2(stream) => drop(
                 stream
                     .borrow_mut()
-                    .send_informational(response(status, headers.clone())),
+                    .send_informational(response(status, headers.into())),
             ),
         }
     }
@@ -125,7 +126,7 @@ impl<'a> Responder<'a> {
         &self,
         exchange: &Exchange,
         status: StatusCode,
-        (headers, sent): (&HeaderMap, impl Iterator<Item = HeaderField<'f>>),
+        (headers, sent): (&HeaderList, impl Iterator<Item = HeaderField<'f>>),
         length: Option<u64>,
         empty: bool,
     ) -> Result<BodyWriter<'a>, TransportError> {

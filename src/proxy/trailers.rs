@@ -2,25 +2,26 @@
 
 use std::collections::HashSet;
 
+use http::HeaderName;
 use http::header::{CONNECTION, TE, TRAILER};
-use http::{HeaderMap, HeaderName};
 
+use crate::base::headers::HeaderList;
 use crate::request::{HeaderSink, tokens};
 use crate::transport::limits::MAX_HEADERS;
 
 /// Whether a request says that its sender reads trailers (RFC 9110 §10.1.4).
-pub fn are_accepted(request: &HeaderMap) -> bool {
+pub fn are_accepted(request: &HeaderList) -> bool {
     tokens(request, TE).any(|token| token.eq_ignore_ascii_case(b"trailers"))
 }
 
 /// Restates a head's `Trailer` header (RFC 9110 §6.6.2), with only the names that will go on.
-pub fn announce(head: &HeaderMap, passes: impl Fn(&HeaderName) -> bool, out: &mut impl HeaderSink) {
+pub fn announce(head: &HeaderList, passes: impl Fn(&str) -> bool, out: &mut impl HeaderSink) {
     if !head.contains_key(TRAILER) {
         return;
     }
 
     let per_hop = per_hop(head);
-    let goes_on = |name: HeaderName| !per_hop.contains(&name) && passes(&name);
+    let goes_on = |name: HeaderName| !per_hop.contains(name.as_str()) && passes(name.as_str());
     let names: Vec<_> = tokens(head, TRAILER)
         .take(MAX_HEADERS)
         .filter(|token| HeaderName::from_bytes(token).is_ok_and(goes_on))
@@ -32,24 +33,24 @@ pub fn announce(head: &HeaderMap, passes: impl Fn(&HeaderName) -> bool, out: &mu
 
 /// The trailers that go on, if any do.
 pub fn filter(
-    head: &HeaderMap,
-    trailers: Option<&HeaderMap>,
-    passes: impl Fn(&HeaderName) -> bool,
-) -> Option<Box<HeaderMap>> {
+    head: &HeaderList,
+    trailers: Option<&HeaderList>,
+    passes: impl Fn(&str) -> bool,
+) -> Option<Box<HeaderList>> {
     let trailers = trailers?;
     let per_hop = per_hop(head);
 
-    let mut kept = HeaderMap::new();
-    for (name, value) in trailers {
-        if !per_hop.contains(name) && passes(name) {
-            kept.append(name, value.clone());
+    let mut kept = HeaderList::new();
+    for field in trailers.fields() {
+        if !per_hop.contains(field.name) && passes(field.name) {
+            kept.push(field);
         }
     }
     (!kept.is_empty()).then(|| kept.into())
 }
 
 /// `Connection` may name trailers as well as headers (RFC 9110 §7.6.1).
-fn per_hop(head: &HeaderMap) -> HashSet<HeaderName> {
-    let names = tokens(head, CONNECTION).map(HeaderName::from_bytes);
-    names.flatten().collect()
+fn per_hop(head: &HeaderList) -> HashSet<String> {
+    let names = tokens(head, CONNECTION).map(<[u8]>::to_ascii_lowercase);
+    names.flat_map(String::from_utf8).collect()
 }

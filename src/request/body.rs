@@ -4,11 +4,11 @@ use std::cell::OnceCell;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::field::{Parsed, gather};
 use super::strict_json::Strict;
+use crate::base::headers::HeaderList;
 use crate::base::heap::{room_for_form, room_for_json};
 use crate::config::route::BodyType;
 use crate::envelope::{Reason, Refusal};
@@ -61,10 +61,9 @@ pub struct Content {
 }
 
 impl Content {
-    pub(super) fn new(headers: &HeaderMap, bytes: Bytes) -> Result<Self, Refusal> {
+    pub(super) fn new(headers: &HeaderList, bytes: Bytes) -> Result<Self, Refusal> {
         let plain = headers
             .get_all(CONTENT_ENCODING)
-            .iter()
             .all(|coding| coding.as_bytes().eq_ignore_ascii_case(b"identity"));
         Reason::UnsupportedBody.unless(plain, "A compressed body cannot be checked")?;
 
@@ -105,11 +104,11 @@ impl Content {
 }
 
 /// The type of body that `Content-Type` declares (RFC 9110 §8.3).
-pub fn kind(headers: &HeaderMap) -> Result<BodyType, Refusal> {
-    let mut lines = headers.get_all(CONTENT_TYPE).iter();
+pub fn kind(headers: &HeaderList) -> Result<BodyType, Refusal> {
+    let mut lines = headers.get_all(CONTENT_TYPE);
     let text = lines
         .next()
-        .and_then(|line| line.to_str().ok())
+        .and_then(|line| line.as_ascii())
         .unwrap_or_default()
         .to_ascii_lowercase();
     Reason::MalformedBody.unless(

@@ -3,11 +3,10 @@
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use http::HeaderMap;
-
 use super::forwarded;
 use super::host::host_of;
 use super::path;
+use crate::base::headers::HeaderList;
 use crate::config::server::Server;
 use crate::config::{IpNetwork, OneOrMany};
 use crate::tls::ClientChain;
@@ -49,7 +48,7 @@ pub struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    pub fn resolve(peer: &Peer, headers: &'a HeaderMap, server: &Server) -> Self {
+    pub fn resolve(peer: &Peer, headers: &'a HeaderList, server: &Server) -> Self {
         let mut client = Self {
             ip: peer.ip,
             text: peer.text.clone(),
@@ -89,7 +88,7 @@ impl<'a> Client<'a> {
 
 /// The client, as a trusted proxy names it. Only the configured header counts, since the proxy may
 /// pass any other on from the client.
-fn named_address(headers: &HeaderMap, server: &Server) -> Option<IpAddr> {
+fn named_address(headers: &HeaderList, server: &Server) -> Option<IpAddr> {
     let trusted = &server.trusted_proxies;
     let name = server.client_ip_header.as_ref().map(|name| name.0.as_str());
 
@@ -120,10 +119,9 @@ fn first_untrusted<'h>(
 }
 
 /// A list's entries, last first. Each proxy appends, so only those from the right can be believed.
-fn from_right<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+fn from_right<'a>(headers: &'a HeaderList, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     headers
         .get_all(name)
-        .into_iter()
         .rev()
         .flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','))
         .map(<[u8]>::trim_ascii)
@@ -159,8 +157,7 @@ mod tests {
             ("10.0.0.1", "192.0.2.1, unknown", "10.0.0.1"),
         ] {
             let peer = Peer::new(peer.parse().unwrap(), false, None);
-            let mut headers = HeaderMap::new();
-            headers.insert("x-forwarded-for", forwarded.parse().unwrap());
+            let headers = HeaderList::of(&[("x-forwarded-for", forwarded)]);
 
             assert_eq!(&*Client::resolve(&peer, &headers, &server).text, expected);
         }

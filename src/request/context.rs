@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cell::{OnceCell, Ref, RefCell};
 
 use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 use percent_encoding::{percent_decode, percent_decode_str};
 
 use super::basic::BasicCredentials;
@@ -19,6 +19,7 @@ use super::id::RequestId;
 use super::pattern::Pattern;
 use super::recorded::Recorded;
 use crate::base::clock::Now;
+use crate::base::headers::HeaderList;
 use crate::capacity::CallerId;
 use crate::config::server::Server;
 use crate::config::{KeyPath, Size, Source};
@@ -46,7 +47,7 @@ pub struct RequestContext<'a> {
     pub(super) body: OnceCell<Result<Body, Refusal>>,
     /// See [`Self::set_caller`].
     pub(super) caller: Option<CallerId>,
-    added_headers: OnceCell<Box<RefCell<HeaderMap>>>,
+    added_headers: OnceCell<Box<RefCell<HeaderList>>>,
 }
 
 impl<'a> RequestContext<'a> {
@@ -80,12 +81,11 @@ impl<'a> RequestContext<'a> {
     /// Adds a header to whatever answer the request gets, be it the backend's or a refusal.
     /// `Set-Cookie` also keeps that answer out of shared caches.
     pub fn add_response_header(&self, name: HeaderName, value: HeaderValue) {
-        let mut added = self.added_headers.get_or_init(Box::default).borrow_mut();
-        // A full map holds more than any client would read.
-        let _ = added.try_append(name, value);
+        let added = self.added_headers.get_or_init(Box::default);
+        added.borrow_mut().append(&name, &value);
     }
 
-    pub fn added_response_headers(&self) -> Option<Ref<'_, HeaderMap>> {
+    pub fn added_response_headers(&self) -> Option<Ref<'_, HeaderList>> {
         Some(self.added_headers.get()?.borrow())
     }
 
@@ -101,7 +101,7 @@ impl<'a> RequestContext<'a> {
             Source::Subprotocol(prefix) => self.subprotocol(prefix),
             Source::Header(name) => {
                 let lines = self.head.headers.get_all(name);
-                Extracted::among(lines.iter().map(|line| as_text(line.as_bytes())))
+                Extracted::among(lines.map(|line| as_text(line.as_bytes())))
             }
             Source::Cookie(name) => self.cookie(name),
             Source::Query(name) => self.query_field(name),
@@ -120,7 +120,7 @@ impl<'a> RequestContext<'a> {
 
     /// The credentials of `Authorization`, if they are of this scheme (RFC 9110 §11.4).
     pub fn authorization(&self, scheme: &str) -> Extracted<'a> {
-        let mut lines = self.head.headers.get_all(AUTHORIZATION).iter();
+        let mut lines = self.head.headers.get_all(AUTHORIZATION);
         let Some(line) = lines.next() else {
             return Extracted::Absent;
         };
@@ -128,9 +128,11 @@ impl<'a> RequestContext<'a> {
             return Extracted::Unclear;
         };
 
-        match line.split_once([' ', '\t']) {
-            Some((sent, credentials)) if sent.eq_ignore_ascii_case(scheme) => {
-                Extracted::text(credentials.trim_ascii())
+        match line.split_at_checked(scheme.len()) {
+            Some((sent, rest))
+                if sent.eq_ignore_ascii_case(scheme) && rest.starts_with([' ', '\t']) =>
+            {
+                Extracted::text(rest.trim_ascii())
             }
             _ => Extracted::Absent,
         }

@@ -2,13 +2,13 @@
 //!
 //! A client writes the left end of it. Read from there, one stray quote would swallow the elements
 //! that the proxies appended.
-
-use http::HeaderMap;
 use http::header::FORWARDED;
 
+use crate::base::headers::HeaderList;
+
 /// The `for` of each element, last first, without its quotes. Empty where an element has none.
-pub fn nodes_from_right(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let lines = headers.get_all(FORWARDED).into_iter().rev();
+pub fn nodes_from_right(headers: &HeaderList) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.get_all(FORWARDED).rev();
     lines
         .flat_map(|line| split_from_right(line.as_bytes(), b','))
         .filter(|element| !element.is_empty())
@@ -71,8 +71,7 @@ mod tests {
             (r#"for=a;host="b\", for=c;for=d""#, &["a"]),
             (r#"for="a, for=b"#, &["b", "\"a"]),
         ] {
-            let mut headers = HeaderMap::new();
-            headers.insert(FORWARDED, line.parse().unwrap());
+            let headers = HeaderList::of(&[("forwarded", line)]);
 
             let nodes = nodes_from_right(&headers).map(String::from_utf8_lossy);
             assert_eq!(Vec::from_iter(nodes), expected, "{line}");

@@ -1,10 +1,11 @@
 //! A request's head, whichever HTTP version or command brought it.
 
+use http::Method;
 use http::header::{CONTENT_TYPE, UPGRADE};
-use http::{HeaderMap, Method};
 
 use super::client::Peer;
 use super::headers::{reads_as, tokens};
+use crate::base::headers::HeaderList;
 
 /// Headers by which some frameworks let a request stand for another method.
 const METHOD_OVERRIDES: [&str; 3] = [
@@ -21,7 +22,7 @@ pub struct RequestHead<'a> {
     /// As sent, so still percent-encoded.
     pub path: &'a str,
     pub query: Option<&'a str>,
-    pub headers: &'a HeaderMap,
+    pub headers: &'a HeaderList,
     /// The body's length, if it is known beforehand.
     pub length: Option<u64>,
     pub peer: &'a Peer,
@@ -43,11 +44,9 @@ impl RequestHead<'_> {
 
     /// The methods that override headers name; `None` for one that is no method.
     pub fn overridden_methods(&self) -> impl Iterator<Item = Option<Method>> {
-        let named = self
-            .headers
-            .iter()
-            .filter(|(name, _)| is_method_override(name.as_str()));
-        named.map(|(_, value)| Method::from_bytes(&value.as_bytes().to_ascii_uppercase()).ok())
+        let fields = self.headers.fields();
+        let named = fields.filter(|field| is_method_override(field.name));
+        named.map(|field| Method::from_bytes(&field.value().as_bytes().to_ascii_uppercase()).ok())
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 
+use foldhash::HashSet;
 use http::header::{CONNECTION, COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_encode_byte;
 
-use super::spelling::{self, usual_spelling};
+use crate::base::headers::{HeaderField, HeaderList, spelling};
 use crate::config::ConfigHeaderName;
 
 /// Where outgoing headers go: straight onto an HTTP/1 connection, or into a map.
@@ -19,31 +20,29 @@ pub trait HeaderSink {
     fn add_configured(&mut self, name: &ConfigHeaderName, value: &[u8]) {
         self.add(&name.0, value);
     }
+    /// As [`Self::add`], with the value that `write` appends.
+    fn add_written(&mut self, name: &HeaderName, write: impl FnOnce(&mut Vec<u8>)) {
+        let mut value = Vec::with_capacity(128);
+        write(&mut value);
+        self.add(name, &value);
+    }
 }
 
 /// Knows the headers that are not a client's to send, whatever the route.
 pub trait HeaderScreen {
     /// `via_proxy` says that a trusted proxy sent the header.
-    fn lets_through(&self, name: &HeaderName, via_proxy: bool) -> bool;
+    fn lets_through(&self, name: &str, via_proxy: bool) -> bool;
     /// Whether a cookie of this name is the gateway's own, such as a login's session.
     fn owns_cookie(&self, name: &[u8]) -> bool;
     /// Whether the host that a trusted proxy has `forwarded` has the same routes as `authority`.
     fn routes_alike(&self, forwarded: &str, authority: &str) -> bool;
 }
 
-/// A header's name, that name as its sender spelt it, and its value.
-pub type HeaderField<'a> = (&'a HeaderName, &'a [u8], &'a HeaderValue);
-
-/// Headers whose sender's spelling is not known.
-pub fn fields(headers: &HeaderMap) -> impl Iterator<Item = HeaderField<'_>> {
-    headers
-        .iter()
-        .map(|(name, value)| (name, usual_spelling(name), value))
-}
-
 impl HeaderSink for HeaderMap {
-    fn copy(&mut self, (name, _, value): HeaderField<'_>) {
-        self.append(name, value.clone());
+    fn copy(&mut self, field: HeaderField<'_>) {
+        if let Some((name, value)) = field.to_owned() {
+            self.append(name, value);
+        }
     }
 
     fn add(&mut self, name: &HeaderName, value: &[u8]) {
@@ -53,35 +52,53 @@ impl HeaderSink for HeaderMap {
     }
 }
 
+impl HeaderSink for HeaderList {
+    fn copy(&mut self, field: HeaderField<'_>) {
+        self.push(field);
+    }
+
+    fn add(&mut self, name: &HeaderName, value: &[u8]) {
+        if let Ok(value) = HeaderValue::from_bytes(value) {
+            self.append(name, &value);
+        }
+    }
+}
+
 /// The members of a comma-separated header, over all its lines (RFC 9110 §5.6.1).
-pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+#[inline]
+pub fn tokens(headers: &HeaderList, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let members = headers
         .get_all(name)
-        .into_iter()
         .flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
     members
         .map(<[u8]>::trim_ascii)
         .filter(|member| !member.is_empty())
 }
 
-/// The headers that `Connection` marks as being for this hop only. They are removed from a request
-/// before any check, so that no check reads a header that the backend will not see.
-pub fn nominated(headers: &HeaderMap) -> Vec<HeaderName> {
-    let mut names = Vec::new();
-    for token in tokens(headers, CONNECTION) {
-        // By far the commonest token, so it is passed over without being parsed.
-        if token.eq_ignore_ascii_case(b"keep-alive") {
-            continue;
-        }
-        if let Ok(name) = HeaderName::from_bytes(token)
-            && !is_per_hop(name.as_str())
-            && name != "host"
-            && headers.contains_key(&name)
-        {
-            names.push(name);
-        }
+/// The headers that `Connection` marks as being for this hop only, in lower case.
+pub fn nominated(headers: &HeaderList) -> Vec<String> {
+    // By far the commonest value, and it names no header but one that never goes on.
+    let mut lines = headers.get_all(CONNECTION);
+    if lines.all(|line| line.as_bytes().eq_ignore_ascii_case(b"keep-alive")) {
+        return Vec::new();
     }
-    names
+
+    let may_go = |name: &&str| !is_per_hop(name) && *name != "host";
+    let mut sent = HashSet::from_iter(headers.names().filter(may_go));
+    let named = tokens(headers, CONNECTION).filter_map(|token| {
+        let name = String::from_utf8(token.to_ascii_lowercase()).ok()?;
+        sent.remove(&*name).then_some(name)
+    });
+    named.collect()
+}
+
+/// A request's go before any check, so that no check reads a header that the backend will not see.
+pub fn remove_nominated(headers: &mut HeaderList) {
+    let names = nominated(headers);
+    if !names.is_empty() {
+        let names = HashSet::from_iter(names);
+        headers.retain(|name| !names.contains(name));
+    }
 }
 
 /// Hop-by-hop headers, and the framing, which is restated for the next hop.
@@ -133,10 +150,9 @@ pub fn encode_value(text: &str, in_list: bool) -> Cow<'_, str> {
 }
 
 /// Names and values, over every `Cookie` line (RFC 6265 §4.2.1).
-pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
+pub fn cookies(headers: &HeaderList) -> impl Iterator<Item = (&[u8], &[u8])> {
     let pairs = headers
         .get_all(COOKIE)
-        .into_iter()
         .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     pairs.filter_map(|pair| {
         let equals = memchr::memchr(b'=', pair)?;
@@ -145,32 +161,35 @@ pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 impl HeaderSink for Vec<u8> {
-    fn copy(&mut self, (_, spelling, value): HeaderField<'_>) {
-        put_line(self, spelling, value.as_bytes());
+    fn copy(&mut self, field: HeaderField<'_>) {
+        self.extend_from_slice(field.line());
     }
 
     fn add(&mut self, name: &HeaderName, value: &[u8]) {
-        let name = name.as_str();
-        if let Some(spelling) = spelling::known(name) {
-            return put_line(self, spelling.as_bytes(), value);
-        }
-
-        let start = self.len();
-        put_line(self, name.as_bytes(), value);
-        spelling::capitalise(&mut self[start..start + name.len()]);
+        self.add_written(name, |out| out.extend_from_slice(value));
     }
 
     fn add_configured(&mut self, name: &ConfigHeaderName, value: &[u8]) {
-        put_line(self, name.spelling().as_bytes(), value);
+        self.extend_from_slice(name.spelling().as_bytes());
+        self.extend_from_slice(b": ");
+        self.extend_from_slice(value);
+        self.extend_from_slice(b"\r\n");
     }
-}
 
-fn put_line(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
-    out.reserve(name.len() + value.len() + 4);
-    out.extend_from_slice(name);
-    out.extend_from_slice(b": ");
-    out.extend_from_slice(value);
-    out.extend_from_slice(b"\r\n");
+    fn add_written(&mut self, name: &HeaderName, write: impl FnOnce(&mut Vec<u8>)) {
+        let (name, start) = (name.as_str(), self.len());
+        match spelling::known(name) {
+            Some(spelling) => self.extend_from_slice(spelling.as_bytes()),
+            None => {
+                self.extend_from_slice(name.as_bytes());
+                spelling::capitalise(&mut self[start..]);
+            }
+        }
+
+        self.extend_from_slice(b": ");
+        write(self);
+        self.extend_from_slice(b"\r\n");
+    }
 }
 
 #[cfg(test)]
@@ -191,7 +210,7 @@ mod tests {
 
     #[test]
     fn connection_nominates_only_end_to_end_headers_that_were_sent() {
-        let mut headers = HeaderMap::new();
+        let mut headers = HeaderList::new();
         headers.add(&CONNECTION, b"keep-alive, X-A,, host, te, x-absent");
         for name in ["x-a", "host", "te"] {
             headers.add(&HeaderName::from_static(name), b"1");

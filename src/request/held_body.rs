@@ -4,11 +4,11 @@ use std::cell::{OnceCell, RefCell};
 use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
-use http::HeaderMap;
 
 use super::body::Content;
 use super::extracted::Extracted;
 use super::field::{self, Parsed};
+use crate::base::headers::HeaderList;
 use crate::envelope::Refusal;
 
 /// A body of this length is light, whatever it holds.
@@ -71,7 +71,7 @@ impl Body {
 
     /// What is at `pointer`. It is `None` if the body cannot be parsed, or if it would have to be
     /// waited for.
-    pub(super) fn field(&self, headers: &HeaderMap, pointer: &str) -> Option<Field> {
+    pub(super) fn field(&self, headers: &HeaderList, pointer: &str) -> Option<Field> {
         if self.bytes.is_empty() {
             return Some(Field {
                 pointer: pointer.into(),
@@ -92,7 +92,7 @@ impl Body {
         }
     }
 
-    pub(super) fn venue(&self, headers: &HeaderMap) -> Result<Venue, Refusal> {
+    pub(super) fn venue(&self, headers: &HeaderList) -> Result<Venue, Refusal> {
         if let Some(content) = self.light.borrow().upgrade() {
             return Ok(Venue::RequestThread(content));
         }

@@ -8,29 +8,30 @@ const MAX_NAME: usize = 253;
 
 /// The host of a `Host` or `:authority`: lower case, with no port and no final dot.
 pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
-    let end = if authority.starts_with('[') {
-        authority.find(']')? + 1
-    } else {
-        authority.find(':').unwrap_or(authority.len())
-    };
-    let (name, port) = authority.split_at(end);
-    if !is_port_suffix(port) {
-        return None;
-    }
-
     // An IP literal (RFC 3986 §3.2.2) has many spellings, of which one is kept.
-    if let Some(literal) = name.strip_prefix('[') {
-        let address: Ipv6Addr = literal.strip_suffix(']')?.parse().ok()?;
-        return Some(format!("[{address}]").into());
+    if let Some(rest) = authority.strip_prefix('[') {
+        let (literal, port) = rest.split_once(']')?;
+        let address: Ipv6Addr = literal.parse().ok()?;
+        return is_port_suffix(port).then(|| format!("[{address}]").into());
     }
 
+    let (mut length, mut has_capitals) = (0, false);
+    for byte in authority.bytes() {
+        match byte {
+            b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.' | b'_' => {}
+            b'A'..=b'Z' => has_capitals = true,
+            _ => break,
+        }
+        length += 1;
+    }
+
+    let (name, port) = authority.split_at(length);
     let name = name.strip_suffix('.').unwrap_or(name);
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
-    if name.len() > MAX_NAME || name.ends_with('.') || !name.bytes().all(is_allowed) {
+    if name.len() > MAX_NAME || name.ends_with('.') || !is_port_suffix(port) {
         return None;
     }
 
-    if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+    if has_capitals {
         return Some(name.to_ascii_lowercase().into());
     }
     Some(name.into())

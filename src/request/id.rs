@@ -5,20 +5,25 @@ pub struct RequestId([u8; 36]);
 
 impl RequestId {
     pub(super) fn random() -> Self {
-        let mut text = [0; 36];
-        fastrand::fill(&mut text);
-        for byte in &mut text {
-            let digit = *byte & 15;
-            *byte = digit + if digit < 10 { b'0' } else { b'a' - 10 };
-        }
+        let bytes = fastrand::u128(..).to_ne_bytes();
+        let digit = |bits: u8| bits + if bits < 10 { b'0' } else { b'a' - 10 };
+        let low = bytes.map(|byte| digit(byte & 15));
+        let high = bytes.map(|byte| digit(byte >> 4));
 
-        for hyphen in [8, 13, 18, 23] {
-            text[hyphen] = b'-';
-        }
+        let mut text = [b'-'; 36];
+        text[..8].copy_from_slice(&low[..8]);
+        text[9..13].copy_from_slice(&low[8..12]);
+        text[14..18].copy_from_slice(&low[12..]);
+        text[19..23].copy_from_slice(&high[..4]);
+        text[24..].copy_from_slice(&high[4..]);
         // The version and the variant.
         text[14] = b'4';
         text[19] = b'a';
         Self(text)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
     }
 
     pub fn as_str(&self) -> &str {

@@ -8,6 +8,7 @@ use super::body::{BodySource, Content};
 use super::context::RequestContext;
 use super::extracted::Extracted;
 use super::held_body::{Body, Field, MAX_LIGHT_LENGTH, Venue};
+use crate::base::headers::HeaderList;
 use crate::base::sha256;
 use crate::capacity::CallerId;
 use crate::capacity::workers::{self, Demand};
@@ -80,7 +81,7 @@ impl RequestContext<'_> {
     /// As [`Self::inspect_body`], with `headers` to say what the body is.
     pub async fn inspect_body_under<T: Send + 'static>(
         &self,
-        headers: &http::HeaderMap,
+        headers: &HeaderList,
         source: &mut dyn BodySource,
         look: impl FnOnce(&Content) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {

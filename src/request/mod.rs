@@ -22,7 +22,6 @@ pub mod path;
 pub mod pattern;
 pub mod reading;
 mod recorded;
-mod spelling;
 mod strict_json;
 
 pub use crate::envelope::Reply;
@@ -34,12 +33,11 @@ pub use dry_run::{DryRun, MockIdentity, StepResult};
 pub use extracted::Extracted;
 pub use head::{RequestHead, is_method_override};
 pub use headers::{
-    HeaderField, HeaderScreen, HeaderSink, cookies, encode_value, fields, is_per_hop, nominated,
-    reads_as, tokens,
+    HeaderScreen, HeaderSink, cookies, encode_value, is_per_hop, nominated, reads_as,
+    remove_nominated, tokens,
 };
 pub use host::host_of;
 pub use recorded::{
     Counting, Recorded, RecordedCaller, RecordedCredential, RecordedTenant, Unjudged,
 };
-pub use spelling::usual_spelling;
 pub use strict_json::Strict;

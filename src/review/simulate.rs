@@ -9,11 +9,12 @@ use rustls::pki_types::CertificateDer;
 pub use super::report::Report;
 use super::report::Verdict;
 use crate::base::clock::Now;
+use crate::base::headers::HeaderList;
 use crate::config::{ConfigError, KeyPath, unknown};
 use crate::envelope::Refusal;
 use crate::policy::{Admitted, Decision, Exchange, Gateway, RouteSlot};
 use crate::request::{
-    DryRun, MockIdentity, Peer, Reply, RequestHead, StepResult, fields, nominated,
+    DryRun, MockIdentity, Peer, Reply, RequestHead, StepResult, remove_nominated,
 };
 use crate::tls::ClientChain;
 use crate::transport::{check_head_size, check_request_line};
@@ -49,8 +50,6 @@ pub enum SimulationError {
     InvalidUrl,
     #[error("the header {0:?} is not valid")]
     InvalidHeader(String),
-    #[error(transparent)]
-    TooManyHeaders(#[from] http::header::MaxSizeReached),
     #[error("{}", unknown("authenticator", name, known.iter().map(String::as_str)))]
     UnknownAuthenticator { name: String, known: Vec<String> },
     #[error(transparent)]
@@ -129,21 +128,19 @@ impl SimulatedRequest {
         parsed.map_err(|_| SimulationError::InvalidMethod(self.method.clone()))
     }
 
-    fn parse_headers(&self) -> Result<HeaderMap, SimulationError> {
-        let mut headers = HeaderMap::new();
+    fn parse_headers(&self) -> Result<HeaderList, SimulationError> {
+        let mut headers = HeaderList::new();
         for (written, value) in &self.headers {
             let name = written.trim().parse::<HeaderName>();
             let value = HeaderValue::from_bytes(value.trim().as_bytes());
             let (Ok(name), Ok(value)) = (name, value) else {
                 return Err(SimulationError::InvalidHeader(written.clone()));
             };
-            headers.try_append(name, value)?;
+            headers.append(&name, &value);
         }
 
         // The server drops what `Connection` names before any check sees it (RFC 9110 §7.6.1).
-        for name in nominated(&headers) {
-            headers.remove(name);
-        }
+        remove_nominated(&mut headers);
         Ok(headers)
     }
 
@@ -191,8 +188,7 @@ impl SimulatedRequest {
         let mut forwarded = HeaderMap::new();
         // A dry run signs nothing, so this cannot fail.
         let token = exchange.identity_token(upstream).unwrap_or_default();
-        let sent = fields(head.headers);
-        exchange.forwarded_headers(admitted, server, token.as_deref(), sent, &mut forwarded);
+        exchange.forwarded_headers(admitted, server, token.as_deref(), &mut forwarded);
         exchange.add_trace_context(None, &mut forwarded);
         if let Some(upgrade) = exchange.upgrade() {
             upgrade.add_headers(&mut forwarded);
@@ -257,8 +253,8 @@ fn note_other_base_paths(exchange: &Exchange, upstream: &Upstream) {
     }
 }
 
-fn authority<'r>(headers: &'r HeaderMap, uri: &'r Uri) -> &'r str {
-    let in_header = headers.get("host").and_then(|host| host.to_str().ok());
+fn authority<'r>(headers: &'r HeaderList, uri: &'r Uri) -> &'r str {
+    let in_header = headers.get("host").and_then(|host| host.as_ascii());
     let in_url = uri.authority().map(|authority| authority.as_str());
     in_header.or(in_url).unwrap_or("localhost")
 }
@@ -268,7 +264,7 @@ fn to_client(exchange: &Exchange, reply: &Reply) -> Report {
     exchange.response_headers(
         reply.status,
         &reply.headers,
-        fields(&reply.headers),
+        reply.headers.fields(),
         &mut sent,
     );
 

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::queue::SpanQueue;
 use super::sampler::Sampler;
 use crate::base::clock::Now;
+use crate::base::headers::HeaderList;
 
 pub static TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 static TRACESTATE: HeaderName = HeaderName::from_static("tracestate");
@@ -33,8 +34,8 @@ pub struct TraceParent {
 
 impl TraceParent {
     /// `None` unless there is exactly one, and it is well formed.
-    pub fn of(headers: &HeaderMap) -> Option<Self> {
-        let mut lines = headers.get_all(&TRACEPARENT).iter();
+    pub fn of(headers: &HeaderList) -> Option<Self> {
+        let mut lines = headers.get_all(&TRACEPARENT);
         match (lines.next(), lines.next()) {
             (Some(line), None) => Self::parse(line.as_bytes()),
             _ => None,
@@ -128,7 +129,7 @@ pub struct Trace {
 
 impl Trace {
     /// Continues the trace that `headers` name, or else starts one.
-    pub fn begin(headers: &HeaderMap, now: Now, sampler: Sampler, queue: &Arc<SpanQueue>) -> Self {
+    pub fn begin(headers: &HeaderList, now: Now, sampler: Sampler, queue: &Arc<SpanQueue>) -> Self {
         let caller = TraceParent::of(headers);
         let (trace_id, flags) = match caller {
             Some(caller) => (caller.trace_id, caller.flags & RANDOM),
@@ -154,7 +155,7 @@ impl Trace {
     }
 
     /// Whether a client's header stays behind. A `tracestate` goes with its trace (§4.3).
-    pub fn replaces(&self, name: &HeaderName) -> bool {
+    pub fn replaces(&self, name: &str) -> bool {
         name == TRACEPARENT || (!self.is_continued() && name == TRACESTATE)
     }
 
@@ -181,8 +182,8 @@ impl Trace {
 }
 
 /// The lines of `tracestate` as one, less the last members where it is too long (§3.3.1.5).
-fn state_of(headers: &HeaderMap) -> Option<HeaderValue> {
-    let lines = headers.get_all(&TRACESTATE).iter();
+fn state_of(headers: &HeaderList) -> Option<HeaderValue> {
+    let lines = headers.get_all(&TRACESTATE);
     let members = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
 
     let mut state = Vec::new();
@@ -233,9 +234,9 @@ mod tests {
 
     #[test]
     fn a_tracestate_is_joined_and_cut_between_members() {
-        let mut headers = HeaderMap::new();
+        let mut headers = HeaderList::new();
         for line in ["a=1 , ,b=2", "c=3", &format!("d={}", "x".repeat(MAX_STATE))] {
-            headers.append(&TRACESTATE, line.parse().unwrap());
+            headers.append(&TRACESTATE, &line.parse().unwrap());
         }
         assert_eq!(state_of(&headers).unwrap(), "a=1,b=2,c=3");
     }

@@ -16,7 +16,8 @@ use super::buffered_io::BufferedIo;
 use super::error::TransportError;
 use super::framing::{Framing, Trailers};
 use super::inbox::Inbox;
-use crate::request::{HeaderSink, fields};
+use crate::base::headers::HeaderList;
+use crate::request::HeaderSink;
 
 /// Where a message's body comes from.
 pub enum BodyReader<'a> {
@@ -46,7 +47,9 @@ impl BodyReader<'_> {
             Self::Http2(stream) => {
                 let Some(data) = stream.data().await else {
                     let trailers = stream.trailers().await.map_err(|_| TransportError)?;
-                    return Ok(Chunk::End(trailers.map(Box::new)));
+                    return Ok(Chunk::End(
+                        trailers.map(|map| HeaderList::from(&map).into()),
+                    ));
                 };
                 let data = data.map_err(|_| TransportError)?;
 
@@ -135,12 +138,12 @@ impl BodyWriter<'_> {
             (Self::Http1 { io, chunked: true }, trailers) => io.queue(|out| {
                 out.extend_from_slice(b"0\r\n");
                 if let Some(trailers) = trailers {
-                    fields(&trailers).for_each(|field| out.copy(field));
+                    trailers.fields().for_each(|field| out.copy(field));
                 }
                 out.extend_from_slice(b"\r\n");
             }),
             (Self::Http2(stream), Some(trailers)) => stream
-                .send_trailers(*trailers)
+                .send_trailers((&*trailers).into())
                 .map_err(|_| TransportError)?,
             (Self::Http2(stream), None) => stream
                 .send_data(Bytes::new(), true)

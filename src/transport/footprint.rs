@@ -1,8 +1,7 @@
 //! What connections and requests are counted as in `server.max_client_memory`, before anything
 //! grows. `benches/isolation.py` shows whether the figures hold.
 
-use http::HeaderMap;
-
+use crate::base::headers::HeaderList;
 use crate::capacity::Need;
 
 /// Its task, its socket and its two small buffers.
@@ -22,13 +21,13 @@ const SMALL_HEAD: usize = 4 << 10;
 /// A request with a token, a browser's cookies and a small body takes less.
 const USUAL_REQUEST: usize = 40 << 10;
 
-/// One field's entry in a header map and in the map of its spellings, each with room to grow.
+/// One field's place in its list, and in the map that HTTP/2 makes of that, with room to grow.
 pub const FIELD: usize = 256;
 
 /// What a request with this head takes.
-pub fn of_request(target: &[u8], headers: &HeaderMap) -> usize {
+pub fn of_request(target: &[u8], headers: &HeaderList) -> usize {
     // Once as it was read, and once as it is forwarded.
-    of_head(2 * target.len() + text_of(headers) + of_fields(headers))
+    of_head(2 * target.len() + headers.size() + of_fields(headers))
 }
 
 /// What a request takes whose head takes `length`.
@@ -51,13 +50,6 @@ pub fn need_at(bytes: usize) -> Need {
     }
 }
 
-pub fn of_fields(fields: &HeaderMap) -> usize {
-    fields.len() * FIELD + text_of(fields)
-}
-
-fn text_of(fields: &HeaderMap) -> usize {
-    let sizes = fields
-        .iter()
-        .map(|(name, value)| name.as_str().len() + value.len());
-    sizes.sum()
+pub fn of_fields(fields: &HeaderList) -> usize {
+    fields.len() * FIELD + fields.size()
 }

@@ -5,15 +5,16 @@
 
 use bytes::{Bytes, BytesMut};
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 
 use super::buffered_io::BufferedIo;
 use super::error::TransportError;
 use super::footprint;
 use super::limits::{MAX_HEADERS, MAX_SIZE_LINE, MAX_TRAILERS};
+use crate::base::headers::HeaderList;
 
 /// The fields that follow a body, if there are any (RFC 9110 §6.5).
-pub type Trailers = Option<Box<HeaderMap>>;
+pub type Trailers = Option<Box<HeaderList>>;
 
 /// How a body's end is known, and how far it has been read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,8 +39,8 @@ pub enum Phase {
 
 impl Framing {
     /// What the headers state, if anything. The only coding is one plain `chunked`.
-    pub fn stated(headers: &HeaderMap) -> Result<Option<Self>, TransportError> {
-        let mut codings = headers.get_all(TRANSFER_ENCODING).iter();
+    pub fn stated(headers: &HeaderList) -> Result<Option<Self>, TransportError> {
+        let mut codings = headers.get_all(TRANSFER_ENCODING);
         match (codings.next(), codings.next()) {
             (None, _) => Ok(content_length(headers)?.map(Self::Sized)),
             (Some(coding), None) if coding.as_bytes().eq_ignore_ascii_case(b"chunked") => {
@@ -141,17 +142,17 @@ impl Phase {
 }
 
 /// `None` for a line that is no field (RFC 9112 §7.1.2), or is one too many.
-fn add_trailer(trailers: &mut HeaderMap, line: &[u8]) -> Option<()> {
+fn add_trailer(trailers: &mut HeaderList, line: &[u8]) -> Option<()> {
     let colon = memchr::memchr(b':', line)?;
     let name = HeaderName::from_bytes(&line[..colon]).ok()?;
     let value = HeaderValue::from_bytes(line[colon + 1..].trim_ascii()).ok()?;
 
-    trailers.append(name, value);
+    trailers.append(&name, &value);
     (trailers.len() <= MAX_HEADERS).then_some(())
 }
 
 /// A length may be repeated, but not contradicted (RFC 9110 §8.6).
-pub fn content_length(headers: &HeaderMap) -> Result<Option<u64>, TransportError> {
+pub fn content_length(headers: &HeaderList) -> Result<Option<u64>, TransportError> {
     let mut agreed = None;
     for line in headers.get_all(CONTENT_LENGTH) {
         for text in line.as_bytes().split(|byte| *byte == b',') {
@@ -236,7 +237,7 @@ mod tests {
             (TRANSFER_ENCODING, "Chunked", Some(chunked)),
             (TRANSFER_ENCODING, "gzip, chunked", None),
         ] {
-            let headers = HeaderMap::from_iter([(name, value.parse().unwrap())]);
+            let headers = HeaderList::of(&[(name.as_str(), value)]);
             assert_eq!(
                 Framing::stated(&headers).ok(),
                 expected.map(Some),

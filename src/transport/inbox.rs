@@ -15,6 +15,7 @@ use h2::RecvStream;
 use super::error::TransportError;
 use super::footprint;
 use super::framing::Trailers;
+use crate::base::headers::HeaderList;
 use crate::capacity::{MemoryPermit, Need};
 
 /// Small frames are joined into parts of up to this size.
@@ -141,6 +142,7 @@ impl Unread {
         }
 
         let trailers = ready!(self.stream.poll_trailers(cx))?;
+        let trailers = trailers.as_ref().map(HeaderList::from);
         self.size += trailers.as_ref().map_or(0, footprint::of_fields);
         Poll::Ready(Ok(trailers.map(Box::new)))
     }

@@ -5,6 +5,7 @@
 
 mod body;
 mod buffered_io;
+mod client_head;
 mod error;
 pub mod footprint;
 mod frame_scanner;
@@ -23,6 +24,7 @@ pub mod websocket;
 
 pub use body::{BodyReader, BodyWriter, Chunk};
 pub use buffered_io::{BufferedIo, Unfinished};
+pub use client_head::ClientHead;
 pub use error::TransportError;
 pub use framing::{Framing, content_length};
 #[cfg(any(test, feature = "fuzz"))]

@@ -1,17 +1,19 @@
 //! What a request's head must meet before any route is looked for. The server, `explain` and
 //! `test` all apply it.
 
-use http::{HeaderMap, Method};
+use http::Method;
 
 use super::limits::{MAX_HEADERS, MAX_URL};
+use crate::base::headers::HeaderList;
 use crate::envelope::{Reason, Refusal};
 
 /// For a head that did not come as HTTP/1 text, which is measured as it is read.
-pub fn check_head_size(target: &[u8], headers: &HeaderMap, max_head: usize) -> Result<(), Refusal> {
-    let mut size = target.len();
-    for (name, value) in headers {
-        size += name.as_str().len() + value.len() + ": \r\n".len();
-    }
+pub fn check_head_size(
+    target: &[u8],
+    headers: &HeaderList,
+    max_head: usize,
+) -> Result<(), Refusal> {
+    let size = target.len() + headers.size();
     Reason::HeadTooLarge.unless(
         size <= max_head && headers.len() <= MAX_HEADERS,
         "The request's head is too large, or has more than 256 headers",

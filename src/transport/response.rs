@@ -4,17 +4,18 @@ use std::future::poll_fn;
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::BytesMut;
 use h2::client::ResponseFuture;
 use http::header::{CONNECTION, CONTENT_LENGTH};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::body::BodyReader;
 use super::buffered_io::BufferedIo;
 use super::error::TransportError;
 use super::framing::{Framing, content_length};
 use super::limits::{MAX_HEADERS, MAX_RESPONSE_HEAD};
-use crate::request::{HeaderField, tokens, usual_spelling};
+use crate::base::headers::{HeaderList, Layout};
+use crate::request::tokens;
 
 /// A request whose head has been sent.
 pub enum PendingResponse<'a> {
@@ -38,16 +39,13 @@ pub enum NoResponse {
 /// A backend's response whose head has been read.
 pub struct UpstreamResponse<'a> {
     pub status: StatusCode,
-    pub headers: HeaderMap,
+    pub headers: HeaderList,
     /// The body's, or for HEAD and 304 what it would be.
     pub length: Option<u64>,
     /// `Empty` if nothing follows the head, whatever the backend sends.
     pub body: BodyReader<'a>,
     /// How long the backend will keep the connection once the body is read.
     pub keeps_for: Option<Duration>,
-    raw: Bytes,
-    /// Where each of the headers' names is first spelt in `raw`.
-    spellings: Vec<u32>,
 }
 
 impl<'a> PendingResponse<'a> {
@@ -59,26 +57,27 @@ impl<'a> PendingResponse<'a> {
                     .head(MAX_RESPONSE_HEAD)
                     .await
                     .map_err(|_| NoResponse::Broken)?;
-                UpstreamResponse::parse(io, raw.freeze(), to_head)
+                UpstreamResponse::parse(io, raw, to_head)
                     .map_err(|TransportError| NoResponse::Broken)
             }
             Self::Http2(response) => {
                 if let Some(interim) = poll_fn(|cx| response.poll_informational(cx)).await {
                     let (head, ()) = interim?.into_parts();
-                    return Ok(UpstreamResponse::of_http2(head, None, BodyReader::Empty));
+                    return Ok(UpstreamResponse::of_http2(&head));
                 }
 
                 let (head, body) = response.await?.into_parts();
-                let length =
-                    content_length(&head.headers).map_err(|TransportError| NoResponse::Broken)?;
-                let (length, body) = if is_bodiless(head.status, to_head) {
+                let mut response = UpstreamResponse::of_http2(&head);
+                let length = content_length(&response.headers)
+                    .map_err(|TransportError| NoResponse::Broken)?;
+                (response.length, response.body) = if is_bodiless(head.status, to_head) {
                     (length, BodyReader::Empty)
                 } else if body.is_end_stream() {
                     (Some(0), BodyReader::Empty)
                 } else {
                     (length, BodyReader::Http2(body))
                 };
-                Ok(UpstreamResponse::of_http2(head, length, body))
+                Ok(response)
             }
         }
     }
@@ -102,48 +101,21 @@ impl<'a> UpstreamResponse<'a> {
         self.status.is_informational() && self.status != StatusCode::SWITCHING_PROTOCOLS
     }
 
-    fn of_http2(head: http::response::Parts, length: Option<u64>, body: BodyReader<'a>) -> Self {
+    /// With no body yet.
+    fn of_http2(head: &http::response::Parts) -> Self {
         Self {
             status: head.status,
-            headers: head.headers,
-            length,
-            body,
+            headers: HeaderList::from(&head.headers),
+            length: None,
+            body: BodyReader::Empty,
             keeps_for: None,
-            raw: Bytes::new(),
-            spellings: Vec::new(),
         }
     }
 
-    fn parse(io: &'a BufferedIo, raw: Bytes, to_head: bool) -> Result<Self, TransportError> {
-        let mut room = [MaybeUninit::uninit(); MAX_HEADERS];
-        let mut head = httparse::Response::new(&mut []);
-        // RFC 9112 §5 has a proxy mend these two in a response.
-        let parsed = httparse::ParserConfig::default()
-            .allow_spaces_after_header_name_in_responses(true)
-            .allow_obsolete_multiline_headers_in_responses(true)
-            .parse_response_with_uninit_headers(&mut head, &raw, &mut room);
-        if parsed != Ok(httparse::Status::Complete(raw.len())) {
-            return Err(TransportError);
-        }
-        let code = head.code.ok_or(TransportError)?;
-        let status = StatusCode::from_u16(code).map_err(|_| TransportError)?;
-
-        let mut headers = HeaderMap::with_capacity(head.headers.len());
-        let mut spellings = Vec::with_capacity(head.headers.len());
-        for line in &*head.headers {
-            let name = HeaderName::from_bytes(line.name.as_bytes()).map_err(|_| TransportError)?;
-            let value = HeaderValue::from_maybe_shared(raw.slice_ref(line.value))
-                .or_else(|_| unfold(line.value))?;
-            if !headers
-                .try_append(name, value)
-                .map_err(|_| TransportError)?
-            {
-                spellings.push((line.name.as_ptr().addr() - raw.as_ptr().addr()) as u32);
-            }
-        }
+    fn parse(io: &'a BufferedIo, raw: BytesMut, to_head: bool) -> Result<Self, TransportError> {
+        let (StatusLine { status, version_11 }, headers) = read_head(raw)?;
 
         let bodiless = is_bodiless(status, to_head);
-        let version_11 = head.version == Some(1);
         let framing = Framing::stated(&headers)?.unwrap_or(Framing::UntilClose);
         let sure_of_its_end = match framing {
             Framing::Chunked(_) => version_11 && !headers.contains_key(CONTENT_LENGTH),
@@ -160,28 +132,57 @@ impl<'a> UpstreamResponse<'a> {
             keeps_for: (sure_of_its_end && persists(&headers, version_11))
                 .then(|| hinted_life(&headers)),
             headers,
-            raw,
-            spellings,
         })
+    }
+}
+
+struct StatusLine {
+    status: StatusCode,
+    version_11: bool,
+}
+
+/// A head whose lines are in the usual form is not copied.
+fn read_head(raw: BytesMut) -> Result<(StatusLine, HeaderList), TransportError> {
+    let mut room = [MaybeUninit::uninit(); MAX_HEADERS];
+    let mut parser = httparse::ParserConfig::default();
+    if let Ok((line, fields)) = split_head(&parser, &raw, &mut room)
+        && let Some(layout) = Layout::of(&raw, fields)
+    {
+        return Ok((line, HeaderList::over(raw, layout)));
     }
 
-    /// The headers, as the backend spelt them.
-    pub fn fields(&self) -> impl Iterator<Item = HeaderField<'_>> {
-        let mut offsets = self.spellings.iter();
-        let mut spelling = &[][..];
-        self.headers.iter().map(move |(name, value)| {
-            let plain = name.as_str().as_bytes();
-            if !spelling.eq_ignore_ascii_case(plain) {
-                let next = offsets
-                    .next()
-                    .and_then(|at| self.raw[*at as usize..].get(..plain.len()));
-                spelling = next
-                    .filter(|next| next.eq_ignore_ascii_case(plain))
-                    .unwrap_or_else(|| usual_spelling(name));
-            }
-            (name, spelling, value)
-        })
+    // RFC 9112 §5 has a proxy mend these two in a response.
+    parser
+        .allow_spaces_after_header_name_in_responses(true)
+        .allow_obsolete_multiline_headers_in_responses(true);
+    let (line, fields) = split_head(&parser, &raw, &mut room)?;
+
+    let mut headers = HeaderList::with_capacity(fields.len(), raw.len());
+    for field in fields {
+        let spelling = field.name.as_bytes();
+        let name = HeaderName::from_bytes(spelling).map_err(|_| TransportError)?;
+        headers.append_spelt(&name, spelling, &unfold(field.value)?);
     }
+    Ok((line, headers))
+}
+
+fn split_head<'f, 'b>(
+    parser: &httparse::ParserConfig,
+    raw: &'b [u8],
+    room: &'f mut [MaybeUninit<httparse::Header<'b>>],
+) -> Result<(StatusLine, &'f [httparse::Header<'b>]), TransportError> {
+    let mut head = httparse::Response::new(&mut []);
+    let parsed = parser.parse_response_with_uninit_headers(&mut head, raw, room);
+    if parsed != Ok(httparse::Status::Complete(raw.len())) {
+        return Err(TransportError);
+    }
+
+    let code = head.code.ok_or(TransportError)?;
+    let line = StatusLine {
+        status: StatusCode::from_u16(code).map_err(|_| TransportError)?,
+        version_11: head.version == Some(1),
+    };
+    Ok((line, head.headers))
 }
 
 /// RFC 9112 §6.3.
@@ -200,7 +201,7 @@ fn unfold(value: &[u8]) -> Result<HeaderValue, TransportError> {
 
 /// Whether the sender of an HTTP/1 message will keep the connection (RFC 9112 §9.3).
 /// `close` outweighs `keep-alive`.
-pub fn persists(headers: &HeaderMap, version_11: bool) -> bool {
+pub fn persists(headers: &HeaderList, version_11: bool) -> bool {
     let mut persists = version_11;
     for option in tokens(headers, CONNECTION) {
         if option.eq_ignore_ascii_case(b"close") {
@@ -213,7 +214,7 @@ pub fn persists(headers: &HeaderMap, version_11: bool) -> bool {
 
 /// A little less than `Keep-Alive: timeout=N`, so that no request meets the backend's close
 /// halfway.
-fn hinted_life(headers: &HeaderMap) -> Duration {
+fn hinted_life(headers: &HeaderList) -> Duration {
     let seconds =
         tokens(headers, const { HeaderName::from_static("keep-alive") }).find_map(|hint| {
             std::str::from_utf8(hint.strip_prefix(b"timeout=")?)
@@ -241,7 +242,7 @@ mod tests {
             ("keep-alive, close", false, false),
             ("closed", false, true),
         ] {
-            let headers = HeaderMap::from_iter([(CONNECTION, options.parse().unwrap())]);
+            let headers = HeaderList::of(&[("connection", options)]);
             assert_eq!(persists(&headers, false), in_10, "{options}");
             assert_eq!(persists(&headers, true), in_11, "{options}");
         }

@@ -154,11 +154,11 @@ impl ProofRules {
 }
 
 fn only_header<'r>(request: &RequestContext<'r>) -> Result<Cow<'r, str>, ProofError> {
-    let mut lines = request.head.headers.get_all(DPOP).iter();
+    let mut lines = request.head.headers.get_all(DPOP);
     match (lines.next(), lines.next()) {
         (None, _) => Err(ProofError::Missing),
         (_, Some(_)) => Err(ProofError::Several),
-        (Some(line), None) if line.len() > MAX_PROOF => Err(ProofError::TooLong),
+        (Some(line), None) if line.as_bytes().len() > MAX_PROOF => Err(ProofError::TooLong),
         (Some(line), None) => Ok(String::from_utf8_lossy(line.as_bytes())),
     }
 }

@@ -4,9 +4,10 @@
 //! any error unwrapped.
 
 use http::header::{ACCEPT, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderName, Method};
+use http::{HeaderName, Method};
 
 use super::{BackendError, Protocol};
+use crate::base::headers::HeaderList;
 
 /// Media types that only one protocol uses. One that ends in `*` stands for all that start so.
 const MEDIA_TYPES: [(&str, Protocol); 12] = [
@@ -95,7 +96,7 @@ pub fn is_challenge(error: &BackendError) -> bool {
 /// Whether the request is a navigation (Fetch Metadata §2.2). Browsers say so only to a secure
 /// origin, but they always put HTML first in a navigation's `Accept` (the Fetch Standard,
 /// "document `Accept` header value"). So does Turbo, which navigates by script.
-fn wants_page(request: &HeaderMap) -> bool {
+fn wants_page(request: &HeaderList) -> bool {
     let navigates = request
         .get("sec-fetch-mode")
         .is_some_and(|mode| mode == "navigate");
@@ -122,13 +123,13 @@ fn is_git_request(error: &BackendError) -> bool {
 }
 
 /// In lower case and without its parameters (RFC 9110 §8.3.1). It is empty if there is none.
-fn media_type(headers: &HeaderMap) -> String {
+fn media_type(headers: &HeaderList) -> String {
     let content_type = lower_case(headers, CONTENT_TYPE);
     let media_type = content_type.split(';').next().unwrap_or_default();
     media_type.trim().into()
 }
 
-fn lower_case(headers: &HeaderMap, name: HeaderName) -> String {
+fn lower_case(headers: &HeaderList, name: HeaderName) -> String {
     match headers.get(name) {
         Some(value) => String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase(),
         None => String::new(),

@@ -15,10 +15,11 @@ mod outline;
 mod tests;
 mod xml;
 
-use http::{HeaderMap, Method, StatusCode};
+use http::{Method, StatusCode};
 
 use super::MAX_ERROR_BODY;
 use super::decompress::decompress_start;
+use crate::base::headers::HeaderList;
 
 /// Whose clients expect an error as the backend wrote it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,9 +70,9 @@ pub struct BackendError<'a> {
     pub method: &'a Method,
     pub path: &'a str,
     pub query: Option<&'a str>,
-    pub request_headers: &'a HeaderMap,
+    pub request_headers: &'a HeaderList,
     pub status: StatusCode,
-    pub headers: &'a HeaderMap,
+    pub headers: &'a HeaderList,
 }
 
 impl BackendError<'_> {

@@ -13,14 +13,11 @@ const PLAIN: &str = "content-type: text/plain";
 
 /// `request` is "METHOD /target", and `response` a status. Header lines may follow each.
 fn with_error<T>(request: &str, response: &str, judge: impl FnOnce(&BackendError) -> T) -> T {
-    fn split(head: &str) -> (&str, HeaderMap) {
+    fn split(head: &str) -> (&str, HeaderList) {
         let mut lines = head.lines();
         let first = lines.next().unwrap();
-        let headers = lines.map(|line| {
-            let (name, value) = line.split_once(": ").unwrap();
-            (name.parse().unwrap(), value.parse().unwrap())
-        });
-        (first, headers.collect())
+        let headers = Vec::from_iter(lines.map(|line| line.split_once(": ").unwrap()));
+        (first, HeaderList::of(&headers))
     }
 
     let ((line, request_headers), (status, headers)) = (split(request), split(response));

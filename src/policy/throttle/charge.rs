@@ -5,8 +5,7 @@
 
 use std::sync::Arc;
 
-use http::HeaderMap;
-
+use crate::base::headers::HeaderList;
 use crate::charge::{CostReader, Statement, Tariff, TooManyPointers};
 use crate::limit::Limit;
 use crate::policy::exchange::Exchange;
@@ -56,7 +55,7 @@ impl Exchange<'_> {
     }
 
     /// Starts to read the response that has this head, if the route charges by it.
-    pub fn cost_reader(&self, head: &HeaderMap) -> Option<CostReader<'_>> {
+    pub fn cost_reader(&self, head: &HeaderList) -> Option<CostReader<'_>> {
         let statement = self.open_statement(None)?;
         Some(CostReader::new(statement, head, self.memory_permit()))
     }

@@ -22,7 +22,7 @@ pub static LIMIT_HEADERS: [HeaderName; 5] = [
     HeaderName::from_static("x-ratelimit-reset"),
 ];
 
-const SEPARATOR: &str = ", ";
+const SEPARATOR: &[u8] = b", ";
 
 /// What the headers say of one limit.
 #[derive(Clone, Copy)]
@@ -44,16 +44,15 @@ pub fn write<'a>(
     unit: ResetUnit,
     unix_now: Duration,
 ) {
-    let tightness = |report: &Report| (report.verdict.wait, Reverse(report.verdict.remaining));
-    let Some(tightest) = reports.clone().max_by_key(tightness) else {
-        return;
-    };
-
-    if matches!(style, LimitStyle::Ratelimit | LimitStyle::Both) {
-        write_lists(out, reports);
+    if matches!(style, LimitStyle::Ratelimit | LimitStyle::Both) && reports.clone().next().is_some()
+    {
+        write_lists(out, reports.clone());
     }
 
-    if matches!(style, LimitStyle::XRatelimit | LimitStyle::Both) {
+    let tightness = |report: &Report| (report.verdict.wait, Reverse(report.verdict.remaining));
+    if matches!(style, LimitStyle::XRatelimit | LimitStyle::Both)
+        && let Some(tightest) = reports.max_by_key(tightness)
+    {
         let [_, _, limit, remaining, reset] = &LIMIT_HEADERS;
         let reset_at = in_unit(unit, unix_now, tightest.verdict.reset);
 
@@ -70,31 +69,41 @@ pub fn write<'a>(
 /// Each header is a list (RFC 9651 §3.1) with a member for each report. There is at least one.
 fn write_lists<'a>(out: &mut impl HeaderSink, reports: impl Iterator<Item = Report<'a>> + Clone) {
     let [policy, state, ..] = &LIMIT_HEADERS;
-    let mut list = String::with_capacity(128);
     let mut number = itoa::Buffer::new();
 
-    for report in reports.clone() {
-        list.extend([SEPARATOR, report.policy]);
-        if let Some(window) = report.window {
-            list.extend([";w=", number.format(window)]);
+    out.add_written(policy, |list| {
+        for (index, report) in reports.clone().enumerate() {
+            if index > 0 {
+                list.extend_from_slice(SEPARATOR);
+            }
+            list.extend_from_slice(report.policy.as_bytes());
+            if let Some(window) = report.window {
+                list.extend_from_slice(b";w=");
+                list.extend_from_slice(number.format(window).as_bytes());
+            }
         }
-    }
-    out.add(policy, &list.as_bytes()[SEPARATOR.len()..]);
+    });
 
-    list.clear();
-    for Report { name, verdict, .. } in reports {
-        // A limit that refuses must not name a later time than `Retry-After` does.
-        let more_in = if verdict.allowed {
-            verdict.reset
-        } else {
-            verdict.wait
-        };
+    out.add_written(state, |list| {
+        for (index, Report { name, verdict, .. }) in reports.enumerate() {
+            // A limit that refuses must not name a later time than `Retry-After` does.
+            let more_in = if verdict.allowed {
+                verdict.reset
+            } else {
+                verdict.wait
+            };
 
-        list.extend([SEPARATOR, "\"", name, "\""]);
-        list.extend([";r=", number.format(verdict.remaining)]);
-        list.extend([";t=", number.format(whole_seconds(more_in))]);
-    }
-    out.add(state, &list.as_bytes()[SEPARATOR.len()..]);
+            if index > 0 {
+                list.extend_from_slice(SEPARATOR);
+            }
+            list.push(b'"');
+            list.extend_from_slice(name.as_bytes());
+            list.extend_from_slice(b"\";r=");
+            list.extend_from_slice(number.format(verdict.remaining).as_bytes());
+            list.extend_from_slice(b";t=");
+            list.extend_from_slice(number.format(whole_seconds(more_in)).as_bytes());
+        }
+    });
 }
 
 /// The end of a wait, rounded up so that waiting until then is always enough.

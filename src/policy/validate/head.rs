@@ -1,11 +1,10 @@
 //! Checks a request's path, query and headers: on the spot if they are short, or else on a worker.
-
-use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 
 use super::fields::FailingFields;
 use super::schema::{Part, UnknownFields};
 use super::{Schemas, Validator};
+use crate::base::headers::HeaderList;
 use crate::base::heap::room_for_form;
 use crate::envelope::Refusal;
 use crate::policy::exchange::Exchange;
@@ -55,15 +54,10 @@ impl Validator {
 
 impl Schemas {
     /// The most memory that checking a head can take. `None` if it is light.
-    fn room_if_heavy(&self, path: &str, query: &str, headers: &HeaderMap) -> Option<usize> {
+    fn room_if_heavy(&self, path: &str, query: &str, headers: &HeaderList) -> Option<usize> {
         let path = if self.path.is_some() { path } else { "" };
         let query = if self.query.is_some() { query } else { "" };
-        let mut in_headers = 0;
-        if self.headers.is_some() {
-            for (name, value) in headers {
-                in_headers += name.as_str().len() + value.len();
-            }
-        }
+        let in_headers = self.headers.as_ref().map_or(0, |_| headers.size());
 
         if path.len() + query.len() <= MAX_LIGHT_URL && in_headers <= MAX_LIGHT_HEADERS {
             return None;
@@ -76,7 +70,7 @@ impl Schemas {
         &self,
         parameters: impl Iterator<Item = Pair<'p>>,
         query: &str,
-        headers: &HeaderMap,
+        headers: &HeaderList,
         unknown: UnknownFields,
     ) -> FailingFields {
         let mut fields = FailingFields::default();
@@ -91,9 +85,9 @@ impl Schemas {
         }
 
         if let Some(schema) = &self.headers {
-            let pairs = headers.iter().map(|(name, value)| {
-                let value = String::from_utf8_lossy(value.as_bytes());
-                (name.as_str().into(), value)
+            let pairs = headers.fields().map(|field| {
+                let value = String::from_utf8_lossy(field.value().as_bytes());
+                (field.name.into(), value)
             });
             schema.check_text(pairs, Part::Headers, UnknownFields::Pass, &mut fields);
         }

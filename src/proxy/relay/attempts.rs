@@ -8,7 +8,6 @@ use std::task::Poll;
 use std::time::Duration;
 
 use http::{StatusCode, Version};
-use pingora_http::RequestHeader;
 
 use super::connections::Origin;
 use super::state::{Relay, Side, Stop};
@@ -20,7 +19,7 @@ use crate::proxy::request_body::RequestBody;
 use crate::proxy::responder::{Responder, ResponseSink};
 use crate::proxy::tunnel;
 use crate::request::Reply;
-use crate::transport::{BodyWriter, TransportError};
+use crate::transport::{BodyWriter, ClientHead, TransportError};
 use crate::upstream::{
     Endpoint, Failure, Lease, PooledConnection, PrivateConnections, Repeatability, Retries, Retry,
     Server, Target,
@@ -36,7 +35,7 @@ pub async fn relay(
     private: &PrivateConnections,
     exchange: &Exchange<'_>,
     admitted: &Admitted<'_>,
-    head: &RequestHeader,
+    head: &ClientHead,
     body: &mut RequestBody<'_>,
     responder: &Responder<'_>,
     end: &mut RequestEnd,

@@ -54,11 +54,10 @@ impl Relay<'_> {
     }
 
     fn has_long_head(&self) -> bool {
-        let headers = self.head.headers.iter();
-        let lengths = headers.map(|(name, value)| name.as_str().len() + value.len());
+        let lengths = self.head.headers.fields().map(|field| field.line().len());
 
         let mut total = 0;
-        lengths.chain([self.head.raw_path().len()]).any(|length| {
+        lengths.chain([self.head.target().len()]).any(|length| {
             total += length;
             length > LONG_FIELD || total > LONG_HEAD
         })

@@ -4,8 +4,8 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::Poll;
 
+use http::Method;
 use http::header::{TRAILER, UPGRADE};
-use http::{HeaderMap, Method};
 
 use super::errors::{ErrorOutcome, ReadAhead};
 use super::grpc;
@@ -18,7 +18,7 @@ use crate::envelope::Reason;
 use crate::policy::challenges_connection;
 use crate::proxy::responder::ResponseSink;
 use crate::proxy::trailers;
-use crate::request::{nominated, tokens};
+use crate::request::{remove_nominated, tokens};
 use crate::transport::{
     BodyReader, BodyWriter, Chunk, NoResponse, PendingResponse, TransportError, UpstreamResponse,
     footprint,
@@ -100,8 +100,9 @@ impl<'r> Relay<'r> {
         let sent = (
             &response.headers,
             response
+                .headers
                 .fields()
-                .filter(|(name, ..)| exchange.returns(name)),
+                .filter(|field| exchange.returns(field.name)),
         );
         let empty = matches!(response.body, BodyReader::Empty);
         let length = self.stated_length(&response);
@@ -213,13 +214,9 @@ impl<'r> Relay<'r> {
     }
 
     fn pass_informational(&self, response: &UpstreamResponse<'_>) {
-        let per_hop = nominated(&response.headers);
-        let mut headers = HeaderMap::new();
-        for (name, _, value) in response.fields() {
-            if self.exchange.returns_aside(name) && !per_hop.contains(name) {
-                headers.append(name, value.clone());
-            }
-        }
+        let mut headers = response.headers.clone();
+        remove_nominated(&mut headers);
+        headers.retain(|name| self.exchange.returns_aside(name));
         self.responder.informational(response.status, &headers);
     }
 

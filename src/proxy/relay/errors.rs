@@ -12,7 +12,7 @@ use super::state::{Relay, Side};
 use crate::config::route::UpstreamErrors;
 use crate::envelope::{BackendError, Extent, MAX_ERROR_BODY, Verdict};
 use crate::policy::Exchange;
-use crate::request::{Reply, nominated};
+use crate::request::{Reply, remove_nominated};
 use crate::transport::{BodyReader, Chunk, TransportError, UpstreamResponse};
 
 /// For the body of an error that is to be rewritten. Past it, the envelope goes out without.
@@ -169,9 +169,7 @@ impl Relay<'_> {
         let time_limit = ERROR_BODY_TIMEOUT.min(self.upstream.config.timeout.0);
         while reading.grow(&mut response.body, time_limit).await {}
 
-        for name in nominated(&response.headers) {
-            response.headers.remove(name);
-        }
+        remove_nominated(&mut response.headers);
         if let Some(metering) = metering {
             reading.show_to(metering).await;
         }

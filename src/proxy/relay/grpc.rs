@@ -1,17 +1,18 @@
 //! The end of a gRPC call: what its client is told if it breaks off, and what is recorded of it.
 
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderName, StatusCode};
 
 use super::grpc_call::{CANCELLED, http_status, status_in};
 use super::state::{Relay, Stop};
+use crate::base::headers::HeaderList;
 use crate::envelope::grpc_status;
 use crate::proxy::record::RequestEnd;
 use crate::request::{HeaderSink, Reply, RequestHead, encode_value};
 use crate::transport::BodyWriter;
 
 /// Whether a response has its status in HTTP trailers. gRPC-Web has it in the body.
-pub fn ends_in_status(headers: &HeaderMap) -> bool {
+pub fn ends_in_status(headers: &HeaderList) -> bool {
     let content_type = headers.get(CONTENT_TYPE).map(|value| value.as_bytes());
     let rest = content_type.and_then(|value| value.strip_prefix(b"application/grpc"));
     matches!(rest, Some([] | [b'+' | b';', ..]))
@@ -21,7 +22,7 @@ pub fn ends_in_status(headers: &HeaderMap) -> bool {
 pub fn counted_status(
     request: &RequestHead<'_>,
     status: StatusCode,
-    headers: &HeaderMap,
+    headers: &HeaderList,
 ) -> StatusCode {
     if status != StatusCode::OK || !request.is_grpc() {
         return status;
@@ -83,8 +84,9 @@ impl Relay<'_> {
         };
 
         let envelope = self.exchange.word(refusal);
-        let mut trailers = HeaderMap::new();
-        trailers.insert("grpc-status", grpc_status(envelope.status).into());
+        let mut trailers = HeaderList::new();
+        let status = grpc_status(envelope.status).into();
+        trailers.append(&HeaderName::from_static("grpc-status"), &status);
         trailers.add(
             &HeaderName::from_static("grpc-message"),
             encode_value(&envelope.message, false).as_bytes(),

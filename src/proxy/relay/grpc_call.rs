@@ -1,8 +1,9 @@
 //! Reads a gRPC call's status off its response (gRPC's PROTOCOL-HTTP2 and PROTOCOL-WEB).
 
+use http::StatusCode;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use http::{HeaderMap, StatusCode};
 
+use crate::base::headers::HeaderList;
 use crate::request::RequestHead;
 use crate::transport::Chunk;
 use crate::transport::grpc_web::{StatusFinder, UNKNOWN, parse_status};
@@ -27,7 +28,7 @@ impl Call {
     pub fn of(
         request: &RequestHead<'_>,
         status: StatusCode,
-        headers: &HeaderMap,
+        headers: &HeaderList,
     ) -> Option<Box<Self>> {
         if !request.is_grpc() {
             return None;
@@ -76,7 +77,7 @@ impl Call {
     }
 }
 
-pub fn status_in(fields: &HeaderMap) -> Option<u16> {
+pub fn status_in(fields: &HeaderList) -> Option<u16> {
     Some(parse_status(fields.get("grpc-status")?.as_bytes()))
 }
 

@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use http::StatusCode;
-use pingora_http::RequestHeader;
 
 use super::grpc_call::Call;
 use crate::envelope::{Reason, Refusal};
@@ -12,6 +11,7 @@ use crate::policy::{Admitted, Exchange, Upgrade};
 use crate::proxy::responder::Responder;
 use crate::request::Reply;
 use crate::trace::Span;
+use crate::transport::ClientHead;
 use crate::upstream::{PrivateConnections, Protocol, Upstream};
 
 /// Why an attempt ended early.
@@ -36,7 +36,7 @@ pub enum Side {
 pub struct Relay<'r> {
     pub exchange: &'r Exchange<'r>,
     pub admitted: &'r Admitted<'r>,
-    pub head: &'r RequestHeader,
+    pub head: &'r ClientHead,
     pub responder: &'r Responder<'r>,
     pub upstream: &'r Upstream,
     pub private: &'r PrivateConnections,

@@ -10,7 +10,7 @@ use super::state::{Relay, Side, Stop};
 use crate::envelope::{Reason, Refusal};
 use crate::proxy::request_body::RequestBody;
 use crate::proxy::trailers;
-use crate::request::{HeaderSink, usual_spelling};
+use crate::request::HeaderSink;
 use crate::transport::{BodyWriter, PendingResponse};
 use crate::upstream::{PooledConnection, Repeatability, Server, WindowClaim};
 
@@ -36,16 +36,6 @@ impl Relay<'_> {
             .identity_token(self.upstream)
             .map_err(Stop::Refused)?;
 
-        // Pingora keeps the client's spellings in the headers' own order.
-        let mut spellings = head.case_header_iter().map(|(name, _)| name.as_slice());
-        let sent = head.headers.iter().map(|(name, value)| {
-            (
-                name,
-                spellings.next().unwrap_or_else(|| usual_spelling(name)),
-                value,
-            )
-        });
-
         // A method that expects content states its length even when that is 0 (RFC 9110 §8.6).
         let states_length = !bodiless
             || matches!(head.method, Method::POST | Method::PUT | Method::PATCH)
@@ -69,7 +59,7 @@ impl Relay<'_> {
                     out.extend_from_slice(target.as_bytes());
                     out.extend_from_slice(b" HTTP/1.1\r\n");
                     out.add(&HOST, host.as_bytes());
-                    exchange.forwarded_headers(self.admitted, server, token.as_deref(), sent, out);
+                    exchange.forwarded_headers(self.admitted, server, token.as_deref(), out);
                     exchange.add_trace_context(self.span_id(), out);
                     if let Some(upgrade) = self.upgrade {
                         upgrade.add_headers(out);
@@ -99,7 +89,7 @@ impl Relay<'_> {
                 })?;
 
                 let out = request.headers_mut();
-                exchange.forwarded_headers(self.admitted, server, token.as_deref(), sent, out);
+                exchange.forwarded_headers(self.admitted, server, token.as_deref(), out);
                 exchange.add_trace_context(self.span_id(), out);
                 out.extend(length.map(|length| (CONTENT_LENGTH, HeaderValue::from(length))));
                 if wants_trailers {

@@ -61,11 +61,11 @@ pub fn compare_reserved(gateways: Pair<&Gateway>) -> Changes {
 }
 
 /// The headers of every route's `forward_headers`.
-fn mapped(gateway: &Gateway) -> BTreeSet<&str> {
+fn mapped(gateway: &Gateway) -> BTreeSet<String> {
     let mut names = BTreeSet::new();
     for route in gateway.routes().iter() {
         let headers = route.policy.keys.forward_headers.iter().flatten();
-        names.extend(headers.map(|(name, _)| name.0.as_str()));
+        names.extend(headers.map(|(name, _)| name.0.to_string()));
     }
     names
 }

@@ -4,12 +4,12 @@ use std::collections::{BinaryHeap, HashMap};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderMap;
 
 use super::report::Report;
 use super::request::LoggedRequest;
 use super::timed::Timed;
 use crate::base::clock::Now;
+use crate::base::headers::HeaderList;
 use crate::envelope::Refusal;
 use crate::limit::Hold;
 use crate::observe::Entry;
@@ -164,7 +164,7 @@ impl<'g> Judge<'g> {
     }
 
     async fn decide(&mut self, request: &LoggedRequest, host: &str, dry_run: &DryRun, now: Now) {
-        let (headers, peer) = (HeaderMap::new(), Peer::new(request.ip, true, None));
+        let (headers, peer) = (HeaderList::new(), Peer::new(request.ip, true, None));
         let head = RequestHead {
             method: &request.method,
             authority: host,

@@ -1,16 +1,17 @@
 //! Reads the service's answer: a yes with its claims, or a denial for the client.
 
+use http::StatusCode;
 use http::header::{DATE, LOCATION, SERVER, SET_COOKIE};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde_json::{Map, Value};
 
+use crate::base::headers::{FieldValue, HeaderList};
 use crate::envelope::{Reply, describes_body};
 use crate::outbound::{Answer, FetchError};
-use crate::request::{is_per_hop, nominated};
+use crate::request::{is_per_hop, remove_nominated};
 
 /// What a service says of a request.
 pub enum Ruling {
-    Admit(HeaderMap),
+    Admit(HeaderList),
     Deny(Reply),
 }
 
@@ -18,11 +19,9 @@ impl Ruling {
     /// Anything but a 2xx, a redirect and a 4xx means that the service could not decide.
     pub fn read(answer: Answer) -> Result<Self, FetchError> {
         let (head, body) = answer.into_parts();
-        let (status, mut headers) = (head.status, head.headers);
-        for name in nominated(&headers) {
-            headers.remove(name);
-        }
-        remove_where(&mut headers, |name| is_per_hop(name.as_str()));
+        let (status, mut headers) = (head.status, HeaderList::from(&head.headers));
+        remove_nominated(&mut headers);
+        headers.retain(|name| !is_per_hop(name));
 
         if status.is_success() {
             return Ok(Self::Admit(headers));
@@ -35,8 +34,8 @@ impl Ruling {
         }
 
         let body = body.unwrap_or_default();
-        remove_where(&mut headers, |name| {
-            name == DATE || name == SERVER || (body.is_empty() && describes_body(name))
+        headers.retain(|name| {
+            name != DATE && name != SERVER && !(body.is_empty() && describes_body(name))
         });
         Ok(Self::Deny(Reply {
             status,
@@ -46,30 +45,27 @@ impl Ruling {
     }
 }
 
-fn remove_where(headers: &mut HeaderMap, is_meant: impl Fn(&HeaderName) -> bool) {
-    for name in Vec::from_iter(headers.keys().filter(|name| is_meant(name)).cloned()) {
-        headers.remove(name);
-    }
-}
-
 /// A header whose lines differ is a list. Cookies are the client's alone, and are no claims.
-pub fn claims_of(headers: &HeaderMap) -> Value {
+pub fn claims_of(headers: &HeaderList) -> Value {
     let mut claims = Map::new();
-    for name in headers.keys().filter(|name| *name != SET_COOKIE) {
-        let mut lines = Vec::from_iter(headers.get_all(name).iter().map(text_of));
+    for name in headers.names() {
+        if name == SET_COOKIE || claims.contains_key(name) {
+            continue;
+        }
+        let mut lines = Vec::from_iter(headers.get_all(name).map(text_of));
         lines.dedup();
 
         let claim = match <[String; 1]>::try_from(lines) {
             Ok([line]) => line.into(),
             Err(lines) => lines.into(),
         };
-        claims.insert(name.as_str().into(), claim);
+        claims.insert(name.into(), claim);
     }
     claims.into()
 }
 
 /// Go sends text as UTF-8, and Python and Node as Latin-1 (RFC 9110 §5.5).
-fn text_of(value: &HeaderValue) -> String {
+fn text_of(value: FieldValue<'_>) -> String {
     match std::str::from_utf8(value.as_bytes()) {
         Ok(text) => text.into(),
         Err(_) => value.as_bytes().iter().copied().map(char::from).collect(),
@@ -85,7 +81,7 @@ mod tests {
 
     #[test]
     fn headers_become_claims() {
-        let mut headers = HeaderMap::new();
+        let mut headers = HeaderList::new();
         for (name, value) in [
             ("latin", &b"Jos\xe9"[..]),
             ("utf8", "José".as_bytes()),
@@ -95,7 +91,7 @@ mod tests {
             ("list", b"b"),
             ("set-cookie", b"a=b"),
         ] {
-            headers.add(&HeaderName::from_static(name), value);
+            headers.add(&http::HeaderName::from_static(name), value);
         }
 
         let expected = json!({ "latin": "José", "utf8": "José", "same": "a", "list": ["a", "b"] });

@@ -97,7 +97,7 @@ impl CacheKey {
             let value = match (part_of(source), source) {
                 (Some(part), _) => part.of(request),
                 // The service never saw it, so it says nothing of whose the answer is.
-                (None, Source::Header(name)) if !is_shown(request, name) => return None,
+                (None, Source::Header(name)) if !is_shown(request, name.as_str()) => return None,
                 (None, Source::Cookie(name)) if !is_cookie_shown(request, name.as_bytes()) => {
                     return None;
                 }
@@ -105,10 +105,10 @@ impl CacheKey {
             };
             push(value.as_bytes());
         }
-        for (name, line) in request.head.headers {
-            if is_credential_header(name) || is_method_override(name.as_str()) {
-                push(name.as_ref());
-                push(line.as_bytes());
+        for field in request.head.headers.fields() {
+            if is_credential_header(field.name) || is_method_override(field.name) {
+                push(field.name.as_bytes());
+                push(field.value().as_bytes());
             }
         }
         Some(key)
@@ -121,7 +121,7 @@ fn part_of(source: &Source) -> Option<Part> {
         Source::Ip => Some(Part::Address),
         // HTTP/2 has no such header.
         Source::Header(name) if name == "host" => Some(Part::Host),
-        Source::Header(name) => Part::in_header(name),
+        Source::Header(name) => Part::in_header(name.as_str()),
         _ => None,
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::{LocalBoxFuture, ready};
 use http::header::SET_COOKIE;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue};
 use serde_json::Value;
 
 use super::config::ForwardConfig;
@@ -15,6 +15,7 @@ use crate::auth::identity::Identity;
 use crate::auth::mapping::{Attributes, IdentityMapping, IdentitySources};
 use crate::auth::method::{AuthMethod, MethodConfig, Outcome};
 use crate::auth::setup::{Loaded, Setup};
+use crate::base::headers::HeaderList;
 use crate::config::{Changes, ClaimPath, ConfigError, KeyPath, Source, is_subset, members};
 use crate::envelope::{Reason, Refusal, quote};
 use crate::request::{BodySource, Extracted, RequestContext};
@@ -176,8 +177,8 @@ impl AuthMethod for Forward {
 }
 
 /// The answer that a stand-in's claims describe. A list is a header of several lines.
-fn as_headers(claims: &Value) -> Result<HeaderMap, Refusal> {
-    let mut headers = HeaderMap::new();
+fn as_headers(claims: &Value) -> Result<HeaderList, Refusal> {
+    let mut headers = HeaderList::new();
     for (name, claim) in claims.as_object().into_iter().flatten() {
         let invalid =
             || Reason::MalformedCredential.because(format!("{} is no header", quote(name)));
@@ -186,7 +187,7 @@ fn as_headers(claims: &Value) -> Result<HeaderMap, Refusal> {
         for line in members(claim) {
             let text = Extracted::json(Some(line)).one().unwrap_or_default();
             let value = HeaderValue::from_bytes(text.as_bytes()).map_err(|_| invalid())?;
-            headers.try_append(&header, value).map_err(|_| invalid())?;
+            headers.append(&header, &value);
         }
     }
     Ok(headers)

@@ -43,9 +43,9 @@ const DESCRIPTION: [(&str, Part); 11] = [
 
 impl Part {
     /// What the gateway puts in this header, under whatever spelling.
-    pub fn in_header(name: &HeaderName) -> Option<Self> {
+    pub fn in_header(name: &str) -> Option<Self> {
         let mut described = DESCRIPTION.iter();
-        let (_, part) = described.find(|(known, _)| reads_as(name.as_str(), known))?;
+        let (_, part) = described.find(|(known, _)| reads_as(name, known))?;
         Some(*part)
     }
 
@@ -113,12 +113,12 @@ fn port_of(authority: &str) -> Option<u16> {
 
 /// `own` are the operator's headers, which replace any others.
 pub fn headers(request: &RequestContext<'_>, own: &HeaderMap) -> HeaderMap {
-    let is_own = |name: &HeaderName| own.keys().any(|own| reads_as(name.as_str(), own.as_str()));
+    let is_own = |name: &str| own.keys().any(|own| reads_as(name, own.as_str()));
 
     let mut headers = HeaderMap::new();
-    for (name, value) in request.head.headers {
-        if is_shown(request, name) && !is_own(name) {
-            headers.append(name, value.clone());
+    for field in request.head.headers.fields() {
+        if is_shown(request, field.name) && !is_own(field.name) {
+            headers.copy(field);
         }
     }
 
@@ -139,7 +139,7 @@ pub fn headers(request: &RequestContext<'_>, own: &HeaderMap) -> HeaderMap {
 
 /// The client's cookies that the service gets, each with its name.
 pub fn shown_cookies<'r>(request: &'r RequestContext<'_>) -> impl Iterator<Item = &'r [u8]> {
-    let lines = request.head.headers.get_all(COOKIE).into_iter();
+    let lines = request.head.headers.get_all(COOKIE);
     let pairs = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     pairs.map(<[u8]>::trim_ascii).filter(move |pair| {
         let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
@@ -155,14 +155,14 @@ pub fn is_cookie_shown(request: &RequestContext<'_>, name: &[u8]) -> bool {
 
 /// The headers that are there to carry a credential. The service is a part of the proxy that
 /// `Proxy-Authorization` is meant for (RFC 9110 §11.7.2).
-pub fn is_credential_header(name: &HeaderName) -> bool {
+pub fn is_credential_header(name: &str) -> bool {
     name == AUTHORIZATION || name == PROXY_AUTHORIZATION
 }
 
 /// Whether the service gets this header of the client's.
-pub fn is_shown(request: &RequestContext<'_>, name: &HeaderName) -> bool {
+pub fn is_shown(request: &RequestContext<'_>, name: &str) -> bool {
     let starts_as = |start: &str| {
-        let sent = name.as_str().get(..start.len());
+        let sent = name.get(..start.len());
         sent.is_some_and(|sent| reads_as(sent, start))
     };
     // These are about the backend's resource. The service would apply them to its own answer, and

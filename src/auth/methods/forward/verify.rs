@@ -22,6 +22,7 @@ use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
 use crate::auth::method::Outcome;
 use crate::auth::setup::Setup;
+use crate::base::headers::HeaderList;
 use crate::config::ConfigError;
 use crate::envelope::{Reason, Refusal, Reply};
 use crate::outbound::{FetchError, HttpClient, Lookup, LookupSettings};
@@ -169,7 +170,7 @@ impl Forward {
         let (sources, headers) = (&self.rules.config.token, request.head.headers);
         if sources.is_empty() {
             let mut cookies = question::shown_cookies(request);
-            return headers.keys().any(question::is_credential_header) || cookies.next().is_some();
+            return headers.names().any(question::is_credential_header) || cookies.next().is_some();
         }
         let mut sent = sources
             .iter()
@@ -208,20 +209,23 @@ impl Rules {
             Ruling::Deny(reply) => Verdict::Denied(reply),
             Ruling::Admit(headers) => Verdict::Admitted {
                 identity: self.identify(&headers),
-                cookies: headers.get_all(SET_COOKIE).iter().cloned().collect(),
+                cookies: headers
+                    .get_all(SET_COOKIE)
+                    .flat_map(|line| line.as_bytes().try_into())
+                    .collect(),
             },
         })
     }
 
     /// The caller that a 2xx with these headers stands for.
-    pub fn identify(&self, headers: &HeaderMap) -> Result<Arc<Identity>, Refusal> {
+    pub fn identify(&self, headers: &HeaderList) -> Result<Arc<Identity>, Refusal> {
         let claims = claims_of(headers);
         ensure_values(&self.config.require, &claims, Reason::WrongClaim)?;
         ensure_present(&self.config.require_present, &claims)?;
 
         let mut copies = Vec::new();
         for name in self.config.copy_headers.iter() {
-            copies.extend(headers.get_all(&name.0).iter().map(|line| CopiedHeader {
+            copies.extend(headers.get_all(&name.0).map(|line| CopiedHeader {
                 name: name.clone(),
                 value: line.as_bytes().into(),
             }));

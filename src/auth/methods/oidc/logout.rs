@@ -1,13 +1,14 @@
 //! Ends a session here, and then at the provider (OpenID Connect RP-Initiated Logout §2).
 
+use http::StatusCode;
 use http::header::{ORIGIN, REFERER};
-use http::{HeaderMap, StatusCode};
 use url::Url;
 
 use super::page::{Next, explained, page, redirect};
 use super::party::RelyingParty;
 use super::session::Session;
 use crate::auth::credential::read_credential;
+use crate::base::headers::HeaderList;
 use crate::envelope::{Reason, Refusal};
 use crate::request::{Reply, RequestContext};
 
@@ -84,7 +85,7 @@ impl RelyingParty {
 }
 
 /// Whether the user or one of our pages asked, and not another site, an image or a prefetch.
-fn is_meant(headers: &HeaderMap, origin: &str) -> bool {
+fn is_meant(headers: &HeaderList, origin: &str) -> bool {
     let is_embedded = headers
         .get("sec-fetch-dest")
         .is_some_and(|kind| kind != "document" && kind != "empty");
@@ -101,7 +102,7 @@ fn is_meant(headers: &HeaderMap, origin: &str) -> bool {
     let Some(sender) = headers.get(ORIGIN).or(headers.get(REFERER)) else {
         return true;
     };
-    let sender = sender.to_str().ok().and_then(|text| Url::parse(text).ok());
+    let sender = sender.as_ascii().and_then(|text| Url::parse(text).ok());
     sender.is_some_and(|url| url.origin().ascii_serialization() == origin)
 }
 
@@ -122,8 +123,7 @@ mod tests {
             ("referer", "http://app.test/page", true),
             ("referer", "http://app.test.other.test/", false),
         ] {
-            let mut headers = HeaderMap::new();
-            headers.insert(name, value.parse().unwrap());
+            let headers = HeaderList::of(&[(name, value)]);
             assert_eq!(is_meant(&headers, "http://app.test"), expected, "{value}");
         }
     }

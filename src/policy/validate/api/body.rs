@@ -111,7 +111,7 @@ impl Validator {
             .parse()
             .map_err(|_| Reason::UnsupportedBody.because(TYPE_NOT_ACCEPTED))?;
         let mut headers = head.headers.clone();
-        headers.insert(CONTENT_TYPE, respelt);
+        headers.insert(&CONTENT_TYPE, &respelt);
         request.inspect_body_under(&headers, source, check).await
     }
 }

@@ -1,18 +1,17 @@
 //! A request's path, query, headers and cookies, held to its operation's parameters: on the spot
 //! if they are short, or else on a worker.
 
-use std::borrow::Cow;
-use std::sync::Arc;
-
-use http::HeaderMap;
 use http::header::COOKIE;
 use percent_encoding::percent_decode;
 use serde_json::Value;
+use std::borrow::Cow;
+use std::sync::Arc;
 
 use super::Api;
 use super::pairs::Pairs;
 use super::rules::{Parameter, Rules};
 use super::styles::{Field, Unreadable};
+use crate::base::headers::HeaderList;
 use crate::base::heap::{room_for_form, room_for_json};
 use crate::config::Source;
 use crate::envelope::Refusal;
@@ -103,7 +102,7 @@ impl Check {
     }
 
     /// About the most memory that checking can take. `None` if the head is light.
-    fn room_if_heavy(&self, query: &str, headers: &HeaderMap) -> Option<usize> {
+    fn room_if_heavy(&self, query: &str, headers: &HeaderList) -> Option<usize> {
         let in_url = self
             .path_values
             .iter()
@@ -130,7 +129,7 @@ impl Check {
         Some(COPIES * rooms.sum::<usize>())
     }
 
-    fn check(&self, query: &str, headers: &HeaderMap, mut fields: FailingFields) -> FailingFields {
+    fn check(&self, query: &str, headers: &HeaderList, mut fields: FailingFields) -> FailingFields {
         for parameter in self.parameters(Location::Path) {
             // One that the template lacks is a slip of the document's, and no fault of a client's.
             let mut values = self.path_values.iter();
@@ -184,7 +183,7 @@ impl Check {
     }
 
     /// Other sites on a domain set cookies too, so none is unknown, and none looks like another.
-    fn check_cookies(&self, headers: &HeaderMap, fields: &mut FailingFields) {
+    fn check_cookies(&self, headers: &HeaderList, fields: &mut FailingFields) {
         for parameter in self.parameters(Location::Cookie) {
             let field = self.field(parameter);
             let read = |decode: fn(&[u8]) -> Cow<'_, str>| {
@@ -214,7 +213,7 @@ impl Check {
     fn read_header(
         &self,
         parameter: &Parameter,
-        headers: &HeaderMap,
+        headers: &HeaderList,
     ) -> Option<Result<Value, Unreadable>> {
         let (name, field) = (&*parameter.name, self.field(parameter));
 
@@ -224,11 +223,11 @@ impl Check {
                 .any(|one| one.name == sent)
         };
         let is_alike = |sent: &str| reads_as(sent, name) && !is_declared(sent);
-        if name.contains(['_', '.']) && headers.keys().any(|sent| is_alike(sent.as_str())) {
+        if name.contains(['_', '.']) && headers.names().any(is_alike) {
             return Some(Err(Unreadable::LookAlike));
         }
 
-        let lines = headers.get_all(name).into_iter();
+        let lines = headers.get_all(name);
         let lines = Vec::from_iter(lines.map(|line| String::from_utf8_lossy(line.as_bytes())));
         let types = field.types();
         let is_list = matches!(parameter.serialization, Serialization::Styled { .. })

@@ -1,8 +1,7 @@
 //! Media types and their ranges (RFC 9110 §8.3.1, §12.5.1).
-
-use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 
+use crate::base::headers::HeaderList;
 use crate::config::route::BodyType;
 use crate::envelope::{Reason, Refusal};
 
@@ -37,8 +36,8 @@ impl MediaRange {
     }
 
     /// What `Content-Type` says, unless backends could differ on that.
-    pub fn declared(headers: &HeaderMap) -> Result<Option<Self>, Refusal> {
-        let mut lines = headers.get_all(CONTENT_TYPE).iter();
+    pub fn declared(headers: &HeaderList) -> Result<Option<Self>, Refusal> {
+        let mut lines = headers.get_all(CONTENT_TYPE);
         let Some(line) = lines.next() else {
             return Ok(None);
         };

@@ -2,16 +2,14 @@
 //!
 //! Names are read in any case (RFC 9110 §5.1), but some programs know only the usual one.
 
-use http::HeaderName;
-
 /// For a name that came without case, as over HTTP/2. An unknown one stays in lower case, since
 /// some clients hand such names to their callers as data.
-pub fn usual_spelling(name: &HeaderName) -> &[u8] {
-    known(name.as_str()).unwrap_or(name.as_str()).as_bytes()
+pub(super) fn usual(name: &str) -> &[u8] {
+    known(name).unwrap_or(name).as_bytes()
 }
 
 /// Gives one of the gateway's own names, written in lower case, a capital for each word.
-pub(super) fn capitalise(name: &mut [u8]) {
+pub fn capitalise(name: &mut [u8]) {
     let mut starts_word = true;
     for byte in name {
         if starts_word {
@@ -21,7 +19,7 @@ pub(super) fn capitalise(name: &mut [u8]) {
     }
 }
 
-pub(super) fn known(name: &str) -> Option<&'static str> {
+pub fn known(name: &str) -> Option<&'static str> {
     let spelling = match name {
         "accept" => "Accept",
         "accept-encoding" => "Accept-Encoding",
