@@ -122,25 +122,45 @@ fn a_gigabyte_flows_both_ways_at_once_in_flat_memory() {
     let before = peak_kib();
     let mut upload = client.0.get_ref().try_clone().unwrap();
 
+    backend.send(format!("HTTP/1.1 200 OK\r\nContent-Length: {SIZE}\r\n\r\n"));
+    let mut download = backend.0.get_ref().try_clone().unwrap();
+
+    // The backend does not echo. A socket that is full both ways can stall in the kernel for
+    // minutes. So each end sends its second half once it has read a quarter of the other's.
+    let exchange = |reader: &mut Wire, writer: &mut std::net::TcpStream| {
+        let (quarter_read, go_on) = std::sync::mpsc::channel();
+        writer
+            .set_write_timeout(Some(std::time::Duration::from_secs(60)))
+            .unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                let block = vec![7; 1 << 20];
+                for index in 0..SIZE >> 20 {
+                    if index == SIZE >> 21 {
+                        go_on
+                            .recv_timeout(std::time::Duration::from_secs(60))
+                            .unwrap();
+                    }
+                    std::io::Write::write_all(writer, &block).unwrap();
+                }
+            });
+
+            let mut read = |length| {
+                let mut part = (&mut reader.0).take(length);
+                assert_eq!(
+                    std::io::copy(&mut part, &mut std::io::sink()).unwrap(),
+                    length
+                );
+            };
+            read(SIZE / 4);
+            quarter_read.send(()).unwrap();
+            read(SIZE / 4 * 3);
+        });
+    };
+    client.head();
     std::thread::scope(|scope| {
-        scope.spawn(move || {
-            let block = vec![7; 1 << 20];
-            (0..SIZE >> 20).for_each(|_| std::io::Write::write_all(&mut upload, &block).unwrap());
-        });
-        scope.spawn(|| {
-            let mut echo = backend
-                .send(format!("HTTP/1.1 200 OK\r\nContent-Length: {SIZE}\r\n\r\n"))
-                .0
-                .get_ref()
-                .try_clone()
-                .unwrap();
-            std::io::copy(&mut (&mut backend.0).take(SIZE), &mut echo).unwrap();
-        });
-        client.head();
-        assert_eq!(
-            std::io::copy(&mut (&mut client.0).take(SIZE), &mut std::io::sink()).unwrap(),
-            SIZE
-        );
+        scope.spawn(|| exchange(&mut backend, &mut download));
+        exchange(&mut client, &mut upload);
     });
 
     assert!(
