@@ -57,6 +57,8 @@ impl Refusal {
 pub struct Content {
     pub kind: BodyType,
     pub bytes: Bytes,
+    /// Whether it is looked into on the request's own thread.
+    pub(super) is_light: bool,
     parsed: OnceCell<Result<Parsed, Refusal>>,
 }
 
@@ -70,6 +72,7 @@ impl Content {
         Ok(Self {
             kind: kind(headers)?,
             bytes,
+            is_light: false,
             parsed: OnceCell::new(),
         })
     }
@@ -80,6 +83,13 @@ impl Content {
             BodyType::Form => room_for_form(&self.bytes),
             BodyType::Json => room_for_json(&self.bytes),
         }
+    }
+
+    /// The text of a light JSON body that no check has parsed. A heavy body has room for one
+    /// reading alone.
+    pub fn light_and_unparsed(&self) -> Option<&[u8]> {
+        let is_unparsed_json = self.kind == BodyType::Json && self.parsed.get().is_none();
+        (self.is_light && is_unparsed_json).then_some(&self.bytes)
     }
 
     pub fn parsed(&self) -> Result<&Parsed, Refusal> {

@@ -108,7 +108,8 @@ impl Body {
     }
 
     /// Makes `content` the thread's last light body, in place of another request's.
-    fn keep_light(&self, content: Content) -> Rc<Content> {
+    fn keep_light(&self, mut content: Content) -> Rc<Content> {
+        content.is_light = true;
         let content = Rc::new(content);
         self.light.replace(Rc::downgrade(&content));
         LAST_LIGHT.set(Some(content.clone()));

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ptr;
 use std::sync::Arc;
 
-use jsonschema::Validator;
 use referencing::{Draft, Registry, Resolved, Resolver};
 use serde_json::{Map, Value, json};
 
@@ -12,6 +11,7 @@ use super::document::draft_of;
 use super::error::SchemaError;
 use super::formats;
 use super::graph::{Assertions, Conditional, Contains, Graph, Node, NodeId, Types, add_new};
+use super::instance::Validator;
 use crate::base::json::within;
 use crate::config::members;
 

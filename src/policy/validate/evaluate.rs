@@ -4,12 +4,11 @@
 //! Asking it about each branch in turn would read a deep body once for every level. So the
 //! applicators are followed here, with costly verdicts remembered, and the crate judges the rest.
 
-use std::ptr;
-
 use foldhash::HashMap;
-use serde_json::{Map, Value};
+use jsonschema::json::{Node as _, Object};
 
-use super::graph::{Assertions, Graph, Node, NodeId, add_new};
+use super::graph::{Graph, Node, NodeId, add_new};
+use super::instance::{Fields, Instance, Items};
 
 /// How many subschemas may be open at once: eight for each level of the deepest body.
 const MAX_DEPTH: usize = 1024;
@@ -20,8 +19,8 @@ const WORTH_REMEMBERING: usize = 32;
 /// About 3 MiB of them.
 const MAX_VERDICTS: usize = 100_000;
 
-/// A subschema, and the value that it is asked about.
-type Question = (NodeId, *const Value);
+/// A subschema, and the address of the value that it is asked about.
+type Question = (NodeId, usize);
 
 /// Answers questions about one value and what it holds, in time linear in that value's size.
 pub struct Evaluator<'g> {
@@ -57,9 +56,20 @@ impl<'g> Evaluator<'g> {
         self.gave_up
     }
 
-    pub fn passes(&mut self, id: NodeId, value: &Value) -> bool {
-        let question = (id, ptr::from_ref(value));
+    pub fn passes(&mut self, id: NodeId, value: Instance<'_>) -> bool {
         self.steps += 1;
+
+        // Most questions lead to no other, and need no record.
+        let node = &self.graph[id];
+        let is_last = !value.has_members() && !node.applies_in_place();
+        if is_last && self.open.len() < MAX_DEPTH && !self.gave_up {
+            return node.assertions.hold_for(value);
+        }
+        self.passes_with_all_applied(id, value)
+    }
+
+    fn passes_with_all_applied(&mut self, id: NodeId, value: Instance<'_>) -> bool {
+        let question = (id, value.address());
         if let Some(&verdict) = self.verdicts.get(&question) {
             return verdict;
         }
@@ -100,62 +110,62 @@ impl<'g> Evaluator<'g> {
         self.verdicts.insert(question, verdict);
     }
 
-    fn passes_in_place(&mut self, id: NodeId, value: &Value) -> bool {
+    fn passes_in_place(&mut self, id: NodeId, value: Instance<'_>) -> bool {
         let node = &self.graph[id];
-        match &node.assertions {
-            Assertions::Never => return false,
-            Assertions::Some(assertions) if !assertions.is_valid(value) => return false,
-            _ => {}
+        if !node.assertions.hold_for(value) {
+            return false;
+        }
+        if !node.applies_in_place() {
+            return true;
         }
 
-        for schema in self.demanded(node, value) {
-            if !self.passes(schema, value) {
-                return false;
-            }
-        }
-
-        (node.any_of.is_empty() || !self.passing(&node.any_of, value).is_empty())
-            && (node.one_of.is_empty() || self.passing(&node.one_of, value).len() == 1)
+        let by_condition = self.demanded_by_condition(node, value);
+        let mut demanded = node.all_of.iter().chain(&by_condition);
+        demanded.all(|&schema| self.passes(schema, value))
+            && (node.any_of.is_empty() || self.count_passing(&node.any_of, value) > 0)
+            && (node.one_of.is_empty() || self.count_passing(&node.one_of, value) == 1)
             && node.not.is_none_or(|schema| !self.passes(schema, value))
     }
 
-    fn members_pass(&mut self, id: NodeId, value: &Value) -> bool {
-        match value {
-            Value::Object(fields) => {
-                let applied = [self.apply(id, value)];
-                self.fields_pass(&applied, fields)
-            }
-            Value::Array(items) => {
-                let applied = [self.apply(id, value)];
-                self.items_pass(&applied, items) && self.contains_enough(applied[0].node, items)
-            }
-            _ => true,
+    fn members_pass(&mut self, id: NodeId, value: Instance<'_>) -> bool {
+        if let Some(fields) = value.as_object() {
+            let applied = [self.apply(id, value)];
+            self.fields_pass(&applied, fields)
+        } else if let Some(items) = value.as_array() {
+            let applied = [self.apply(id, value)];
+            self.items_pass(&applied, items.clone()) && self.contains_enough(applied[0].node, items)
+        } else {
+            true
         }
     }
 
-    fn fields_pass(&mut self, applied: &[Applied<'g>], fields: &Map<String, Value>) -> bool {
-        for (name, field) in fields {
+    fn fields_pass(&mut self, applied: &[Applied<'g>; 1], fields: Fields<'_>) -> bool {
+        let node = applied[0].node;
+        // Then no field has more than one subschema, and no list of them is needed.
+        let goes_by_name = node.patterns.is_empty() && node.unevaluated_properties.is_none();
+
+        fields.members().all(|(name, field)| {
             if !self.allows_name(applied, name) {
                 return false;
             }
-            for schema in self.field_schemas(applied, name) {
-                if !self.passes(schema, field) {
-                    return false;
-                }
+            if goes_by_name {
+                let schema = node.properties.get(name).copied();
+                let schema = schema.or(node.additional_properties);
+                return schema.is_none_or(|schema| self.passes(schema, field));
             }
-        }
-        true
+            let schemas = self.field_schemas(applied, name);
+            schemas.iter().all(|&schema| self.passes(schema, field))
+        })
     }
 
-    fn items_pass(&mut self, applied: &[Applied<'g>], items: &[Value]) -> bool {
-        for (index, item) in items.iter().enumerate() {
-            for schema in self.item_schemas(applied, index, item) {
-                if !self.passes(schema, item) {
-                    return false;
-                }
+    fn items_pass(&mut self, applied: &[Applied<'g>; 1], items: Items<'_>) -> bool {
+        items.enumerate().all(|(index, item)| {
+            if let Some(schema) = applied[0].node.item_schema(index) {
+                return self.passes(schema, item);
             }
-        }
-        true
+            let schemas = self.item_schemas(applied, index, item);
+            schemas.iter().all(|&schema| self.passes(schema, item))
+        })
     }
 
     /// Whether `propertyNames` allows a field's name.
@@ -166,24 +176,27 @@ impl<'g> Evaluator<'g> {
         // Verdicts are kept by address, and this value's is soon reused: it needs its own cache.
         schemas.all(|schema| {
             let mut evaluator = Self::new(self.graph);
-            let verdict = evaluator.passes(schema, &Value::from(name));
+            let verdict = Instance::with_text(name, |name| evaluator.passes(schema, name));
             self.gave_up |= evaluator.gave_up;
             verdict
         })
     }
 
-    pub fn contains_enough(&mut self, node: &Node, items: &[Value]) -> bool {
+    pub fn contains_enough(&mut self, node: &Node, items: Items<'_>) -> bool {
         let Some(contains) = &node.contains else {
             return true;
         };
-        let matching = items
-            .iter()
-            .filter(|item| self.passes(contains.schema, item));
+        let matching = items.filter(|&item| self.passes(contains.schema, item));
         contains.count.contains(&matching.count())
     }
 
+    pub fn count_passing(&mut self, alternatives: &[NodeId], value: Instance<'_>) -> usize {
+        let passes = |schema: &&NodeId| self.passes(**schema, value);
+        alternatives.iter().filter(passes).count()
+    }
+
     /// The alternatives that `value` passes.
-    pub fn passing(&mut self, alternatives: &[NodeId], value: &Value) -> Vec<NodeId> {
+    fn passing(&mut self, alternatives: &[NodeId], value: Instance<'_>) -> Vec<NodeId> {
         let mut passing = Vec::new();
         for &schema in alternatives {
             if self.passes(schema, value) {
@@ -194,11 +207,14 @@ impl<'g> Evaluator<'g> {
     }
 
     /// The subschemas that `node` demands of the value itself, with no alternative.
-    pub fn demanded(&mut self, node: &Node, value: &Value) -> Vec<NodeId> {
-        let mut demanded = node.all_of.clone();
+    pub fn demanded(&mut self, node: &Node, value: Instance<'_>) -> Vec<NodeId> {
+        [&node.all_of[..], &self.demanded_by_condition(node, value)].concat()
+    }
 
+    fn demanded_by_condition(&mut self, node: &Node, value: Instance<'_>) -> Vec<NodeId> {
+        let mut demanded = Vec::new();
         for (name, schema) in &node.dependent {
-            if value.get(name).is_some() {
+            if value.field(name).is_some() {
                 demanded.push(*schema);
             }
         }
@@ -218,12 +234,15 @@ impl<'g> Evaluator<'g> {
     ///
     /// An alternative that fails does not apply (Core 2020-12 §7.7.1.2). Where every one fails
     /// the value is invalid anyway, and all count, so that their fields are not called unknown.
-    pub fn applying(&mut self, schemas: &[NodeId], value: &Value) -> Vec<NodeId> {
+    pub fn applying(&mut self, schemas: &[NodeId], value: Instance<'_>) -> Vec<NodeId> {
         let mut applying = schemas.to_vec();
         let mut next = 0;
         while let Some(&id) = applying.get(next) {
             next += 1;
             let node = &self.graph[id];
+            if !node.applies_in_place() {
+                continue;
+            }
             add_new(&mut applying, self.demanded(node, value));
 
             for alternatives in [&node.any_of, &node.one_of] {
@@ -238,7 +257,7 @@ impl<'g> Evaluator<'g> {
         applying
     }
 
-    pub fn apply(&mut self, id: NodeId, value: &Value) -> Applied<'g> {
+    pub fn apply(&mut self, id: NodeId, value: Instance<'_>) -> Applied<'g> {
         let node = &self.graph[id];
         let mut beneath = Vec::new();
         if node.unevaluated_properties.is_some() || node.unevaluated_items.is_some() {
@@ -274,7 +293,7 @@ impl<'g> Evaluator<'g> {
         &mut self,
         applied: &[Applied<'g>],
         index: usize,
-        item: &Value,
+        item: Instance<'_>,
     ) -> Vec<NodeId> {
         self.steps += 1;
         let graph = self.graph;
@@ -299,7 +318,7 @@ impl<'g> Evaluator<'g> {
     }
 
     /// The subschema of `contains`, if the item passes it.
-    pub fn matched_by_contains(&mut self, node: &Node, item: &Value) -> Option<NodeId> {
+    pub fn matched_by_contains(&mut self, node: &Node, item: Instance<'_>) -> Option<NodeId> {
         let schema = node.contains.as_ref()?.schema;
         self.passes(schema, item).then_some(schema)
     }

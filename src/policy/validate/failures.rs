@@ -4,11 +4,12 @@
 //! each level doubles them. This walk visits each value once, and stops when it has enough.
 
 use jsonschema::error::ValidationErrorKind;
-use serde_json::Value;
+use jsonschema::json::{Node as _, Object};
 
 use super::evaluate::{Applied, Evaluator};
 use super::fields::{FailingFields, Place};
 use super::graph::{Assertions, Node, NodeId, add_new};
+use super::instance::Instance;
 
 const NO_ANY_OF: &str = "value is not valid under any of the schemas listed in the 'anyOf' keyword";
 const NO_ONE_OF: &str = "value is not valid under any of the schemas listed in the 'oneOf' keyword";
@@ -19,7 +20,7 @@ const SEVERAL_OF: &str =
 pub fn name(
     evaluator: &mut Evaluator<'_>,
     schemas: &[NodeId],
-    value: &Value,
+    value: Instance<'_>,
     place: &Place<'_>,
     fields: &mut FailingFields,
 ) {
@@ -47,7 +48,12 @@ pub fn name(
     }
 }
 
-fn name_assertions(node: &Node, value: &Value, place: &Place<'_>, fields: &mut FailingFields) {
+fn name_assertions(
+    node: &Node,
+    value: Instance<'_>,
+    place: &Place<'_>,
+    fields: &mut FailingFields,
+) {
     let assertions = match &node.assertions {
         Assertions::None => return,
         Assertions::Never => return fields.add(place, "is not allowed"),
@@ -69,7 +75,7 @@ fn name_assertions(node: &Node, value: &Value, place: &Place<'_>, fields: &mut F
 fn name_choices(
     evaluator: &mut Evaluator<'_>,
     node: &Node,
-    value: &Value,
+    value: Instance<'_>,
     place: &Place<'_>,
     fields: &mut FailingFields,
 ) -> Vec<NodeId> {
@@ -79,13 +85,13 @@ fn name_choices(
     {
         fields.add(place, "value is ruled out by the 'not' keyword");
     }
-    if evaluator.passing(&node.one_of, value).len() > 1 {
+    if evaluator.count_passing(&node.one_of, value) > 1 {
         fields.add(place, SEVERAL_OF);
     }
 
     let mut meant = Vec::new();
     for (alternatives, message) in [(&node.any_of, NO_ANY_OF), (&node.one_of, NO_ONE_OF)] {
-        if alternatives.is_empty() || !evaluator.passing(alternatives, value).is_empty() {
+        if alternatives.is_empty() || evaluator.count_passing(alternatives, value) > 0 {
             continue;
         }
 
@@ -100,8 +106,8 @@ fn name_choices(
 }
 
 /// Whether an object or a list is of an alternative's type, and carries none of another's tags.
-fn has_the_shape_of(evaluator: &mut Evaluator<'_>, schema: NodeId, value: &Value) -> bool {
-    if !(value.is_object() || value.is_array()) {
+fn has_the_shape_of(evaluator: &mut Evaluator<'_>, schema: NodeId, value: Instance<'_>) -> bool {
+    if !value.has_members() {
         return false;
     }
 
@@ -112,7 +118,7 @@ fn has_the_shape_of(evaluator: &mut Evaluator<'_>, schema: NodeId, value: &Value
         }
         for (name, &property) in &graph[id].properties {
             if graph[property].is_tag
-                && let Some(tag) = value.get(name)
+                && let Some(tag) = value.field(name)
                 && !evaluator.passes(property, tag)
             {
                 return false;
@@ -122,7 +128,7 @@ fn has_the_shape_of(evaluator: &mut Evaluator<'_>, schema: NodeId, value: &Value
     true
 }
 
-fn refuses_type(node: &Node, value: &Value) -> bool {
+fn refuses_type(node: &Node, value: Instance<'_>) -> bool {
     match &node.assertions {
         Assertions::None => false,
         Assertions::Never => true,
@@ -135,12 +141,12 @@ fn refuses_type(node: &Node, value: &Value) -> bool {
 fn name_members<'g>(
     evaluator: &mut Evaluator<'g>,
     failing: &[Applied<'g>],
-    value: &Value,
+    value: Instance<'_>,
     place: &Place<'_>,
     fields: &mut FailingFields,
 ) {
-    if let Value::Object(object) = value {
-        for (key, field) in object {
+    if let Some(object) = value.as_object() {
+        for (key, field) in object.members() {
             if fields.is_full() {
                 return;
             }
@@ -152,17 +158,17 @@ fn name_members<'g>(
         }
     }
 
-    if let Value::Array(items) = value {
+    if let Some(items) = value.as_array() {
         if !failing
             .iter()
-            .all(|one| evaluator.contains_enough(one.node, items))
+            .all(|one| evaluator.contains_enough(one.node, items.clone()))
         {
             fields.add(
                 place,
                 "has too few or too many items that fit the 'contains' keyword",
             );
         }
-        for (index, item) in items.iter().enumerate() {
+        for (index, item) in items.enumerate() {
             if fields.is_full() {
                 return;
             }

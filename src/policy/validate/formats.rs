@@ -2,14 +2,16 @@
 //!
 //! Any other format, such as OpenAPI's `int32`, is an annotation and checks nothing.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
-use jsonschema::{Draft, ValidationOptions, Validator};
-use serde_json::{Value, json};
+use jsonschema::{Draft, Retrieve, ValidationOptions};
+use serde_json::json;
+
+use super::instance::{Instance, Instances, Validator};
 
 /// The formats that `jsonschema` skips in draft 4, each with its check from the latest draft.
 static LATER_FORMATS: LazyLock<Vec<(String, Validator)>> = LazyLock::new(|| {
-    let options = jsonschema::options().should_validate_formats(true);
+    let options = jsonschema::options_for::<Instances>().should_validate_formats(true);
     let mut later = Vec::new();
     for name in options.known_formats(Draft::Draft202012) {
         if !options.is_known_format(Draft::Draft4, name) {
@@ -21,10 +23,12 @@ static LATER_FORMATS: LazyLock<Vec<(String, Validator)>> = LazyLock::new(|| {
 });
 
 /// The options that every validator is built with.
-pub fn options() -> ValidationOptions<'static> {
-    let mut options = jsonschema::options().should_validate_formats(true);
+pub fn options() -> ValidationOptions<'static, Arc<dyn Retrieve>, Instances> {
+    let mut options = jsonschema::options_for::<Instances>().should_validate_formats(true);
     for (name, check) in LATER_FORMATS.iter() {
-        options = options.with_format(name, move |text: &str| check.is_valid(&Value::from(text)));
+        options = options.with_format(name, move |text: &str| {
+            Instance::with_text(text, |text| check.is_valid(text))
+        });
     }
     options
 }

@@ -1,11 +1,11 @@
 //! A schema as a graph of subschemas, with its references resolved and its draft's spelling gone.
 
-use std::collections::HashMap;
 use std::ops::{Index, RangeInclusive};
 use std::sync::Arc;
 
-use jsonschema::Validator;
-use serde_json::Value;
+use foldhash::HashMap;
+
+use super::instance::{Instance, Validator};
 
 /// A subschema's position in its [`Graph`].
 pub type NodeId = usize;
@@ -136,18 +136,33 @@ pub struct Contains {
     pub count: RangeInclusive<usize>,
 }
 
+impl Assertions {
+    pub fn hold_for(&self, value: Instance<'_>) -> bool {
+        match self {
+            Self::None => true,
+            Self::Never => false,
+            Self::Some(assertions) => assertions.is_valid(value),
+        }
+    }
+}
+
 impl Node {
+    /// Whether it applies any subschema to the value itself.
+    pub fn applies_in_place(&self) -> bool {
+        !(self.all_of.is_empty() && self.any_of.is_empty() && self.one_of.is_empty())
+            || self.not.is_some()
+            || self.conditional.is_some()
+            || !self.dependent.is_empty()
+    }
+
     /// Adds what `properties`, `patternProperties` and `additionalProperties` apply to a field.
     pub fn add_field_schemas(&self, name: &str, schemas: &mut Vec<NodeId>) {
         let before = schemas.len();
         schemas.extend(self.properties.get(name));
 
-        if !self.patterns.is_empty() {
-            let name = Value::from(name);
-            for (pattern, schema) in &self.patterns {
-                if pattern.is_valid(&name) {
-                    schemas.push(*schema);
-                }
+        for (pattern, schema) in &self.patterns {
+            if Instance::with_text(name, |name| pattern.is_valid(name)) {
+                schemas.push(*schema);
             }
         }
 

@@ -2,7 +2,8 @@
 use percent_encoding::percent_decode_str;
 
 use super::fields::FailingFields;
-use super::schema::{Part, UnknownFields};
+use super::judge::UnknownFields;
+use super::schema::Part;
 use super::{Schemas, Validator};
 use crate::base::headers::HeaderList;
 use crate::base::heap::room_for_form;

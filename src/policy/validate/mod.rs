@@ -12,9 +12,12 @@ mod error;
 mod evaluate;
 mod failures;
 mod fields;
+mod flat;
 mod formats;
 mod graph;
 mod head;
+mod instance;
+mod judge;
 mod keywords;
 mod schema;
 mod unknown;
@@ -25,7 +28,8 @@ use serde_json::json;
 
 pub use self::api::Api;
 use self::fields::FailingFields;
-use self::schema::{Part, Schema, UnknownFields};
+use self::judge::UnknownFields;
+use self::schema::{Part, Schema};
 use super::exchange::Exchange;
 use crate::config::route::{BodyType, SchemaSource, Validate};
 use crate::config::{ConfigError, KeyPath, Loader, Table, join};
@@ -230,10 +234,12 @@ impl Validator {
                     let pairs = form_urlencoded::parse(&content.bytes);
                     schema.check_text(pairs, Part::Body, unknown, &mut fields);
                 }
+                BodyType::Json if accepts_json => {
+                    schema.judge(unknown).check_json(content, &mut fields)?;
+                }
                 BodyType::Json => {
-                    let parsed = content.parsed()?;
-                    Reason::UnsupportedBody.unless(accepts_json, TYPE_NOT_ACCEPTED)?;
-                    schema.check(&parsed.value, Part::Body, unknown, &mut fields);
+                    content.parsed()?;
+                    return Err(Reason::UnsupportedBody.because(TYPE_NOT_ACCEPTED));
                 }
             }
             Ok(fields)

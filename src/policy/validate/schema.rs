@@ -6,10 +6,11 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::error::SchemaError;
-use super::evaluate::Evaluator;
 use super::fields::{FailingFields, Place};
-use super::graph::{Graph, NodeId, ROOT};
-use super::{coerce, compile, document, failures, formats, unknown};
+use super::graph::{Graph, ROOT};
+use super::instance::Validator;
+use super::judge::{Judge, UnknownFields};
+use super::{coerce, compile, document, formats};
 use crate::base::heap::{HeapSize, room_for_json};
 use crate::base::json::within;
 use crate::base::sha256;
@@ -42,19 +43,12 @@ impl Part {
     }
 }
 
-/// What becomes of a field that the schema does not name.
-#[derive(Clone, Copy, PartialEq)]
-pub enum UnknownFields {
-    Pass,
-    Refuse,
-}
-
 /// A loaded schema. Routes with the same one share it, across reloads too.
 pub struct Schema {
     source: Value,
     /// Of the fields that it speaks of, at any depth.
     pub names: HashSet<String>,
-    validator: jsonschema::Validator,
+    validator: Validator,
     graph: Graph,
 }
 
@@ -119,46 +113,17 @@ impl Schema {
             self.names.contains(base) && !self.names.contains(name)
         });
         coerce::read_as_types(&self.graph, &mut value);
-        self.check(&value, part, unknown, fields);
-    }
-
-    /// Leaves `fields` with at least one entry if `value` is to be refused.
-    pub fn check(
-        &self,
-        value: &Value,
-        part: Part,
-        unknown: UnknownFields,
-        fields: &mut FailingFields,
-    ) {
         let whole = Place::Whole(part.name());
-        let (evaluator, is_valid) = (Evaluator::new(&self.graph), self.validator.is_valid(value));
-        name_failures(evaluator, ROOT, is_valid, value, &whole, unknown, fields);
+        self.judge(unknown).check(&value, &whole, fields);
     }
-}
 
-/// Leaves `fields` with at least one entry if `value`, which stands at `place`, is to be refused.
-pub fn name_failures(
-    mut evaluator: Evaluator<'_>,
-    schema: NodeId,
-    is_valid: bool,
-    value: &Value,
-    place: &Place<'_>,
-    unknown: UnknownFields,
-    fields: &mut FailingFields,
-) {
-    if !is_valid {
-        failures::name(&mut evaluator, &[schema], value, place, fields);
-        if fields.is_empty() {
-            fields.add(place, "is not valid");
+    pub fn judge(&self, unknown: UnknownFields) -> Judge<'_> {
+        Judge {
+            graph: &self.graph,
+            schema: ROOT,
+            whole: Some(&self.validator),
+            unknown,
         }
-    }
-
-    if unknown == UnknownFields::Refuse {
-        unknown::name(&mut evaluator, &[schema], value, place, fields);
-    }
-
-    if evaluator.gave_up() {
-        fields.add(place, "is nested too deeply to check");
     }
 }
 

@@ -2,21 +2,22 @@
 //!
 //! The schema is never rewritten, so `not`, `if` and `oneOf` decide what they always do.
 
-use serde_json::Value;
+use jsonschema::json::{Node, Object};
 
 use super::evaluate::{Applied, Evaluator};
 use super::fields::{FailingFields, Place};
 use super::graph::{Graph, NodeId, add_new};
+use super::instance::Instance;
 
 /// Names each unknown field in `value`, at any depth. `schemas` are those that reach it.
 pub fn name(
     evaluator: &mut Evaluator<'_>,
     schemas: &[NodeId],
-    value: &Value,
+    value: Instance<'_>,
     place: &Place<'_>,
     fields: &mut FailingFields,
 ) {
-    if schemas.is_empty() || !(value.is_object() || value.is_array()) {
+    if schemas.is_empty() || !value.has_members() {
         return;
     }
     let applying = evaluator.applying(schemas, value);
@@ -25,12 +26,18 @@ pub fn name(
         .map(|id| evaluator.apply(id, value))
         .collect();
 
-    if let Value::Object(object) = value {
+    if let Some(object) = value.as_object() {
         let is_closed = lists_fields(evaluator.graph, schemas);
-        for (key, field) in object {
+        for (key, field) in object.members() {
             if fields.is_full() {
                 return;
             }
+            // Most fields are plainly known, and hold no others.
+            let is_listed = |one: &Applied<'_>| one.node.properties.contains_key(key);
+            if !field.has_members() && (!is_closed || applied.iter().any(is_listed)) {
+                continue;
+            }
+
             let place = Place::Field(place, key);
             let own = evaluator.field_schemas(&applied, key);
 
@@ -41,8 +48,8 @@ pub fn name(
         }
     }
 
-    if let Value::Array(items) = value {
-        for (index, item) in items.iter().enumerate() {
+    if let Some(items) = value.as_array() {
+        for (index, item) in items.enumerate() {
             if fields.is_full() {
                 return;
             }

@@ -10,13 +10,10 @@ use super::rules::{Body, Content, Rules};
 use crate::config::route::BodyType;
 use crate::envelope::{Reason, Refusal};
 use crate::policy::exchange::Exchange;
-use crate::policy::validate::evaluate::Evaluator;
-use crate::policy::validate::fields::{FailingFields, Place};
-use crate::policy::validate::schema::name_failures;
+use crate::policy::validate::fields::FailingFields;
+use crate::policy::validate::judge::WHOLE_BODY;
 use crate::policy::validate::{TYPE_NOT_ACCEPTED, Validator};
 use crate::request::{BodySource, body};
-
-const WHOLE: Place<'static> = Place::Whole("body");
 
 impl Validator {
     /// Returns `fields` with those of the body added.
@@ -57,7 +54,7 @@ impl Validator {
                     .as_ref()
                     .is_some_and(|sent| !sent.essence.starts_with("multipart/"));
             if is_required && !has_empty_value {
-                fields.add(&WHOLE, "is required");
+                fields.add(&WHOLE_BODY, "is required");
             }
             if !is_required || !has_empty_value || parsed.is_none() {
                 return Ok(fields);
@@ -79,26 +76,15 @@ impl Validator {
             self.unknown_fields(),
         );
         let check = move |sent: &body::Content| {
-            let graph = &schemas.graph;
-            let form;
-            let value = match kind {
-                BodyType::Json => &sent.parsed()?.value,
+            let (graph, judge) = (&schemas.graph, schemas.judge(schema, unknown));
+            match kind {
+                BodyType::Json => judge.check_json(sent, &mut fields)?,
                 BodyType::Form => {
-                    form = form::read(graph, schema, &content.encodings, &sent.bytes, &mut fields);
-                    &form
+                    let form =
+                        form::read(graph, schema, &content.encodings, &sent.bytes, &mut fields);
+                    judge.check(&form, &WHOLE_BODY, &mut fields);
                 }
-            };
-            let mut evaluator = Evaluator::new(graph);
-            let is_valid = evaluator.passes(schema, value);
-            name_failures(
-                evaluator,
-                schema,
-                is_valid,
-                value,
-                &WHOLE,
-                unknown,
-                &mut fields,
-            );
+            }
             Ok(fields)
         };
         if declared.essence.starts_with("application/") {

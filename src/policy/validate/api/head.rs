@@ -18,10 +18,9 @@ use crate::envelope::Refusal;
 use crate::openapi::{Location, Serialization};
 use crate::policy::exchange::Exchange;
 use crate::policy::validate::Validator;
-use crate::policy::validate::evaluate::Evaluator;
 use crate::policy::validate::fields::{FailingFields, Place};
 use crate::policy::validate::head::{MAX_LIGHT_HEADERS, MAX_LIGHT_URL};
-use crate::policy::validate::schema::{UnknownFields, name_failures};
+use crate::policy::validate::judge::UnknownFields;
 use crate::request::{BodySource, cookies, reads_as};
 
 /// A value is held as it was split, as it is tried, and as it first failed.
@@ -276,17 +275,9 @@ impl Check {
                 if parameter.serialization == Serialization::Opaque
                     && !self.field(parameter).types().string => {}
             Some(Ok(value)) => {
-                let mut evaluator = Evaluator::new(&self.rules.schemas.graph);
-                let is_valid = evaluator.passes(parameter.schema, &value);
-                name_failures(
-                    evaluator,
-                    parameter.schema,
-                    is_valid,
-                    &value,
-                    &place,
-                    self.unknown,
-                    fields,
-                );
+                let schemas = &self.rules.schemas;
+                let judge = schemas.judge(parameter.schema, self.unknown);
+                judge.check(&value, &place, fields);
             }
         }
     }

@@ -11,6 +11,7 @@ use crate::base::sha256;
 use crate::config::{ConfigError, KeyPath, Loader};
 use crate::openapi::{Document, Location, Operation, Serialization};
 use crate::policy::validate::graph::{Graph, NodeId, ROOT};
+use crate::policy::validate::judge::{Judge, UnknownFields};
 use crate::policy::validate::{compile, document};
 use crate::request::is_per_hop;
 
@@ -33,6 +34,17 @@ pub struct Schemas {
     pub graph: Graph,
     /// Of the parameters and the fields that they speak of.
     pub names: HashSet<String>,
+}
+
+impl Schemas {
+    pub fn judge(&self, schema: NodeId, unknown: UnknownFields) -> Judge<'_> {
+        Judge {
+            graph: &self.graph,
+            schema,
+            whole: None,
+            unknown,
+        }
+    }
 }
 
 pub struct Parameter {

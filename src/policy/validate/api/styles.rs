@@ -154,9 +154,7 @@ impl Field<'_> {
     }
 
     pub fn passes(&self, value: &Value) -> bool {
-        !Evaluator::new(self.graph)
-            .passing(self.schemas, value)
-            .is_empty()
+        Evaluator::new(self.graph).count_passing(self.schemas, value.into()) > 0
     }
 }
 
