@@ -115,4 +115,6 @@ pub struct Store {
     pub prefix: Option<String>,
     /// For each command. Default: "250ms".
     pub timeout: Option<ConfigDuration>,
+    /// Whether one command may decide on several callers' limits. Default: true.
+    pub batch: Option<bool>,
 }

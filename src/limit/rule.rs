@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use redis::Script;
+use redis::{FromRedisValue, ParsingError, Script, Value};
 
 use super::counter::{Adjustment, Counter, Counts, Mark};
 use super::meter::{Meter, Verdict, micros};
@@ -13,6 +13,11 @@ use crate::config::limit::Algorithm;
 pub(super) const RATE_SCRIPT: &str = concat!(include_str!("prelude.lua"), include_str!("rate.lua"));
 pub(super) const QUOTA_SCRIPT: &str =
     concat!(include_str!("prelude.lua"), include_str!("quota.lua"));
+
+/// The actions, as `prelude.lua` numbers them.
+const SPEND: f64 = 1.0;
+const LOOK: f64 = 2.0;
+const SETTLE: f64 = 3.0;
 
 /// How requests are counted over time.
 #[derive(Clone)]
@@ -33,7 +38,19 @@ pub enum Action {
 }
 
 /// Whether the cost fits, the server's time, and the key's `at` and `used`.
-pub type Reply = (bool, f64, f64, f64, f64, f64);
+pub struct Reply([f64; 6]);
+
+impl FromRedisValue for Reply {
+    fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
+        if let Value::BulkString(bytes) = value
+            && let (numbers, []) = bytes.as_chunks::<8>()
+            && let Ok(numbers) = <[[u8; 8]; 6]>::try_from(numbers)
+        {
+            return Ok(Self(numbers.map(f64::from_le_bytes)));
+        }
+        Err(String::from("expected six packed doubles").into())
+    }
+}
 
 /// A script's reply.
 pub struct Answer {
@@ -75,23 +92,25 @@ impl Rule {
         }
     }
 
-    /// The script's `ARGV`.
-    pub fn arguments(&self, action: Action, now: f64) -> Vec<Vec<u8>> {
-        use redis::ToRedisArgs;
-
+    /// What the script is told of one key. `prelude.lua` has the layout.
+    pub fn argument(&self, action: Action, now: f64) -> Vec<u8> {
         let common = match action {
-            Action::Spend(cost, overdraft) => ("spend", cost.into(), overdraft.into(), 0.0),
-            Action::Look(cost) => ("look", cost.into(), 0.0, 0.0),
-            Action::Settle(Adjustment::Charge(amount), until) => ("settle", amount, 0.0, until),
+            Action::Spend(cost, overdraft) => [SPEND, cost.into(), overdraft.into(), 0.0],
+            Action::Look(cost) => [LOOK, cost.into(), 0.0, 0.0],
+            Action::Settle(Adjustment::Charge(amount), until) => [SETTLE, amount, 0.0, until],
             Action::Settle(Adjustment::Refund(amount, Mark(mark)), until) => {
-                ("settle", -amount, mark, until)
+                [SETTLE, -amount, mark, until]
             }
         };
 
         match self {
             Self::Rate(meter) => {
-                let (count, capacity) = (meter.rate.count, meter.capacity);
-                (common, letter(meter), count, meter.period(), capacity).to_redis_args()
+                let is_window = meter.algorithm == Algorithm::SlidingWindow;
+                let (count, capacity) = (meter.rate.count.into(), meter.capacity.into());
+                pack(&[
+                    &common,
+                    &[is_window.into(), count, meter.period(), capacity],
+                ])
             }
             Self::Quota(plan) => {
                 let bounds = match action {
@@ -100,15 +119,16 @@ impl Rule {
                     }
                     _ => plan.calendar.spans(now).map(|span| span.start),
                 };
-                let (count, period) = (plan.quota.count, plan.quota.period as usize + 1);
+                let (count, period) = (plan.quota.count as f64, plan.quota.period as u8 + 1);
                 let life = plan.expiry(plan.counts(Counts::default(), now)) - now;
-                (common, count, period, now, life, &bounds[..]).to_redis_args()
+                pack(&[&common, &[count, period.into(), now, life], &bounds])
             }
         }
     }
 
     pub fn read(&self, reply: Reply, now: f64, cost: u32) -> Answer {
-        let (allowed, server_time, at, first, second, third) = reply;
+        let Reply([fits, server_time, at, first, second, third]) = reply;
+        let allowed = fits == 1.0;
         let mut counts = Counts {
             at,
             used: [first, second, third],
@@ -152,6 +172,15 @@ impl Rule {
         }
         counts
     }
+}
+
+/// Doubles as they are, which neither side has to print or parse.
+fn pack(parts: &[&[f64]]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(parts.iter().map(|part| size_of_val(*part)).sum());
+    for number in parts.iter().copied().flatten() {
+        bytes.extend_from_slice(&number.to_le_bytes());
+    }
+    bytes
 }
 
 fn letter(meter: &Meter) -> &'static str {

@@ -54,7 +54,7 @@ impl StoreUnavailable {
     }
 }
 
-/// One rule's counts in Redis or Valkey. Each decision is one run of its script.
+/// One rule's counts in Redis or Valkey. Each decision is one atomic run of its script.
 pub struct Shared {
     store: Arc<Store>,
     rule: Rule,
@@ -131,12 +131,12 @@ impl Shared {
         hash: u64,
     ) -> Result<Answer, StoreUnavailable> {
         if !self.arrears.is_empty() {
-            self.pay(hash).await?;
+            Box::pin(self.pay(hash)).await?;
         }
 
         let now = self.rule.time(attempt.now);
-        let (script, arguments) = (self.rule.script(), self.rule.arguments(action, now));
-        let reply = self.store.run_script(script, &[key], arguments).await;
+        let (script, argument) = (self.rule.script(), self.rule.argument(action, now));
+        let reply = self.store.run_batched(script, key, &argument).await;
         let reply = reply.map_err(StoreUnavailable::because)?;
 
         let answer = self.rule.read(reply, now, attempt.cost);
@@ -220,10 +220,10 @@ impl Shared {
         now: f64,
     ) -> Result<(), StoreUnavailable> {
         let record = self.store.key_beside(key, &format!("settled:{id:032x}"));
-        let (script, arguments) = (self.rule.script(), self.rule.arguments(action, now));
+        let (script, argument) = (self.rule.script(), self.rule.argument(action, now));
         let reply = self
             .store
-            .run_script(script, &[key, &record], arguments)
+            .run_script(script, &[key, &record], argument)
             .await;
         reply.map_err(StoreUnavailable::because)
     }

@@ -145,9 +145,9 @@ fn run<T: redis::FromRedisValue>(
         Rule::Quota(_) => QUOTA_SCRIPT,
     };
     let script =
-        redis::Script::new(&source.replace("redis.call('TIME')", "{ 0, tonumber(ARGV[#ARGV]) }"));
+        redis::Script::new(&source.replace("redis.call('TIME')", "{ 0, table.remove(ARGV) }"));
     let mut call = script.key(&["k", id]);
-    call.arg(rule.arguments(action, now)).arg(now);
+    call.arg(rule.argument(action, now)).arg(now);
     call.invoke(connection).unwrap()
 }
 

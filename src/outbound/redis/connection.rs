@@ -10,7 +10,7 @@ use redis::cluster_routing::{MultipleNodeRoutingInfo, ResponsePolicy, RoutingInf
 use redis::io::tcp::TcpSettings;
 use redis::{
     Cmd, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo, RedisResult,
-    ScriptInvocation, Value,
+    Script, Value,
 };
 
 use super::error::Failure;
@@ -19,6 +19,9 @@ use super::server::Server;
 use super::settings::{Settings, Tls, Topology};
 use super::url::{Login, StoreUrl};
 
+pub const EVALSHA: &str = "EVALSHA";
+
+const USUAL_BYTES_PER_KEY: usize = 256;
 const NODE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A handle to a multiplexed connection. Its clones share the socket.
@@ -32,20 +35,32 @@ pub enum Connection {
 #[derive(Clone, Copy)]
 pub enum Call<'a> {
     Command(&'a Cmd),
-    /// Loaded into a server that answers NOSCRIPT, and then sent again.
-    Script(&'a ScriptInvocation<'a>),
+    /// With its [`evalsha`], which is sent again once the script is loaded if the answer is NOSCRIPT.
+    Script(&'a Script, &'a Cmd),
 }
 
 impl Call<'_> {
     pub fn name(&self) -> &str {
-        let Self::Command(command) = self else {
-            return "EVALSHA";
-        };
+        let (Self::Command(command) | Self::Script(_, command)) = self;
         match command.args_iter().next() {
             Some(redis::Arg::Simple(name)) => str::from_utf8(name).unwrap_or_default(),
             _ => "",
         }
     }
+}
+
+/// The command that runs `script`.
+pub fn evalsha<'a>(
+    script: &Script,
+    keys: impl ExactSizeIterator<Item = &'a str>,
+    arguments: impl Iterator<Item = &'a [u8]>,
+) -> Cmd {
+    let mut command = Cmd::with_capacity(3 + 2 * keys.len(), USUAL_BYTES_PER_KEY * keys.len());
+    command.arg(EVALSHA).arg(script.get_hash()).arg(keys.len());
+    for word in keys.map(str::as_bytes).chain(arguments) {
+        command.arg(word);
+    }
+    command
 }
 
 impl Connection {
@@ -60,17 +75,10 @@ impl Connection {
     }
 
     pub async fn send(&self, call: Call<'_>) -> Result<Value, Failure> {
-        let reply = match (self.clone(), call) {
-            (Self::Single(mut to), Call::Command(command)) => {
-                to.commands.req_packed_command(command).await
-            }
-            (Self::Cluster(mut to), Call::Command(command)) => to.req_packed_command(command).await,
-            (Self::Single(mut to), Call::Script(script)) => {
-                script.invoke_async(&mut to.commands).await
-            }
-            (Self::Cluster(mut to), Call::Script(script)) => script.invoke_async(&mut to).await,
-        };
-        Ok(reply?.extract_error()?)
+        match self.clone() {
+            Self::Single(mut server) => send_to(&mut server.commands, call).await,
+            Self::Cluster(mut cluster) => send_to(&mut cluster, call).await,
+        }
     }
 
     /// Succeeds if some of the store's commands can work.
@@ -93,6 +101,22 @@ impl Connection {
             )) => Ok(()),
             Err(failure) => Err(failure),
         }
+    }
+}
+
+async fn send_to(server: &mut impl ConnectionLike, call: Call<'_>) -> Result<Value, Failure> {
+    let (Call::Command(command) | Call::Script(_, command)) = call;
+    let reply = server.req_packed_command(command).await;
+
+    match (
+        reply.and_then(Value::extract_error).map_err(Failure::from),
+        call,
+    ) {
+        (Err(Failure::Reply(ErrorReply::NoScript)), Call::Script(script, _)) => {
+            script.load_async(server).await?;
+            Ok(server.req_packed_command(command).await?.extract_error()?)
+        }
+        (reply, _) => reply,
     }
 }
 

@@ -23,7 +23,7 @@ impl StoreError {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Failure {
     #[error("it is down")]
     Down,

@@ -3,6 +3,7 @@
 //! Requests never connect. They use the multiplexed connection that the supervisor keeps on the
 //! control thread, and fail at once while there is none. An error reply fails its own command only.
 
+mod batch;
 mod connection;
 mod error;
 mod replies;

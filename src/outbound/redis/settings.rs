@@ -26,6 +26,8 @@ pub struct Settings {
     pub tls: Tls,
     pub prefix: String,
     pub timeout: Duration,
+    /// Whether one script may be given several callers' keys.
+    pub batches: bool,
     /// Changes with each secret and file that the settings were read from.
     pub digest: [u8; 32],
 }
@@ -91,6 +93,8 @@ impl Settings {
         let timeout = config.timeout.unwrap_or(DEFAULT_TIMEOUT);
         let settings = Self {
             digest: sha256(format!("{:?}", (secrets, &password, files)).as_bytes()),
+            // A cluster takes several keys only from one slot, and two callers' hardly ever are.
+            batches: config.batch.unwrap_or(true) && topology != Topology::Cluster,
             topology,
             database: urls.iter().find_map(|url| url.database).unwrap_or(0),
             urls,

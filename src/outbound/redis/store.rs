@@ -10,18 +10,18 @@ use redis::{Cmd, ConnectionInfo, FromRedisValue, Script, Value};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout_at;
 
-use super::connection::{Call, Connection};
+use super::connection::{Call, Connection, evalsha};
 use super::error::{Failure, StoreError};
 use super::replies::{ErrorReply, ReplyLog};
 use super::settings::{Settings, Topology};
 use crate::base::sha256;
 use crate::config::{ConfigDuration, ConfigError, KeyPath, Loader, limit};
 use crate::observe::{METRICS, Status};
-use crate::trace;
+use crate::trace::{self, Span};
 
 /// Part of every key that the gateway writes. A new layout gets a new version.
 const FORMAT: &str = "v1";
-/// Unanswered commands in a row that open the breaker.
+/// Unanswered commands in a row that open the breaker. A batch counts for each of its requests.
 const BREAKER: u32 = 3;
 /// How long to stay with a replica after a new connection has led to one again.
 const REPLICA_REST: Duration = Duration::from_secs(1);
@@ -47,6 +47,8 @@ pub(super) struct Session {
     pub server: ConnectionInfo,
     /// Set by the first request that wants a new connection.
     pub defect: OnceLock<Defect>,
+    /// Whether the server has refused a command for what may be its having several keys.
+    pub refuses_batches: AtomicBool,
     /// Until when a READONLY reply is no reason to connect again.
     rests_until: Option<Instant>,
     unanswered: AtomicU32,
@@ -112,8 +114,10 @@ impl Store {
     /// The name of a key of the gateway's own. What the client chose appears only as a digest, so it
     /// cannot shape the name, reveal a secret, or make the name long.
     pub fn key(&self, scope: &str, value: &[u8]) -> String {
-        let digest = hex::encode(&sha256(value)[..16]);
-        format!("{}:{FORMAT}:{scope}:{digest}", self.settings.prefix)
+        let mut digits = [0; 32];
+        hex::encode_to_slice(&sha256(value)[..16], &mut digits).expect("two digits for each byte");
+        let digest = str::from_utf8(&digits).expect("hexadecimal digits are ASCII");
+        [self.settings.prefix.as_str(), FORMAT, scope, digest].join(":")
     }
 
     /// The name of a key that a cluster keeps on the same node as `key`, by its hash tag.
@@ -134,18 +138,34 @@ impl Store {
         keys: &[&str],
         arguments: impl redis::ToRedisArgs,
     ) -> Result<T, StoreError> {
-        let mut invocation = script.key(keys);
-        invocation.arg(arguments);
-        self.call(Call::Script(&invocation)).await
+        let arguments = arguments.to_redis_args();
+        let arguments = arguments.iter().map(Vec::as_slice);
+        let command = evalsha(script, keys.iter().copied(), arguments);
+        self.call(Call::Script(script, &command)).await
     }
 
     async fn call<T: FromRedisValue>(&self, call: Call<'_>) -> Result<T, StoreError> {
         let span = trace::client_span();
-        let outcome = self.send(call).await;
+        let outcome = self.send(call, self.deadline(), 1).await;
+        self.conclude(call.name(), span, outcome)
+    }
+
+    /// For a command that is sent now.
+    pub(super) fn deadline(&self) -> tokio::time::Instant {
+        tokio::time::Instant::now() + self.settings.timeout
+    }
+
+    /// Reads what one request got for `command`, and tells its trace, the metrics and the log.
+    pub(super) fn conclude<T: FromRedisValue>(
+        &self,
+        command: &str,
+        span: Option<Span>,
+        outcome: Result<Value, Failure>,
+    ) -> Result<T, StoreError> {
         if let Some(mut span) = span {
-            span.name(call.name())
+            span.name(command)
                 .text("db.system.name", "redis")
-                .text("db.operation.name", call.name())
+                .text("db.operation.name", command)
                 .text("portcullis.store", &self.name);
             if let Err(failure) = &outcome {
                 span.fail(failure.class());
@@ -161,7 +181,7 @@ impl Store {
 
         self.errors.inc();
         if let Failure::Reply(reply) = failure {
-            self.replies.record(reply, call.name());
+            self.replies.record(reply, command);
         }
         Err(StoreError {
             store: self.name.clone(),
@@ -169,9 +189,14 @@ impl Store {
         })
     }
 
-    /// Tries the current connection, and then a new one if that may help, all within the timeout.
-    async fn send(&self, call: Call<'_>) -> Result<Value, Failure> {
-        let deadline = tokio::time::Instant::now() + self.settings.timeout;
+    /// Tries the current connection, and then a new one if that may help, all before the deadline.
+    /// `requests` is how many wait for the answer.
+    pub(super) async fn send(
+        &self,
+        call: Call<'_>,
+        deadline: tokio::time::Instant,
+        requests: u32,
+    ) -> Result<Value, Failure> {
         let mut session = self.current().ok_or(Failure::Down)?;
         let mut outcome = self.attempt(&session, call, deadline).await;
 
@@ -190,7 +215,7 @@ impl Store {
             Err(_) if self.settings.topology == Topology::Cluster => {
                 self.replies.record(ErrorReply::ClusterDown, call.name());
             }
-            Err(failure) => self.count_unanswered(&session, failure),
+            Err(failure) => self.count_unanswered(&session, failure, requests),
         }
         outcome
     }
@@ -232,8 +257,8 @@ impl Store {
         next.ok()?.clone()
     }
 
-    fn count_unanswered(&self, session: &Arc<Session>, failure: &Failure) {
-        if session.unanswered.fetch_add(1, Relaxed) + 1 < BREAKER {
+    fn count_unanswered(&self, session: &Arc<Session>, failure: &Failure, requests: u32) {
+        if session.unanswered.fetch_add(requests, Relaxed) + requests < BREAKER {
             return;
         }
 
@@ -258,6 +283,7 @@ impl Session {
             connection,
             server,
             defect: OnceLock::new(),
+            refuses_batches: AtomicBool::new(false),
             rests_until: follows_replica.then(|| Instant::now() + REPLICA_REST),
             unanswered: AtomicU32::new(0),
         }

@@ -17,6 +17,7 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Store, new: &Store) -> Changes {
         client_certificate,
         prefix,
         timeout,
+        batch,
     } = new;
     let mut changes = Changes::default();
 
@@ -44,6 +45,7 @@ pub fn compare(gateways: Pair<&Gateway>, old: &Store, new: &Store) -> Changes {
         client_certificate,
     );
     changes.must_stay("prefix", &old.prefix, prefix);
+    changes.must_stay("batch", &old.batch, batch);
 
     changes.harmless("timeout", &old.timeout, timeout);
     changes

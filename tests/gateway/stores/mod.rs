@@ -1,5 +1,6 @@
 //! Redis, Valkey and PostgreSQL, as they are set up and as they fail.
 
+mod batches;
 mod postgres;
 mod redis;
 
