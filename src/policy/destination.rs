@@ -11,6 +11,7 @@ use super::exchange::Exchange;
 use super::pipeline::Admitted;
 use super::reference::{Reference, is_same_authority};
 use super::route::Route;
+use crate::config::Source;
 use crate::envelope::{Reason, Refusal};
 use crate::request::{HeaderSink, StepResult, host_of, path};
 use crate::upstream::Server;
@@ -95,11 +96,10 @@ impl Exchange<'_> {
             return None;
         }
 
-        // Such as the tenant.
         for name in route.pattern.params().chain(target.pattern.params()) {
-            if route.policy.reads_parameter(name)
-                && route.pattern.param(name, head.path) != target.pattern.param(name, public)
-            {
+            let differs =
+                route.pattern.param(name, head.path) != target.pattern.param(name, public);
+            if differs && (route.is_bound_by(name) || target.is_bound_by(name)) {
                 return None;
             }
         }
@@ -142,5 +142,22 @@ impl Exchange<'_> {
         }
         url.extend([&*server.base_path, &destination.backend_path]);
         out.add(&DESTINATION, url.as_bytes());
+    }
+}
+
+impl Route {
+    /// Whether a request's value of this parameter holds for its `Destination` too, whatever that
+    /// says: the policy has read it, it has chosen the upstream, or the backend's path lacks it.
+    fn is_bound_by(&self, name: &str) -> bool {
+        let policy = &self.policy;
+        let chooser = policy.upstream.as_ref().and_then(|choice| choice.source());
+        let chooses = matches!(chooser, Some(Source::Path(read)) if read == name);
+
+        let is_dropped = match (&policy.rewrite, self.pattern.place_of(name)) {
+            (_, None) => false,
+            (Some(rewrite), _) => rewrite.template.place_of(name).is_none(),
+            (None, Some((index, _))) => index < policy.strip_segments,
+        };
+        policy.reads_parameter(name) || chooses || is_dropped
     }
 }

@@ -9,7 +9,7 @@ use url::Url;
 use super::exchange::Exchange;
 use super::path_map::SEPARATORS;
 use super::pipeline::Admitted;
-use super::reference::{Reference, is_same_authority};
+use super::reference::{Reference, is_same_authority, is_same_host, unusual_port};
 use crate::base::headers::HeaderList;
 use crate::request::path;
 use crate::request::pattern::Segment;
@@ -80,6 +80,7 @@ impl ResponseMap<'_> {
             }
         } else if !is_same_authority(authority, self.sent_host)
             && !is_same_authority(authority, self.server.authority())
+            && !self.is_sent_host_at_own_port(https, authority)
         {
             return None;
         }
@@ -91,15 +92,27 @@ impl ResponseMap<'_> {
         })
     }
 
-    /// A relative path, as the backend means it (RFC 3986 §5.2). Without `rewrite`, it means the
-    /// same to the client, and needs no mapping.
+    /// nginx names itself by the name in `Host`, with the scheme and the port that it listens on.
+    fn is_sent_host_at_own_port(&self, https: Option<bool>, authority: &str) -> bool {
+        https == Some(self.server.scheme() == "https")
+            && is_same_host(authority, self.sent_host)
+            && unusual_port(authority) == unusual_port(self.server.authority())
+    }
+
+    /// A relative path, as the backend means it (RFC 3986 §5.2). `None` where it means the same to
+    /// the client, and needs no mapping.
     fn resolve(&self, relative: &str) -> Option<String> {
-        let rewritten = self.exchange.rewritten_path.as_ref()?;
-        if relative.is_empty() || relative.contains('\\') {
+        let exchange = self.exchange;
+        let backend = exchange.backend_path();
+
+        // The backend gets `/` for `/shop`, which to the client is no folder.
+        let gained_slash = backend == "/" && !exchange.request.head.path.ends_with('/');
+        let may_differ = exchange.rewritten_path.is_some() || gained_slash;
+        if !may_differ || relative.is_empty() || relative.contains('\\') {
             return None;
         }
 
-        let request = format!("http://backend.invalid{}{rewritten}", self.server.base_path);
+        let request = format!("http://backend.invalid{}{backend}", self.server.base_path);
         let resolved = Url::parse(&request).ok()?.join(relative).ok()?;
         Some(resolved.path().into())
     }

@@ -47,11 +47,15 @@ impl<'t> Reference<'t> {
 /// Whether two authorities name one host and port. Ports 80 and 443 count as none, since a backend
 /// seldom knows which of the two schemes its client used.
 pub fn is_same_authority(one: &str, other: &str) -> bool {
-    let host = host_of(one).filter(|host| !host.is_empty());
-    host.is_some() && host == host_of(other) && unusual_port(one) == unusual_port(other)
+    is_same_host(one, other) && unusual_port(one) == unusual_port(other)
 }
 
-fn unusual_port(authority: &str) -> Option<&str> {
+pub fn is_same_host(one: &str, other: &str) -> bool {
+    let host = host_of(one).filter(|host| !host.is_empty());
+    host.is_some() && host == host_of(other)
+}
+
+pub fn unusual_port(authority: &str) -> Option<&str> {
     let (_, port) = authority.rsplit_once(':')?;
     let is_usual = matches!(port, "" | "80" | "443") || port.ends_with(']');
     (!is_usual).then_some(port)

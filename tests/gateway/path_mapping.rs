@@ -337,6 +337,7 @@ fn a_backends_urls_become_public_ones_and_foreign_ones_stay() {
     for (path, said, expected) in [
         ("/shop/x", "/base/a/?b=/base#c", "/shop/a/?b=/base#c"),
         ("/shop/x", "/base", "/shop"),
+        ("/shop", "a/b?c", "/shop/a/b?c"),
         (
             "/shop/x",
             "http://inner.test/base/a",
@@ -476,4 +477,51 @@ fn a_destination_is_mapped_and_reaches_only_what_the_route_could() {
         assert_eq!(send(path, destination), 400, "{destination}");
     }
     assert_eq!(backend.seen().len(), forwarded);
+}
+
+#[test]
+fn nginx_redirects_and_copies_within_the_public_paths() {
+    let site = Site::new();
+    site.write("www/folder/a", "a");
+    site.write("www/admin/a", "a");
+    let nginx = Nginx::start(&site, "", "root www; dav_methods COPY;");
+    let gateway = site.start(
+        &format!("http://{}", nginx.address),
+        &format!(
+            r#"
+            route = [
+                {{ match = "/t/{{org}}/{{*rest}}", strip_prefix = "/t/{{org}}" }},
+                {{ match = "/t/acme/admin/{{*rest}}", respond.status = 403 }},
+                {{ match = "/r/{{org}}/{{*rest}}", rewrite = "/{{*rest}}" }},
+                {{ match = "/{{dir}}/{{file}}", upstream = {{ by = "path:dir", choices.admin = "other", default = "api" }} }},
+            ]
+
+            [defaults]
+            auth = "none"
+            upstream = "api"
+            map_redirects = true
+
+            [upstream.other]
+            servers = "{NOWHERE}"
+            "#
+        ),
+    );
+
+    // It writes the public name with its own port.
+    let location = gateway.get("/t/acme/folder", &[]).header("location");
+    assert_eq!(location.unwrap(), "http://localhost/t/acme/folder/");
+
+    for (path, destination, expected) in [
+        ("/t/acme/folder/a", "/t/acme/folder/b", 204),
+        ("/t/acme/folder/a", "/t/other/admin/b", 400),
+        ("/r/acme/folder/a", "/r/acme/folder/c", 204),
+        ("/r/acme/folder/a", "/r/other/admin/b", 400),
+        ("/folder/a", "/folder/d", 204),
+        ("/folder/a", "/admin/b", 400),
+    ] {
+        let header = format!("Destination: {destination}");
+        let reply = gateway.send(&format!("COPY {path}"), &[&header], "");
+        assert_eq!(reply.status, expected, "{destination}");
+    }
+    assert!(site.path("www/folder/b").exists() && !site.path("www/admin/b").exists());
 }
