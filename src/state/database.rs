@@ -24,10 +24,11 @@ const SUFFIXES: [&str; 3] = ["", "-wal", "-shm"];
 /// A higher `user_version` is garbage, and no later release's.
 const HIGHEST_VERSION: i32 = 0xff_ffff;
 
-/// How a database file starts, and where its write version and its `user_version` are (SQLite's
-/// file format, §1.3).
+/// How a database file starts, and where its header has some fields (SQLite's file format, §1.3).
 const MAGIC: &[u8; 16] = b"SQLite format 3\0";
+const PAGE_SIZE_OFFSET: u64 = 16;
 const WRITE_VERSION_OFFSET: u64 = 18;
+const PAGE_COUNT_OFFSET: u64 = 28;
 const VERSION_OFFSET: u64 = 60;
 
 /// How long another process's transaction is waited for.
@@ -123,10 +124,14 @@ impl Database {
         for ((suffix, was), is) in SUFFIXES.iter().zip(self.seen).zip(now) {
             match (was, is) {
                 (None, _) => {}
-                // Only the log ever shrinks by itself.
-                (Some(was), Some(is)) if was.inode == is.inode => {
-                    is_cut_short |= is.length < was.length && *suffix != "-wal";
-                }
+                (Some(was), Some(is)) if was.inode == is.inode => match *suffix {
+                    _ if is.length >= was.length => {}
+                    // Only the log ever shrinks by itself.
+                    "-wal" => {}
+                    // As after `VACUUM`. The file is checked when it is opened again.
+                    "" if stated_length(&self.file) == Some(is.length) => is_in_place = false,
+                    _ => is_cut_short = true,
+                },
                 _ => is_in_place = false,
             }
         }
@@ -252,6 +257,19 @@ fn forbids_writes(file: &File) -> bool {
     let mut version = [0];
     let read = file.read_exact_at(&mut version, WRITE_VERSION_OFFSET);
     read.is_ok() && version[0] > 2
+}
+
+/// How long the header says that the file is.
+fn stated_length(file: &File) -> Option<u64> {
+    let (mut size, mut count) = ([0; 2], [0; 4]);
+    file.read_exact_at(&mut size, PAGE_SIZE_OFFSET).ok()?;
+    file.read_exact_at(&mut count, PAGE_COUNT_OFFSET).ok()?;
+
+    let page_size = match u16::from_be_bytes(size) {
+        1 => 65_536,
+        size => u64::from(size),
+    };
+    Some(page_size * u64::from(u32::from_be_bytes(count)))
 }
 
 fn has_magic(file: &File) -> bool {

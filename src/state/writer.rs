@@ -209,7 +209,7 @@ impl Writer {
 
         match self.database.take() {
             Some(database) if is_in_place => return Ok(database),
-            // Only its log or index is gone, and the open log can still be moved into it.
+            // It has shrunk, or its log or index is gone. The open log can still be moved into it.
             Some(database) if database.is_named_in(folder) => database.close(),
             Some(_) => self.note_replacement("it was deleted or replaced"),
             None => {}

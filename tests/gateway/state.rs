@@ -393,3 +393,37 @@ fn ended_records_are_pruned() {
         (Ok(1), 0.0)
     );
 }
+
+#[test]
+fn a_vacuum_beside_a_running_gateway_loses_nothing() {
+    let (mut gateway, _backend) = Gateway::start(&config("state"));
+    let (used, unused) = (fresh(None), fresh(None));
+    assert_eq!(status(&gateway, &used), 200);
+
+    let file = rusqlite::Connection::open(gateway.site.path("state/state.db")).unwrap();
+    let lengths = [
+        "CREATE TABLE ballast AS SELECT zeroblob(500000)",
+        "DROP TABLE ballast; VACUUM",
+    ]
+    .map(|change| {
+        file.execute_batch(change).unwrap();
+        file.execute_batch("PRAGMA wal_checkpoint(FULL)").unwrap();
+        assert!(gateway.reload());
+        gateway
+            .site
+            .path("state/state.db")
+            .metadata()
+            .unwrap()
+            .len()
+    });
+    assert!(lengths[1] < lengths[0]);
+    drop(file);
+
+    assert_eq!(
+        [used, unused].map(|token| status(&gateway, &token)),
+        [401, 200]
+    );
+    stop(&mut gateway);
+    assert!(!gateway.output().contains("lost"));
+    assert!(gateway.site.cli(&["usage", "--csv"]).1.contains(",2,"));
+}
