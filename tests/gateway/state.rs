@@ -427,3 +427,32 @@ fn a_vacuum_beside_a_running_gateway_loses_nothing() {
     assert!(!gateway.output().contains("lost"));
     assert!(gateway.site.cli(&["usage", "--csv"]).1.contains(",2,"));
 }
+
+#[test]
+fn a_longer_life_does_not_let_in_a_token_whose_record_has_ended() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let longer = config("state")
+        .replace(r#"leeway = "0s""#, r#"leeway = "1h""#)
+        .replace("origins =", "max_age = '1h'\norigins =");
+    site.configure(&backend.url, &config("state"));
+    site.set_clock("+0");
+    let mut gateway = site.launch_on_set_clock();
+
+    let expiring = |seconds: u64| bearer(json!({ "sub": "ann", "exp": now() + seconds }));
+    let event = Nostr::new().sign(0, &[["u", "http://localhost/"], ["method", "GET"]]);
+    let tokens = [expiring(60), event];
+    let statuses = |gateway: &Gateway| tokens.each_ref().map(|token| status(gateway, token));
+    assert_eq!(statuses(&gateway), [200; 2]);
+
+    // The reload prunes the records, and the next token has them swept from memory.
+    site.set_clock("+10m");
+    site.configure(&backend.url, &longer);
+    assert!(gateway.reload());
+    assert_eq!(status(&gateway, &expiring(300)), 200);
+    assert_eq!(status(&gateway, &tokens[0]), 401);
+
+    stop(&mut gateway);
+    let gateway = site.launch_on_set_clock();
+    assert_eq!(statuses(&gateway), [401; 2]);
+    assert_eq!(status(&gateway, &expiring(400)), 200);
+}

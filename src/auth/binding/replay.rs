@@ -90,7 +90,9 @@ impl UsedProofs {
         // With its key, so that no client can use up another's id.
         let name = format!("{}.{}", proof.thumbprint, proof.id);
         let guard = self.records.replay_guard(name.as_bytes(), expires);
-        let guard = guard.issued(Some(proof.made), self.window);
+        let guard = guard
+            .issued(Some(proof.made), self.window)
+            .with_grace(Some(self.window.as_secs_f64()));
 
         guard.spend(request).await.map_err(|refusal| {
             self.shares.give_back(holder, span_end);

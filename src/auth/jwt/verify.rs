@@ -312,6 +312,7 @@ impl TokenVerifier for Jwt {
             table
                 .replay_guard(Token::signed_part(text).as_bytes(), expires)
                 .issued(issued.map(clock::in_seconds), self.config.leeway.0)
+                .with_grace(Some(self.config.leeway.0.as_secs_f64()))
         });
         Ok(Proof {
             identity: checked.identity,

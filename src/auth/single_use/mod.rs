@@ -1,5 +1,6 @@
 //! Records of used tokens, kept until the tokens expire. A full table refuses rather than forgets.
 
+mod graces;
 mod records;
 
 use std::num::NonZeroUsize;
@@ -9,6 +10,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use self::graces::Graces;
 use self::records::{Id, Records, TableFull, Use};
 use super::setup::Setup;
 use crate::base::clock::Now;
@@ -42,6 +44,8 @@ pub struct SingleUse {
     max_entries: usize,
     /// Outlives a reload, whatever else of the authenticator changes.
     records: Arc<Records>,
+    /// Outlives a reload too, and with `state` a restart.
+    graces: Arc<Graces>,
 }
 
 /// The right to use a token once.
@@ -51,6 +55,8 @@ pub struct ReplayGuard {
     /// When its record may be forgotten, in Unix seconds.
     until: u64,
     age: Age,
+    /// The seconds of `until` that come from the config.
+    grace: Option<i64>,
 }
 
 impl SingleUse {
@@ -64,6 +70,14 @@ impl SingleUse {
         };
 
         let store = setup.store(&setup.at.key("single_use"), config.store.as_deref())?;
+        let state = StateDir::of(setup.loader).filter(|_| !setup.loader.is_offline());
+        let graces = setup
+            .loader
+            .keep(&setup.name, || Graces::new(setup.name.clone()));
+        if let Some(state) = &state {
+            state.register(graces.clone());
+        }
+
         Ok(Some(Arc::new(Self {
             auth: setup.name.clone(),
             store: if setup.loader.is_offline() {
@@ -71,9 +85,10 @@ impl SingleUse {
             } else {
                 store
             },
-            state: StateDir::of(setup.loader).filter(|_| !setup.loader.is_offline()),
+            state,
             max_entries: config.max_entries.map_or(DEFAULT_MAX_ENTRIES, Into::into),
             records: setup.loader.keep(&setup.name, Records::default),
+            graces,
         })))
     }
 
@@ -85,6 +100,7 @@ impl SingleUse {
             id: std::array::from_fn(|index| digest[index]),
             until: (expires as u64).saturating_add(MARGIN),
             age: Age::Expiring,
+            grace: None,
         }
     }
 }
@@ -98,6 +114,13 @@ impl ReplayGuard {
             at: at as i64,
             leeway: leeway.as_secs() as i64,
         });
+        self
+    }
+
+    /// For a token that expires so many `seconds` after a time that it states, by a setting that a
+    /// later config may raise.
+    pub fn with_grace(mut self, seconds: Option<f64>) -> Self {
+        self.grace = seconds.map(|seconds| seconds as i64);
         self
     }
 
@@ -115,6 +138,11 @@ impl ReplayGuard {
     }
 
     async fn record_and_judge(&self, request: &RequestContext<'_>) -> Result<(), Refusal> {
+        let graces = &self.table.graces;
+        if let Some(grace) = self.grace {
+            graces.note(grace, self.signed_until());
+        }
+
         let this_use = match &self.table.store {
             Some(store) => self.record_in_store(store, request.now).await?,
             None => match (self.record_in_memory(request)?, &self.table.state) {
@@ -124,9 +152,21 @@ impl ReplayGuard {
         };
         Reason::Replayed.unless(this_use == Use::First, "the token has been used")?;
 
+        let now = Now::read().unix.as_secs();
+        let may_have_ended = |grace| graces.may_have_ended(grace, self.signed_until(), now as i64);
+        Reason::Replayed.unless(
+            !self.grace.is_some_and(may_have_ended),
+            "the token may have been used while the config gave it a shorter life",
+        )?;
+
         // A slow upload must not carry a token past the life of its record.
-        let in_time = request.dry_run.is_some() || Now::read().unix.as_secs() < self.until;
+        let in_time = request.dry_run.is_some() || now < self.until;
         Reason::Expired.unless(in_time, "the token expired during the upload")
+    }
+
+    /// As SQLite's numbers are.
+    fn signed_until(&self) -> i64 {
+        self.until.try_into().unwrap_or(i64::MAX)
     }
 
     /// The key and its value are a stored format.
@@ -152,7 +192,7 @@ impl ReplayGuard {
         let digest = sha256(&[self.table.auth.as_bytes(), &self.id].concat());
         let token = UsedToken {
             id: std::array::from_fn(|index| digest[index]),
-            until: self.until.try_into().unwrap_or(i64::MAX),
+            until: self.signed_until(),
             age: self.age,
         };
 

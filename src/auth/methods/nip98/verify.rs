@@ -238,6 +238,7 @@ impl Nip98 {
             table
                 .replay_guard(signature.as_bytes(), too_old_at.unwrap_or(f64::MAX))
                 .issued(Some(signed_at), Duration::from_secs_f64(WINDOW))
+                .with_grace(self.max_age)
         });
         Ok(Proof {
             identity,

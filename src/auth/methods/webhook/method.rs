@@ -141,7 +141,9 @@ impl Webhook {
         let mut proof = Proof::from(self.identify(json!({ DELIVERY_CLAIM: hex::encode(id) }))?);
         let guard = replays.guard(&id, expires);
         proof.replay_guard = Some(match signed_at {
-            Some(_) => guard.issued(signed_at, Duration::from_secs_f64(self.window)),
+            Some(_) => guard
+                .issued(signed_at, Duration::from_secs_f64(self.window))
+                .with_grace(Some(self.window)),
             None => guard.timeless(),
         });
         Ok(proof)
