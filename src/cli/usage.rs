@@ -16,6 +16,10 @@ use crate::usage::{By, Counts, Query, Row, nowhere_to_keep};
 
 const COUNTS: [&str; 3] = ["served", "refused", "charged"];
 
+/// The table's own rows. A name that is one of these is quoted.
+const NONE: &str = "(none)";
+const TOTAL: &str = "(total)";
+
 /// A store's own `timeout` is made for requests, which cannot wait.
 const STORE_TIMEOUT: ConfigDuration = ConfigDuration::seconds(10);
 
@@ -159,10 +163,14 @@ fn as_table(by: By, rows: &[Row]) -> String {
     let mut lines = Vec::new();
     for row in rows {
         total += row.counts;
-        let name = printable(row.name.as_deref().unwrap_or("(none)"));
+        let name = match row.name.as_deref() {
+            None => NONE.into(),
+            Some(name @ (NONE | TOTAL)) => format!("\"{name}\""),
+            Some(name) => printable(name),
+        };
         lines.push(cells(name, row.counts));
     }
-    lines.push(cells("(total)".into(), total));
+    lines.push(cells(TOTAL.into(), total));
 
     let heading = Vec::from_iter(heading(by).map(str::to_uppercase));
     table(&Vec::from_iter(heading.iter().map(String::as_str)), lines)

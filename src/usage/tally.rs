@@ -17,10 +17,13 @@ const TABLES: usize = 128;
 /// In all tables together. It takes over 100,000 different callers in one second to reach it.
 const MOST_ROWS: usize = 250_000;
 
+/// Past [`MOST_ROWS`], so many more still name their tenant, though not their principal.
+const ROWS_FOR_TENANTS: usize = 50_000;
+
 /// With more rows than this in all tables, those that were idle for a round are dropped.
 const MOST_IDLE: usize = 50_000;
 
-/// A longer name is cut short, and ends in its digest.
+/// A longer name is cut short, and ends in its digest. So does one that is [`OVERFLOW`].
 const LONGEST_NAME: usize = 256;
 
 /// Ends each name in a key. UTF-8 has no such byte.
@@ -32,6 +35,14 @@ pub struct Subject<'a> {
     pub auth: &'a str,
     pub principal: &'a str,
     pub route: &'a str,
+}
+
+/// The finest of a subject's names that a row has room for.
+#[derive(Clone, Copy, PartialEq)]
+enum Detail {
+    Principal,
+    Tenant,
+    Route,
 }
 
 /// By key: the day's number since 1970, then the tenant, `AUTH:PRINCIPAL` and the route.
@@ -73,21 +84,21 @@ impl Tally {
 
         let mut table = self.tables[OWN.with(|own| *own)].0.lock();
         let Table { rows, key } = &mut *table;
-        write_key(key, time, subject);
-        if let Some(row) = rows.get_mut(&key[..]) {
-            *row += counts;
-            return;
+        for (detail, most) in [
+            (Detail::Principal, MOST_ROWS),
+            (Detail::Tenant, MOST_ROWS + ROWS_FOR_TENANTS),
+            (Detail::Route, usize::MAX),
+        ] {
+            write_key(key, time, subject, detail);
+            if let Some(row) = rows.get_mut(&key[..]) {
+                *row += counts;
+                return;
+            }
+            if self.rows.load(Relaxed) < most {
+                break;
+            }
         }
 
-        if self.rows.load(Relaxed) >= MOST_ROWS {
-            let anybody = Subject {
-                tenant: OVERFLOW,
-                auth: "",
-                principal: OVERFLOW,
-                route: subject.route,
-            };
-            write_key(key, time, &anybody);
-        }
         *rows.entry(key[..].into()).or_insert_with(|| {
             self.rows.fetch_add(1, Relaxed);
             Counts::default()
@@ -115,20 +126,32 @@ impl Tally {
     }
 }
 
-fn write_key(key: &mut Vec<u8>, time: Duration, subject: &Subject) {
+fn write_key(key: &mut Vec<u8>, time: Duration, subject: &Subject, detail: Detail) {
     key.clear();
     key.extend((time.as_secs() / SECONDS_IN_DAY).to_ne_bytes());
-    write_name(key, subject.tenant);
-    if !subject.auth.is_empty() {
-        key.extend_from_slice(subject.auth.as_bytes());
-        key.push(b':');
+    let write_overflow = |key: &mut Vec<u8>| key.extend(OVERFLOW.bytes().chain([END]));
+
+    if detail == Detail::Route {
+        write_overflow(key);
+    } else {
+        write_name(key, subject.tenant);
     }
-    write_name(key, subject.principal);
+
+    if detail == Detail::Principal {
+        if !subject.auth.is_empty() {
+            key.extend_from_slice(subject.auth.as_bytes());
+            key.push(b':');
+        }
+        write_name(key, subject.principal);
+    } else {
+        write_overflow(key);
+    }
+
     write_name(key, subject.route);
 }
 
 fn write_name(key: &mut Vec<u8>, name: &str) {
-    if name.len() <= LONGEST_NAME {
+    if name.len() <= LONGEST_NAME && name != OVERFLOW {
         key.extend_from_slice(name.as_bytes());
     } else {
         let digest = hex::encode(&sha256(name.as_bytes())[..16]);
@@ -182,6 +205,7 @@ mod tests {
         let mut totals = Vec::new();
         while let Some(batch) = backlog.take(usize::MAX) {
             assert!(batch.rows.len() < MOST_ROWS);
+            assert!(batch.by == By::Principal || batch.rows.len() == 1);
             let served = batch.rows.iter().map(|(_, counts)| counts.served as usize);
             totals.push((batch.by, served.sum()));
         }

@@ -214,6 +214,19 @@ fn names_past_the_bound_share_a_row_in_the_file_and_in_each_store() {
 }
 
 #[test]
+fn no_tenant_passes_for_a_row_of_the_reports_own() {
+    let (mut gateway, _backend) = Gateway::start(&config(IN_FILE));
+    for tenant in ["(other)", "(total)"] {
+        assert_eq!(gateway.get("/dear", &[&of(tenant)]).status, 200);
+    }
+    stop(&mut gateway);
+
+    let other = format!("(other)...{},1,0,3", &sha256_hex("(other)")[..32]);
+    assert_eq!(rows(&gateway.site, ""), [&*other, "(total),1,0,3"]);
+    assert!(report(&gateway.site, "").contains("\"(total)\""));
+}
+
+#[test]
 fn any_range_of_kept_days_adds_up_and_a_name_stays_text() {
     let (mut gateway, backend) = Gateway::start(&config(IN_FILE));
     stop(&mut gateway);
