@@ -87,6 +87,11 @@ impl<K: Copy + Ord + Hash, W> Turns<K, W> {
     }
 
     pub fn join(&mut self, key: K, waiter: W) -> Joined<W> {
+        // Those who still wait under earlier limits are not shed for a request that cannot wait.
+        if self.limits.waiting == 0 {
+            return Joined::Refused;
+        }
+
         let mut shed = None;
         if self.waiting >= self.limits.waiting {
             shed = self.shed_for(key);
@@ -266,6 +271,10 @@ mod tests {
         turns.resize(limits(3));
         let admitted = [(); 3].map(|()| turns.serve_next());
         assert_eq!(admitted, [Some("b1"), Some("c1"), None]);
+
+        let (mut turns, _) = after(1, 10, "a0 a1 a2");
+        turns.resize(limits(1));
+        assert_eq!(turns.join('b', "b1"), Joined::Refused);
     }
 
     proptest! {
