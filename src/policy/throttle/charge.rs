@@ -68,11 +68,13 @@ impl Exchange<'_> {
 
         let mut in_stores = Vec::new();
         for check in &self.ledger.checks {
-            if check
-                .limit
+            let limit = check.limit;
+            let awaits_status =
+                limit.config.count_statuses.is_some() && !self.ledger.answered.get();
+            let is_final = limit
                 .charge()
-                .is_some_and(|sources| statement.is_final(sources))
-            {
+                .is_some_and(|sources| statement.is_final(sources));
+            if is_final && !awaits_status {
                 in_stores.extend(self.ledger.close(check, || self.present()));
             }
         }

@@ -30,7 +30,7 @@ pub struct Ledger<'a> {
     pub(super) checks: Vec<LimitCheck<'a>>,
     /// Whether a backend may have the request, or a fixed answer has served it.
     served: Cell<bool>,
-    answered: Cell<bool>,
+    pub(super) answered: Cell<bool>,
     /// What the response has said of its cost, if the route charges by that.
     pub(super) statement: OnceCell<Box<Statement>>,
     /// The route's billed limit does not count this status.

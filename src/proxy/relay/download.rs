@@ -65,7 +65,9 @@ impl<'r> Relay<'r> {
         let answered = clock::monotonic();
         self.status.set(Some(status));
         let counted = grpc::counted_status(&exchange.request.head, status, &response.headers);
-        exchange.note_answer(counted, None);
+        if let Some(counted) = counted {
+            exchange.note_answer(counted, None);
+        }
         self.challenged
             .set(challenges_connection(&response.headers));
         endpoint.note_answer(answered);
@@ -128,6 +130,9 @@ impl<'r> Relay<'r> {
 
             if let (Some(call), Ok(chunk)) = (&mut *self.grpc.borrow_mut(), &chunk) {
                 call.see(chunk);
+                if !matches!(chunk, Chunk::Data(data) if data.is_empty()) {
+                    exchange.note_answer(grpc::status_so_far(call), None);
+                }
             }
             if let (Some(metering), Ok(chunk)) = (&mut metering, &chunk) {
                 Box::pin(metering.read(chunk)).await;

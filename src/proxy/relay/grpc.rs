@@ -3,7 +3,7 @@
 use http::header::CONTENT_TYPE;
 use http::{HeaderName, StatusCode};
 
-use super::grpc_call::{CANCELLED, http_status, status_in};
+use super::grpc_call::{CANCELLED, Call, http_status, status_in};
 use super::state::{Relay, Stop};
 use crate::base::headers::HeaderList;
 use crate::envelope::grpc_status;
@@ -19,16 +19,26 @@ pub fn ends_in_status(headers: &HeaderList) -> bool {
 }
 
 /// The status by which limits count a response. A call that fails at once says so in its head.
+/// `None` for any other call, which is counted by what follows its head.
 pub fn counted_status(
     request: &RequestHead<'_>,
     status: StatusCode,
     headers: &HeaderList,
-) -> StatusCode {
-    if status != StatusCode::OK || !request.is_grpc() {
-        return status;
+) -> Option<StatusCode> {
+    if status != StatusCode::OK {
+        return Some(status);
     }
-    let stated = status_in(headers).and_then(|code| StatusCode::from_u16(http_status(code)).ok());
-    stated.unwrap_or(status)
+    match Call::of(request, status, headers) {
+        Some(call) => call.status().map(|_| status_so_far(&call)),
+        None => Some(status),
+    }
+}
+
+/// A call that has not failed by its first message counts as a success, so that a long stream is
+/// not held among the failures.
+pub fn status_so_far(call: &Call) -> StatusCode {
+    let status = call.status().map_or(200, http_status);
+    StatusCode::from_u16(status).unwrap_or(StatusCode::OK)
 }
 
 /// For a response of the gateway's own, which has any gRPC status in its head.
@@ -56,6 +66,10 @@ impl Relay<'_> {
     /// Gives a call the status that its client saw. `stop` is why it ended early, if it did.
     pub(super) fn note_grpc_end(&self, stop: Option<&Stop>, end: &mut RequestEnd) {
         let has_begun = self.grpc.borrow().is_some();
+        if has_begun {
+            // In case nothing followed its head.
+            self.exchange.note_answer(StatusCode::OK, None);
+        }
 
         match (self.backends_grpc_status(), stop) {
             (None, Some(Stop::ClientLeft)) if has_begun => {

@@ -153,3 +153,40 @@ fn a_call_that_fails_at_once_is_counted_among_the_failures() {
     let seen = ["0", "5", "16", "0", "7", "0"].map(call);
     assert_eq!(seen, ["0", "5", "16", "0", "7", "8"]);
 }
+
+#[test]
+fn a_call_that_fails_after_its_head_is_counted_unless_it_has_sent_a_message() {
+    let (gateway, puppet) = Puppet::behind(
+        r#"
+        [limit.failures]
+        by = "ip"
+        rate = "9/day"
+        count_statuses = 401
+
+        [defaults]
+        limits = "failures"
+        "#,
+    );
+    let kind = "Content-Type: application/grpc\r\n";
+    let request = format!("POST /a.B/C HTTP/1.1\r\nHost: a\r\nTE: trailers\r\n{kind}\r\n");
+    let message = "5\r\n\0\0\0\0\0\r\n";
+
+    // Each with what is left while it waits for its answer.
+    for (body, code, left) in [
+        ("", 0, 8),
+        ("", 16, 8),
+        (message, 16, 7),
+        ("", 16, 7),
+        ("", 0, 6),
+    ] {
+        let (mut client, mut backend, _) = puppet.relay(&gateway, &request);
+        backend.send(format!(
+            "HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n{kind}\r\n"
+        ));
+        let head = client.head();
+        assert!(head.contains(&format!(";r={left};")), "{code}: {head}");
+
+        backend.send(format!("{body}0\r\ngrpc-status: {code}\r\n\r\n"));
+        client.until(&format!("grpc-status: {code}")).unwrap();
+    }
+}
