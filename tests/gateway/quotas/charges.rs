@@ -106,13 +106,15 @@ fn the_openai_client_is_charged_its_tokens_directly_and_through_nginx_gzip() {
 
 #[test]
 fn every_kind_of_limit_admits_while_anything_is_left_and_goes_into_debt() {
-    let redis = Redis::start();
+    let (redis, nodes) = (Redis::start(), Redis::cluster());
     let backend = Backend::answering(|request| {
         let cost = request.uri().query().unwrap();
         respond(200, &[], format!(r#"{{"cost":{cost}}}"#))
     });
 
-    let mut config = store_at(&redis) + STATE;
+    let cluster = store_at(&nodes[0]).replace("store.s", "store.c") + "cluster = true\n";
+    let mut config = store_at(&redis) + &cluster + STATE;
+    let places = [PLACES[0], PLACES[1], "store = 'c'"];
     let rules = [
         "quota = '100/month'",
         "rate = '100/3650d'",
@@ -120,7 +122,7 @@ fn every_kind_of_limit_admits_while_anything_is_left_and_goes_into_debt() {
     ];
     let kinds = rules
         .iter()
-        .flat_map(|rule| PLACES.map(|place| (rule, place)));
+        .flat_map(|rule| places.map(|place| (rule, place)));
     for (route, (rule, place)) in kinds.enumerate() {
         config += &format!(
             r#"
@@ -140,12 +142,13 @@ fn every_kind_of_limit_admits_while_anything_is_left_and_goes_into_debt() {
     }
     let gateways = [(); 2].map(|()| Site::new().start(&backend.url, &config));
 
-    for route in 0..6 {
+    for route in 0..rules.len() * places.len() {
+        let last = usize::from(route % places.len() > 0);
         // What the response states, and what is left once the request has reserved 10.
         let steps = [("0", 90), ("2.5", 90), ("-1", 87), ("86", 77), ("500", 0)];
         for (step, (cost, expected)) in steps.into_iter().enumerate() {
             // With a store, the gateways take turns.
-            let gateway = &gateways[step % 2 * (route % 2)];
+            let gateway = &gateways[step % 2 * last];
             let reply = gateway.get(&format!("/{route}?{cost}"), &[]);
             assert_eq!(
                 (reply.status, left(&reply, &format!("l{route}"))),
@@ -154,10 +157,13 @@ fn every_kind_of_limit_admits_while_anything_is_left_and_goes_into_debt() {
             );
         }
 
-        let refused = gateways[route % 2].get(&format!("/{route}?1"), &[]);
+        let refused = gateways[last].get(&format!("/{route}?1"), &[]);
         assert_eq!(refused.status, 429, "{route}");
         let wait: u64 = refused.header("retry-after").unwrap().parse().unwrap();
-        assert!(route < 2 || wait > 3650 * 86_400, "{route}: {wait}");
+        assert!(
+            route < places.len() || wait > 3650 * 86_400,
+            "{route}: {wait}"
+        );
     }
 }
 
