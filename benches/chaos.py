@@ -10,7 +10,6 @@ reaches HTTP/2 backends through its gRPC module. HAProxy rests a server only for
 checks: `observe layer7` with a limit of one error can mark every server down, and loses far more.
 """
 
-import argparse
 import asyncio
 import contextlib
 import itertools
@@ -24,7 +23,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rig import Failure, Rig, find_programs
+from rig import Failure, Rig, argument_parser, find_programs, versions
 
 HERE = Path(__file__).resolve().parent
 
@@ -217,13 +216,13 @@ class Client:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--binary", type=Path, default=HERE.parent / "target/release/portcullis", help="default: the release build")
+    parser = argument_parser(__doc__, with_peers=True)
     parser.add_argument("--rounds", type=int, choices=range(1, 41), metavar="1..40", default=5, help=f"of {ROUND_SECONDS} s each (default: 5)")
     parser.add_argument("--rate", type=int, choices=range(1, 501), metavar="1..500", default=150, help="requests a second for each row (default: 150)")
     parser.add_argument("--losses", action="store_true", help="list each lost request, with the second at which it was sent")
     options = parser.parse_args()
-    programs = find_programs(options.binary, "nginx", "haproxy", "node")
+    programs = find_programs(options.binary, "nginx", "haproxy", "node", system_peers=options.system_peers)
+    print(versions(programs, "portcullis", "nginx", "haproxy") + ".", flush=True)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
     with contextlib.ExitStack() as stack:

@@ -1,17 +1,23 @@
 """The configs of Portcullis and of the servers around it. Each function writes a config and returns the command."""
 
+from __future__ import annotations
+
 import json
 import secrets
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from credentials import AUDIENCE, CALLBACK, ISSUER, ORIGIN
+
+if TYPE_CHECKING:
+    from rig import Command, Proxy, Rig
 
 # High enough that every request is counted and none refused.
 PER_SECOND = 1_000_000
 THROTTLED_PER_HOUR = 10
 
 
-def portcullis(proxy):
+def portcullis(proxy: Proxy) -> Command:
     entry, rig, keys = proxy.entry, proxy.rig, proxy.rig.credentials.folder
     nip98 = f'type = "nip98"\norigins = "{ORIGIN}"\nmode = "{entry.auth}"\ntenant = "principal"'
     provider = f"http://127.0.0.1:{proxy.provider_port}"
@@ -67,18 +73,19 @@ limits = {json.dumps(limits)}
     return [rig.programs[proxy.entry.program], "run", "-c", write(proxy.folder / "gateway.toml", config)]
 
 
-def validation(proxy):
+def validation(proxy: Proxy) -> str:
     schema = Path(__file__).resolve().with_name("order.schema.json")
     if proxy.entry.validated == "body":
         return f'validate.body = "{schema}"'
 
     body = {"required": True, "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Order"}}}}
-    paths = {f"/r{index}/items": {"post": {"requestBody": body}} for index in range(proxy.entry.routes)} | {"/r0/identity": {"get": {}}}
+    paths: dict[str, object] = {f"/r{index}/items": {"post": {"requestBody": body}} for index in range(proxy.entry.routes)}
+    paths["/r0/identity"] = {"get": {}}
     document = {"openapi": "3.1.0", "paths": paths, "components": {"schemas": {"Order": json.loads(schema.read_text())}}}
     return f'validate.openapi = "{write(proxy.folder / "openapi.json", json.dumps(document))}"'
 
 
-def backend(rig):
+def backend(rig: Rig) -> Command:
     (rig.folder / "large").write_bytes(bytes(1 << 20))
     servers = f"""
     server {{
@@ -91,7 +98,7 @@ def backend(rig):
     return nginx_command(rig, rig.folder, servers)
 
 
-def nginx_command(rig, folder, servers, modules="", connections=4096):
+def nginx_command(rig: Rig, folder: Path, servers: str, modules: str = "", connections: int = 4096) -> Command:
     temporary = " ".join(f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     config = f"""
 {modules}
@@ -109,7 +116,7 @@ http {{
     return [rig.programs["nginx"], "-e", "stderr", "-c", write(folder / "nginx.conf", config)]
 
 
-def tunnel(proxy, port):
+def tunnel(proxy: Proxy, port: int) -> Command:
     """wrk cannot present a client certificate, so this does it on wrk's core."""
     keys = proxy.rig.credentials.folder
     config = f"""
@@ -126,6 +133,6 @@ listen tunnel
     return [proxy.rig.programs["haproxy"], "-db", "-f", write(proxy.folder / "tunnel.cfg", config)]
 
 
-def write(path, text):
+def write(path: Path, text: str) -> Path:
     path.write_text(text)
     return path

@@ -10,7 +10,8 @@ import json
 import secrets
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
 ISSUER = "https://id.example.com"
@@ -30,16 +31,16 @@ GENERATOR = (
 class Credentials:
     """Keeps keys and signed tokens in a folder, since signing takes longer than measuring."""
 
-    def __init__(self, folder):
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         if not (folder / "client-bundle.pem").exists():
             self._make_keys()
 
-    def _openssl(self, arguments):
+    def _openssl(self, arguments: str) -> str:
         return subprocess.run(["openssl", *arguments.split()], cwd=self.folder, check=True, capture_output=True, text=True).stdout
 
-    def _make_keys(self):
+    def _make_keys(self) -> None:
         self._openssl("genrsa -out jwt.key 2048")
         self._openssl("rsa -in jwt.key -pubout -out jwt.pem")
         new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 3650"
@@ -50,11 +51,11 @@ class Credentials:
             parts = [(self.folder / f"{name}.{kind}").read_text() for kind in ("pem", "key")]
             (self.folder / f"{name}-bundle.pem").write_text("".join(parts))
 
-    def jwks(self):
+    def jwks(self) -> str:
         modulus = bytes.fromhex(self._openssl("rsa -in jwt.key -noout -modulus").split("=")[1].strip())
         return json.dumps({"keys": [{"kty": "RSA", "alg": "RS256", "n": base64url(modulus), "e": "AQAB"}]})
 
-    def jwts(self, count):
+    def jwts(self, count: int) -> list[str]:
         """Distinct RS256 tokens, which go round the callers."""
         path = self.folder / "tokens.txt"
         tokens = path.read_text().split() if path.exists() else []
@@ -96,7 +97,7 @@ def login_cookie(port: int, index: int) -> str:
     return f"Cookie: {session}"
 
 
-def rs256_signer(pem):
+def rs256_signer(pem: bytes) -> Callable[[bytes], bytes]:
     """Signs through OpenSSL's library; a process per token would take minutes."""
     crypto = ctypes.CDLL(ctypes.util.find_library("crypto"))
     crypto.BIO_new_mem_buf.restype = crypto.PEM_read_bio_RSAPrivateKey.restype = ctypes.c_void_p
@@ -104,7 +105,7 @@ def rs256_signer(pem):
     key = ctypes.c_void_p(crypto.PEM_read_bio_RSAPrivateKey(source, None, None, None))
     sha256 = crypto.OBJ_sn2nid(b"SHA256")
 
-    def sign(message):
+    def sign(message: bytes) -> bytes:
         signature = ctypes.create_string_buffer(256)
         if crypto.RSA_sign(sha256, hashlib.sha256(message).digest(), 32, signature, ctypes.byref(ctypes.c_uint()), key) != 1:
             raise RuntimeError("OpenSSL could not sign a token")
@@ -113,7 +114,7 @@ def rs256_signer(pem):
     return sign
 
 
-def api_keys(count, path):
+def api_keys(count: int, path: Path) -> list[str]:
     """Writes the key file, and returns the keys."""
     keys = [secrets.token_hex(24) for _ in range(count)]
     entry = '[[key]]\nid = "user-{}"\nhash = "sha256:{}"\ntenant = "acme"\n'
@@ -121,7 +122,7 @@ def api_keys(count, path):
     return [f"X-API-Key: {key}" for key in keys]
 
 
-def nip98_events(paths):
+def nip98_events(paths: list[str]) -> list[str]:
     """One signed GET for each path. Keys and nonces count upwards: quick, and fit only for a benchmark."""
     points = counted_points()
     signers = [next(points) for _ in range(CALLERS)]
@@ -138,7 +139,7 @@ def nip98_events(paths):
     return events
 
 
-def counted_points():
+def counted_points() -> Iterator[tuple[int, bytes]]:
     """Yields 2G, 3G, ... on secp256k1 as BIP 340 has them: the scalar that gives an even y, and x."""
     (x, y), (gx, gy), scalar = GENERATOR, GENERATOR, 1
     while True:
@@ -149,7 +150,7 @@ def counted_points():
         yield (ORDER - scalar if y % 2 else scalar), x.to_bytes(32, "big")
 
 
-def forged(line, part="signature"):
+def forged(line: str, part: str = "signature") -> str:
     """The same credential, still well formed, with one character of its signature or secret, or of an event's id, changed."""
     start, _, value = line.rpartition(" ")
     nostr = start.endswith("Nostr")
@@ -159,9 +160,9 @@ def forged(line, part="signature"):
     return f"{start} {base64.b64encode(value.encode()).decode() if nostr else value}"
 
 
-def compact(value):
+def compact(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
 
 
-def base64url(data):
+def base64url(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).rstrip(b"=").decode()

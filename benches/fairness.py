@@ -5,7 +5,6 @@ Each proxy has one thread, the same cap and the same backend, whose service time
 many requests open. The small tenant sends on a schedule, whether or not its earlier requests are answered.
 """
 
-import argparse
 import asyncio
 import contextlib
 import http.client
@@ -19,7 +18,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from rig import Failure, Rig, find_programs
+from rig import Failure, Rig, argument_parser, find_programs, versions
 
 HERE = Path(__file__).resolve().parent
 
@@ -108,13 +107,13 @@ ENTRIES = [
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--binary", type=Path, default=HERE.parent / "target/release/portcullis", help="default: the release build")
+    parser = argument_parser(__doc__, with_peers=True)
     parser.add_argument("--seconds", type=int, choices=range(1, 301), metavar="1..300", default=8, help="for each row (default: 8)")
     options = parser.parse_args()
-    programs = find_programs(options.binary, "haproxy", "node", "wrk")
+    programs = find_programs(options.binary, "haproxy", "node", "wrk", system_peers=options.system_peers)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
 
+    print(versions(programs, "portcullis", "haproxy") + ".")
     print(f"A cap of {CAP}; {SERVICE_MS} ms a request; a flood on {FLOOD_CONNECTIONS} connections; ", end="")
     print(f"a small tenant at {SMALL_PER_SECOND} requests a second for {options.seconds} s.\n")
     print("| Proxy | Small tenant's median, ms | Its p99, ms | Flood's requests a second |\n|---|---|---|---|")

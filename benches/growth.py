@@ -8,16 +8,14 @@ import http.server
 import json
 import resource
 import subprocess
-import sys
 import threading
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
 from statistics import median
 
 from credentials import Credentials, base64url, compact
-from rig import Failure, Rig, cpu_seconds
-from run import ROOT
+from rig import ROOT, Failure, Rig, argument_parser, cpu_seconds
 
-BINARY = Path(sys.argv[1]).resolve() if sys.argv[1:] else ROOT / "target/release/portcullis"
 JSON, FORM = {"Content-Type": "application/json"}, {"Content-Type": "application/x-www-form-urlencoded"}
 ROUTES = """
 route = [
@@ -29,17 +27,20 @@ auth.users = { type = "jwt", algorithms = "HS256", secret = "no token here is si
 """
 
 
-def fields(count):
+def fields(count: int) -> dict[str, dict[str, str]]:
     return {f"field{index}": {"name": "value"} for index in range(count)}
 
 
-def token(size):
+def token(size: int) -> dict[str, str]:
     parts = [compact({"alg": "HS256"}), compact({"groups": ["a" * 12] * (size // 20)}), b"signature"]
     return {"Authorization": "Bearer " + ".".join(map(base64url, parts))}
 
 
-# A name, the usual size, the status, and the request of a size: path, headers, body.
-REQUESTS = [
+# The request of a size: path, headers, body.
+Maker = Callable[[int], tuple[str, dict[str, str], bytes]]
+
+# A name, the usual size, the status, and the request.
+REQUESTS: list[tuple[str, int, int, Maker]] = [
     ("Bytes of head", 6000, 200, lambda size: ("/", {"Cookie": "a=b; " * (size // 5)}, b"")),
     ("Headers", 25, 200, lambda size: ("/", {f"X_Field_{index}": "v" for index in range(size)}, b"")),
     ("Bytes of URL", 1500, 200, lambda size: ("/A%20;b" * (size // 7), {}, b"")),
@@ -55,7 +56,7 @@ REQUESTS = [
 class Backend(http.server.BaseHTTPRequestHandler):
     protocol_version, wbufsize = "HTTP/1.1", 1 << 20
 
-    def do_POST(self):
+    def do_POST(self) -> None:
         self.rfile.read(int(self.headers["Content-Length"]))
         size = self.path.partition("/error?")[2]
         body = gzip.compress(compact(fields(int(size))), 1) if size else b""
@@ -66,8 +67,9 @@ class Backend(http.server.BaseHTTPRequestHandler):
         self.wfile.write(body)
 
 
-def main():
-    http.client._MAXHEADERS = 1000
+def main() -> None:
+    binary = argument_parser(__doc__).parse_args().binary
+    http.client._MAXHEADERS = 1000  # type: ignore[attr-defined]
     backend = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Backend)
     threading.Thread(target=backend.serve_forever, daemon=True).start()
     with contextlib.ExitStack() as stack:
@@ -80,10 +82,11 @@ upstream.api.servers = "http://127.0.0.1:{backend.server_port}"
 defaults.upstream = "api"
 """
         config.write_text(ROUTES + rest)
-        gateway = rig.start(stack, [BINARY, "run"], port, {rig.proxy_core})
+        gateway = rig.start(stack, [binary, "run"], port, {rig.proxy_core})
         client = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
 
-        def serve(status, path, headers, body):
+        def serve(status: int, make: Maker, size: int) -> float:
+            path, headers, body = make(size)
             before = cpu_seconds(gateway)
             for _ in range(20):
                 client.request("POST", path, body, headers)
@@ -93,15 +96,16 @@ defaults.upstream = "api"
                     raise Failure(f"{path[:20]} got {response.status}")
             return (cpu_seconds(gateway) - before) / 20
 
-        def load(text, side_file=""):
+        def load(text: str, side_file: str = "") -> float:
             (rig.folder / "other.toml").write_text(text + rest)
             (rig.folder / "side").write_text(side_file)
             before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-            subprocess.run([BINARY, "check", "-c", "other.toml"], cwd=rig.folder, capture_output=True, check=True)
+            subprocess.run([binary, "check", "-c", "other.toml"], cwd=rig.folder, capture_output=True, check=True)
             return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
         jwk = json.loads(rig.credentials.jwks())["keys"]
-        costs = [(name, usual, lambda size, status=status, make=make: serve(status, *make(size))) for name, usual, status, make in REQUESTS] + [
+        costs: list[tuple[str, int, Callable[[int], float]]] = [
+            *((name, usual, partial(serve, status, make)) for name, usual, status, make in REQUESTS),
             ("Keys in a set, to load", 25, lambda size: load('auth.a = { type = "jwt", algorithms = "RS256", public_key = "side" }', json.dumps({"keys": jwk * size}))),
             ("Routes, to load", 1000, lambda size: load("route = [" + "".join(f'{{ match = "GET /r{index}", auth = "none" }},\n' for index in range(size)) + "]")),
         ]

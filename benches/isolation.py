@@ -1,10 +1,8 @@
 #!/usr/bin/env python3
 """Measures what the worst bodies, tokens, files and floods take of Portcullis's memory and of a bystander's time."""
 
-import argparse
 import contextlib
 import os
-import shutil
 import subprocess
 import sys
 import threading
@@ -26,7 +24,7 @@ from capped import (
     token,
 )
 from floods import Flooder
-from rig import Failure, Rig
+from rig import Failure, Rig, argument_parser, find_programs
 from worst_inputs import floods
 
 TARGET_MS = 5
@@ -157,17 +155,16 @@ def measure_floods(stack: contextlib.ExitStack, rig: Rig, binary: Path, names: l
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--binary", type=Path, default=Path(__file__).parent.parent / "target/release/portcullis")
+    parser = argument_parser(__doc__)
     parser.add_argument("--seconds", type=float, default=3, help="the length of each flood")
     parser.add_argument("--only", choices=["time", "memory", "floods"])
     parser.add_argument("--cases", nargs="+", choices=list(floods()), help="these floods, and nothing else")
     options = parser.parse_args()
     only = "floods" if options.cases else options.only
-    binary = options.binary.resolve()
+    binary = options.binary
 
     with contextlib.ExitStack() as stack:
-        rig = Rig(stack, {"nginx": shutil.which("nginx") or "/usr/sbin/nginx"}, None)
+        rig = Rig(stack, find_programs(binary, "nginx"), None)
         rig.start_backend(stack)
         if only in (None, "memory"):
             measure_memory(rig, binary)

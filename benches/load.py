@@ -5,12 +5,12 @@ import http.client
 import itertools
 import re
 import socket
-import subprocess
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import handshake
 from configs import THROTTLED_PER_HOUR
 from rig import (
     FRESH_BATCH,
@@ -20,6 +20,7 @@ from rig import (
     Proxy,
     Request,
     cpu_seconds,
+    output_of,
 )
 from shapes import SHAPES, Shape
 
@@ -130,7 +131,7 @@ def wrk(proxy: Proxy, requests: list[Request], seconds: int = 120, count: int = 
     connections = 8 if proxy.row.large else CONNECTIONS
     shape = shape_of(proxy)
     options: Command = ["-t1", f"-c{connections}", f"-d{seconds}", "--timeout", "30", "-s", Path(__file__).with_name("requests.lua")]
-    output = run(["wrk", *options, proxy.url(), "--", file, str(proxy.entry.status), str(count), shape.method, shape.rest()])
+    output = output_of([*handshake.wrk_command(proxy), *options, proxy.url(), "--", file, str(proxy.entry.status), str(count), shape.method, shape.rest()])
     found = re.search(r"answered ([1-9]\d*) wrong (\d+)\n", output)
     # nginx's slowest limit still lets one request a minute through.
     leaked = 1 + seconds // 60 if proxy.entry.throttled and proxy.entry.program == "nginx" else 0
@@ -141,12 +142,10 @@ def wrk(proxy: Proxy, requests: list[Request], seconds: int = 120, count: int = 
 
 def h2load(proxy: Proxy, protocol: str, *options: str) -> int:
     path, header = proxy.requests[0]
-    output = run(["h2load", *options, "-H", header, proxy.url(path)])
+    output = output_of(["h2load", *handshake.H2LOAD_OPTIONS, *options, "-H", header, proxy.url(path)])
     found = re.search(r"([1-9]\d*) succeeded, 0 failed, 0 errored.*\nstatus codes: \d+ 2xx, 0 3xx, 0 4xx, 0 5xx", output)
     if not found or f"Application protocol: {protocol}\n" not in output:
         raise Failure(f"{proxy.entry.label} did not always answer 200 over {protocol}:\n{output}")
+    if proxy.load_tls and handshake.H2LOAD_REPORT not in output:
+        raise Failure(f"{proxy.entry.label} did not agree on {handshake.GROUP} and {handshake.CIPHER}:\n{output}")
     return int(found[1])
-
-
-def run(command: Command) -> str:
-    return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False).stdout

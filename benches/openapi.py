@@ -13,8 +13,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-ROOT = Path(__file__).resolve().parent.parent
-BINARY = Path(sys.argv[1]).resolve() if sys.argv[1:] else ROOT / "target/release/portcullis"
+from rig import argument_parser
+
 PATHS, COMPONENTS, ROUNDS, MOST_SECONDS = 250, 300, 3, 2.0
 CONFIG = """
 listener.address = "127.0.0.1:8080"
@@ -54,13 +54,14 @@ def as_yaml(value: Any, indent: str = "") -> str:
     return f" {json.dumps(value)}"
 
 
-def seconds(folder: Path) -> float:
+def seconds(binary: Path, folder: Path) -> float:
     start = time.monotonic()
-    subprocess.run([BINARY, "check", "--strict"], cwd=folder, capture_output=True, check=True)
+    subprocess.run([binary, "check", "--strict"], cwd=folder, capture_output=True, check=True)
     return time.monotonic() - start
 
 
 def main() -> None:
+    binary = argument_parser(__doc__).parse_args().binary
     methods = ["get", "put", "patch", "delete"]
     paths = {f"/things{index}/{{id}}": {method: operation(index, method) for method in methods} for index in range(PATHS)}
     components = {
@@ -78,7 +79,7 @@ def main() -> None:
             for routes in [['[[route]]\nmatch = "/{*rest}"\n'], each]:
                 (folder / file).write_text(text)
                 (folder / "gateway.toml").write_text(CONFIG.format(document=file) + "".join(routes))
-                taken = median(seconds(folder) for _ in range(ROUNDS))
+                taken = median(seconds(binary, folder) for _ in range(ROUNDS))
                 slowest = max(slowest, taken)
                 print(f"| {file} | {len(routes):,} | {taken:.2f} |", flush=True)
     if slowest > MOST_SECONDS:

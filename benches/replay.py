@@ -1,8 +1,5 @@
 #!/usr/bin/env python3
-"""Times `portcullis replay` on a million access lines, and fails past 10 s.
-
-Usage: benches/replay.py [BINARY [LINES]]
-"""
+"""Times `portcullis replay` on a million access lines, and fails past 10 s."""
 
 import datetime
 import json
@@ -13,10 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from run import ROOT
+from rig import argument_parser, positive
 
-BINARY = Path(sys.argv[1]).resolve() if sys.argv[1:] else ROOT / "target/release/portcullis"
-LINES = int(sys.argv[2]) if sys.argv[2:] else 1_000_000
 SECONDS_A_MILLION = 10
 START = datetime.datetime(2027, 1, 1, tzinfo=datetime.UTC)
 # One line in this many is of a caller whom the config refuses.
@@ -68,21 +63,25 @@ def line(number: int) -> str:
 
 
 def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--lines", type=positive, default=1_000_000, help="default: 1000000")
+    options = parser.parse_args()
+
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "gateway.toml").write_text(CONFIG)
         with (folder / "log").open("w") as log:
-            log.writelines(map(line, range(LINES)))
+            log.writelines(map(line, range(options.lines)))
 
         start = time.perf_counter()
-        done = subprocess.run([BINARY, "replay", "log", "--json"], cwd=folder, stdout=subprocess.PIPE, check=False)
+        done = subprocess.run([options.binary, "replay", "log", "--json"], cwd=folder, stdout=subprocess.PIPE, check=False)
         seconds = time.perf_counter() - start
 
     report = json.loads(done.stdout)
-    assert (report["requests"], report["newly_refused"]) == (LINES, len(range(0, LINES, GUESTS)))
+    assert (report["requests"], report["newly_refused"]) == (options.lines, len(range(0, options.lines, GUESTS)))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
-    print(f"{LINES:,} lines in {seconds:.1f} s, at a peak of {peak:.0f} MiB")
-    sys.exit(seconds > SECONDS_A_MILLION * LINES / 1e6)
+    print(f"{options.lines:,} lines in {seconds:.1f} s, at a peak of {peak:.0f} MiB")
+    sys.exit(seconds > SECONDS_A_MILLION * options.lines / 1e6)
 
 
 if __name__ == "__main__":

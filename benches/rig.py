@@ -1,8 +1,10 @@
 """Starts, checks and meters the processes under test."""
 
+import argparse
 import contextlib
 import http.client
 import os
+import re
 import shutil
 import socket
 import ssl
@@ -24,6 +26,9 @@ from credentials import (
     opaque_token,
 )
 from rows import Entry, Row
+
+ROOT = Path(__file__).resolve().parent.parent
+VERSION_FLAGS = {"portcullis": "--version", "haproxy": "-v", "envoy": "--version", "nginx": "-v"}
 
 # Requests in one round where no credential may be sent twice, and spares for those in flight at its end.
 FRESH_REQUESTS = 5000
@@ -62,6 +67,11 @@ class Rig:
     def start_backend(self, stack: contextlib.ExitStack) -> None:
         self.backend_port = self.free_port()
         self.start(stack, configs.backend(self), self.backend_port, {self.load_core})
+
+    def start_redis(self, stack: contextlib.ExitStack) -> tuple[Process, int]:
+        """Returns it with its port."""
+        port = self.free_port()
+        return self.start(stack, ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""], port, {self.load_core}), port
 
     def free_port(self) -> int:
         while True:
@@ -125,9 +135,7 @@ class Proxy:
             provider: Command = [sys.executable, Path(__file__).resolve().with_name("provider.py"), str(self.provider_port), rig.credentials.folder]
             rig.start(stack, provider, self.provider_port, {rig.load_core})
         if entry.shared_limit:
-            self.store_port = rig.free_port()
-            redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(self.store_port), "--save", ""]
-            self.store = rig.start(stack, redis, self.store_port, {rig.load_core})
+            self.store, self.store_port = rig.start_redis(stack)
         self.command = peers.COMMANDS[entry.program](self)
         cores = {rig.proxy_core} if entry.threads == 1 else {rig.proxy_core, rig.load_core}
         self.process = rig.start(stack, [*under, *self.command], self.port, cores)
@@ -201,16 +209,53 @@ class Proxy:
         return time.monotonic() - start
 
 
-def find_programs(binary: Path, *others: str) -> dict[str, str]:
+def argument_parser(description: str | None, with_peers: bool = False) -> argparse.ArgumentParser:
+    """With the options that all scripts share."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--binary", type=lambda text: Path(text).resolve(), default=ROOT / "target/release/portcullis", help="default: the release build")
+    if with_peers:
+        parser.add_argument("--system-peers", action="store_true", help="measure the system's HAProxy and nginx, not those in .tools/peers")
+    return parser
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def locate(command: str, system_peers: bool = False) -> str:
+    """Its path, or nothing. A peer in .tools comes before the system's."""
+    unstable = [] if system_peers else [str(peers.UNSTABLE / "bin")]
+    return shutil.which(command, path=os.pathsep.join([*unstable, str(ROOT / ".tools/venv/bin"), os.environ["PATH"], "/usr/sbin"])) or ""
+
+
+def find_programs(binary: Path, *others: str, system_peers: bool = False) -> dict[str, str]:
     """The paths of "portcullis" and of the other programs, by name."""
-    search = os.pathsep.join([os.environ["PATH"], "/usr/sbin"])
     programs = {}
     for name, command in {"portcullis": str(binary.resolve()), **{name: name for name in others}}.items():
-        path = shutil.which(command, path=search)
-        if not path:
+        programs[name] = locate(command, system_peers)
+        if not programs[name]:
             raise Failure(f"{command} is missing")
-        programs[name] = path
     return programs
+
+
+def versions(programs: dict[str, str], *names: str) -> str:
+    """Also says where HAProxy and nginx come from."""
+    described = []
+    for name in names:
+        output = output_of([programs[name], VERSION_FLAGS.get(name, "--version")])
+        number = re.search(r"\d+\.\d+\.\d+", output)
+        if not number:
+            raise Failure(f"{programs[name]} gave no version:\n{output}")
+
+        source = "Debian unstable's" if peers.is_unstable(programs[name]) else "the system's, which may be old"
+        described.append(f"{name} {number[0]} ({source})" if name in ("haproxy", "nginx") else f"{name} {number[0]}")
+    return ", ".join(described)
+
+
+def output_of(command: Command) -> str:
+    return subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False).stdout
 
 
 def cpu_seconds(process: Process) -> float:

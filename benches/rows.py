@@ -1,6 +1,7 @@
 """What is measured: each row is one kind of load, and the proxies that take it in turns."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from credentials import CALLERS
 
@@ -32,7 +33,7 @@ class Entry:
     traced: bool = False
 
     @property
-    def status(self):
+    def status(self) -> int:
         return 401 if self.forged else 429 if self.throttled else 200
 
 
@@ -41,7 +42,7 @@ class Row:
     """The first entry is the one that the others are compared with."""
 
     title: str
-    entries: list
+    entries: list[Entry]
     load: str = "http1"  # or "http2", "handshakes", "paced", "idle", "soak", "instructions"
     large: bool = False
     request: str = "plain"  # or "post", "browser"
@@ -56,15 +57,15 @@ BASELINE = Entry("The baseline build", "baseline")
 BARE = [Entry("HAProxy, no policy", "haproxy", policy=False), Entry("nginx, no policy", "nginx", policy=False)]
 
 
-def rivals(**changes):
+def rivals(**changes: Any) -> list[Entry]:
     return [replace(entry, **changes) for entry in (OURS, HAPROXY, NGINX, ENVOY)]
 
 
-def ours(label, **changes):
+def ours(label: str, **changes: Any) -> Entry:
     return Entry(f"Portcullis, {label}", **changes)
 
 
-def as_baseline(entry):
+def as_baseline(entry: Entry) -> Entry:
     return replace(entry, label=entry.label.replace(OURS.label, BASELINE.label), program=BASELINE.program)
 
 

@@ -7,24 +7,32 @@ import os
 import platform
 import re
 import resource
-import shutil
 import signal
 import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
 
+import handshake
 import instructions
 import load
 import peers
 import proofs
 import report
 from credentials import CALLERS, Credentials
-from rig import FRESH_BATCH, Failure, Proxy, Rig
+from rig import (
+    FRESH_BATCH,
+    ROOT,
+    VERSION_FLAGS,
+    Failure,
+    Proxy,
+    Rig,
+    argument_parser,
+    locate,
+    positive,
+    versions,
+)
 from rows import ROWS, Entry, Row
-
-ROOT = Path(__file__).resolve().parent.parent
-VERSION_FLAGS = {"portcullis": "--version", "haproxy": "-v", "envoy": "--version", "nginx": "-v"}
 
 
 def main() -> int:
@@ -67,33 +75,23 @@ def main() -> int:
 
 
 def arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argument_parser(__doc__, with_peers=True)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=[name for name in ROWS if name != "soak"], help="default: all but soak")
     parser.add_argument("--proxies", nargs="+", choices=VERSION_FLAGS, default=list(VERSION_FLAGS), help="default: all")
     parser.add_argument("--rounds", type=positive, default=15, help="turns that each proxy takes (default: 15)")
     parser.add_argument("--seconds", type=positive, default=1, help="the length of a turn (default: 1)")
     parser.add_argument("--rate", type=positive, default=5000, help="requests a second in the latency row (default: 5000)")
-    parser.add_argument("--system-peers", action="store_true", help="measure the system's HAProxy and nginx, not those in .tools/peers")
-    parser.add_argument("--binary", type=Path, default=ROOT / "target/release/portcullis", help="default: the release build")
     parser.add_argument("--baseline", type=Path, help="another build, for the standard and instructions rows")
     parser.add_argument("--out", type=Path, default=ROOT / "target/bench", help="for results.md and results.svg (default: target/bench)")
     parser.add_argument("--prepare", action="store_true", help="only make the keys and tokens that the run needs")
     return parser.parse_args()
 
 
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError("must be at least 1")
-    return int(text)
-
-
 def find_programs(options: argparse.Namespace) -> dict[str, str]:
-    unstable = [] if options.system_peers else [str(peers.UNSTABLE / "bin")]
-    search = os.pathsep.join([*unstable, str(ROOT / ".tools/venv/bin"), os.environ["PATH"], "/usr/sbin"])
-    programs = {name: shutil.which(name, path=search) or "" for name in ("haproxy", "nginx", "envoy", "wrk", "h2load")}
-    programs["portcullis"] = shutil.which(options.binary.resolve()) or ""
+    programs = {name: locate(name, options.system_peers) for name in ("haproxy", "nginx", "envoy", "wrk", "h2load")}
+    programs["portcullis"] = locate(str(options.binary))
     if options.baseline:
-        programs["baseline"] = shutil.which(options.baseline.resolve()) or ""
+        programs["baseline"] = locate(str(options.baseline.resolve()))
         if not programs["baseline"]:
             raise Failure(f"{options.baseline} is not a program")
         options.proxies.append("baseline")
@@ -115,22 +113,10 @@ def can_run(entry: Entry, programs: dict[str, str], options: argparse.Namespace)
 def setting(programs: dict[str, str], options: argparse.Namespace) -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     machine = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, Linux {platform.release().split('-')[0]}"
-    versions = ", ".join(version(name, programs[name]) for name in options.proxies)
-    text = f"{machine}; {versions}. Rounds: {options.rounds}, of {options.seconds} s each.\n"
+    text = f"{machine}; {versions(programs, *options.proxies)}. Rounds: {options.rounds}, of {options.seconds} s each.\n"
     if "nginx" in options.proxies and not peers.lua_root(programs["nginx"]):
         text += "This nginx lacks the Lua module or cjson, so it runs only with no policy.\n"
     return text
-
-
-def version(name: str, program: str) -> str:
-    output = load.run([program, VERSION_FLAGS.get(name, "--version")])
-    number = re.search(r"\d+\.\d+\.\d+", output)
-    if not number:
-        raise Failure(f"{program} gave no version:\n{output}")
-    if name not in ("haproxy", "nginx"):
-        return f"{name} {number[0]}"
-    source = "Debian unstable's" if peers.is_unstable(program) else "the system's, which may be old"
-    return f"{name} {number[0]} ({source})"
 
 
 def run_row(rig: Rig, row: Row, options: argparse.Namespace) -> list[report.Result]:
@@ -144,6 +130,9 @@ def run_row(rig: Rig, row: Row, options: argparse.Namespace) -> list[report.Resu
         for proxy in proxies:
             if proxy.entry.validated:
                 proofs.validates(proxy)
+            if proxy.load_tls:
+                handshake.prove(proxy)
+                results[proxy].notes.append(f"{handshake.GROUP}, {handshake.CIPHER}")
             load.warm(proxy)
         if row.load == "soak":
             soak(proxies[0], results[proxies[0]])

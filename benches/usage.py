@@ -1,27 +1,21 @@
 #!/usr/bin/env python3
-"""Times `portcullis usage` on a state file of 10,000 tenants and a year of days.
-
-Usage: benches/usage.py [BINARY [TENANTS]]
-"""
+"""Times `portcullis usage` on a state file of 10,000 tenants and a year of days."""
 
 import datetime
 import json
 import sqlite3
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 from statistics import median
 
-from run import ROOT
+from rig import argument_parser, positive
 
-BINARY = Path(sys.argv[1]).resolve() if sys.argv[1:] else ROOT / "target/release/portcullis"
-TENANTS = int(sys.argv[2]) if sys.argv[2:] else 10_000
 ROUTES = 50
 TODAY = datetime.datetime.now(datetime.UTC).date()
 DAYS = [TODAY - datetime.timedelta(days=ago) for ago in range(364, -1, -1)]
-NAMES = {"principal": ("users:user-", TENANTS), "route": ("route-", ROUTES), "tenant": ("tenant-", TENANTS)}
+PREFIXES = {"principal": "users:user-", "route": "route-", "tenant": "tenant-"}
 CONFIG = """
 server = { admin = "127.0.0.1:0", state_dir = "state" }
 listener = { address = "127.0.0.1:0" }
@@ -34,10 +28,10 @@ FROM numbers
 """
 
 
-def make_state(folder: Path) -> None:
+def make_state(binary: Path, folder: Path, names: dict[str, int]) -> None:
     """Has the gateway make its file, and fills that with a row for each day and month."""
     (folder / "gateway.toml").write_text(CONFIG)
-    with subprocess.Popen([BINARY, "run"], cwd=folder, stdout=subprocess.PIPE, text=True) as gateway:
+    with subprocess.Popen([binary, "run"], cwd=folder, stdout=subprocess.PIPE, text=True) as gateway:
         assert gateway.stdout
         next(line for line in gateway.stdout if "started" in line)
         gateway.terminate()
@@ -51,25 +45,30 @@ def make_state(folder: Path) -> None:
 
     file = sqlite3.connect(folder / "state/state.db")
     for period, days in periods.items():
-        for kind, (prefix, names) in NAMES.items():
-            file.execute(INSERT, {"period": period, "kind": kind, "prefix": prefix, "names": names, "days": days})
+        for kind, prefix in PREFIXES.items():
+            file.execute(INSERT, {"period": period, "kind": kind, "prefix": prefix, "names": names[kind], "days": days})
         file.commit()
     file.close()
 
 
-def seconds(folder: Path, by: str, first: datetime.date, last: datetime.date) -> float:
+def seconds(binary: Path, folder: Path, by: str, names: int, first: datetime.date, last: datetime.date) -> float:
     """The time of one report, which must be right."""
-    command = [str(BINARY), "usage", "--json", "--by", by, "--from", str(first), "--to", str(last)]
+    command = [str(binary), "usage", "--json", "--by", by, "--from", str(first), "--to", str(last)]
     start = time.perf_counter()
     output = subprocess.check_output(command, cwd=folder)
     elapsed = time.perf_counter() - start
 
     served = [row["served"] for row in json.loads(output)]
-    assert served == [1000 * ((last - first).days + 1)] * NAMES[by][1]
+    assert served == [1000 * ((last - first).days + 1)] * names
     return elapsed
 
 
 def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--tenants", type=positive, default=10_000, help="default: 10000")
+    options = parser.parse_args()
+    names = {"principal": options.tenants, "route": ROUTES, "tenant": options.tenants}
+
     # The most days that lie outside whole months.
     second = next(day for day in DAYS if day.day == 2)
     last_but_one = next(day for day in reversed(DAYS) if day.day == 1) - datetime.timedelta(days=2)
@@ -77,11 +76,11 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        make_state(folder)
+        make_state(options.binary, folder, names)
         print(f"state.db: {(folder / 'state/state.db').stat().st_size / 2**20:.0f} MiB")
-        for by in NAMES:
+        for by, count in names.items():
             for label, (first, last) in ranges.items():
-                took = median(seconds(folder, by, first, last) for _ in range(3))
+                took = median(seconds(options.binary, folder, by, count, first, last) for _ in range(3))
                 print(f"--by {by:9}  {label:5}  {1000 * took:5.0f} ms")
 
 
