@@ -1,4 +1,4 @@
-.PHONY: run test bench
+.PHONY: run test upgrade-test bench
 
 # Builds, then serves gateway.toml in front of the built-in echo backend.
 run:
@@ -8,6 +8,12 @@ run:
 test:
 	@scripts/setup test
 	cargo test --locked
+
+# Upgrades a running first release to this build under load, and goes back.
+upgrade-test:
+	@scripts/setup test
+	cargo build --locked
+	python3 benches/upgrade.py --binary target/debug/portcullis $(ARGS)
 
 # Options go in ARGS: make bench ARGS="--rows standard --rounds 3"
 bench:
