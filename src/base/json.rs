@@ -1,6 +1,22 @@
-//! Walking a JSON value.
+//! Walking a JSON value, and writing a string.
 
 use serde_json::Value;
+
+/// Appends `text` in quotes, as `serde_json` would, and sooner where nothing needs escaping.
+pub fn push_string(out: &mut Vec<u8>, text: &str) {
+    // No early exit, so that the compiler can test many bytes at once.
+    let is_plain = text.bytes().fold(true, |plain, byte| {
+        plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')
+    });
+    if is_plain {
+        out.push(b'"');
+        out.extend_from_slice(text.as_bytes());
+        out.push(b'"');
+    } else {
+        // Writing to a Vec cannot fail.
+        let _ = serde_json::to_writer(out, text);
+    }
+}
 
 /// A value and all that it holds.
 pub fn within(value: &Value) -> impl Iterator<Item = &Value> {

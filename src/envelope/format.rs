@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 
 use http::StatusCode;
-use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::Envelope;
 use super::standard;
+use crate::base::json::push_string;
 use crate::config::route::Format;
 
 /// What rendering needs to know besides the error itself.
@@ -42,15 +42,7 @@ pub fn render(envelope: &Envelope, context: &Context) -> (&'static str, Vec<u8>)
     let status = envelope.status.as_u16();
 
     match context.format {
-        Format::Standard => {
-            let error = Standard {
-                code,
-                message,
-                details: details_with_retry(envelope, context),
-                request_id: context.request_id,
-            };
-            (JSON, to_bytes(&Wrapped { error }))
-        }
+        Format::Standard => (JSON, standard_body(envelope, code, context)),
         Format::Flat => {
             let body = json!({ "error": message, "code": code });
             (JSON, to_bytes(&with_details(body, envelope)))
@@ -141,20 +133,35 @@ fn with_details(mut body: Value, envelope: &Envelope) -> Value {
 }
 
 /// Written without a `Value` in between, because floods of refusals take this path.
-#[derive(Serialize)]
-struct Wrapped<'a> {
-    error: Standard<'a>,
+fn standard_body(envelope: &Envelope, code: &str, context: &Context) -> Vec<u8> {
+    let mut body = Vec::with_capacity(192);
+    body.extend_from_slice(br#"{"error":{"code":"#);
+    push_string(&mut body, code);
+    body.extend_from_slice(br#","message":"#);
+    push_string(&mut body, &envelope.message);
+
+    body.extend_from_slice(br#","details":"#);
+    match (&envelope.details, context.retry) {
+        (None, None) => body.extend_from_slice(b"{}"),
+        (None, Some((seconds, _))) => {
+            body.extend_from_slice(br#"{"retry_after_seconds":"#);
+            body.extend_from_slice(itoa::Buffer::new().format(seconds).as_bytes());
+            body.push(b'}');
+        }
+        // Writing to a Vec cannot fail.
+        (Some(_), _) => drop(serde_json::to_writer(
+            &mut body,
+            &details_with_retry(envelope, context),
+        )),
+    }
+
+    body.extend_from_slice(br#","request_id":"#);
+    push_string(&mut body, context.request_id);
+    body.extend_from_slice(b"}}");
+    body
 }
 
-#[derive(Serialize)]
-struct Standard<'a> {
-    code: &'a str,
-    message: &'a str,
-    details: Value,
-    request_id: &'a str,
-}
-
-fn to_bytes(body: &impl Serialize) -> Vec<u8> {
+fn to_bytes(body: &Value) -> Vec<u8> {
     serde_json::to_vec(body).unwrap_or_default()
 }
 

@@ -13,6 +13,7 @@ use std::time::Duration;
 use super::sink::Sink;
 use super::text;
 use crate::base::clock::{self, Now};
+use crate::base::json::push_string;
 
 /// Longer values are cut, so that a client cannot fill the log with one request.
 pub const MAX_VALUE: usize = 2048;
@@ -152,10 +153,14 @@ impl Line {
         line.text("message", message)
     }
 
-    #[inline]
+    // Inlined, each key is a constant that is stored in one step.
+    #[inline(always)]
     pub fn text(mut self, key: &'static str, value: &str) -> Self {
         self.key(key);
-        self.string(&value[..value.floor_char_boundary(MAX_VALUE)]);
+        push_string(
+            &mut self.bytes,
+            &value[..value.floor_char_boundary(MAX_VALUE)],
+        );
         self
     }
 
@@ -170,7 +175,7 @@ impl Line {
                 return self;
             }
             self.raw(if index == 0 { "" } else { "," });
-            self.string(value);
+            push_string(&mut self.bytes, value);
         }
         self.raw("]");
         self
@@ -185,23 +190,7 @@ impl Line {
         self
     }
 
-    #[inline]
-    fn string(&mut self, value: &str) {
-        // No early exit, so that the compiler can test many bytes at once.
-        let is_plain = value.bytes().fold(true, |plain, byte| {
-            plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')
-        });
-        if is_plain {
-            self.raw("\"");
-            self.raw(value);
-            self.raw("\"");
-        } else {
-            // Writing to a Vec cannot fail.
-            let _ = serde_json::to_writer(&mut self.bytes, value);
-        }
-    }
-
-    #[inline]
+    #[inline(always)]
     pub fn maybe(self, key: &'static str, value: Option<&str>) -> Self {
         match value {
             Some(value) => self.text(key, value),
@@ -240,7 +229,7 @@ impl Line {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn key(&mut self, key: &'static str) {
         self.raw(",\"");
         self.raw(key);

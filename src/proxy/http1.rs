@@ -17,8 +17,8 @@ use crate::capacity::{MemoryPermit, Overloaded};
 use crate::envelope::{Reason, Refusal};
 use crate::policy::Gateway;
 use crate::transport::{
-    BodyReader, BufferedIo, ClientHead, Framing, Timer, TransportError, Unfinished, footprint,
-    persists,
+    BodyReader, BufferedIo, ClientHead, Framing, Timer, TransportError, Unfinished, Writer,
+    footprint, persists,
 };
 
 /// While draining, a connection that was in use this recently may have a request on its way. It is
@@ -35,15 +35,8 @@ pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
     let mut idle_timeout = connection.state.gateway.load().config.server.head_timeout.0;
     let mut first = true;
     loop {
-        let mut idle_since = Some(clock::monotonic());
-        let received = poll_fn(|cx| {
-            if let Some(since) = idle_since.take_if(|_| connection.state.drain.has_begun()) {
-                timer.set((since + DRAIN_GRACE).saturating_sub(clock::monotonic()));
-            }
-            io.poll_message(cx)
-        });
-        if timer.within(idle_timeout, pin!(received)).await != Some(true) {
-            return End::Close;
+        if let Err(end) = next_request(connection, io, &timer, idle_timeout).await {
+            return end;
         }
 
         let gateway = connection.state.gateway.load_full();
@@ -72,17 +65,60 @@ pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
         let Ok(end) = Box::pin(one_request(connection, &gateway, io, &timer, head)).await else {
             return End::Abandon;
         };
-        match (
-            timer.within(server.body_timeout.0, pin!(io.flush())).await,
-            end,
-        ) {
-            (Some(Ok(())), None) => io.rest(),
-            (Some(Ok(())), Some(end)) => return end,
-            _ => return End::Abandon,
+        if let Some(end) = end {
+            let flushed = flush(connection, io, &timer).await;
+            return flushed.err().unwrap_or(end);
         }
+        poll_fn(|cx| Poll::Ready(io.hand_over(cx))).await;
+        io.rest();
 
         first = false;
         idle_timeout = server.idle_timeout.0;
+    }
+}
+
+/// Waits until the last response has left, and the first byte of a request has come.
+async fn next_request(
+    connection: &Connection,
+    io: &BufferedIo,
+    timer: &Timer,
+    idle_timeout: Duration,
+) -> Result<(), End> {
+    loop {
+        let idle_since = clock::monotonic();
+        let mut was_draining = None;
+        let received = poll_fn(|cx| {
+            if io.writer() == Writer::Owner {
+                return Poll::Ready(true);
+            }
+
+            let is_draining = connection.state.drain.has_begun();
+            if was_draining.replace(is_draining) != Some(is_draining) {
+                let wait = if is_draining {
+                    DRAIN_GRACE
+                } else {
+                    idle_timeout
+                };
+                timer.set_at(idle_since + wait);
+            }
+            io.poll_message(cx)
+        });
+        if timer.within(idle_timeout, pin!(received)).await != Some(true) {
+            return Err(End::Close);
+        }
+
+        if io.writer() == Writer::Nobody {
+            return Ok(());
+        }
+        flush(connection, io, timer).await?;
+    }
+}
+
+async fn flush(connection: &Connection, io: &BufferedIo, timer: &Timer) -> Result<(), End> {
+    let time_limit = connection.state.gateway.load().config.server.body_timeout.0;
+    match timer.within(time_limit, pin!(io.flush())).await {
+        Some(Ok(())) => Ok(()),
+        _ => Err(End::Abandon),
     }
 }
 

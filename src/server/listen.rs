@@ -17,7 +17,7 @@ use super::process::Process;
 use crate::base::heap::{Urgency, return_free_memory};
 use crate::capacity::{MemoryPermit, Need, Overloaded};
 use crate::observe::{self, METRICS};
-use crate::transport::footprint;
+use crate::transport::{footprint, run_outbox};
 use crate::upstream::tend_pool;
 
 /// Connections past `max_connections` that are kept long enough to be sent a 503.
@@ -130,6 +130,7 @@ impl Acceptor {
 
 /// A request thread's life: it serves the connections that it is given, and tidies up each second.
 async fn work(process: Arc<Process>, mut inbox: UnboundedReceiver<Accepted>) -> ! {
+    spawn_local(run_outbox());
     spawn_local(async move {
         // Dropping the set ends its connections.
         let mut connections = JoinSet::new();

@@ -6,13 +6,13 @@
 use std::future::poll_fn;
 use std::io::Write;
 use std::pin::Pin;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use pingora_core::protocols::http::v2;
 
-use super::buffered_io::BufferedIo;
+use super::buffered_io::{BufferedIo, Writer};
 use super::error::TransportError;
 use super::framing::{Framing, Trailers};
 use super::inbox::Inbox;
@@ -157,6 +157,24 @@ impl BodyWriter<'_> {
         match self {
             Self::Http1 { io, .. } => io.flush().await.map_err(|_| TransportError),
             _ => Ok(()),
+        }
+    }
+
+    /// Leaves the flush to the thread's outbox, which wakes the task only if it cannot make it.
+    pub async fn hand_over(&self) {
+        if let Self::Http1 { io, .. } = self {
+            poll_fn(|cx| Poll::Ready(io.hand_over(cx))).await;
+        }
+    }
+
+    pub fn is_in_outbox(&self) -> bool {
+        matches!(self, Self::Http1 { io, .. } if io.writer() == Writer::Outbox)
+    }
+
+    pub fn poll_flush(&self, cx: &mut Context<'_>) -> Poll<Result<(), TransportError>> {
+        match self {
+            Self::Http1 { io, .. } => BufferedIo::poll_flush(io, cx).map_err(|_| TransportError),
+            _ => Poll::Ready(Ok(())),
         }
     }
 

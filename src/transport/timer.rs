@@ -10,11 +10,13 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use tokio::task::unconstrained;
-use tokio::time::{Instant, Sleep, sleep_until};
+use tokio::time::{Instant, Sleep, sleep};
+
+use crate::base::clock;
 
 /// Enough for the runtime to look at its sockets again.
 const MIN_GRACE: Duration = Duration::from_millis(10);
@@ -24,15 +26,23 @@ const MAX_GRACE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct Timer {
     deadline: Cell<Deadline>,
-    sleep: RefCell<Option<Pin<Box<Sleep>>>>,
+    alarm: RefCell<Option<Alarm>>,
+}
+
+/// The runtime's timer. Times are of the monotonic clock.
+struct Alarm {
+    sleep: Pin<Box<Sleep>>,
+    rings_at: Duration,
+    /// Whom it will wake, once it has been polled.
+    wakes: Option<Waker>,
 }
 
 #[derive(Clone, Copy)]
 enum Deadline {
     /// Counted from the next wait.
     After(Duration),
-    At(Instant),
-    PutOff(Instant),
+    At(Duration),
+    PutOff(Duration),
 }
 
 impl Default for Deadline {
@@ -44,6 +54,11 @@ impl Default for Deadline {
 impl Timer {
     pub fn set(&self, wait: Duration) {
         self.deadline.set(Deadline::After(wait));
+    }
+
+    /// As [`Self::set`], for a caller who has just read the clock.
+    pub fn set_at(&self, deadline: Duration) {
+        self.deadline.set(Deadline::At(deadline));
     }
 
     /// `None` if `wait` passes first. `work` may move the deadline as it goes. It comes pinned, so
@@ -63,31 +78,57 @@ impl Timer {
     fn poll_expired(&self, cx: &mut Context<'_>) -> Poll<()> {
         let mut deadline = match self.deadline.get() {
             Deadline::After(wait) => {
-                let deadline = Instant::now() + wait;
-                self.deadline.set(Deadline::At(deadline));
+                let deadline = clock::monotonic() + wait;
+                self.set_at(deadline);
                 deadline
             }
             Deadline::At(deadline) | Deadline::PutOff(deadline) => deadline,
         };
 
-        let mut slot = self.sleep.borrow_mut();
-        let sleep = slot.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
-        if deadline < sleep.deadline() {
-            sleep.as_mut().reset(deadline);
+        let mut slot = self.alarm.borrow_mut();
+        let alarm = slot.get_or_insert_with(|| Alarm::new(deadline));
+        if deadline < alarm.rings_at {
+            alarm.reset(deadline);
         }
 
         loop {
-            // A peer that never pauses uses up the task's turn, and must meet its deadline all the
-            // same.
-            ready!(pin!(unconstrained(sleep.as_mut())).poll(cx));
-            if sleep.deadline() >= deadline {
+            ready!(alarm.poll(cx));
+            if alarm.rings_at >= deadline {
                 if let Deadline::PutOff(_) = self.deadline.get() {
                     return Poll::Ready(());
                 }
-                deadline = Instant::now() + deadline.elapsed().clamp(MIN_GRACE, MAX_GRACE);
+                let now = clock::monotonic();
+                deadline = now + now.saturating_sub(deadline).clamp(MIN_GRACE, MAX_GRACE);
                 self.deadline.set(Deadline::PutOff(deadline));
             }
-            sleep.as_mut().reset(deadline);
+            alarm.reset(deadline);
         }
+    }
+}
+
+impl Alarm {
+    fn new(rings_at: Duration) -> Self {
+        Self {
+            sleep: Box::pin(sleep(rings_at.saturating_sub(clock::monotonic()))),
+            rings_at,
+            wakes: None,
+        }
+    }
+
+    fn reset(&mut self, rings_at: Duration) {
+        let left = rings_at.saturating_sub(clock::monotonic());
+        self.sleep.as_mut().reset(Instant::now() + left);
+        (self.rings_at, self.wakes) = (rings_at, None);
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let will_wake = |known: &Waker| known.will_wake(cx.waker());
+        if !self.sleep.is_elapsed() && self.wakes.as_ref().is_some_and(will_wake) {
+            return Poll::Pending;
+        }
+
+        self.wakes = Some(cx.waker().clone());
+        // A peer that never pauses uses up the task's turn, and must meet its deadline all the same.
+        pin!(unconstrained(self.sleep.as_mut())).poll(cx)
     }
 }

@@ -4,19 +4,20 @@
 
 use std::net::IpAddr;
 
+use smallvec::SmallVec;
+
 const DEFAULT_IPV6_PREFIX: u8 = 64;
-const USUAL_LENGTH: usize = 128;
+const USUAL_LENGTH: usize = 64;
 
 /// A run of parts. Each is a tag, a big-endian `u32` length and that many bytes, so that no two
 /// callers can spell the same key.
 #[derive(Default)]
-pub struct LimitKey(Vec<u8>);
+pub struct LimitKey(SmallVec<[u8; USUAL_LENGTH]>);
 
 impl LimitKey {
     /// Starts a key. One buffer serves all the limits of a phase.
     pub fn reset(&mut self) {
         self.0.clear();
-        self.0.reserve(USUAL_LENGTH);
     }
 
     /// Comes before a principal, since one name under two authenticators is two principals.
@@ -45,8 +46,8 @@ impl LimitKey {
     }
 
     fn push(&mut self, tag: u8, bytes: &[u8]) {
-        self.0.push(tag);
-        self.0.extend((bytes.len() as u32).to_be_bytes());
+        let [a, b, c, d] = (bytes.len() as u32).to_be_bytes();
+        self.0.extend_from_slice(&[tag, a, b, c, d]);
         self.0.extend_from_slice(bytes);
     }
 }

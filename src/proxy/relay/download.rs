@@ -41,6 +41,9 @@ impl<'r> Relay<'r> {
         let exchange = self.exchange;
         let to_head = self.head.method == Method::HEAD;
         let started = clock::monotonic();
+        self.responder
+            .timer
+            .set_at(started + self.current_timeout());
         let left = |TransportError| Stop::ClientLeft;
 
         // Any number of interim responses may come before the final one (RFC 9110 §15.2).

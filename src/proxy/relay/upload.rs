@@ -2,6 +2,7 @@
 
 use std::future::{pending, poll_fn};
 use std::pin::pin;
+use std::task::Poll;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER};
 use http::{HeaderValue, Method, Version};
@@ -127,14 +128,17 @@ impl Relay<'_> {
     ) -> Stop {
         let mut claim = connection.claim_window(self.exchange.request.head.length);
         let sent = if body.is_empty() {
-            Ok(writer.flush().await.is_ok())
+            Ok(true)
         } else {
             Box::pin(self.send_watching(body, writer, &mut claim)).await
         };
-        match sent {
+        // A backend may answer and stop reading. Its answer, or the lack of one, decides.
+        let mut needs_flush = match sent {
+            Ok(is_whole) => is_whole,
             Err(stop) => return stop,
-            // A backend may answer and stop reading. Its answer, or the lack of one, decides.
-            Ok(whole) => self.uploaded.set(whole),
+        };
+        if needs_flush {
+            writer.hand_over().await;
         }
 
         // Over HTTP/1, a client that has left looks the same as one that has only stopped sending.
@@ -153,7 +157,17 @@ impl Relay<'_> {
             if self.responding.get() {
                 body.forget_sent();
             }
-            left.as_mut().poll(cx)
+            let has_left = left.as_mut().poll(cx);
+
+            // What a client sent before it left is still passed on.
+            if needs_flush
+                && (has_left.is_ready() || !writer.is_in_outbox())
+                && let Poll::Ready(flushed) = writer.poll_flush(cx)
+            {
+                needs_flush = false;
+                self.uploaded.set(flushed.is_ok());
+            }
+            has_left
         })
         .await;
         Stop::ClientLeft
@@ -166,12 +180,9 @@ impl Relay<'_> {
         writer: &mut BodyWriter<'_>,
         claim: &mut WindowClaim<'_>,
     ) -> Result<bool, Stop> {
-        let sending = pin!(async {
-            let sent = self.send_body(body, writer, claim).await;
-            Ok(sent.map_err(Stop::Refused)? && writer.flush().await.is_ok())
-        });
+        let sending = pin!(self.send_body(body, writer, claim));
         let sent = self.unless_client_leaves(sending).await;
-        sent.unwrap_or(Err(Stop::ClientLeft))
+        sent.ok_or(Stop::ClientLeft)?.map_err(Stop::Refused)
     }
 
     /// Whether the backend took all of it.

@@ -1,16 +1,22 @@
 //! A connection with a buffer each way, which can be read and written at the same time.
 
-use std::cell::RefCell;
+mod outbox;
+mod unbuffered;
+
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::FutureExt;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::task::unconstrained;
+
+pub use outbox::{Writer, run_outbox};
 
 use super::socket::{PeerState, Transport};
 use crate::capacity::{MemoryPermit, Need};
@@ -22,7 +28,13 @@ const SMALL: usize = 4 << 10;
 const LARGE: usize = 64 << 10;
 
 /// One connection. Its methods take `&self`, so that one task can read while its write is blocked.
-pub struct BufferedIo(RefCell<Inner>);
+pub struct BufferedIo(Rc<Shared>);
+
+/// What the thread's outbox can reach of a connection.
+struct Shared {
+    writer: Cell<Writer>,
+    inner: RefCell<Inner>,
+}
 
 struct Inner {
     transport: Box<dyn Transport>,
@@ -56,7 +68,7 @@ pub enum Unfinished {
 
 impl BufferedIo {
     pub fn new(transport: Box<dyn Transport>) -> Self {
-        Self(RefCell::new(Inner {
+        let inner = RefCell::new(Inner {
             transport,
             read_size: SMALL,
             input: BytesMut::new(),
@@ -67,19 +79,21 @@ impl BufferedIo {
             memory: None,
             input_room: 0,
             overloaded: false,
-        }))
+        });
+        let writer = Writer::Nobody.into();
+        Self(Rc::new(Shared { writer, inner }))
     }
 
     /// A client's connection, which grows only as far as `memory` can.
     pub fn within(transport: Box<dyn Transport>, memory: MemoryPermit) -> Self {
-        let mut io = Self::new(transport);
-        io.0.get_mut().memory = Some(memory.into());
+        let io = Self::new(transport);
+        io.0.inner.borrow_mut().memory = Some(memory.into());
         io
     }
 
     /// Counts `bytes` as held until the connection rests. `false` if there is no room.
     pub(super) fn hold(&self, bytes: usize) -> bool {
-        let inner = &mut *self.0.borrow_mut();
+        let inner = &mut *self.0.inner.borrow_mut();
         let has_room = bytes == 0 || inner.take(bytes, Need::Bulk);
         inner.overloaded |= !has_room;
         has_room
@@ -87,12 +101,12 @@ impl BufferedIo {
 
     /// Whether a message has been given up for want of memory.
     pub(super) fn is_overloaded(&self) -> bool {
-        self.0.borrow().overloaded
+        self.0.inner.borrow().overloaded
     }
 
     /// Waits until there is something to read. `false` at the end of the stream.
     fn poll_input(&self, cx: &mut Context<'_>) -> Poll<bool> {
-        let mut inner = self.0.borrow_mut();
+        let mut inner = self.0.inner.borrow_mut();
         if inner.input.is_empty() {
             inner.poll_more(cx)
         } else {
@@ -104,7 +118,7 @@ impl BufferedIo {
     /// end of the stream.
     pub fn poll_message(&self, cx: &mut Context<'_>) -> Poll<bool> {
         while ready!(self.poll_input(cx)) {
-            let input = &mut self.0.borrow_mut().input;
+            let input = &mut self.0.inner.borrow_mut().input;
             let blank = input
                 .iter()
                 .take_while(|byte| matches!(byte, b'\r' | b'\n'));
@@ -127,7 +141,7 @@ impl BufferedIo {
 
     /// Whether the stream's end was the peer's own doing, and no fault.
     pub fn ended_well(&self) -> bool {
-        !self.0.borrow().failed
+        !self.0.inner.borrow().failed
     }
 
     /// Resolves when the peer closes, unless it has sent its next request.
@@ -146,25 +160,18 @@ impl BufferedIo {
     /// not be used meanwhile.
     #[expect(clippy::await_holding_refcell_ref, reason = "nothing else uses it")]
     pub async fn hung_up(&self) {
-        self.0.borrow().transport.hung_up().await;
+        self.0.inner.borrow().transport.hung_up().await;
     }
 
     /// Whether the peer has closed, even behind bytes that are still unread.
     pub fn peer_state(&self) -> PeerState {
-        self.0.borrow().transport.peer_state()
+        self.0.inner.borrow().transport.peer_state()
     }
 
     /// A whole head, with the blank line that ends it.
     pub async fn head(&self, limit: usize) -> Result<BytesMut, Unfinished> {
         poll_fn(|cx| self.poll_message(cx)).await;
-        self.until(limit, |input| {
-            memchr::memchr_iter(b'\n', input).find_map(|at| match input[at + 1..] {
-                [b'\n', ..] => Some(at + 2),
-                [b'\r', b'\n', ..] => Some(at + 3),
-                _ => None,
-            })
-        })
-        .await
+        self.until(limit, end_of_head).await
     }
 
     /// A whole line, with its end.
@@ -182,7 +189,7 @@ impl BufferedIo {
     ) -> impl Future<Output = Result<BytesMut, Unfinished>> {
         let mut scanned = 0;
         poll_fn(move |cx| {
-            let mut inner = self.0.borrow_mut();
+            let mut inner = self.0.inner.borrow_mut();
             loop {
                 match end(&inner.input[scanned..]).map(|end| scanned + end) {
                     end if end.unwrap_or(inner.input.len()) > limit => {
@@ -210,21 +217,21 @@ impl BufferedIo {
     pub fn some(&self, most: u64) -> impl Future<Output = Bytes> {
         poll_fn(move |cx| {
             ready!(self.poll_input(cx));
-            let input = &mut self.0.borrow_mut().input;
+            let input = &mut self.0.inner.borrow_mut().input;
             let length = most.min(input.len() as u64) as usize;
             Poll::Ready(input.split_to(length).freeze())
         })
     }
 
     pub fn put_back(&self, mut bytes: BytesMut) {
-        let input = &mut self.0.borrow_mut().input;
+        let input = &mut self.0.inner.borrow_mut().input;
         bytes.extend_from_slice(input);
         *input = bytes;
     }
 
     /// Lets go of the room that a large message needed.
     pub fn rest(&self) {
-        let mut inner = self.0.borrow_mut();
+        let mut inner = self.0.inner.borrow_mut();
         if inner.input_room > 0 && inner.input.is_empty() {
             inner.shrink();
         }
@@ -235,7 +242,7 @@ impl BufferedIo {
 
     /// Moves `head` out of a large buffer, which it would hold on to for as long as its request.
     pub fn detach(&self, head: BytesMut) -> BytesMut {
-        if self.0.borrow().input_room == 0 {
+        if self.0.inner.borrow().input_room == 0 {
             return head;
         }
         self.rest();
@@ -244,12 +251,12 @@ impl BufferedIo {
 
     /// Adds to what the next flush writes.
     pub fn queue(&self, write: impl FnOnce(&mut Vec<u8>)) {
-        write(&mut self.0.borrow_mut().output);
+        write(&mut self.0.inner.borrow_mut().output);
     }
 
     pub fn send(&self, mut bytes: &[u8]) -> impl Future<Output = io::Result<()>> {
         poll_fn(move |cx| {
-            let inner = &mut *self.0.borrow_mut();
+            let inner = &mut *self.0.inner.borrow_mut();
             while inner.output.len() - inner.written + bytes.len() > GATHER {
                 let written = ready!(inner.poll_write(cx, bytes))?;
                 bytes = &bytes[written..];
@@ -265,19 +272,26 @@ impl BufferedIo {
     pub fn flush(&self) -> impl Future<Output = io::Result<()>> {
         let mut waited = false;
         poll_fn(move |cx| {
-            let inner = &mut *self.0.borrow_mut();
-            if !inner.output.is_empty() && !std::mem::replace(&mut waited, true) {
+            let has_output = !self.0.inner.borrow().output.is_empty();
+            if has_output && !std::mem::replace(&mut waited, true) {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
-
-            while !inner.output.is_empty() {
-                ready!(inner.poll_write(cx, &[]))?;
-            }
-            Pin::new(&mut inner.transport)
-                .poll_flush(cx)
-                .map(|flushed| flushed.inspect_err(|_| inner.failed = true))
+            self.poll_flush(cx)
         })
+    }
+
+    /// Writes what is gathered at once.
+    pub fn poll_flush(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let inner = &mut *self.0.inner.borrow_mut();
+        while !inner.output.is_empty() {
+            ready!(inner.poll_write(cx, &[]))?;
+        }
+
+        ready!(Pin::new(&mut inner.transport).poll_flush(cx))
+            .inspect_err(|_| inner.failed = true)?;
+        self.0.writer.set(Writer::Nobody);
+        Poll::Ready(Ok(()))
     }
 
     /// Ends the writing side in good order, once the kernel has sent everything. Were the socket
@@ -286,22 +300,31 @@ impl BufferedIo {
         self.flush().await?;
 
         let mut pause = Duration::from_millis(10);
-        while !self.0.borrow().transport.has_sent_all() {
+        while !self.0.inner.borrow().transport.has_sent_all() {
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(Duration::from_secs(1));
         }
 
         self.reset_on_close(false);
-        poll_fn(|cx| Pin::new(&mut self.0.borrow_mut().transport).poll_shutdown(cx)).await
+        poll_fn(|cx| Pin::new(&mut self.0.inner.borrow_mut().transport).poll_shutdown(cx)).await
     }
 
     /// Makes any close but [`Self::finish`] an error for the peer, even the process's exit.
     pub fn reset_on_close(&self, resets: bool) {
-        let inner = &mut *self.0.borrow_mut();
+        let inner = &mut *self.0.inner.borrow_mut();
         if std::mem::replace(&mut inner.resets, resets) != resets {
             inner.transport.reset_on_close(resets);
         }
     }
+}
+
+/// Just past the first empty line.
+fn end_of_head(input: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', input).find_map(|at| match input[at + 1..] {
+        [b'\n', ..] => Some(at + 2),
+        [b'\r', b'\n', ..] => Some(at + 3),
+        _ => None,
+    })
 }
 
 impl Inner {
@@ -368,60 +391,5 @@ impl Inner {
             self.output.shrink_to(SMALL);
         }
         Poll::Ready(Ok(of_more))
-    }
-}
-
-// For HTTP/2, which does its own buffering.
-
-impl AsyncRead for &BufferedIo {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let inner = &mut *self.0.borrow_mut();
-        if inner.input.is_empty() {
-            let read = ready!(Pin::new(&mut inner.transport).poll_read(cx, buffer));
-            inner.transport.note_delivered();
-            return Poll::Ready(read);
-        }
-
-        let length = inner.input.len().min(buffer.remaining());
-        buffer.put_slice(&inner.input.split_to(length));
-        if inner.input.is_empty() {
-            inner.shrink();
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for &BufferedIo {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0.borrow_mut().transport).poll_write(cx, bytes)
-    }
-
-    fn poll_write_vectored(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0.borrow_mut().transport).poll_write_vectored(cx, parts)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.borrow_mut().transport).poll_flush(cx)
-    }
-
-    /// The connection's owner ends it, with [`BufferedIo::finish`].
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll_flush(cx)
     }
 }
