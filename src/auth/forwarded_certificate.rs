@@ -81,9 +81,8 @@ impl ForwardedConfig {
             return Err(ForwardedError::Ambiguous);
         }
 
-        // A proxy that fills in a template leaves it empty for a client with no certificate.
         let text = line.as_ascii().ok_or(ForwardedError::Malformed)?;
-        if matches!(text, "" | "::") {
+        if is_blank(text) {
             return Ok(None);
         }
 
@@ -97,13 +96,18 @@ impl ForwardedConfig {
     }
 }
 
+/// What a proxy's template gives where there is no certificate: nothing, or Apache's "(null)".
+fn is_blank(text: &str) -> bool {
+    matches!(text, "" | "::" | "(null)" | ":(null):")
+}
+
 /// RFC 9440 §2.2 and §2.3.
 fn rfc9440(leaf: &str, headers: &HeaderList) -> Result<Chain, ForwardedError> {
     let mut chain = vec![byte_sequence(leaf)?];
     for line in headers.get_all("client-cert-chain") {
         let list = line.as_ascii().ok_or(ForwardedError::Malformed)?;
         for item in list.split(',').map(str::trim) {
-            if !matches!(item, "" | "::") {
+            if !is_blank(item) {
                 chain.push(byte_sequence(item)?);
             }
         }

@@ -101,6 +101,7 @@ fn each_format_is_read_and_an_ambiguous_header_is_refused() {
                 (format!(":{leaf}:\r\nClient-Cert-Chain: :{middle}:"), good),
                 (format!(":{leaf}:"), "untrusted_certificate"),
                 ("::".into(), "no_credential"),
+                (":(null):".into(), "no_credential"),
                 (leaf.clone(), bad),
             ],
         ),
@@ -110,7 +111,9 @@ fn each_format_is_read_and_an_ambiguous_header_is_refused() {
                 (chain.clone(), good),
                 (as_aws, good),
                 (format!("{chain}\r\nX-Cert: {chain}"), bad),
-                ("(null)".into(), bad),
+                ("(null)".into(), "no_credential"),
+                (format!("(null)\r\nX-Cert: {chain}"), bad),
+                ("null".into(), bad),
             ],
         ),
         (
