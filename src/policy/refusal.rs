@@ -10,7 +10,7 @@ use crate::base::clock::whole_seconds;
 use crate::base::headers::HeaderList;
 use crate::config::route::Format;
 use crate::envelope::{self, Context, Envelope, Reason, Refusal};
-use crate::request::{Reply, encode_value};
+use crate::request::{Reply, encode_value, is_proxy_challenge};
 
 impl Exchange<'_> {
     /// A refusal's code, message and status, after the route's `error_codes`.
@@ -72,7 +72,10 @@ impl Exchange<'_> {
     /// Gives a ready-made reply what every refusal has, unless it has its own: a body, a challenge
     /// and a rule for caches.
     fn complete_reply(&self, refusal: &Refusal, mut reply: Reply) -> Reply {
-        reply.headers.retain(|name| self.returns(name));
+        let status = reply.status;
+        reply
+            .headers
+            .retain(|name| self.returns(name) || is_proxy_challenge(status, name));
         if reply.body.is_empty() && reply.status == refusal.reason.status() {
             let envelope = self.word(refusal);
             reply.status = envelope.status;

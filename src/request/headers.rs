@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use foldhash::HashSet;
 use http::header::{CONNECTION, COOKIE};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use percent_encoding::percent_encode_byte;
 
 use crate::base::headers::{HeaderField, HeaderList, spelling};
@@ -117,6 +117,12 @@ pub fn is_per_hop(name: &str) -> bool {
             | "http2-settings"
             | "content-length"
     )
+}
+
+/// Whether this is the header that a 407 must have (RFC 9110 §15.5.8). It is for one hop, so it
+/// stays only where the gateway itself is the proxy that refuses.
+pub fn is_proxy_challenge(status: StatusCode, name: &str) -> bool {
+    status == StatusCode::PROXY_AUTHENTICATION_REQUIRED && name == "proxy-authenticate"
 }
 
 /// Whether a backend might read `sent` as `name`: CGI and its heirs treat all punctuation alike.

@@ -124,6 +124,7 @@ fn recording(more: &str) -> (Gateway, Backend, Backend) {
             ("x-unnamed", "theirs"),
             ("cache-control", "max-age=0"),
             ("set-cookie", &cookie),
+            ("proxy-authenticate", "Basic realm=\"edge\""),
         ];
         let status = number("x-status").unwrap_or(if user.is_some() { 200 } else { 401 });
         respond(
@@ -317,7 +318,12 @@ fn a_denial_is_a_refusal_like_any_other() {
         let reply = gateway.get("/", &["X-Status: 403", size]);
         assert_eq!(reply.json()["error"]["code"], "forbidden");
         assert!(reply.header("set-cookie").is_some());
+        assert_eq!(reply.header("proxy-authenticate"), None);
     }
+
+    let reply = gateway.get("/", &["X-Status: 407"]);
+    let challenge = reply.header("proxy-authenticate").unwrap();
+    assert_eq!((reply.status, &*challenge), (407, "Basic realm=\"edge\""));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use crate::base::headers::{FieldValue, HeaderList};
 use crate::envelope::{Reply, describes_body};
 use crate::outbound::{Answer, FetchError};
-use crate::request::{is_per_hop, remove_nominated};
+use crate::request::{is_per_hop, is_proxy_challenge, remove_nominated};
 
 /// What a service says of a request.
 pub enum Ruling {
@@ -21,7 +21,7 @@ impl Ruling {
         let (head, body) = answer.into_parts();
         let (status, mut headers) = (head.status, HeaderList::from(&head.headers));
         remove_nominated(&mut headers);
-        headers.retain(|name| !is_per_hop(name));
+        headers.retain(|name| !is_per_hop(name) || is_proxy_challenge(status, name));
 
         if status.is_success() {
             return Ok(Self::Admit(headers));
