@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::LocalBoxFuture;
 use serde_json::Value;
 
-use super::binding::Binding;
+use super::binding::{Binding, UsedProofs};
 use super::credential::{first_credential, without_scheme};
 use super::identity::Identity;
 use super::method::{AuthMethod, Outcome, Proof};
@@ -94,6 +94,10 @@ impl<V: TokenVerifier> AuthMethod for AccessTokenMethod<V> {
 
     fn challenge(&self) -> &'static str {
         "Bearer"
+    }
+
+    fn used_proofs(&self) -> Option<&UsedProofs> {
+        self.binding.used_proofs()
     }
 
     fn authenticate<'a>(

@@ -64,6 +64,15 @@ impl Authenticator {
         }))
     }
 
+    /// Makes a DPoP proof that passes one of a route's `authenticators` a used one for them all.
+    pub fn share_used_proofs(authenticators: &[Arc<Self>]) {
+        let all = authenticators.iter();
+        let all = all.filter_map(|auth| auth.method.used_proofs());
+        for one in all.clone() {
+            all.clone().for_each(|other| one.share_with(other));
+        }
+    }
+
     /// Its table in the config.
     pub fn at(&self) -> KeyPath {
         KeyPath::top("auth").key(&self.name)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::{LocalBoxFuture, ready};
 use serde_json::Value;
 
+use super::binding::UsedProofs;
 use super::identity::Identity;
 use super::setup::{Loaded, Setup, Warning};
 use super::single_use::ReplayGuard;
@@ -94,6 +95,11 @@ pub trait AuthMethod: Send + Sync {
     /// Says that a request which used up this identity's single-use credential was forwarded, and
     /// is being answered with a 5xx or a 429.
     fn backend_failed(&self, _identity: &Identity) {}
+
+    /// The records of its DPoP proofs, if it takes any.
+    fn used_proofs(&self) -> Option<&UsedProofs> {
+        None
+    }
 
     /// What `check` should say of a route that takes this method.
     fn check_route(&self, _route: &RouteFacts) -> Option<Warning> {

@@ -113,6 +113,7 @@ impl Policy {
 
         if let Some(rule) = &keys.auth {
             policy.rule = policy.compile_rule(loader, &policy.key_path("auth"), rule, gateway)?;
+            Authenticator::share_used_proofs(&policy.authenticators);
         }
         policy.withhold(gateway, keys.forward_credentials);
         policy.compile_answer(loader, gateway, &keys)?;

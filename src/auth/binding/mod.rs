@@ -19,7 +19,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 pub use self::config::{BindingKeys, BindingMode, DpopConfig};
 use self::confirmation::Confirmation;
 use self::proof::ProofRules;
-use self::replay::UsedProofs;
+pub use self::replay::UsedProofs;
 use super::forwarded_certificate::{ForwardedConfig, with_client_chain};
 use super::identity::Identity;
 use super::offer::{BindingOffer, DPOP, is_dpop_scheme};
@@ -91,6 +91,13 @@ impl Binding {
             forwarded_cert: keys.forwarded_cert.clone(),
             at: setup.at.key("binding"),
         })))
+    }
+
+    pub fn used_proofs(&self) -> Option<&UsedProofs> {
+        match self {
+            Self::Checked(checker) => Some(&checker.used_proofs),
+            Self::Ignored(_) => None,
+        }
     }
 
     /// Passes if the request's sender may use `token`, which has proved `identity`.

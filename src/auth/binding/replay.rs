@@ -3,13 +3,16 @@
 //! A client makes its own proofs, as many as it likes, so each caller has a share of the records:
 //! a tenant holds no more than are still free, and a principal no more than half as many. One who
 //! floods is refused long before the others are.
+//!
+//! Two authenticators of a route may take the same token, and a copy of a proof may fail at the one
+//! that let it in, as when its window is the shorter. So a proof is recorded for all of them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::config::DpopConfig;
 use super::proof::DpopProof;
@@ -25,6 +28,15 @@ const SPANS: u64 = 16;
 
 /// The proofs that one authenticator has let in.
 pub struct UsedProofs {
+    auth: Arc<str>,
+    own: Arc<ProofTable>,
+    /// Its own, and those of the authenticators that share a route with it. All go through them in
+    /// one order, so that one of two racing copies wins.
+    tables: RwLock<BTreeMap<Arc<str>, Arc<ProofTable>>>,
+}
+
+/// The proofs that one authenticator must refuse.
+struct ProofTable {
     records: Arc<SingleUse>,
     /// Outlives a reload, as the records do.
     shares: Arc<Shares>,
@@ -47,12 +59,23 @@ impl UsedProofs {
         let records = SingleUse::compile(setup, Some(&table));
         setup.name = own_name;
 
-        Ok(Self {
+        let own = Arc::new(ProofTable {
             records: records?.expect("a table turns single use on"),
             shares: setup.loader.keep(&setup.name, Shares::default),
             max_entries: config.max_entries.get(),
             window: config.window.0,
+        });
+        Ok(Self {
+            auth: setup.name.clone(),
+            tables: RwLock::new([(setup.name.clone(), own.clone())].into()),
+            own,
         })
+    }
+
+    /// Makes each proof that passes here a used one for `other` too.
+    pub fn share_with(&self, other: &Self) {
+        let mut tables = self.tables.write();
+        tables.insert(other.auth.clone(), other.own.clone());
     }
 
     /// Uses the proof up at once, so that a copy of it costs its owner nothing under any limit.
@@ -62,7 +85,7 @@ impl UsedProofs {
         proof: &DpopProof,
         identity: &Identity,
     ) -> Result<(), Refusal> {
-        // A route may ask twice, or ask another authenticator next, which has records of its own.
+        // A route may ask twice, or ask another authenticator next.
         if let Some(verdict) = request.proof_verdict.get() {
             return verdict.clone();
         }
@@ -76,11 +99,37 @@ impl UsedProofs {
         proof: &DpopProof,
         identity: &Identity,
     ) -> Result<(), Refusal> {
+        let age = request.now.seconds() - proof.made;
+        let tables = Vec::from_iter(self.tables.read().values().cloned());
+
+        // A proof that is past an authenticator's window never passes there again.
+        for table in tables {
+            if age <= table.window.as_secs_f64() {
+                table
+                    .record(request, proof, identity, self.own.window)
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl ProofTable {
+    /// `leeway` is how far ahead the proof may be dated.
+    async fn record(
+        &self,
+        request: &RequestContext<'_>,
+        proof: &DpopProof,
+        identity: &Identity,
+        leeway: Duration,
+    ) -> Result<(), Refusal> {
         let expires = proof.made + self.window.as_secs_f64();
         let span_end = self.span_end(expires);
 
         // Counted first, since a client that leaves meanwhile still leaves its record behind.
-        let holder = self.shares.holder(&identity.principal, &identity.tenant);
+        let holder = self
+            .shares
+            .holder(&identity.auth, &identity.principal, &identity.tenant);
         let now = request.now.unix.as_secs();
         Reason::SingleUseFull.unless(
             self.shares.take(holder, span_end, now, self.max_entries),
@@ -91,7 +140,7 @@ impl UsedProofs {
         let name = format!("{}.{}", proof.thumbprint, proof.id);
         let guard = self.records.replay_guard(name.as_bytes(), expires);
         let guard = guard
-            .issued(Some(proof.made), self.window)
+            .issued(Some(proof.made), leeway)
             .with_grace(Some(self.window.as_secs_f64()));
 
         guard.spend(request).await.map_err(|refusal| {
@@ -140,10 +189,10 @@ impl Holder {
 }
 
 impl Shares {
-    fn holder(&self, principal: &str, tenant: &Option<String>) -> Holder {
+    fn holder(&self, auth: &str, principal: &str, tenant: &Option<String>) -> Holder {
         Holder {
-            principal: self.hasher.hash_one((tenant, Some(principal))),
-            tenant: (tenant.is_some()).then(|| self.hasher.hash_one((tenant, None::<&str>))),
+            principal: self.hasher.hash_one((auth, tenant, Some(principal))),
+            tenant: (tenant.is_some()).then(|| self.hasher.hash_one((auth, tenant, None::<&str>))),
         }
     }
 
@@ -191,7 +240,7 @@ mod tests {
     fn flood(shares: &Shares, now: u64, caller: impl Fn(u32) -> (String, Option<String>)) -> usize {
         let holders = (0..100)
             .map(caller)
-            .map(|(name, tenant)| shares.holder(&name, &tenant));
+            .map(|(name, tenant)| shares.holder("users", &name, &tenant));
         holders
             .filter(|holder| shares.take(*holder, now + 100, now, 90))
             .count()

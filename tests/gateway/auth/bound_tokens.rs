@@ -257,6 +257,40 @@ fn gateways_share_used_proofs_and_no_caller_fills_the_table() {
     assert_eq!(fresh(&bob), "store_unavailable");
 }
 
+#[test]
+fn a_proof_that_one_authenticator_let_in_passes_no_other_of_its_route() {
+    let (gateway, _backend) = Gateway::start(&format!(
+        r#"
+        {brief}
+        binding = "check"
+        dpop.window = "1s"
+        {JWT_AUTH}
+        binding = "check"
+        dpop.window = "10min"
+
+        [[route]]
+        match = "/"
+        auth = ["brief", "users"]
+        "#,
+        brief = JWT_AUTH.replace("users", "brief"),
+    ));
+    let ann = Holder::new("ann", json!({}));
+
+    // The first is too old for `brief`, and the second soon will be.
+    let made = now() + 1;
+    let proofs = [made - 120, made].map(|time| ann.proof(json!({}), json!({ "iat": time })));
+    for proof in &proofs {
+        assert_eq!(ann.verdict(&gateway, &[proof]), "admitted");
+    }
+
+    eventually("the brief window to end", || {
+        (now() > made + 1).then_some(())
+    });
+    for proof in &proofs {
+        assert_eq!(gateway.get("/", &[&ann.authorization(), proof]).status, 401);
+    }
+}
+
 /// The `cnf` for `NAME.pem`, which OpenSSL makes with these options and then encodes.
 fn certify(site: &Site, name: &str, options: &str) -> Value {
     self_signed(site, name, options);
