@@ -24,6 +24,7 @@ use crate::policy::GatewayConfig;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  \
         portcullis key create ci-deploy --tenant acme --role member --expires 90d\n  \
+        portcullis key create acme-1 --tenant acme --claim plan=pro\n  \
         portcullis key list\n  \
         portcullis key revoke ci-deploy")]
 pub struct Args {
@@ -64,6 +65,9 @@ pub struct New {
     pub role: Vec<String>,
     #[arg(long)]
     pub scope: Vec<String>,
+    /// A value is JSON if it reads as JSON, and else a string
+    #[arg(long, value_name = "NAME=VALUE")]
+    pub claim: Vec<String>,
     /// A duration from now, or an RFC 3339 time
     #[arg(long)]
     pub expires: Option<String>,
@@ -168,6 +172,9 @@ pub fn create(path: &Path, new: &New) -> Result<String, ConfigError> {
     }
     if let Some(expires) = &new.expires {
         entry["expires"] = value(expiry(expires)?);
+    }
+    if !new.claim.is_empty() {
+        entry["claims"] = value(super::claim::table(&new.claim)?);
     }
 
     super::scaffold::create(path, "")?;

@@ -1,6 +1,7 @@
 //! The command line. Exit status: 0 success, 1 an error or a finding, 2 wrong usage.
 
 mod check;
+mod claim;
 mod demo;
 mod diff;
 mod echo;

@@ -185,10 +185,8 @@ fn claims(
     }
 
     for claim in &args.claim {
-        let (name, value) = claim
-            .split_once('=')
-            .ok_or_else(|| ConfigError::new("a claim is NAME=VALUE"))?;
-        claims[name] = value.parse().unwrap_or_else(|_| value.into());
+        let (name, value) = super::claim::parse(claim)?;
+        claims[name] = value;
     }
 
     if let Some(issuer) = claims["iss"].as_str().filter(|issuer| is_template(issuer)) {

@@ -289,3 +289,43 @@ fn a_key_file_takes_bcrypt_and_every_form_of_expiry() {
     site.write("keys.toml", entry("k", &endless));
     assert!(site.cli(&["check"]).1.contains("a cost from 4 to 16"));
 }
+
+#[test]
+fn a_key_is_made_with_claims_and_a_stand_in_is_told_where_they_go() {
+    let site = Site::new();
+    let forwarded = "{ X-Plan = 'claim:plan', X-Seats = 'claim:/org/seats', X-Url = 'claim:a.b' }";
+    site.configure(
+        NOWHERE,
+        &format!("{KEY_AUTH}[[route]]\nmatch = '/'\nauth = 'keys'\nforward_headers = {forwarded}"),
+    );
+    let create = |claims: &[&str]| {
+        let mut arguments = vec!["key", "create", "ann"];
+        arguments.extend(claims.iter().flat_map(|claim| ["--claim", claim]));
+        site.cli(&arguments)
+    };
+
+    let org = r#"org={"seats":5,"tags":["a",true,0.5]}"#;
+    let (_, key) = create(&["plan=pro", org, "a.b=/?q=\"1\""]);
+    let header = format!("X-API-Key: {}", key.trim());
+    let (_, output) = site.cli(&["explain", "GET", "/", "-H", &header]);
+    for line in ["x-plan: pro", "x-seats: 5", "x-url: /?q=\"1\""] {
+        assert!(output.to_lowercase().contains(line), "{output}");
+    }
+
+    let (before, deep) = (site.read("keys.toml"), "[".repeat(99) + &"]".repeat(99));
+    for (claim, error) in [
+        ("plan", "NAME=VALUE"),
+        ("=pro", "NAME=VALUE"),
+        ("plan=null", "cannot hold"),
+        ("id=123456789012345678901234", "cannot hold"),
+        (&format!("deep={deep}"), "cannot hold"),
+    ] {
+        let (status, output) = create(&[claim]);
+        assert!(status == 1 && output.contains(error), "{claim}: {output}");
+    }
+    assert_eq!(site.read("keys.toml"), before);
+
+    let stand_in = r#"keys={"id":"ann","plan":"pro"}"#;
+    let (_, output) = site.cli(&["explain", "GET", "/", "--as", stand_in]);
+    assert!(output.contains("a key has no field `plan`"), "{output}");
+}

@@ -220,6 +220,12 @@ impl ApiKeys {
     pub fn mock_identity(&self, claims: &Value) -> Result<Arc<Identity>, Refusal> {
         let columns = claims.as_object().cloned().unwrap_or_default();
         let entry = read_entry(columns).map_err(|cause| {
+            let cause = match cause {
+                RowError::UnknownColumn(name) => {
+                    format!("a key has no field `{name}`; its own claims go in `claims`")
+                }
+                other => other.to_string(),
+            };
             Reason::NoPrincipal.because(format!("the stand-in is not a key's entry: {cause}"))
         })?;
         self.identify(entry)
