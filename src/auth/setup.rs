@@ -131,6 +131,8 @@ pub struct Facts {
     pub revoked: Vec<Material>,
     pub warnings: Vec<Warning>,
     pub lacks: Lacks,
+    /// Set if strangers can get a credential that passes it.
+    pub open_issuer: Option<OpenIssuer>,
     /// What `check` says of it, beside the routes.
     pub summary: Vec<String>,
     /// If it checks what tokens are bound to.
@@ -154,6 +156,14 @@ pub struct Facts {
     pub key_set: Option<Arc<KeySet>>,
     /// The remote services that it asks about credentials.
     pub lookups: Vec<Arc<LookupHealth>>,
+}
+
+/// A trusted issuer that signs for anyone.
+pub struct OpenIssuer {
+    /// The key that trusts it.
+    pub key: &'static str,
+    /// Such as "any Google account".
+    pub signs_for: &'static str,
 }
 
 /// What no identity from an authenticator can have.

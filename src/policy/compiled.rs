@@ -393,7 +393,7 @@ impl Policy {
     }
 
     /// The first key that demands something of the caller's identity, if any does.
-    pub(super) fn first_demand(&self) -> Option<&'static str> {
+    pub fn first_demand(&self) -> Option<&'static str> {
         let keys = &self.keys;
         for (key, list) in [
             ("roles", &keys.roles),

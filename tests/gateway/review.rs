@@ -412,3 +412,104 @@ fn a_shadow_route_forwards_what_it_would_refuse_with_no_identity() {
         "missing_role"
     );
 }
+
+#[test]
+fn check_warns_where_any_stranger_can_get_a_token_that_is_enough() {
+    const GITHUB: &str = "issuer = 'https://token.actions.githubusercontent.com'\ndiscover = true";
+    let issuer = |url: &str| format!("issuer = '{url}'\ndiscover = true");
+    let github = |more: &str| format!("{GITHUB}\n{more}");
+    let entra = "https://login.microsoftonline.com";
+    let (alone, open) = ("auth = 'ci'", "open-issuer:ci");
+
+    for (keys, route, expected) in [
+        (github(""), alone, open),
+        (github("require.email_verified = true"), alone, open),
+        (github("tenant = 'claim:repository_owner'"), alone, open),
+        (github(""), "auth = ['users', 'ci']", open),
+        (
+            github(""),
+            "auth = { all = ['ci', ['users', 'none']] }",
+            open,
+        ),
+        (issuer("https://gitlab.com"), alone, open),
+        (issuer("https://accounts.google.com/"), alone, open),
+        (
+            format!("jwks_url = '{entra}/common/discovery/v2.0/keys'"),
+            alone,
+            open,
+        ),
+        (
+            issuer(&format!("{entra}/organizations/v2.0")),
+            alone,
+            "issuer-alias:ci",
+        ),
+        (
+            issuer(&format!("{entra}/{{tenantid}}/v2.0")),
+            alone,
+            "any-tenant:ci",
+        ),
+        (issuer("https://gitlab.com.example"), alone, ""),
+        (
+            issuer("https://token.actions.githubusercontent.com/acme"),
+            alone,
+            "",
+        ),
+        (github("require.repository_id = '1'"), alone, ""),
+        (
+            github("tenant = { from = 'claim:o', table = { a = 'b' } }"),
+            alone,
+            "",
+        ),
+        (
+            github("grant.admin = 'ann'"),
+            "auth = 'ci'\nroles = 'admin'",
+            "",
+        ),
+        (
+            github("tenant = 'claim:o'"),
+            "auth = 'ci'\ntenants = 'acme'",
+            "",
+        ),
+        (github(""), "auth = { all = ['ci', 'users'] }", ""),
+        (github(""), "auth = ['ci', 'none']", ""),
+    ] {
+        let site = site(&format!(
+            r#"
+            {JWT_AUTH}
+            [auth.ci]
+            type = "jwt"
+            algorithms = "RS256"
+            audience = "api"
+            {keys}
+
+            [[route]]
+            match = "/"
+            {route}
+            "#
+        ));
+        let mut found = warnings(&site);
+        found.retain(|id| id.ends_with(":ci"));
+        assert_eq!(found.join(" "), expected, "{keys} {route}");
+    }
+
+    let login = site(&format!(
+        r#"
+        [auth.users]
+        type = "oidc"
+        issuer = "https://accounts.google.com"
+        client_id = "tool"
+        redirect_url = "https://tool.test/callback"
+        session_secret = "{SECRET}"
+        {GUARDED}
+        "#
+    ));
+    assert!(warnings(&login).contains(&"open-issuer:users".into()));
+}
+
+#[test]
+fn an_unknown_warning_is_answered_with_each_kind_once() {
+    let (_, output) = site("[check]\nacknowledge = 'zzzzzzzz'").cli(&["check"]);
+    for kind in ["inline-secret", "no-audience", "no-authorization-server"] {
+        assert_eq!(output.matches(kind).count(), 1, "{output}");
+    }
+}

@@ -2,6 +2,7 @@
 
 use super::config::JwtConfig;
 use super::issuer::is_template;
+use super::open_issuer;
 use super::verify::Jwt;
 use crate::auth::mapping::{Attributes, IdentityMapping, IdentitySources};
 use crate::auth::setup::Setup;
@@ -32,6 +33,8 @@ impl JwtConfig {
         if verifier.issuers().iter().any(|issuer| is_template(issuer)) {
             warn_of_any_tenant(setup, self);
         }
+        open_issuer::warn_of_aliases(setup, verifier.issuers());
+        setup.facts.open_issuer = open_issuer::find(self, verifier.issuers());
         Ok(verifier)
     }
 }

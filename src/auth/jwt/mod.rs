@@ -6,6 +6,7 @@ mod compile;
 mod config;
 mod issuer;
 mod key_source;
+mod open_issuer;
 mod secret;
 mod validity;
 mod verify;

@@ -18,6 +18,7 @@ impl MethodConfig for JwtConfig {
         "plaintext-key-set",
         "tenant-signed-roles",
         "any-tenant",
+        "issuer-alias",
     ];
 
     fn compile(&self, setup: &mut Setup) -> Result<Box<dyn AuthMethod>, ConfigError> {

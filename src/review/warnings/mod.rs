@@ -8,10 +8,11 @@ mod notes;
 mod openapi;
 mod routes;
 mod server;
+mod strangers;
 mod unused;
 mod unworkable;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use self::server::EXPIRY_NOTICE;
 use crate::auth::{AuthConfig, RouteFacts, Warning};
@@ -24,6 +25,7 @@ type Check = fn(&Gateway) -> Vec<Finding>;
 /// Each kind of warning, by the name that acknowledges it.
 const CHECKS: &[(&str, Check)] = &[
     ("method-falls-open", routes::method_falls_open),
+    ("open-issuer", strangers::open_issuer),
     ("cookie-no-csrf", routes::cookie_without_csrf),
     ("basic-no-csrf", routes::basic_without_csrf),
     ("basic-plain-http", routes::basic_over_plain_http),
@@ -139,12 +141,12 @@ fn from_auth_methods(gateway: &Gateway) -> Vec<(&'static str, Finding)> {
 
 fn drop_acknowledged(gateway: &Gateway, warnings: &mut Warnings) -> Result<(), ConfigError> {
     let checks = CHECKS.iter().chain(notes::NOTES);
-    let mut kinds: Vec<_> = checks.map(|(kind, _)| *kind).collect();
+    let mut kinds: BTreeSet<_> = checks.map(|(kind, _)| *kind).collect();
     kinds.extend(AuthConfig::WARNINGS.concat());
 
     for entry in gateway.config.check.acknowledge.iter() {
         let kind = kind_of(entry);
-        if !kinds.contains(&kind) {
+        if !kinds.contains(kind) {
             let at = KeyPath::top("check").key("acknowledge");
             return Err(gateway
                 .document()
