@@ -57,7 +57,7 @@ pub use compiled::Policy;
 pub use connection_auth::challenges_connection;
 pub use exchange::{Exchange, RouteSlot};
 pub use gateway::{Gateway, GatewayConfig};
-pub use identity_token::TokenIssuer;
+pub use identity_token::{IDENTITY_TOKEN, TokenIssuer};
 pub use pipeline::{Admitted, Decision};
 pub use route::Route;
 pub use routes::Routes;

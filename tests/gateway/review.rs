@@ -513,3 +513,63 @@ fn an_unknown_warning_is_answered_with_each_kind_once() {
         assert_eq!(output.matches(kind).count(), 1, "{output}");
     }
 }
+
+#[test]
+fn check_warns_of_just_the_removals_that_leave_a_header_in_place() {
+    let names = [
+        "content-length",
+        "host",
+        "x-debug",
+        "x-email",
+        "x-forwarded-for",
+        "x-forwarded-host",
+        "x-forwarded-prefix",
+        "x-principal-id",
+        "x-request-id",
+        "x-tenant-id",
+    ];
+    let (gateway, backend) = Gateway::start(&format!(
+        r#"
+        [headers]
+        forwarded_for = "X-Client"
+        {JWT_AUTH}
+
+        [[route]]
+        match = "/app/{{*rest}}"
+        auth = "users"
+        strip_prefix = "/app"
+        forward_headers.X-Email = "claim:sub"
+        request_headers.remove = {names:?}
+        "#
+    ));
+    let token = bearer(json!({ "sub": "ann" }));
+    let reply = gateway.send("POST /app/a", &[&token, "X-Debug: 1"], "body");
+    assert_eq!(reply.status, 200);
+
+    let idle = |site: &Site| -> Vec<String> {
+        let found = warnings(site);
+        let names = found
+            .iter()
+            .filter_map(|id| id.strip_prefix("idle-header-edit:"));
+        names.map(String::from).collect()
+    };
+    let arrived = names
+        .into_iter()
+        .filter(|name| backend.header(name).is_some());
+    assert_eq!(idle(&gateway.site), Vec::from_iter(arrived));
+
+    let others = site(&format!(
+        r#"
+        {OPEN}
+        hsts = true
+        forward_headers.X-Address = "ip"
+        request_headers.set = {{ X-Address = "a", X-Edge = "1" }}
+        response_headers.remove = ["X-Request-Id", "Server"]
+        response_headers.set.Strict-Transport-Security = "max-age=1"
+        "#
+    ));
+    assert_eq!(
+        idle(&others),
+        ["strict-transport-security", "x-address", "x-request-id"]
+    );
+}

@@ -4,6 +4,7 @@
 //! Milder advice is in `notes`.
 
 mod advice;
+mod header_edits;
 mod notes;
 mod openapi;
 mod routes;
@@ -45,6 +46,7 @@ const CHECKS: &[(&str, Check)] = &[
     ("no-tier", unworkable::limit_without_tier),
     ("no-upstream-key", unworkable::upstream_without_key),
     ("nothing-to-forward", unworkable::nothing_to_forward),
+    ("idle-header-edit", header_edits::idle_header_edit),
     ("operation-no-route", openapi::operation_without_route),
     ("weaker-than-operation", openapi::weaker_than_operation),
 ];

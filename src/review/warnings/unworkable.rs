@@ -7,7 +7,7 @@ use crate::limit::Limit;
 use crate::policy::{Gateway, Route};
 
 /// What none of the route's authenticators yields.
-fn lacks(route: &Route) -> Lacks {
+pub fn lacks(route: &Route) -> Lacks {
     let authenticators = route.policy.authenticators.iter();
     authenticators.fold(Lacks::ALL, |all, auth| all.and(auth.facts.lacks))
 }
