@@ -98,8 +98,8 @@ policy_keys! {
     /// An authenticator, a list of alternatives, `{ all = [...] }`, or "none".
     auth: AuthRule,
     limits: OneOrMany<String>,
-    /// How much of each rate limit one request spends. Default: 1.
-    cost: NonZeroU32,
+    /// How much of each rate limit one request spends, or a table of that by limit. Default: 1.
+    cost: RouteCost,
     limit_headers: LimitHeaders,
     /// The caller needs any one of these.
     roles: OneOrMany<String>,
@@ -161,7 +161,31 @@ policy_keys! {
     audit: bool,
 }
 
+/// One cost for all of a route's limits, or one for each limit that is named.
+pub type RouteCost = ShortOrTable<NonZeroU32, BTreeMap<String, NonZeroU32>>;
+
 impl PolicyConfig {
+    /// How much of this limit one request spends.
+    pub fn cost_of(&self, limit: &str) -> u32 {
+        match &self.cost {
+            None => 1,
+            Some(ShortOrTable::Short(cost)) => cost.get(),
+            Some(ShortOrTable::Table(costs)) => costs.get(limit).map_or(1, |cost| cost.get()),
+        }
+    }
+
+    /// What a request counts for in usage, where no response states it: its highest cost.
+    pub fn highest_cost(&self) -> u32 {
+        match &self.cost {
+            None => 1,
+            Some(ShortOrTable::Short(cost)) => cost.get(),
+            Some(ShortOrTable::Table(_)) => {
+                let limits = self.limits.as_deref().unwrap_or_default().iter();
+                limits.map(|name| self.cost_of(name)).max().unwrap_or(1)
+            }
+        }
+    }
+
     /// Where two keys do one job, the one in the `nearest` table overrides both.
     fn drop_rivals_of(&mut self, nearest: &Self) {
         if nearest.strip_prefix.is_some() || nearest.rewrite.is_some() {

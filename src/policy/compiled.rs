@@ -22,7 +22,7 @@ use crate::auth::Authenticator;
 use crate::config::route::{AuthRule, Errors, Format, Hsts, LimitStyle, PolicyConfig};
 use crate::config::{ConfigError, KeyPath, Loader, OneOrMany, ShortOrTable, Source};
 use crate::envelope::ErrorOverrides;
-use crate::limit::{Kind, Limit};
+use crate::limit::Limit;
 use crate::request::{Reply, path};
 
 /// A year, for the host and all below it (RFC 6797 §6.1).
@@ -220,20 +220,10 @@ impl Policy {
             let is_new = !limits.iter().any(|known| known.name == limit.name);
             loader.ensure(is_new, &at, format!("`{name}` is listed twice"))?;
 
-            if let (Some(cost), None) = (keys.cost, limit.charge()) {
-                let affordable = limit.allowances().all(|allowance| {
-                    matches!(allowance.kind, Kind::Concurrent { .. })
-                        || u64::from(cost.get()) <= allowance.capacity()
-                });
-                loader.ensure(
-                    affordable,
-                    &self.key_path("cost"),
-                    format!("this cost is more than `{name}` ever allows at once"),
-                )?;
-            }
             limits.push(limit.clone());
         }
 
+        self.check_cost(loader, gateway, keys, &limits)?;
         self.charging = Charging::of(&limits).map_err(|error| loader.error(&at, error))?;
 
         // A limit that reads the body comes after those that can refuse without it.

@@ -14,6 +14,7 @@ mod challenge;
 mod compiled;
 mod connection_auth;
 mod cors;
+mod cost;
 mod csrf;
 mod demands;
 mod destination;

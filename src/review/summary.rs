@@ -31,11 +31,17 @@ pub fn summarise(route: &Route) -> Vec<String> {
         needs.push(format!("tenant = {}", join(rule.value.iter(), ", ")));
     }
 
+    let costs = keys.cost.as_ref().and_then(ShortOrTable::table);
     let limits = policy
         .early_limits
         .iter()
         .chain(&policy.late_limits)
-        .map(|limit| format!("{} {}", limit.name, limit.base));
+        .map(
+            |limit| match costs.and_then(|costs| costs.get(&*limit.name)) {
+                Some(cost) => format!("{} {} (cost {cost})", limit.name, limit.base),
+                None => format!("{} {}", limit.name, limit.base),
+            },
+        );
     let mut upstream = match (&policy.fixed_response, &keys.rewrite) {
         (Some(reply), _) => format!("responds {}", reply.status.as_u16()),
         (None, Some(rewrite)) => format!("{}, as {rewrite}", join(&policy.upstream, "")),

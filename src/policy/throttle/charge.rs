@@ -35,8 +35,8 @@ impl Charging {
 }
 
 impl Exchange<'_> {
-    pub(super) fn route_cost(&self) -> u32 {
-        self.policy.keys.cost.map_or(1, Into::into)
+    pub(super) fn route_cost(&self, limit: &Limit) -> u32 {
+        self.policy.keys.cost_of(&limit.name)
     }
 
     /// Whether a response is read for its cost.
@@ -46,11 +46,14 @@ impl Exchange<'_> {
 
     /// What the request is charged in the end, if it is served.
     pub fn charged(&self) -> u64 {
-        let route_cost = self.route_cost().into();
         match &self.policy.charging {
             Some(_) if self.ledger.is_waived.get() => 0,
-            Some(charging) => self.ledger.cost(&charging.billed, route_cost).amount,
-            None => route_cost,
+            Some(Charging { billed, .. }) => {
+                self.ledger
+                    .cost(billed, self.route_cost(billed).into())
+                    .amount
+            }
+            None => self.policy.keys.highest_cost().into(),
         }
     }
 
@@ -100,7 +103,7 @@ impl Exchange<'_> {
                 Some(amount) => format!("charged {amount}, as the response states"),
                 None => format!(
                     "charged {} if the response states no cost",
-                    self.route_cost()
+                    self.route_cost(limit)
                 ),
             });
         }

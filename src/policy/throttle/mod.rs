@@ -283,15 +283,16 @@ impl<'a> Exchange<'a> {
         }
 
         // The true cost is not known yet, so a limit with a `charge` admits while anything is left.
+        let route_cost = self.route_cost(limit);
         let cost = match limit.charge() {
             Some(_) => 1,
-            None => self.route_cost(),
+            None => route_cost,
         };
         let attempt = Attempt {
             key: pass.key.as_bytes(),
             now,
             cost,
-            overdraft: self.route_cost() - cost,
+            overdraft: route_cost - cost,
             finality: if pass.has_several || limit.is_conditional() {
                 Finality::Refundable
             } else {

@@ -1,11 +1,10 @@
 //! A route's limits, each compared with the one of the same name.
 
-use std::num::NonZeroU32;
-
-use super::values::{Pair, is_covered};
+use super::values::{Pair, is_covered, list};
 use crate::config::limit::{Algorithm, Limit, Tier};
 use crate::config::quota::{Period, Quota};
-use crate::config::{Changes, Effect, is_subset};
+use crate::config::route::PolicyConfig;
+use crate::config::{Changes, Effect, ShortOrTable, is_subset};
 use crate::policy::Gateway;
 
 pub fn compare_lists(
@@ -49,9 +48,22 @@ pub fn compare_lists(
     }
 }
 
-pub fn cost(old: Option<NonZeroU32>, new: Option<NonZeroU32>, changes: &mut Changes) {
-    let [old, new] = [old, new].map(|cost| cost.map_or(1, u32::from));
-    changes.wider_unless("cost", &old, &new, new > old);
+/// A table is compared by what it takes of each limit that both routes have.
+pub fn cost(gateway: &Gateway, old: &PolicyConfig, new: &PolicyConfig, changes: &mut Changes) {
+    let is_table = |keys: &PolicyConfig| matches!(keys.cost, Some(ShortOrTable::Table(_)));
+    let [before, after] = [old, new].map(|keys| {
+        if !is_table(old) && !is_table(new) {
+            return vec![keys.highest_cost()];
+        }
+        let kept = list(&old.limits)
+            .iter()
+            .filter(|name| list(&new.limits).contains(name));
+        let spent = kept.filter(|name| gateway.limits[*name].config.concurrent.is_none());
+        spent.map(|name| keys.cost_of(name)).collect()
+    });
+
+    let none_falls = before.iter().zip(&after).all(|(old, new)| new >= old);
+    changes.wider_unless("cost", &before, &after, none_falls);
 }
 
 fn compare(old: &Limit, new: &Limit) -> Changes {

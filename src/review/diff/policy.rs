@@ -15,7 +15,7 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
         respond,
         auth,
         limits,
-        cost,
+        cost: _,
         limit_headers,
         roles,
         scopes,
@@ -65,7 +65,7 @@ pub fn compare(gateways: Pair<&Gateway>, routes: Pair<&Route>, changes: &mut Cha
 
     // What they may send, and how much.
     limits::compare_lists(gateways, list(&old.limits), list(limits), changes);
-    limits::cost(old.cost, *cost, changes);
+    limits::cost(gateways.old, old, &routes.new.policy.keys, changes);
     validation::validate(gateways, table(&old.validate), table(validate), changes);
     validation::document(routes, changes);
     validation::max_body(old.max_body, *max_body, changes);

@@ -78,7 +78,13 @@ fn value_of(key: &str, route: &Route) -> Option<String> {
             let limits = policy.early_limits.iter().chain(&policy.late_limits);
             join(limits.map(|limit| format!("{}: {limit}", limit.name)), "; ")
         }
-        "cost" => join(keys.cost, ""),
+        "cost" => match keys.cost.as_ref()? {
+            ShortOrTable::Short(cost) => cost.to_string(),
+            ShortOrTable::Table(costs) => join(
+                costs.iter().map(|(name, cost)| format!("{name}: {cost}")),
+                "; ",
+            ),
+        },
         "roles" => keys.roles.as_ref()?.join(" or "),
         "scopes" => keys.scopes.as_ref()?.join(" and "),
         "tenants" => keys.tenants.as_ref()?.join(" or "),

@@ -2,6 +2,7 @@
 
 mod calendar;
 mod charges;
+mod costs;
 mod faults;
 mod refunds;
 mod restarts;
