@@ -16,7 +16,7 @@ impl Exchange<'_> {
         self.withholds(|source| match source {
             Source::Header(withheld) => name == withheld,
             // A proof is of no use without its token.
-            source if is_dpop_scheme(source) && name == DPOP => true,
+            source if is_dpop_scheme(source) && name.eq_ignore_ascii_case(DPOP) => true,
             source => source.is_authorization() && name == AUTHORIZATION,
         })
     }
