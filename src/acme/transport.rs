@@ -14,7 +14,7 @@ use serde::Deserialize;
 use url::Url;
 
 use super::error::{AcmeError, describe};
-use crate::outbound::{FetchError, HttpClient, is_loopback};
+use crate::outbound::{FetchError, HttpClient, is_loopback, parse_retry_after};
 
 /// The most that a `Retry-After` is believed. Let's Encrypt's longest limit lasts a week.
 pub const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(7 * 86_400);
@@ -84,8 +84,8 @@ impl Transport {
 
         // Taken out, since instant-acme panics on a large one.
         let asked = head.headers.remove(RETRY_AFTER);
-        *self.retry_after.lock() =
-            asked.and_then(|value| parse_retry_after(value.to_str().ok()?, SystemTime::now()));
+        let asked = asked.and_then(|value| parse_retry_after(&value, SystemTime::now()));
+        *self.retry_after.lock() = asked.map(|wait| wait.min(LONGEST_RETRY_AFTER));
 
         if head.status.is_success() {
             return Ok(Response::from_parts(head, body));
@@ -152,37 +152,4 @@ pub async fn with_good_nonce<T, E: Into<AcmeError>>(
 /// RFC 8555 §6.1 demands HTTPS. Loopback is as safe.
 pub fn is_protected(url: &Url) -> bool {
     url.scheme() == "https" || url.host_str().is_some_and(is_loopback)
-}
-
-/// RFC 9110 §10.2.3.
-fn parse_retry_after(text: &str, now: SystemTime) -> Option<Duration> {
-    let wait = match text.parse() {
-        Ok(seconds) => Duration::from_secs(seconds),
-        Err(_) => {
-            let date = httpdate::parse_http_date(text).ok()?;
-            date.duration_since(now).ok()?
-        }
-    };
-    Some(wait.min(LONGEST_RETRY_AFTER))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn retry_after_is_seconds_or_a_date_and_has_a_bound() {
-        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(60);
-        for (text, seconds) in [
-            ("120", Some(120)),
-            ("18446744073709551615", Some(7 * 86_400)),
-            ("Thu, 01 Jan 1970 00:02:00 GMT", Some(60)),
-            ("Thu, 01 Jan 1970 00:00:00 GMT", None),
-            ("-1", None),
-            ("soon", None),
-        ] {
-            let expected = seconds.map(Duration::from_secs);
-            assert_eq!(parse_retry_after(text, now), expected, "{text}");
-        }
-    }
 }

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use flate2::Compression;
@@ -24,12 +24,14 @@ use super::settings::ExportSettings;
 use crate::base::{BackgroundTask, sha256};
 use crate::config::{ConfigError, KeyPath, Loader};
 use crate::observe::{self, METRICS, Status};
-use crate::outbound::{Answer, FetchError, HttpClient};
+use crate::outbound::{Answer, FetchError, HttpClient, parse_retry_after};
 use crate::trace::{DropReason, SpanQueue, text_attribute};
 
 /// It doubles after each try.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(5);
+/// The most that a `Retry-After` is believed.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_mins(5);
 /// How long the end of the process waits for the last spans.
 const FLUSH_WITHIN: Duration = Duration::from_secs(3);
 
@@ -131,9 +133,17 @@ impl Exporter {
                 () = pause(self.settings.delay) => {}
             }
             let batch = self.queue.take_batch();
-            if !batch.is_empty() {
-                let rejected = self.export(http, batch).await.unwrap_or_default();
-                losses.note(self.queue.has_overflowed(), rejected);
+            if batch.is_empty() {
+                continue;
+            }
+
+            let outcome = self.export(http, batch).await;
+            let rejected = *outcome.as_ref().unwrap_or(&0);
+            losses.note(self.queue.has_overflowed(), rejected);
+
+            // A wait that was too long for this batch still holds for the next.
+            if let Some(asked) = outcome.err().and_then(|error| error.pause(Duration::ZERO)) {
+                pause(asked).await;
             }
         }
 
@@ -234,10 +244,10 @@ impl Exporter {
         }
 
         let asked = answer.headers().get(RETRY_AFTER);
-        let seconds = asked.and_then(|value| value.to_str().ok()?.parse().ok());
+        let asked = asked.and_then(|value| parse_retry_after(value, SystemTime::now()));
         Err(ExportError::Status {
             status: answer.status(),
-            retry_after: seconds.map(Duration::from_secs),
+            retry_after: asked.map(|wait| wait.min(LONGEST_RETRY_AFTER)),
         })
     }
 }

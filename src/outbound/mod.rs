@@ -7,8 +7,10 @@ mod lookup_error;
 mod parameter;
 pub mod postgres;
 mod redis;
+mod retry_after;
 
 pub use self::http::{Answer, FetchError, HttpClient, causes, is_loopback};
 pub use self::lookup::{Lookup, LookupBounds, LookupHealth, LookupSettings};
 pub use self::lookup_error::LookupError;
 pub use self::redis::{ErrorReply, Store, StoreError, Stores, find_store};
+pub use self::retry_after::parse_retry_after;

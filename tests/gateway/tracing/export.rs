@@ -76,6 +76,28 @@ fn a_batch_is_sent_again_only_where_the_protocol_allows() {
 }
 
 #[test]
+fn a_long_retry_after_holds_back_the_next_batch_too() {
+    let backend = Backend::start();
+    let variables = [
+        ("OTEL_BSP_SCHEDULE_DELAY", "600000"),
+        ("OTEL_BSP_MAX_QUEUE_SIZE", "2"),
+    ];
+
+    for wait in ["120", "Fri, 31 Dec 9999 23:59:59 GMT"] {
+        let collector = Backend::answering(move |_| respond(429, &[("retry-after", wait)], ""));
+        let gateway = start_with(&Site::new(), &backend.url, &to(&collector.url), &variables);
+        gateway.get("/", &[]);
+        await_metric(&gateway, "spans_dropped_total", &["export_failed"], 2.0);
+
+        for _ in 0..10 {
+            gateway.get("/", &[]);
+        }
+        await_metric(&gateway, "spans_dropped_total", &["queue_full"], 18.0);
+        assert_eq!(collector.seen().len(), 1, "{wait}");
+    }
+}
+
+#[test]
 fn the_end_flushes_a_replaced_collectors_spans_and_gives_up_on_a_silent_one() {
     let (site, backend) = (Site::new(), Backend::start());
     let (first, silent) = (receiver(), Puppet::new());
