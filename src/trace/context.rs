@@ -20,6 +20,8 @@ const RANDOM: u8 = 2;
 const LENGTH: usize = 55;
 /// The least of a `tracestate` that has to be carried (§3.3.1.5).
 const MAX_STATE: usize = 512;
+/// A member that is longer than this is the first to go.
+const LONG_MEMBER: usize = 128;
 
 /// Never zero.
 pub type SpanId = u64;
@@ -181,20 +183,29 @@ impl Trace {
     }
 }
 
-/// The lines of `tracestate` as one, less the last members where it is too long (§3.3.1.5).
+/// The lines of `tracestate` as one. Where that is too long, it loses its long members, and then
+/// its last (§3.3.1.5).
 fn state_of(headers: &HeaderList) -> Option<HeaderValue> {
-    let lines = headers.get_all(&TRACESTATE);
-    let members = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    let members = || {
+        let lines = headers.get_all(&TRACESTATE);
+        let all = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+        all.map(<[u8]>::trim_ascii)
+            .filter(|member| member.contains(&b'=') && member.is_ascii())
+    };
+    let with_commas: usize = members().map(|member| member.len() + 1).sum();
+    let mut excess = with_commas.saturating_sub(MAX_STATE + 1);
 
     let mut state = Vec::new();
-    for member in members.map(<[u8]>::trim_ascii) {
+    for member in members() {
+        if excess > 0 && member.len() > LONG_MEMBER {
+            excess = excess.saturating_sub(member.len() + 1);
+            continue;
+        }
         if state.len() + member.len() > MAX_STATE {
             break;
         }
-        if member.contains(&b'=') && member.is_ascii() {
-            state.extend_from_slice(member);
-            state.push(b',');
-        }
+        state.extend_from_slice(member);
+        state.push(b',');
     }
     HeaderValue::from_bytes(state.strip_suffix(b",")?).ok()
 }
@@ -234,10 +245,20 @@ mod tests {
 
     #[test]
     fn a_tracestate_is_joined_and_cut_between_members() {
-        let mut headers = HeaderList::new();
-        for line in ["a=1 , ,b=2", "c=3", &format!("d={}", "x".repeat(MAX_STATE))] {
-            headers.append(&TRACESTATE, &line.parse().unwrap());
+        let member = |length: usize| format!("m={}", "x".repeat(length - 2));
+        let (short, long) = (&*member(LONG_MEMBER), &*member(300));
+
+        for (lines, kept) in [
+            (vec!["a=1 , ,b=2", "c=3"], vec!["a=1", "b=2", "c=3"]),
+            (vec![long, "a=1"], vec![long, "a=1"]),
+            (vec![long, long, "a=1"], vec![long, "a=1"]),
+            (vec![short; 5], vec![short; 3]),
+        ] {
+            let mut headers = HeaderList::new();
+            for line in lines {
+                headers.append(&TRACESTATE, &line.parse().unwrap());
+            }
+            assert_eq!(state_of(&headers).unwrap(), kept.join(","));
         }
-        assert_eq!(state_of(&headers).unwrap(), "a=1,b=2,c=3");
     }
 }
