@@ -77,6 +77,7 @@ impl Attempt<'_> {
             challenge: kind,
             proofs: Vec::new(),
             was_resumed: false,
+            outages: 0,
         };
         self.remember(&open)?;
         self.finish(order, open).await

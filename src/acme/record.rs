@@ -31,6 +31,9 @@ const AFTER_REFUSAL: Backoff = Backoff {
 /// The least time between two certificates, even if a new one is already due.
 const PAUSE_AFTER_ISSUE: f64 = 60.0;
 
+/// How many outages an order is kept through. The fault may be with that order alone.
+const OUTAGES_PER_ORDER: u32 = 8;
+
 impl Backoff {
     /// Between half of the full wait and all of it, so that gateways do not come back together.
     fn wait(&self, failures: u32) -> f64 {
@@ -68,6 +71,8 @@ pub struct OpenOrder {
     pub challenge: ChallengeKind,
     pub proofs: Vec<Proof>,
     pub was_resumed: bool,
+    #[serde(default)]
+    pub outages: u32,
 }
 
 impl Record {
@@ -143,7 +148,15 @@ impl Record {
         self.retry_at = now + wait;
         self.ca_retry_at = retry_after.map_or(0.0, |asked| now + asked.as_secs_f64());
         self.problem = Some(error.to_line());
-        self.order = None;
+
+        // The CA may have issued already, and counts each certificate against its limits.
+        match &mut self.order {
+            Some(order) if error.is_outage() && order.outages < OUTAGES_PER_ORDER => {
+                order.outages += 1;
+                order.was_resumed = true;
+            }
+            _ => self.order = None,
+        }
     }
 
     pub fn succeed(&mut self, certificate: &Issued, challenge: ChallengeKind, now: f64) {
@@ -197,6 +210,25 @@ mod tests {
             record.begin(NOW);
         }
         assert!(record.next_attempt(None) >= NOW + 32.0);
+    }
+
+    #[test]
+    fn an_order_outlasts_some_outages_and_no_refusal() {
+        let down = AcmeError::Unavailable(String::new());
+        let invalid = AcmeError::Validation(String::new());
+        for (error, failures, is_kept) in
+            [(&down, 8, true), (&down, 9, false), (&invalid, 1, false)]
+        {
+            let stored = r#"{ "order": {
+                "url": "", "key": "", "challenge": "http-01", "proofs": [], "was_resumed": false
+            } }"#;
+            let mut record: Record = serde_json::from_str(stored).unwrap();
+            for _ in 0..failures {
+                record.fail(error, None, None, NOW);
+            }
+            assert_eq!(record.order.is_some(), is_kept, "{error:?} × {failures}");
+            assert!(record.next_attempt(None) > NOW);
+        }
     }
 
     #[test]

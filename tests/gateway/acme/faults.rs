@@ -33,6 +33,32 @@ fn a_failed_validation_is_explained_and_a_restart_does_not_repeat_it() {
 }
 
 #[test]
+fn a_certificate_that_was_issued_before_an_outage_is_not_ordered_again() {
+    let site = Site::new();
+    let mut pebble = Pebble::new(&site);
+    pebble.start(DAY);
+    let (origin, mended) = (pebble.directory.replace("/dir", ""), site.path("mended"));
+    let server = format!(
+        "ssl_certificate server.pem; ssl_certificate_key server.key;
+         proxy_set_header Host $http_host;
+         location / {{ proxy_pass {origin}; }}
+         location /certZ/ {{ if (!-f {}) {{ return 503; }} proxy_pass {origin}; }}",
+        mended.display()
+    );
+    let front = Nginx::start(&site, "ssl", &server);
+    let directory = format!("https://{}/dir", front.address);
+    let gateway = site.start(NOWHERE, &simple(pebble.tls_port, &directory));
+
+    let failure = nth_line(&gateway, "certificate order failed", 1);
+    assert_eq!(failure["result"], "ca_unavailable");
+    site.write("mended", "");
+
+    nth_line(&gateway, "certificate issued", 1);
+    assert!(served(&gateway, "a.test").is_some());
+    assert_eq!(pebble.count("Added order"), 1);
+}
+
+#[test]
 fn damaged_files_are_reported_and_replaced() {
     let site = Site::new();
     let mut pebble = Pebble::new(&site);
