@@ -158,8 +158,7 @@ impl Manager {
         let Some(certificate) = self.holdings.certificate() else {
             return (record.next_attempt(None), f64::INFINITY);
         };
-        let advice = record.advice_on(&certificate);
-        let next_question = advice.map_or(0.0, |advice| advice.ask_at);
+        let next_question = record.next_question(&certificate, Now::read().seconds());
         (record.next_attempt(Some(&certificate)), next_question)
     }
 

@@ -116,6 +116,16 @@ impl Record {
         }
     }
 
+    /// When to ask for advice. RFC 9773 §4.3 forbids it once the certificate has expired.
+    pub fn next_question(&self, certificate: &Issued, now: f64) -> f64 {
+        let due = self.advice_on(certificate).map_or(0.0, |it| it.ask_at);
+        if due.max(now) < certificate.not_after {
+            due
+        } else {
+            f64::INFINITY
+        }
+    }
+
     /// Counts an attempt as an outage before it is made, in case the process dies in it.
     pub fn begin(&mut self, now: f64) {
         self.outages = self.outages.saturating_add(1);
@@ -229,6 +239,17 @@ mod tests {
             assert_eq!(record.order.is_some(), is_kept, "{error:?} × {failures}");
             assert!(record.next_attempt(None) > NOW);
         }
+    }
+
+    #[test]
+    fn no_advice_is_sought_on_an_expired_certificate() {
+        let made = rcgen::generate_simple_self_signed(["a.test".to_owned()]).unwrap();
+        let pem = made.signing_key.serialize_pem() + &made.cert.pem();
+        let certificate = Issued::from_pem(pem.as_bytes()).unwrap();
+
+        let (record, end) = (Record::default(), certificate.not_after);
+        assert_eq!(record.next_question(&certificate, end - 1.0), 0.0);
+        assert_eq!(record.next_question(&certificate, end + 1.0), f64::INFINITY);
     }
 
     #[test]
