@@ -57,7 +57,7 @@ pub use network::IpNetwork;
 pub use source::{CertField, ClaimPath, Source, members};
 pub use spans::KeyPath;
 pub use tables::{Released, Table};
-pub use text::{DecodeError, decode};
+pub use text::{CodeUnit, DecodeError, decode, decode_verbatim, utf16_order};
 pub use units::{ConfigDuration, Rate, Size};
 
 /// The top-level keys that are written as `[[KEY]]`.

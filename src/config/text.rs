@@ -11,28 +11,44 @@ pub enum DecodeError {
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
+/// Reads two bytes of UTF-16, in one of its byte orders.
+pub type CodeUnit = fn([u8; 2]) -> u16;
+
 /// Text in UTF-8 or UTF-16, with or without a byte-order mark, with `\n` for every line end.
 pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
-    // Without a mark (RFC 2781 §3.2), the zero byte of a first ASCII character shows the order.
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => utf8(bytes)?,
+    let text = decode_verbatim(bytes)?;
+    if !text.contains('\r') {
+        return Ok(text);
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// As [`decode`], with the line ends as they were written.
+pub fn decode_verbatim(bytes: &[u8]) -> Result<String, DecodeError> {
+    let mut text = match utf16_order(bytes) {
+        Some(code_unit) => utf16(bytes, code_unit)?,
+        None => utf8(bytes)?,
     };
     if text.contains('\0') {
         return Err(DecodeError::NotText);
     }
 
-    if !text.starts_with(BYTE_ORDER_MARK) && !text.contains('\r') {
-        return Ok(text);
-    }
-    Ok(text
-        .trim_start_matches(BYTE_ORDER_MARK)
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
+    let marks = text.len() - text.trim_start_matches(BYTE_ORDER_MARK).len();
+    text.drain(..marks);
+    Ok(text)
 }
 
-fn utf16(bytes: &[u8], code_unit: fn([u8; 2]) -> u16) -> Result<String, DecodeError> {
+/// `None` unless a text with this start is in UTF-16.
+pub fn utf16_order(start: &[u8]) -> Option<CodeUnit> {
+    // Without a mark (RFC 2781 §3.2), the zero byte of a first ASCII character shows the order.
+    match start {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => Some(u16::from_be_bytes),
+        _ => None,
+    }
+}
+
+fn utf16(bytes: &[u8], code_unit: CodeUnit) -> Result<String, DecodeError> {
     let (pairs, []) = bytes.as_chunks::<2>() else {
         return Err(DecodeError::NotText);
     };

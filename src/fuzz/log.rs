@@ -8,8 +8,8 @@ use crate::review::replay::replay;
 use crate::review::why::Why;
 
 pub fn read(gateway: &Gateway, bytes: &[u8]) {
-    let mut log = LogFile::new(Cursor::new(bytes.to_vec())).unwrap();
-    if let Ok(report) = replay(gateway, &mut log) {
+    let log = LogFile::new(Cursor::new(bytes.to_vec()));
+    if let Ok(report) = log.and_then(|mut log| replay(gateway, &mut log)) {
         assert!(report.already_refused + report.newly_refused <= report.requests);
     }
 

@@ -4,6 +4,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use flate2::read::MultiGzDecoder;
 
+use crate::config::{CodeUnit, utf16_order};
 use crate::observe::Entry;
 
 /// RFC 1952 §2.3.1.
@@ -18,17 +19,20 @@ pub struct LogFile {
 }
 
 impl LogFile {
-    pub fn new(mut input: impl Read + 'static) -> io::Result<Self> {
-        let mut start = Vec::new();
-        input.by_ref().take(2).read_to_end(&mut start)?;
-        let is_gzipped = start == GZIP_MAGIC;
+    pub fn new(input: impl Read + 'static) -> io::Result<Self> {
+        let mut plain: Box<dyn Read> = Box::new(input);
+        if peek(&mut plain)? == GZIP_MAGIC {
+            plain = Box::new(MultiGzDecoder::new(plain));
+        }
+        // As Windows PowerShell saves a command's output.
+        if let Some(code_unit) = utf16_order(&peek(&mut plain)?) {
+            plain = Box::new(Utf16Reader {
+                input: plain,
+                code_unit,
+                decoded: Cursor::default(),
+            });
+        }
 
-        let whole = Cursor::new(start).chain(input);
-        let plain: Box<dyn Read> = if is_gzipped {
-            Box::new(MultiGzDecoder::new(whole))
-        } else {
-            Box::new(whole)
-        };
         Ok(Self {
             input: BufReader::with_capacity(BUFFER, plain),
             line: Vec::new(),
@@ -74,6 +78,49 @@ impl LogFile {
             }
         }
         Ok(best)
+    }
+}
+
+/// The first two bytes, which are left to be read.
+fn peek(input: &mut Box<dyn Read>) -> io::Result<Vec<u8>> {
+    let mut start = Vec::new();
+    input.by_ref().take(2).read_to_end(&mut start)?;
+
+    let rest = std::mem::replace(input, Box::new(io::empty()));
+    *input = Box::new(Cursor::new(start.clone()).chain(rest));
+    Ok(start)
+}
+
+/// Gives UTF-16 as UTF-8.
+struct Utf16Reader {
+    input: Box<dyn Read>,
+    code_unit: CodeUnit,
+    decoded: Cursor<Vec<u8>>,
+}
+
+impl Utf16Reader {
+    /// At most `count`, and fewer only at the end.
+    fn units(&mut self, count: usize) -> io::Result<Vec<u16>> {
+        let mut bytes = Vec::new();
+        let mut bounded = self.input.by_ref().take(2 * count as u64);
+        bounded.read_to_end(&mut bytes)?;
+
+        let (pairs, _) = bytes.as_chunks::<2>();
+        Ok(pairs.iter().copied().map(self.code_unit).collect())
+    }
+}
+
+impl Read for Utf16Reader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.decoded.fill_buf()?.is_empty() {
+            let mut units = self.units(BUFFER / 2)?;
+            // The first half of a surrogate pair (RFC 2781 §2.2).
+            if matches!(units.last(), Some(0xd800..0xdc00)) {
+                units.extend(self.units(1)?);
+            }
+            self.decoded = Cursor::new(String::from_utf16_lossy(&units).into_bytes());
+        }
+        self.decoded.read(buffer)
     }
 }
 

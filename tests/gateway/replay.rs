@@ -287,6 +287,27 @@ fn a_first_release_log_is_read_from_gzip_members_among_foreign_lines() {
 }
 
 #[test]
+fn a_log_may_be_in_utf16() {
+    let site = Site::new();
+    // Long enough to be read in several parts, some of which end within a character.
+    let name = "🦀".repeat(500);
+    let lines = line(1, json!({ "auth": "users", "principal": name })).repeat(600);
+    let text = format!("\u{feff}{}", lines.replace('\n', "\r\n"));
+    let [little, big] = [u16::to_le_bytes, u16::to_be_bytes]
+        .map(|order| Vec::from_iter(text.encode_utf16().flat_map(order)));
+
+    let config = format!("{JWT_AUTH}{GUARDED}name = \"all\"\ndeny_ips = \"192.0.2.0/24\"");
+    site.write("log", &lines);
+    let expected = replay(&site, &config);
+    assert_eq!(expected.0["newly_refused"], 600);
+
+    for log in [gzip(&little), little, big] {
+        site.write("log", log);
+        assert_eq!(replay(&site, &config), expected);
+    }
+}
+
+#[test]
 fn the_report_has_a_bound_and_still_counts_everyone() {
     let site = Site::new();
     let from = |n: u64| json!({ "ip": format!("10.0.{}.{}", n / 256, n % 256) });
