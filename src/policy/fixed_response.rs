@@ -1,6 +1,5 @@
 //! `respond`: an answer that the config holds, in place of an upstream's.
 
-use std::convert::Infallible;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -10,11 +9,12 @@ use serde_json::Value;
 
 use crate::base::headers::HeaderList;
 use crate::config::route::Respond;
-use crate::config::{ConfigError, KeyPath, Loader};
+use crate::config::{ConfigError, DecodeError, KeyPath, Loader, decode_verbatim};
 use crate::request::{Reply, is_per_hop};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const JSON: &str = "application/json";
+const BINARY: &str = "application/octet-stream";
 
 /// The whole answer, with its file read.
 pub fn compile(loader: &mut Loader, at: &KeyPath, config: &Respond) -> Result<Reply, ConfigError> {
@@ -45,9 +45,10 @@ pub fn compile(loader: &mut Loader, at: &KeyPath, config: &Respond) -> Result<Re
             .help("remove `body`, or answer 200"));
     }
 
-    let (content_type, bytes) = compile_body(loader, &at, body)?;
+    let has_own_type = reply.headers.contains_key(CONTENT_TYPE);
+    let (content_type, bytes) = compile_body(loader, &at, body, has_own_type)?;
     reply.body = bytes;
-    if !reply.headers.contains_key(CONTENT_TYPE) {
+    if !has_own_type {
         reply.set(CONTENT_TYPE, content_type);
     }
     Ok(reply)
@@ -76,11 +77,12 @@ fn compile_body(
     loader: &mut Loader,
     at: &KeyPath,
     body: &toml::Value,
+    has_own_type: bool,
 ) -> Result<(&'static str, Bytes), ConfigError> {
     if let Some(file) = file_of(body) {
-        let copy = |bytes: &[u8]| Ok::<_, Infallible>(Bytes::copy_from_slice(bytes));
-        let bytes = loader.material(at, file, copy)?;
-        return Ok((type_of(file), bytes.unwrap_or_default()));
+        let content_type = if has_own_type { BINARY } else { type_of(file) };
+        let read = loader.material(at, file, |bytes| fit_to_type(content_type, bytes))?;
+        return Ok(read.unwrap_or((content_type, Bytes::new())));
     }
 
     match body {
@@ -92,6 +94,24 @@ fn compile_body(
         _ => Err(loader
             .error(at, format!("a body cannot be a bare {}", body.type_str()))
             .help("write text in quotes, a table to send as JSON, or { file = \"page.html\" }")),
+    }
+}
+
+/// A type that promises UTF-8 gets it, with no byte-order mark (RFC 8259 §8.1). Text in a code page
+/// is sent with no charset, so that a page's own `<meta>` counts.
+fn fit_to_type(
+    content_type: &'static str,
+    bytes: &[u8],
+) -> Result<(&'static str, Bytes), DecodeError> {
+    let without_charset = content_type.strip_suffix("; charset=utf-8");
+    if without_charset.is_none() && content_type != JSON {
+        return Ok((content_type, Bytes::copy_from_slice(bytes)));
+    }
+
+    match (decode_verbatim(bytes), without_charset) {
+        (Ok(text), _) => Ok((content_type, text.into())),
+        (Err(_), Some(bare)) => Ok((bare, Bytes::copy_from_slice(bytes))),
+        (Err(error), None) => Err(error),
     }
 }
 
@@ -114,7 +134,7 @@ fn type_of(file: &Path) -> &'static str {
         "svg" => "image/svg+xml",
         "png" => "image/png",
         "ico" => "image/x-icon",
-        _ => "application/octet-stream",
+        _ => BINARY,
     }
 }
 

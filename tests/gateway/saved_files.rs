@@ -363,3 +363,42 @@ fn a_real_secret_may_look_like_a_placeholder() {
         succeed(site.command(&["check"]).env("JWT_SECRET", LOOK_ALIKE));
     }
 }
+
+#[test]
+fn a_fixed_answers_file_is_what_its_type_says() {
+    let site = Site::new();
+    let utf16 = b"\xff\xfe\xe9\0\r\0\n\0";
+    let cases: [(&str, &[u8], &str, &[u8]); 5] = [
+        (
+            "a.txt",
+            utf16,
+            "text/plain; charset=utf-8",
+            "é\r\n".as_bytes(),
+        ),
+        ("a.json", b"\xef\xbb\xbf{}", "application/json", b"{}"),
+        ("a.html", b"caf\xe9", "text/html", b"caf\xe9"),
+        ("a.xml", utf16, "application/xml", utf16),
+        ("own.txt", utf16, "text/csv", utf16),
+    ];
+    let mut config = String::new();
+    for (name, saved, ..) in cases {
+        site.write(name, saved);
+        config +=
+            &format!("[[route]]\nmatch = '/{name}'\nauth = 'none'\nrespond.body.file = '{name}'\n");
+    }
+    config += "respond.headers.Content-Type = 'text/csv'";
+    let gateway = site.start(NOWHERE, &config);
+
+    for (name, _, content_type, sent) in cases {
+        let answer = gateway.get(&format!("/{name}"), &[]);
+        assert_eq!(answer.header("content-type").unwrap(), content_type);
+        assert_eq!(answer.body, sent, "{name}");
+    }
+
+    site.write("a.json", b"\"caf\xe9\"");
+    let (status, output) = site.cli(&["check"]);
+    assert!(
+        status == 1 && output.contains("line 1 is not UTF-8"),
+        "{output}"
+    );
+}
