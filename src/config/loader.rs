@@ -72,6 +72,8 @@ pub struct Resources {
     /// The tasks that the previous load did not have, which are yet to be started.
     pub new_tasks: Vec<Arc<dyn BackgroundTask>>,
     pub expiries: Vec<CertificateExpiry>,
+    /// Each key whose secret ends in white space, with its file.
+    pub padded_secrets: Vec<(KeyPath, PathBuf)>,
     pub tables: Tables,
 }
 
@@ -387,9 +389,15 @@ impl<'a> Loader<'a> {
                 }
                 Some(value.clone())
             }
-            ShortOrTable::Table(SecretSource::File(path)) => self
-                .material(at, path, super::decode)?
-                .map(|text| text.trim_end_matches('\n').into()),
+            ShortOrTable::Table(SecretSource::File(path)) => {
+                let text = self.material(at, path, super::decode)?;
+                let value = text.map(|text| text.trim_end_matches('\n').to_owned());
+                if value.as_ref().is_some_and(|it| it.ends_with([' ', '\t'])) {
+                    let found = (at.clone(), path.clone());
+                    self.resources.padded_secrets.push(found);
+                }
+                value
+            }
             ShortOrTable::Table(SecretSource::Env(name)) => match std::env::var(name) {
                 Ok(value) if !value.is_empty() => Some(value),
                 _ if self.is_offline() => None,

@@ -300,6 +300,23 @@ fn with_secret(secret: &str) -> String {
 }
 
 #[test]
+fn check_warns_of_a_secret_that_ends_in_a_space() {
+    let site = Site::new();
+    site.configure(NOWHERE, &with_secret("{ file = 'secret' }"));
+
+    for (end, is_padded) in [(" \r\n", true), ("\n\t\n", true), ("\r\n\n", false)] {
+        site.write("secret", format!("{SECRET}{end}"));
+        let (_, output) = site.cli(&["check"]);
+        assert_eq!(
+            output.contains("padded-secret:secret"),
+            is_padded,
+            "{output}"
+        );
+        assert!(!output.contains(SECRET));
+    }
+}
+
+#[test]
 fn a_placeholder_is_not_taken_for_a_secret() {
     let site = Site::new();
     for placeholder in [

@@ -33,6 +33,7 @@ const CHECKS: &[(&str, Check)] = &[
     ("trusts-every-proxy", server::trusts_every_proxy),
     ("public-admin", server::public_admin),
     ("certificate-expiry", server::certificate_expiry),
+    ("padded-secret", server::padded_secrets),
     ("otel-variable", server::unheeded_variables),
     ("unused", unused::sections),
     ("shadow", routes::shadow),

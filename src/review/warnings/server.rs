@@ -66,6 +66,18 @@ pub fn certificate_expiry(gateway: &Gateway) -> Vec<Finding> {
     findings
 }
 
+/// Windows' `echo secret > file` leaves such a space. It is kept, since it may be meant.
+pub fn padded_secrets(gateway: &Gateway) -> Vec<Finding> {
+    let all = gateway.resources.padded_secrets.iter();
+    all.map(|(at, file)| Finding {
+        subject: file.display().to_string(),
+        at: at.clone(),
+        message: format!("the value in {} ends in white space", file.display()),
+        help: "remove it, unless it is a part of the secret",
+    })
+    .collect()
+}
+
 pub fn unheeded_variables(gateway: &Gateway) -> Vec<Finding> {
     let all = gateway.tracing.unheeded.iter();
     all.map(|unheeded| Finding {
