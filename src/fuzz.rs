@@ -1,16 +1,19 @@
 //! Feeds any bytes to the parsers that are ours, and asserts what must hold of the result.
 //! `scripts/fuzz` drives it under libFuzzer, starting from the files in `tests/seeds`.
 //!
-//! An input's first line says what the rest is: `request`, `head`, `response`, `answer`, `charge`, `oidc`,
-//! `dpop`, `acme`, `openapi`, `traceparent`, `grpc-web`, `log` or `value`.
+//! An input's first line says what the rest is. [`run`] has the list.
 
 mod acme;
 mod answers;
+mod certificates;
 pub mod charge;
 mod dpop;
+mod frames;
 mod header_table;
 mod log;
 mod openapi;
+mod records;
+mod responses;
 mod traces;
 
 use std::io::Cursor;
@@ -27,6 +30,7 @@ use crate::config::route::Format;
 use crate::config::{ConfigDuration, LoadMode, Rate, Size, Source};
 use crate::envelope::{Context, lift, render};
 use crate::policy::Gateway;
+use crate::request::BasicCredentials;
 use crate::request::pattern::Pattern;
 use crate::review::simulate::SimulatedRequest;
 use crate::transport::{BufferedIo, Chunk, ClientHead, PendingResponse};
@@ -124,41 +128,47 @@ pub fn gateway(config: &str) -> Gateway {
 }
 
 fn run(input: &[u8]) {
-    if let Some(bytes) = input.strip_prefix(b"response\n") {
-        response(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"oidc\n") {
-        crate::auth::methods::oidc::fuzz_answer(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"request\n") {
-        request(&String::from_utf8_lossy(bytes));
-    } else if let Some(bytes) = input.strip_prefix(b"dpop\n") {
-        dpop::proof(&String::from_utf8_lossy(bytes));
-    } else if let Some(bytes) = input.strip_prefix(b"answer\n") {
-        answers::answer(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"acme\n") {
-        acme::renewal_info(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"openapi\n") {
-        openapi::input(&String::from_utf8_lossy(bytes));
-    } else if let Some(bytes) = input.strip_prefix(b"traceparent\n") {
-        traces::traceparent(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"grpc-web\n") {
-        traces::grpc_web(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"hpack\n") {
-        header_table::block(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"charge\n") {
-        charge::body(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"log\n") {
-        log::read(&GATEWAY, bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"head\n") {
-        ClientHead::assert_both_ways_agree(bytes);
-    } else if let Some(bytes) = input.strip_prefix(b"value\n") {
-        for text in String::from_utf8_lossy(bytes).lines() {
-            reads_back::<Rate>(text);
-            reads_back::<ConfigDuration>(text);
-            reads_back::<Size>(text);
-            reads_back::<Source>(text);
-            reads_back::<Pattern>(text);
-        }
+    let Some(end) = memchr::memchr(b'\n', input) else {
+        return;
+    };
+    let bytes = &input[end + 1..];
+    let text = String::from_utf8_lossy(bytes);
+
+    match &input[..end] {
+        b"acme" => acme::answer(bytes),
+        b"answer" => _ = answers::answer(bytes),
+        b"basic" => _ = BasicCredentials::decode(&text),
+        b"certificate" => _ = certificates::chain(bytes),
+        b"charge" => _ = charge::body(bytes),
+        b"crl" => certificates::revocation_list(bytes),
+        b"dpop" => _ = dpop::proof(&text),
+        b"forwarded-cert" => _ = certificates::forwarded(bytes),
+        b"grpc-web" => traces::grpc_web(bytes),
+        b"head" => _ = ClientHead::assert_both_ways_agree(bytes),
+        b"hpack" => header_table::block(bytes),
+        b"http2" => _ = frames::http2(bytes),
+        b"key-set" => certificates::key_set(bytes),
+        b"log" => log::read(&GATEWAY, bytes),
+        b"oidc" => crate::auth::methods::oidc::fuzz_answer(bytes),
+        b"openapi" => _ = openapi::input(&text),
+        b"request" => _ = request(&text),
+        b"response" => _ = response(bytes),
+        b"revocation" => records::revocation(&text),
+        b"row" => _ = records::row(bytes),
+        b"traceparent" => traces::traceparent(bytes),
+        b"tracestate" => _ = traces::tracestate(bytes),
+        b"value" => text.lines().for_each(value),
+        b"websocket" => frames::websocket(bytes),
+        _ => {}
     }
+}
+
+fn value(text: &str) {
+    reads_back::<Rate>(text);
+    reads_back::<ConfigDuration>(text);
+    reads_back::<Size>(text);
+    reads_back::<Source>(text);
+    reads_back::<Pattern>(text);
 }
 
 /// A method and a URL, header lines, a blank line and a body.
@@ -258,6 +268,8 @@ fn response(bytes: &[u8]) -> Option<()> {
         field.spelling().eq_ignore_ascii_case(field.name.as_bytes()) && field.to_owned().is_some()
     }));
 
+    responses::redirects(&response.headers);
+
     let mut body = Vec::new();
     while let Chunk::Data(data) = response.body.next().now_or_never()?.ok()? {
         body.extend(data);
@@ -268,6 +280,8 @@ fn response(bytes: &[u8]) -> Option<()> {
                 .length
                 .is_none_or(|length| length == body.len() as u64)
     );
+
+    responses::error(response.status, &response.headers, &body);
 
     let envelope = lift(response.status, &response.headers, Some(&body));
     for format in [

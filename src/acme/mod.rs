@@ -15,7 +15,7 @@ mod manager;
 mod order;
 mod record;
 mod settings;
-mod transport;
+pub mod transport;
 
 use std::sync::Arc;
 

@@ -72,7 +72,7 @@ pub fn with_client_chain<T>(
 
 impl ForwardedConfig {
     /// `None` if the proxy's client showed no certificate.
-    fn read(&self, headers: &HeaderList) -> Result<Option<ClientChain>, ForwardedError> {
+    pub fn read(&self, headers: &HeaderList) -> Result<Option<ClientChain>, ForwardedError> {
         let mut lines = headers.get_all(&self.header.0);
         let Some(line) = lines.next() else {
             return Ok(None);

@@ -219,7 +219,7 @@ impl fmt::Display for Subject {
 }
 
 /// Reads a store's value: a Unix time or an RFC 3339 one, perhaps in the quotes of JSON.
-fn cut_off_in(value: &str) -> f64 {
+pub fn cut_off_in(value: &str) -> f64 {
     let text = value.trim().trim_matches('"');
     match text.parse() {
         Ok(number) => unix_cut_off(number),

@@ -7,20 +7,20 @@ use crate::base::clock::Now;
 use crate::openapi::Document;
 use crate::policy::Gateway;
 
-const DOCUMENT: &str = concat!(
-    env!("CARGO_MANIFEST_DIR"),
-    "/tests/gateway/openapi/styles.yaml"
-);
+const DOCUMENT: &str = include_str!("../../tests/gateway/openapi/styles.yaml");
 
 /// The input is read both as a document and as a request.
 pub fn input(text: &str) -> Option<()> {
     static GATEWAY: LazyLock<Gateway> = LazyLock::new(|| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, DOCUMENT).unwrap();
+        let document = file.path().display();
         super::gateway(&format!(
             r#"
             [[route]]
             match = "/{{*rest}}"
             auth = "none"
-            validate = {{ openapi = "{DOCUMENT}", refuse_unknown = true }}
+            validate = {{ openapi = "{document}", refuse_unknown = true }}
             "#
         ))
     });

@@ -185,7 +185,7 @@ impl Trace {
 
 /// The lines of `tracestate` as one. Where that is too long, it loses its long members, and then
 /// its last (§3.3.1.5).
-fn state_of(headers: &HeaderList) -> Option<HeaderValue> {
+pub fn state_of(headers: &HeaderList) -> Option<HeaderValue> {
     let members = || {
         let lines = headers.get_all(&TRACESTATE);
         let all = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));

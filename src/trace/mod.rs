@@ -4,7 +4,7 @@
 //! - A span holds no credential and no query.
 //! - Ending a span never waits. One that does not fit in the queue is dropped, and counted.
 
-mod context;
+pub mod context;
 mod current;
 mod queue;
 mod sampler;

@@ -44,7 +44,7 @@ pub(super) enum Hash {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-pub(super) enum HashError {
+pub enum HashError {
     #[error("a hash is \"sha256:\" and 64 hex digits, an Argon2 PHC string, or a bcrypt hash")]
     Unknown,
     #[error(transparent)]

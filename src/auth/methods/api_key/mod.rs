@@ -5,7 +5,7 @@ pub mod key_file;
 mod method;
 mod postgres;
 mod query;
-mod row;
+pub mod row;
 mod verify;
 
 pub use config::ApiKeyConfig;

@@ -8,14 +8,14 @@ use crate::base::heap::HeapSize;
 use crate::config::{OneOrMany, Timestamp};
 
 /// A row that may be a key's. Its faults are its own, and do not touch the rows beside it.
-pub(super) struct Row {
-    pub hash: Result<Hash, RowError>,
+pub struct Row {
+    pub(super) hash: Result<Hash, RowError>,
     pub entry: Result<Entry, RowError>,
 }
 
 /// What is wrong with a row. It names the column, and never the value.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-pub(super) enum RowError {
+pub enum RowError {
     #[error("it has no `{0}`")]
     Missing(&'static str),
     #[error("its `{0}` cannot be read")]
