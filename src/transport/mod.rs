@@ -23,7 +23,8 @@ mod tls_meter;
 pub mod websocket;
 
 pub use body::{BodyReader, BodyWriter, Chunk};
-pub use buffered_io::{BufferedIo, Unfinished, Writer, run_outbox};
+pub use buffered_io::outbox::run_outbox;
+pub use buffered_io::{BufferedIo, Unfinished, Writer};
 pub use client_head::ClientHead;
 pub use error::TransportError;
 pub use framing::{Framing, content_length};

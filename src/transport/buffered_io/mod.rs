@@ -1,6 +1,6 @@
 //! A connection with a buffer each way, which can be read and written at the same time.
 
-mod outbox;
+pub mod outbox;
 mod unbuffered;
 
 use std::cell::{Cell, RefCell};
@@ -15,8 +15,6 @@ use bytes::{Buf, Bytes, BytesMut};
 use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::task::unconstrained;
-
-pub use outbox::{Writer, run_outbox};
 
 use super::socket::{PeerState, Transport};
 use crate::capacity::{MemoryPermit, Need};
@@ -34,6 +32,16 @@ pub struct BufferedIo(Rc<Shared>);
 struct Shared {
     writer: Cell<Writer>,
     inner: RefCell<Inner>,
+}
+
+/// Who is to write what a connection has gathered.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Writer {
+    /// Nothing that was handed over is left.
+    Nobody,
+    Outbox,
+    /// The outbox could not, so the connection's task must flush.
+    Owner,
 }
 
 struct Inner {

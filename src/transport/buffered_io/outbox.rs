@@ -11,17 +11,7 @@ use std::task::{Context, Poll, Waker};
 
 use tokio::task::unconstrained;
 
-use super::{BufferedIo, Shared};
-
-/// Who is to write what a connection has gathered.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Writer {
-    /// Nothing that was handed over is left.
-    Nobody,
-    Outbox,
-    /// The outbox could not, so the connection's task must flush.
-    Owner,
-}
+use super::{BufferedIo, Shared, Writer};
 
 struct Outbox {
     due: Vec<(Weak<Shared>, Waker)>,
