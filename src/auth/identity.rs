@@ -1,7 +1,7 @@
 //! Who a verified credential says its holder is.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use prometheus::IntCounter;
 use serde_json::Value;
@@ -35,6 +35,8 @@ pub struct Identity {
     pub leeway: f64,
     /// Its authenticator's series of `auth_total`.
     pub passed: IntCounter,
+    /// See [`Self::is_bound`].
+    pub(super) has_confirmation: OnceLock<bool>,
 }
 
 impl Identity {
@@ -50,6 +52,14 @@ impl Identity {
             },
             _ => Extracted::Absent,
         }
+    }
+
+    /// Whether its token has a `cnf` claim (RFC 7800 §3.1). Every request asks, so the claims are
+    /// searched only once.
+    pub(super) fn is_bound(&self) -> bool {
+        *self
+            .has_confirmation
+            .get_or_init(|| !self.claims["cnf"].is_null())
     }
 
     pub(super) fn ensure_current(&self, now: Now) -> Result<(), Refusal> {

@@ -147,6 +147,7 @@ impl IdentityMapping {
             expires: None,
             leeway: 0.0,
             passed: self.passed.clone(),
+            has_confirmation: Default::default(),
         }
     }
 

@@ -62,6 +62,7 @@ impl Authenticator {
             expires: None,
             leeway: 0.0,
             passed: Identity::counter_of(&self.name),
+            has_confirmation: Default::default(),
         })
     }
 }

@@ -2,13 +2,14 @@
 
 use serde_json::Value;
 
+use super::byte_set::ByteSet;
+
+/// RFC 8259 §7.
+static UNESCAPED: ByteSet = ByteSet::NONE.with_range(b' ', 0xff).without(b"\"\\");
+
 /// Appends `text` in quotes, as `serde_json` would, and sooner where nothing needs escaping.
 pub fn push_string(out: &mut Vec<u8>, text: &str) {
-    // No early exit, so that the compiler can test many bytes at once.
-    let is_plain = text.bytes().fold(true, |plain, byte| {
-        plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\')
-    });
-    if is_plain {
+    if UNESCAPED.holds_all(text.as_bytes()) {
         out.push(b'"');
         out.extend_from_slice(text.as_bytes());
         out.push(b'"');

@@ -6,22 +6,15 @@ use http::HeaderName;
 
 use super::gateway::Gateway;
 use crate::auth::is_credential_cookie;
+use crate::base::ByteSet;
 use crate::config::Source;
 use crate::request::{HeaderScreen, host_of, is_per_hop, reads_as};
 
-/// Letters, digits and the hyphen.
-const IS_PLAIN: [bool; 256] = {
-    let (mut table, mut byte) = ([false; 256], 0_u8);
-    while byte.is_ascii() {
-        table[byte as usize] = byte.is_ascii_alphanumeric() || byte == b'-';
-        byte += 1;
-    }
-    table
-};
+static PLAIN: ByteSet = ByteSet::ALPHANUMERIC.with(b"-");
 
 impl HeaderScreen for Gateway {
     fn lets_through(&self, name: &str, via_proxy: bool) -> bool {
-        let disguised = !name.bytes().all(|byte| IS_PLAIN[usize::from(byte)]);
+        let disguised = !PLAIN.holds_all(name.as_bytes());
         let plain: Cow<str> = if disguised {
             name.replace(|c: char| !c.is_ascii_alphanumeric(), "-")
                 .into()

@@ -13,6 +13,7 @@ use super::connection::{Connection, End};
 use super::request::{self, ReceivedRequest};
 use super::responder::{Responder, ResponseSink};
 use crate::base::clock;
+use crate::base::pin_in_place;
 use crate::capacity::{MemoryPermit, Overloaded};
 use crate::envelope::{Reason, Refusal};
 use crate::policy::Gateway;
@@ -62,7 +63,8 @@ pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
         };
 
         // Boxed, so that an idle connection does not hold a request's state.
-        let Ok(end) = Box::pin(one_request(connection, &gateway, io, &timer, head)).await else {
+        let request = pin_in_place(|| one_request(connection, &gateway, io, &timer, head));
+        let Ok(end) = request.await else {
             return End::Abandon;
         };
         if let Some(end) = end {

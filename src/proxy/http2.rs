@@ -21,6 +21,7 @@ use super::linger::LINGER;
 use super::request::{self, ReceivedRequest};
 use super::responder::{Responder, ResponseSink};
 use crate::base::clock;
+use crate::base::pin_in_place;
 use crate::capacity::{MemoryPermit, Need, Overloaded};
 use crate::config::server::Server;
 use crate::envelope::{Reason, Refusal};
@@ -109,10 +110,10 @@ pub async fn serve(connection: &Rc<Connection>, io: &BufferedIo, memory: &Memory
 
                 let connection = connection.clone();
                 let last_active = last_active.clone();
-                tokio::task::spawn_local(async move {
+                tokio::task::spawn_local(pin_in_place(|| async move {
                     one_request(&connection, &mut received, response).await;
                     last_active.set(clock::monotonic());
-                });
+                }));
                 false
             }
             () = &mut draining, if !closing => true,

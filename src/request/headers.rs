@@ -7,6 +7,7 @@ use http::header::{CONNECTION, COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use percent_encoding::percent_encode_byte;
 
+use crate::base::ByteSet;
 use crate::base::headers::{HeaderField, HeaderList, spelling};
 use crate::config::ConfigHeaderName;
 
@@ -65,7 +66,7 @@ impl HeaderSink for HeaderList {
 }
 
 /// The members of a comma-separated header, over all its lines (RFC 9110 §5.6.1).
-#[inline]
+#[inline(always)]
 pub fn tokens(headers: &HeaderList, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let members = headers
         .get_all(name)
@@ -137,13 +138,13 @@ pub fn reads_as(sent: &str, name: &str) -> bool {
 /// Percent-encodes what is not printable ASCII, `%`, and spaces that would be trimmed or, in a
 /// list's member, would split it. So a value is one line, and two values never look alike.
 pub fn encode_value(text: &str, in_list: bool) -> Cow<'_, str> {
-    let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
-    let plain =
-        |byte: u8| (byte.is_ascii_graphic() && byte != b'%') || (byte == b' ' && keeps_spaces);
-    if text.bytes().all(plain) {
+    static PLAIN: ByteSet = ByteSet::NONE.with_range(b'!', b'~').without(b"%");
+    if PLAIN.holds_all(text.as_bytes()) {
         return text.into();
     }
 
+    let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
+    let plain = |byte: u8| PLAIN.holds(byte) || (byte == b' ' && keeps_spaces);
     let mut encoded = String::with_capacity(text.len());
     for byte in text.bytes() {
         if plain(byte) {

@@ -3,8 +3,15 @@
 use std::borrow::Cow;
 use std::net::Ipv6Addr;
 
+use crate::base::ByteSet;
+
 /// The longest DNS name, as text without its final dot (RFC 1035 §2.3.4).
 const MAX_NAME: usize = 253;
+
+static IN_NAME: ByteSet = ByteSet::ALPHANUMERIC.with(b"-._");
+static NO_CAPITALS: ByteSet = ByteSet::NONE
+    .with_range(0, b'A' - 1)
+    .with_range(b'Z' + 1, 0xff);
 
 /// The host of a `Host` or `:authority`: lower case, with no port and no final dot.
 pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
@@ -15,23 +22,17 @@ pub fn host_of(authority: &str) -> Option<Cow<'_, str>> {
         return is_port_suffix(port).then(|| format!("[{address}]").into());
     }
 
-    let (mut length, mut has_capitals) = (0, false);
-    for byte in authority.bytes() {
-        match byte {
-            b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.' | b'_' => {}
-            b'A'..=b'Z' => has_capitals = true,
-            _ => break,
-        }
-        length += 1;
-    }
-
+    let length = authority
+        .bytes()
+        .take_while(|byte| IN_NAME.holds(*byte))
+        .count();
     let (name, port) = authority.split_at(length);
     let name = name.strip_suffix('.').unwrap_or(name);
     if name.len() > MAX_NAME || name.ends_with('.') || !is_port_suffix(port) {
         return None;
     }
 
-    if has_capitals {
+    if !NO_CAPITALS.holds_all(name.as_bytes()) {
         return Some(name.to_ascii_lowercase().into());
     }
     Some(name.into())

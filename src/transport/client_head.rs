@@ -19,11 +19,19 @@ use tokio::task::unconstrained;
 use super::error::TransportError;
 use super::framing::Framing;
 use super::limits::MAX_HEADERS;
+use crate::base::ByteSet;
 use crate::base::headers::{HeaderList, Layout};
 use crate::envelope::{Reason, Refusal};
 
 /// The digits that any length may have, and not overflow.
 const MAX_PLAIN_LENGTH: usize = 18;
+
+/// What no URL may hold, and scripts send all the same.
+const FORBIDDEN: &[u8] = b"\"<>`";
+static IN_PLAIN_TARGET: ByteSet = ByteSet::NONE
+    .with_range(b'!', 0xff)
+    .without(FORBIDDEN)
+    .without(b"#");
 
 /// The default stands in for a head that could not be read.
 #[derive(Default)]
@@ -80,8 +88,10 @@ impl ClientHead {
 
         let method = Method::from_bytes(head.method?.as_bytes()).ok()?;
         let target = head.path?.as_bytes();
-        let is_unusual = |byte: &u8| is_forbidden(byte) || *byte == b'#';
-        if method == Method::CONNECT || !target.starts_with(b"/") || target.iter().any(is_unusual) {
+        if method == Method::CONNECT
+            || !target.starts_with(b"/")
+            || !IN_PLAIN_TARGET.holds_all(target)
+        {
             return None;
         }
 
@@ -198,14 +208,10 @@ fn are_plain(fields: &[httparse::Header<'_>]) -> bool {
     hosts <= 1 && lengths <= 1
 }
 
-/// What no URL may hold, and scripts send all the same.
-fn is_forbidden(byte: &u8) -> bool {
-    matches!(byte, b'"' | b'<' | b'>' | b'`')
-}
-
 /// Scripts send `?filter={"a":1}` as it is typed. What no URL may hold is escaped, as a
 /// browser would.
 fn escape_target(head: BytesMut) -> BytesMut {
+    let is_forbidden = |byte: &u8| FORBIDDEN.contains(byte);
     let (line, rest) = head.split_at(memchr::memchr(b'\n', &head).unwrap_or_default());
     let method = line.split(|byte| *byte == b' ').next().unwrap_or(line);
     if !line.iter().any(is_forbidden) || method.iter().any(is_forbidden) {

@@ -223,7 +223,7 @@ impl Checker {
 
 fn report_ignored(was_logged: &AtomicBool, request: &RequestContext, identity: &Identity) {
     const MESSAGE: &str = "a bound token passes with no proof that its sender holds the key";
-    if identity.claims["cnf"].is_null() {
+    if !identity.is_bound() {
         return;
     }
 

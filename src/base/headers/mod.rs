@@ -3,7 +3,8 @@
 //!
 //! They are kept as the lines of an HTTP/1 head, and a head that is already in that form is not
 //! copied. A request is asked for some thirty names, and has few of them. So there is no hash table,
-//! but one word that says which names cannot be there.
+//! but one word that says which names cannot be there. Look-ups are inlined, which makes that test a
+//! constant one.
 
 mod field;
 pub mod spelling;
@@ -81,7 +82,7 @@ impl Layout {
         Some(layout)
     }
 
-    #[inline]
+    #[inline(always)]
     fn add_beside_its_kind(&mut self, name: &str, start: usize, end: usize) {
         let may_repeat = self.present & (1 << sketch(name)) != 0;
         self.add(name, start, end);
@@ -96,7 +97,7 @@ impl Layout {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, name: &str, start: usize, end: usize) {
         let sketch = sketch(name);
         self.present |= 1 << sketch;
@@ -118,7 +119,7 @@ impl Layout {
 }
 
 /// Six bits that are the same for a name in any case.
-#[inline]
+#[inline(always)]
 fn sketch(name: &str) -> u8 {
     let [first, last] = match name.as_bytes() {
         [] => [0, 0],
@@ -166,27 +167,22 @@ impl HeaderList {
         lines.map(|line| (line.end - line.start) as usize).sum()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn contains_key(&self, name: impl AsRef<str>) -> bool {
-        self.position(name.as_ref()).is_some()
+        !self.lines_of(name.as_ref()).is_empty()
     }
 
     /// The first value.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, name: impl AsRef<str>) -> Option<FieldValue<'_>> {
-        let line = &self.layout.lines[self.position(name.as_ref())?];
-        Some(self.field(line).value())
+        self.get_all(name).next()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_all(&self, name: impl AsRef<str>) -> Values<'_> {
-        let lines = match self.position(name.as_ref()) {
-            Some(first) => self.run_from(first),
-            None => &[],
-        };
         Values {
             list: self,
-            lines: lines.iter(),
+            lines: self.lines_of(name.as_ref()).iter(),
         }
     }
 
@@ -262,31 +258,30 @@ impl HeaderList {
         self.text.extend_from_slice(LINE_END);
     }
 
-    #[inline]
-    fn position(&self, name: &str) -> Option<usize> {
+    #[inline(always)]
+    fn lines_of(&self, name: &str) -> &[Line] {
         let sketch = sketch(name);
         if self.layout.present & (1 << sketch) == 0 {
-            return None;
+            return &[];
         }
         self.search(name, sketch)
     }
 
-    fn search(&self, name: &str, sketch: u8) -> Option<usize> {
-        self.layout.lines.iter().position(|line| {
-            line.sketch == sketch && {
+    #[inline(never)]
+    fn search(&self, name: &str, sketch: u8) -> &[Line] {
+        let is_named = |line: &Line| {
+            line.sketch == sketch && usize::from(line.name_length) == name.len() && {
                 let known = self.layout.name(line);
                 known == name || known.eq_ignore_ascii_case(name)
             }
-        })
-    }
-
-    /// The lines of one name.
-    fn run_from(&self, first: usize) -> &[Line] {
-        let (layout, lines) = (&self.layout, &self.layout.lines[first..]);
-        let is_alike = |one: &Line, next: &Line| {
-            one.sketch == next.sketch && layout.name(one) == layout.name(next)
         };
-        lines.chunk_by(is_alike).next().unwrap_or_default()
+
+        let lines = &self.layout.lines;
+        let Some(first) = lines.iter().position(is_named) else {
+            return &[];
+        };
+        let more = lines[first + 1..].iter().take_while(|line| is_named(line));
+        &lines[first..=first + more.count()]
     }
 
     #[inline]

@@ -8,6 +8,7 @@ use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER};
 use http::{HeaderValue, Method, Version};
 
 use super::state::{Relay, Side, Stop};
+use crate::base::pin_in_place;
 use crate::envelope::{Reason, Refusal};
 use crate::proxy::request_body::RequestBody;
 use crate::proxy::trailers;
@@ -130,7 +131,7 @@ impl Relay<'_> {
         let sent = if body.is_empty() {
             Ok(true)
         } else {
-            Box::pin(self.send_watching(body, writer, &mut claim)).await
+            pin_in_place(|| self.send_watching(body, writer, &mut claim)).await
         };
         // A backend may answer and stop reading. Its answer, or the lack of one, decides.
         let mut needs_flush = match sent {
