@@ -16,7 +16,7 @@ fn written(list: &HeaderList) -> String {
 
 #[test]
 fn only_lines_in_the_usual_form_are_taken_as_they_are() {
-    for usual in ["", "a: b\r\n", "X-a: b c\r\nx-A: \r\n", "a: : \r\n"] {
+    for usual in ["", "a: b\r\n", "X-a: b c\r\nx-A: \r\n", "a: :\r\n"] {
         assert_eq!(written(&laid_over(usual).unwrap()), usual);
     }
     for other in [
