@@ -58,6 +58,8 @@ pub fn with_client_chain<T>(
     inspect: impl FnOnce(&ClientChain) -> T,
 ) -> Result<Option<T>, Refusal> {
     match forwarded {
+        // The header may be the client's own word, and the handshake may be the proxy's.
+        Some(_) if request.head.peer.is_relayed => Ok(None),
         // The proxy's own certificate must not stand in for a client that showed none.
         Some(forwarded) if request.client.via_proxy => {
             let chain = forwarded.read(request.head.headers).map_err(|error| {

@@ -17,8 +17,8 @@ pub struct Peer {
     pub chain: Option<ClientChain>,
     pub ip: IpAddr,
     text: Rc<str>,
-    /// The address is that of a proxy whose PROXY header named no client. It may be relaying
-    /// anyone's bytes, so the request's headers are not the proxy's word.
+    /// The address is that of a proxy whose PROXY header named no client. Nothing shows
+    /// whether the proxy speaks on this connection, or relays a client's bytes.
     pub is_relayed: bool,
 }
 
@@ -55,7 +55,7 @@ impl<'a> Client<'a> {
             https: peer.tls,
             host: None,
             prefix: "",
-            via_proxy: !peer.is_relayed && server.trusted_proxies.holds(peer.ip),
+            via_proxy: server.trusted_proxies.holds(peer.ip),
         };
         if !client.via_proxy {
             return client;

@@ -1,5 +1,9 @@
 //! Certificates that a trusted proxy forwards in a header.
 
+use std::io::{self, Write};
+use std::net::{TcpListener, TcpStream};
+use std::thread;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -165,7 +169,7 @@ fn the_header_counts_only_from_a_trusted_proxy() {
 }
 
 #[test]
-fn a_proxy_that_relays_a_nameless_client_vouches_for_no_header() {
+fn a_proxy_that_relays_a_nameless_client_vouches_for_no_certificate() {
     let ((site, ca), backend) = (site(), Backend::start());
     ca.issue(&site, "ann", |_| {});
     let more = r#"
@@ -176,6 +180,7 @@ fn a_proxy_that_relays_a_nameless_client_vouches_for_no_header() {
         [[route]]
         match = "/open"
         auth = "none"
+        deny_ips = ["192.0.2.1"]
     "#;
     let gateway = site.start(&backend.url, &(config("'127.0.0.1'", "pem") + more));
     let headers = format!(
@@ -183,24 +188,12 @@ fn a_proxy_that_relays_a_nameless_client_vouches_for_no_header() {
         escaped(&site.read("ann.pem"))
     );
 
-    for (opening, reason, client) in [
-        (&b"PROXY UNKNOWN\r\n"[..], "no_credential", "127.0.0.1"),
-        (
-            b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0",
-            "no_credential",
-            "127.0.0.1",
-        ),
-        (
-            b"\r\n\r\n\0\r\nQUIT\n\x21\0\0\0",
-            "no_credential",
-            "127.0.0.1",
-        ),
+    for (opening, reason) in [
+        (&b"PROXY UNKNOWN\r\n"[..], "no_credential"),
+        (b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0", "no_credential"),
+        (b"\r\n\r\n\0\r\nQUIT\n\x21\0\0\0", "no_credential"),
         // Here the client that is named is a trusted proxy too.
-        (
-            b"PROXY TCP4 127.0.0.1 127.0.0.1 1 2\r\n",
-            "admitted",
-            "192.0.2.1",
-        ),
+        (b"PROXY TCP4 127.0.0.1 127.0.0.1 1 2\r\n", "admitted"),
     ] {
         let get = |path: &str| {
             let request = format!("GET {path} HTTP/1.1\r\n{headers}\r\n\r\n");
@@ -208,12 +201,31 @@ fn a_proxy_that_relays_a_nameless_client_vouches_for_no_header() {
         };
 
         assert_eq!(gateway.reason(&get("/")), reason, "{opening:?}");
-        assert_eq!(get("/open").status, 200);
-        assert!(
-            backend
-                .header("x-forwarded-for")
-                .unwrap()
-                .starts_with(client)
-        );
+        assert_eq!(get("/open").status, 403, "{opening:?}");
     }
+}
+
+#[test]
+fn a_proxys_own_certificate_does_not_stand_in_for_a_nameless_client() {
+    let ((site, ca), backend) = (site(), Backend::start());
+    ca.issue(&site, "proxy", |_| {});
+    let listener = format!("{TLS}request_client_cert = true\nproxy_protocol = true\n");
+    let gateway = site.start(&backend.url, &(config("'127.0.0.1'", "pem") + &listener));
+
+    // curl cannot send this header before its handshake, as HAProxy does.
+    let relay = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("https://{}/", relay.local_addr().unwrap());
+    let server = TcpStream::connect(&gateway.addresses[0]).unwrap();
+    thread::spawn(move || {
+        let (client, _) = relay.accept().unwrap();
+        (&server).write_all(b"PROXY UNKNOWN\r\n").unwrap();
+        thread::scope(|threads| {
+            threads.spawn(|| io::copy(&mut &client, &mut &server).ok());
+            io::copy(&mut &server, &mut &client).ok();
+        });
+    });
+
+    let own = ["--cert", "proxy.pem", "--key", "proxy.key"];
+    let reply = site.curl(&[&["--cacert", "ca.pem", &url], &own[..]].concat());
+    assert_eq!(gateway.reason(&reply), "no_credential");
 }
