@@ -108,11 +108,20 @@ pub fn cookie_parts_read(request: &RequestContext<'_>, name: &str) -> Vec<String
 
 /// Whether the cookie `sent` is the credential's cookie `name`, or a part of it.
 pub fn is_credential_cookie(sent: &[u8], name: &str) -> bool {
+    sent == name.as_bytes() || is_cookie_part(sent, name)
+}
+
+pub fn is_cookie_part(sent: &[u8], name: &str) -> bool {
     match sent.strip_prefix(name.as_bytes()) {
-        Some([]) => true,
         Some([b'.', number @ ..]) => !number.is_empty() && number.iter().all(u8::is_ascii_digit),
         _ => false,
     }
+}
+
+/// The name in one pair of a `Cookie` header.
+pub fn cookie_name(pair: &[u8]) -> &[u8] {
+    let name = pair.split(|byte| *byte == b'=').next();
+    name.unwrap_or(pair).trim_ascii()
 }
 
 /// Refuses a value that is ambiguous or too long to be worth verifying.

@@ -49,6 +49,12 @@ pub trait AuthMethod: Send + Sync {
         false
     }
 
+    /// Whether a service judges the request by all its cookies, however it joins their parts. The
+    /// backend must then get the same ones.
+    fn shows_all_cookies(&self) -> bool {
+        false
+    }
+
     /// The scheme that a 401 names in `WWW-Authenticate` (RFC 9110 §11.6.1). A source that has a
     /// scheme of its own, such as `basic`, is offered by that one instead.
     fn challenge(&self) -> &'static str;

@@ -33,7 +33,7 @@ mod verified;
 
 pub use answer_headers::{header_of_claim, may_describe_caller};
 pub use authenticator::Authenticator;
-pub use credential::{cookie_parts_read, is_credential_cookie};
+pub use credential::{cookie_name, cookie_parts_read, is_cookie_part, is_credential_cookie};
 pub use endpoint::Endpoint;
 pub use identity::Identity;
 pub use key_set::KeySet;

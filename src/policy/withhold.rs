@@ -6,7 +6,10 @@ use std::cell::LazyCell;
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 
 use super::exchange::Exchange;
-use crate::auth::{Authenticator, DPOP, cookie_parts_read, is_credential_cookie, is_dpop_scheme};
+use crate::auth::{
+    Authenticator, DPOP, cookie_name, cookie_parts_read, is_cookie_part, is_credential_cookie,
+    is_dpop_scheme,
+};
 use crate::base::headers::{FieldValue, HeaderField, HeaderList};
 use crate::config::Source;
 use crate::request::{HeaderSink, tokens};
@@ -66,8 +69,9 @@ impl Exchange<'_> {
     /// A backend that joins a split cookie might take in parts that no authenticator has read.
     /// Browsers keep stale parts, so these are no cause to refuse the request.
     fn drop_unread_parts(&self, pairs: &mut Vec<&[u8]>) {
-        let authenticators = self.policy.authenticators.iter();
-        for source in authenticators.flat_map(|auth| auth.method.sources()) {
+        let methods = self.policy.authenticators.iter().map(|auth| &auth.method);
+        let joined_here = methods.filter(|method| !method.shows_all_cookies());
+        for source in joined_here.flat_map(|method| method.sources()) {
             let Source::Cookie(name) = source else {
                 continue;
             };
@@ -75,8 +79,7 @@ impl Exchange<'_> {
             let read = LazyCell::new(|| cookie_parts_read(&self.request, name));
             pairs.retain(|pair| {
                 let sent = cookie_name(pair);
-                let is_part = sent != name.as_bytes() && is_credential_cookie(sent, name);
-                !is_part || read.iter().any(|part| part.as_bytes() == sent)
+                !is_cookie_part(sent, name) || read.iter().any(|part| part.as_bytes() == sent)
             });
         }
     }
@@ -141,11 +144,6 @@ impl Exchange<'_> {
         let mut sources = auth.method.sources().iter();
         sources.find_map(|sent| self.read(sent).one()) == self.read(source).one()
     }
-}
-
-fn cookie_name(pair: &[u8]) -> &[u8] {
-    let name = pair.split(|byte| *byte == b'=').next();
-    name.unwrap_or(pair).trim_ascii()
 }
 
 /// Whether `source` reads this entry of `Sec-WebSocket-Protocol`.

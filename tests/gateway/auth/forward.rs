@@ -373,6 +373,16 @@ fn behind_a_load_balancer_the_service_judges_the_host_that_is_routed() {
     assert_eq!((denied.status, &*denied.text()), (401, "aaa"));
 }
 
+#[test]
+fn the_backend_gets_the_parts_of_a_cookie_that_the_service_judged() {
+    let (gateway, service, backend) = recording("token = 'cookie:session'");
+
+    let cookies = "session=a; session.0=b; session.2=c";
+    assert_eq!(gateway.verdict(&format!("Cookie: {cookies}")), "admitted");
+    assert_eq!(service.header("cookie").unwrap(), cookies);
+    assert_eq!(backend.header("cookie").unwrap(), cookies);
+}
+
 /// How many cookies eight requests at once are sent.
 fn cookies_of_a_burst(gateway: &Gateway, headers: &[&str]) -> usize {
     let replies = std::thread::scope(|threads| {
@@ -418,6 +428,8 @@ fn only_a_cache_shares_an_answer_and_only_its_identity() {
         ("GET /", &[ANN, PROXY_CREDENTIAL], true),
         ("POST /", &[ANN, "X-HTTP-Method-Override: DELETE"], true),
         ("GET /", &[ANN, BOB], true),
+        ("GET /", &[ANN, "Cookie: session.0=s-bob"], true),
+        ("GET /", &[ANN, "Cookie: theme=dark"], false),
         ("GET /", &["Cookie: session=cat; session=x"], true),
         ("GET /", &["Cookie: session=cat; session=x"], true),
         ("GET /", &[ANN], false),

@@ -1,7 +1,8 @@
 //! What requests must have in common to share an answer.
 
 use super::config::ForwardConfig;
-use super::question::{Part, is_cookie_shown, is_credential_header, is_shown};
+use super::question::{Part, is_cookie_shown, is_credential_header, is_shown, shown_cookies};
+use crate::auth::credential::{cookie_name, is_cookie_part};
 use crate::auth::setup::Setup;
 use crate::config::{ConfigError, Source, join};
 use crate::request::{RequestContext, is_method_override};
@@ -85,7 +86,8 @@ impl CacheKey {
     ///
     /// Credential headers always count too. A service that takes one beside a cookie would otherwise
     /// have one caller's identity kept under a cookie that others have as well. So does a method
-    /// override, or the answer for a `POST` would admit a `DELETE`.
+    /// override, or the answer for a `POST` would admit a `DELETE`. So do a cookie's parts, which a
+    /// service may read in place of the whole.
     pub fn of(&self, request: &RequestContext<'_>) -> Option<Vec<u8>> {
         let mut key = Vec::new();
         let mut push = |value: &[u8]| {
@@ -104,6 +106,16 @@ impl CacheKey {
                 (None, _) => request.read_agreed(std::slice::from_ref(source)).one()?,
             };
             push(value.as_bytes());
+
+            if let Source::Cookie(name) = source {
+                for pair in shown_cookies(request) {
+                    if is_cookie_part(cookie_name(pair), name) {
+                        push(pair);
+                    }
+                }
+                // Ends the parts, as none is empty.
+                push(b"");
+            }
         }
         for field in request.head.headers.fields() {
             if is_credential_header(field.name) || is_method_override(field.name) {

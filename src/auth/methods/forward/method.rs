@@ -154,6 +154,10 @@ impl AuthMethod for Forward {
         self.rules.config.forward_credentials.unwrap_or(true)
     }
 
+    fn shows_all_cookies(&self) -> bool {
+        true
+    }
+
     fn challenge(&self) -> &'static str {
         "Bearer"
     }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
 use http::{HeaderMap, HeaderName};
 
+use crate::auth::credential::cookie_name;
 use crate::request::{HeaderSink, RequestContext, host_of, reads_as, tokens};
 
 /// Stands for the host of a request that names none (RFC 2606 §2). To a URL parser, `http:///a/b`
@@ -141,10 +142,9 @@ pub fn headers(request: &RequestContext<'_>, own: &HeaderMap) -> HeaderMap {
 pub fn shown_cookies<'r>(request: &'r RequestContext<'_>) -> impl Iterator<Item = &'r [u8]> {
     let lines = request.head.headers.get_all(COOKIE);
     let pairs = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-    pairs.map(<[u8]>::trim_ascii).filter(move |pair| {
-        let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
-        !pair.is_empty() && is_cookie_shown(request, name.trim_ascii())
-    })
+    pairs
+        .map(<[u8]>::trim_ascii)
+        .filter(move |pair| !pair.is_empty() && is_cookie_shown(request, cookie_name(pair)))
 }
 
 /// A login's cookies are a credential for other routes, and say nothing to the service.
