@@ -456,3 +456,32 @@ fn a_longer_life_does_not_let_in_a_token_whose_record_has_ended() {
     assert_eq!(statuses(&gateway), [401; 2]);
     assert_eq!(status(&gateway, &expiring(400)), 200);
 }
+
+#[test]
+fn a_token_of_a_long_life_does_not_hold_later_ones_to_its_leeway() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let config = config("state");
+    site.configure(&backend.url, &config);
+    site.set_clock("+0");
+    let mut gateway = site.launch_on_set_clock();
+
+    let token = |issued: Option<u64>, expires: u64| {
+        let issued = issued.map(|after| now() + after);
+        bearer(json!({ "sub": "ann", "iat": issued, "exp": now() + expires }))
+    };
+    let used = token(Some(0), 60);
+    for token in [&used, &token(Some(0), 1000)] {
+        assert_eq!(status(&gateway, token), 200);
+    }
+    stop(&mut gateway);
+
+    site.set_clock("+30m");
+    site.configure(&backend.url, &config.replace(r#""0s""#, r#""1h""#));
+    let gateway = site.launch_on_set_clock();
+
+    let tokens = [used, token(Some(300), 360), token(None, 1500)];
+    assert_eq!(
+        tokens.map(|token| status(&gateway, &token)),
+        [401, 200, 200]
+    );
+}

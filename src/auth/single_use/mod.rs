@@ -139,8 +139,12 @@ impl ReplayGuard {
 
     async fn record_and_judge(&self, request: &RequestContext<'_>) -> Result<(), Refusal> {
         let graces = &self.table.graces;
+        let issued = match self.age {
+            Age::Issued { at, .. } => Some(at),
+            Age::Expiring | Age::Unknown => None,
+        };
         if let Some(grace) = self.grace {
-            graces.note(grace, self.signed_until());
+            graces.note(grace, self.signed_until(), issued);
         }
 
         let this_use = match &self.table.store {
@@ -153,7 +157,8 @@ impl ReplayGuard {
         Reason::Replayed.unless(this_use == Use::First, "the token has been used")?;
 
         let now = Now::read().unix.as_secs();
-        let may_have_ended = |grace| graces.may_have_ended(grace, self.signed_until(), now as i64);
+        let may_have_ended =
+            |grace| graces.may_have_ended(grace, self.signed_until(), issued, now as i64);
         Reason::Replayed.unless(
             !self.grace.is_some_and(may_have_ended),
             "the token may have been used while the config gave it a shorter life",

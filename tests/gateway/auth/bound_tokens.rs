@@ -435,3 +435,25 @@ fn a_used_proof_stays_used_through_a_kill() {
     let verdicts = [used, unused].map(|proof| ann.verdict(&gateway, &[&proof]));
     assert_eq!(verdicts, ["replayed_proof", "admitted"]);
 }
+
+#[test]
+fn a_longer_window_does_not_let_in_a_proof_whose_record_has_ended() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let launch = |clock: &str, window: &str| {
+        let keys = format!("binding = 'require'\nleeway = '1h'\ndpop.window = '{window}'");
+        let config = format!("[server]\nstate_dir = 'state'\n{JWT_AUTH}{keys}{GUARDED}");
+        site.configure(&backend.url, &config);
+        site.set_clock(clock);
+        site.launch_on_set_clock()
+    };
+    let ann = Holder::new("ann", json!({}));
+    let [used, later] = [0, 120].map(|after| ann.proof(json!({}), json!({ "iat": now() + after })));
+
+    let mut gateway = launch("+0", "1m");
+    assert_eq!(ann.verdict(&gateway, &[&used]), "admitted");
+    stop(&mut gateway);
+
+    let gateway = launch("+4m", "5m");
+    assert_eq!(ann.verdict(&gateway, &[&used]), "replayed_proof");
+    assert_eq!(ann.verdict(&gateway, &[&later]), "admitted");
+}

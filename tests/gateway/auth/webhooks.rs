@@ -312,3 +312,32 @@ fn mistakes_are_named_and_stand_ins_need_no_secret() {
     assert!(explain(&["-H", &header]).contains("use a stand-in"));
     assert!(explain(&["--as", "users={}"]).contains("x-principal-roles: ci"));
 }
+
+#[test]
+fn a_longer_window_does_not_let_in_a_delivery_whose_record_has_left_the_store() {
+    let (site, backend, redis) = (Site::new(), Backend::start(), Redis::start());
+    let configure = |window: &str| {
+        let keys = format!("single_use.store = 'shared'\nwindow = '{window}'");
+        let store = format!("[store.shared]\nurl = '{}'\ntimeout = '20s'", redis.url());
+        site.configure(&backend.url, &(config("standard", &keys) + &store));
+    };
+    site.write("body", BODY);
+    let times = [now(), now() + 120];
+    let cases = times.map(|time| json!([NEW, "m", time, "body"]));
+    let signatures = sign(&site, "webhook_sender.py", cases);
+    let [used, later] = [0, 1].map(|index| standard("m", times[index], &signatures[index]));
+
+    configure("5m");
+    site.set_clock("+0");
+    let gateway = site.launch_on_set_clock();
+    assert_eq!(deliver(&gateway, &used, BODY), "admitted");
+
+    // Redis keeps the real time, so the record is ended for it.
+    site.set_clock("+10m");
+    redis.run("FLUSHALL");
+    configure("1h");
+    assert!(gateway.reload());
+
+    assert_eq!(deliver(&gateway, &used, BODY), "replayed");
+    assert_eq!(deliver(&gateway, &later, BODY), "admitted");
+}
