@@ -66,9 +66,13 @@ impl Relay<'_> {
     /// Gives a call the status that its client saw. `stop` is why it ended early, if it did.
     pub(super) fn note_grpc_end(&self, stop: Option<&Stop>, end: &mut RequestEnd) {
         let has_begun = self.grpc.borrow().is_some();
-        if has_begun {
-            // In case nothing followed its head.
-            self.exchange.note_answer(StatusCode::OK, None);
+        // In case nothing followed its head.
+        match stop {
+            _ if !has_begun => {}
+            Some(Stop::Failed(refusal) | Stop::Refused(refusal)) => {
+                self.exchange.note_refusal(refusal)
+            }
+            _ => self.exchange.note_answer(StatusCode::OK, None),
         }
 
         match (self.backends_grpc_status(), stop) {

@@ -161,7 +161,7 @@ fn a_call_that_fails_after_its_head_is_counted_unless_it_has_sent_a_message() {
         [limit.failures]
         by = "ip"
         rate = "9/day"
-        count_statuses = 401
+        count_statuses = [401, 502]
 
         [defaults]
         limits = "failures"
@@ -171,6 +171,16 @@ fn a_call_that_fails_after_its_head_is_counted_unless_it_has_sent_a_message() {
     let request = format!("POST /a.B/C HTTP/1.1\r\nHost: a\r\nTE: trailers\r\n{kind}\r\n");
     let message = "5\r\n\0\0\0\0\0\r\n";
 
+    let begin = |left: u8| {
+        let (mut client, mut backend, _) = puppet.relay(&gateway, &request);
+        backend.send(format!(
+            "HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n{kind}\r\n"
+        ));
+        let head = client.head();
+        assert!(head.contains(&format!(";r={left};")), "{head}");
+        (client, backend)
+    };
+
     // Each with what is left while it waits for its answer.
     for (body, code, left) in [
         ("", 0, 8),
@@ -179,14 +189,14 @@ fn a_call_that_fails_after_its_head_is_counted_unless_it_has_sent_a_message() {
         ("", 16, 7),
         ("", 0, 6),
     ] {
-        let (mut client, mut backend, _) = puppet.relay(&gateway, &request);
-        backend.send(format!(
-            "HTTP/1.1 200 OK\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n{kind}\r\n"
-        ));
-        let head = client.head();
-        assert!(head.contains(&format!(";r={left};")), "{code}: {head}");
-
+        let (mut client, mut backend) = begin(left);
         backend.send(format!("{body}0\r\ngrpc-status: {code}\r\n\r\n"));
         client.until(&format!("grpc-status: {code}")).unwrap();
     }
+
+    // A backend that dies after its head has failed too.
+    let (mut client, backend) = begin(6);
+    drop(backend);
+    assert_eq!(client.until("grpc-status"), None);
+    begin(5);
 }
