@@ -71,7 +71,7 @@ pub async fn serve(connection: &Connection, io: &BufferedIo) -> End {
             let flushed = flush(connection, io, &timer).await;
             return flushed.err().unwrap_or(end);
         }
-        poll_fn(|cx| Poll::Ready(io.hand_over(cx))).await;
+        io.hand_over().await;
         io.rest();
 
         first = false;

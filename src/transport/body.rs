@@ -163,7 +163,7 @@ impl BodyWriter<'_> {
     /// Leaves the flush to the thread's outbox, which wakes the task only if it cannot make it.
     pub async fn hand_over(&self) {
         if let Self::Http1 { io, .. } = self {
-            poll_fn(|cx| Poll::Ready(io.hand_over(cx))).await;
+            io.hand_over().await;
         }
     }
 

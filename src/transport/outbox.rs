@@ -6,15 +6,14 @@
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 
 use tokio::task::unconstrained;
 
-use super::{BufferedIo, Shared, Writer};
+use super::buffered_io::{BufferedIo, WeakIo, Writer};
 
 struct Outbox {
-    due: Vec<(Weak<Shared>, Waker)>,
+    due: Vec<(WeakIo, Waker)>,
     task: Waker,
 }
 
@@ -28,7 +27,8 @@ struct Closing;
 impl BufferedIo {
     /// Has the outbox write what is gathered. From then on the task must heed [`Self::writer`]
     /// whenever it is polled.
-    pub fn hand_over(&self, cx: &mut Context<'_>) {
+    pub async fn hand_over(&self) {
+        let owner = own_waker().await;
         let writer = OUTBOX.with_borrow_mut(|outbox| {
             let Some(outbox) = outbox else {
                 return Writer::Owner;
@@ -36,22 +36,16 @@ impl BufferedIo {
             if outbox.due.is_empty() {
                 outbox.task.wake_by_ref();
             }
-            outbox
-                .due
-                .push((Rc::downgrade(&self.0), cx.waker().clone()));
+            outbox.due.push((self.downgrade(), owner));
             Writer::Outbox
         });
-        self.0.writer.set(writer);
-    }
-
-    pub fn writer(&self) -> Writer {
-        self.0.writer.get()
+        self.leave_to(writer);
     }
 }
 
 /// Serves this thread's connections, for as long as it runs.
 pub async fn run_outbox() {
-    let task = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+    let task = own_waker().await;
     let due = Vec::new();
     OUTBOX.set(Some(Outbox { due, task }));
     let _closing = Closing;
@@ -70,8 +64,12 @@ pub async fn run_outbox() {
     .await
 }
 
-fn write((connection, owner): (Weak<Shared>, Waker)) {
-    let Some(io) = connection.upgrade().map(BufferedIo) else {
+fn own_waker() -> impl Future<Output = Waker> {
+    poll_fn(|cx| Poll::Ready(cx.waker().clone()))
+}
+
+fn write((connection, owner): (WeakIo, Waker)) {
+    let Some(io) = connection.upgrade() else {
         return;
     };
     if io.writer() == Writer::Nobody {
@@ -82,7 +80,7 @@ fn write((connection, owner): (Weak<Shared>, Waker)) {
         io.poll_flush(&mut Context::from_waker(&owner)),
         Poll::Ready(Ok(()))
     ) {
-        io.0.writer.set(Writer::Owner);
+        io.leave_to(Writer::Owner);
         owner.wake();
     }
 }
@@ -97,6 +95,7 @@ impl Drop for Closing {
 #[cfg(test)]
 mod tests {
     use std::cell::Cell;
+    use std::rc::Rc;
 
     use tokio::io::{AsyncReadExt, duplex};
     use tokio::task::{spawn_local, yield_now};
@@ -114,7 +113,7 @@ mod tests {
         let (own_io, own_polls) = (io.clone(), polls.clone());
         let owner = spawn_local(poll_fn(move |cx| {
             if own_polls.replace(own_polls.get() + 1) == 0 {
-                own_io.hand_over(cx);
+                let _ = std::pin::pin!(own_io.hand_over()).poll(cx);
             }
             Poll::<()>::Pending
         }));

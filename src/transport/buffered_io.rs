@@ -1,19 +1,16 @@
 //! A connection with a buffer each way, which can be read and written at the same time.
 
-pub mod outbox;
-mod unbuffered;
-
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::FutureExt;
-use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::task::unconstrained;
 
 use super::socket::{PeerState, Transport};
@@ -28,7 +25,9 @@ const LARGE: usize = 64 << 10;
 /// One connection. Its methods take `&self`, so that one task can read while its write is blocked.
 pub struct BufferedIo(Rc<Shared>);
 
-/// What the thread's outbox can reach of a connection.
+/// The outbox's hold on a connection, which does not keep it open.
+pub(super) struct WeakIo(Weak<Shared>);
+
 struct Shared {
     writer: Cell<Writer>,
     inner: RefCell<Inner>,
@@ -302,6 +301,18 @@ impl BufferedIo {
         Poll::Ready(Ok(()))
     }
 
+    pub fn writer(&self) -> Writer {
+        self.0.writer.get()
+    }
+
+    pub(super) fn leave_to(&self, writer: Writer) {
+        self.0.writer.set(writer);
+    }
+
+    pub(super) fn downgrade(&self) -> WeakIo {
+        WeakIo(Rc::downgrade(&self.0))
+    }
+
     /// Ends the writing side in good order, once the kernel has sent everything. Were the socket
     /// closed before that, one late byte from the peer would draw a reset and lose the rest.
     pub async fn finish(&self) -> io::Result<()> {
@@ -323,6 +334,12 @@ impl BufferedIo {
         if std::mem::replace(&mut inner.resets, resets) != resets {
             inner.transport.reset_on_close(resets);
         }
+    }
+}
+
+impl WeakIo {
+    pub(super) fn upgrade(&self) -> Option<BufferedIo> {
+        self.0.upgrade().map(BufferedIo)
     }
 }
 
@@ -399,5 +416,60 @@ impl Inner {
             self.output.shrink_to(SMALL);
         }
         Poll::Ready(Ok(of_more))
+    }
+}
+
+// For HTTP/2, which does its own buffering.
+
+impl AsyncRead for &BufferedIo {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let inner = &mut *self.0.inner.borrow_mut();
+        if inner.input.is_empty() {
+            let read = ready!(Pin::new(&mut inner.transport).poll_read(cx, buffer));
+            inner.transport.note_delivered();
+            return Poll::Ready(read);
+        }
+
+        let length = inner.input.len().min(buffer.remaining());
+        buffer.put_slice(&inner.input.split_to(length));
+        if inner.input.is_empty() {
+            inner.shrink();
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for &BufferedIo {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0.inner.borrow_mut().transport).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0.inner.borrow_mut().transport).poll_write_vectored(cx, parts)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.inner.borrow_mut().transport).poll_flush(cx)
+    }
+
+    /// The connection's owner ends it, with [`BufferedIo::finish`].
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        AsyncWrite::poll_flush(self, cx)
     }
 }
