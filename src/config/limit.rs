@@ -115,6 +115,7 @@ pub struct Store {
     pub prefix: Option<String>,
     /// For each command. Default: "250ms".
     pub timeout: Option<ConfigDuration>,
-    /// Whether one command may decide on several callers' limits. Default: true.
+    /// Whether one command may decide on several callers' limits, where the store is shown to be
+    /// one server. Default: true.
     pub batch: Option<bool>,
 }

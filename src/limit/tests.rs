@@ -4,6 +4,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Barrier};
 use std::time::Duration;
 
+use futures_util::{FutureExt, future};
 use proptest::prelude::*;
 
 use super::budget::Budget;
@@ -14,12 +15,14 @@ use super::keyed::Keyed;
 use super::memory::Table;
 use super::meter::{Meter, Verdict};
 use super::quota::Plan;
-use super::rule::{Action, QUOTA_SCRIPT, RATE_SCRIPT, Rule};
+use super::rule::{Action, QUOTA_SCRIPT, RATE_SCRIPT, Reply, Rule};
 use super::{Attempt, Finality};
+use crate::base::BackgroundTask;
 use crate::base::clock::Now;
-use crate::config::Rate;
 use crate::config::limit::{Algorithm, Fallback};
 use crate::config::quota::Period;
+use crate::config::{Document, Files, KeyPath, LoadMode, Loader, Rate, ReloadCache};
+use crate::outbound::Store;
 
 const SECOND: u64 = 1_000_000;
 
@@ -111,6 +114,20 @@ impl Redis {
                 .ok()
         };
         (0..500).find_map(attempt).expect("redis-server starts")
+    }
+
+    fn as_store(&self) -> Arc<Store> {
+        let folder = self.folder.path();
+        let text = format!(
+            "url = 'unix://{}/redis.sock'\ntimeout = '20s'",
+            folder.display()
+        );
+        let document = Document::new(&folder.join("gateway.toml"), text);
+        let (mut files, previous) = (Files::default(), ReloadCache::default());
+        let mut loader = Loader::new(&document, LoadMode::Serve, &mut files, &previous);
+
+        let config = document.parse().unwrap();
+        Store::compile(&mut loader, &KeyPath::default(), "batched", &config).unwrap()
     }
 }
 
@@ -230,6 +247,45 @@ fn a_refund_that_reaches_redis_after_its_deadline_is_dropped() {
 
     let answer = rule.read(run(connection, &rule, Action::Look(1), now, ""), now, 1);
     assert_eq!(answer.verdict.remaining, 6);
+}
+
+#[test]
+fn a_decision_that_is_cancelled_before_its_batch_is_sent_spends_nothing() {
+    let server = Redis::start();
+    let (mut connection, store, (rule, _)) = (server.connect(), server.as_store(), ten_of(0));
+    let spend = |key, cost| {
+        let (store, rule) = (&store, &rule);
+        Box::pin(async move {
+            let argument = rule.argument(Action::Spend(cost, 0), 0.0);
+            let reply: Reply = (store.run_batched(rule.script(), key, &argument).await).unwrap();
+            rule.read(reply, 0.0, cost).counts.used[0]
+        })
+    };
+
+    let decisions = Box::pin(async {
+        while !store.is_settled() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+
+        let mut runs = [spend("a", 1), spend("cancelled", 2), spend("b", 4)];
+        assert!(runs.iter_mut().all(|run| run.now_or_never().is_none()));
+        let [a, cancelled, b] = runs;
+        drop(cancelled);
+
+        // Each is given its own reply.
+        let (a, b) = future::join(a, b).await;
+        assert_eq!(b / a, 4.0);
+    });
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    runtime
+        .unwrap()
+        .block_on(future::select(decisions, store.clone().run()));
+
+    let mut keys: Vec<String> = redis::cmd("KEYS").arg("*").query(&mut connection).unwrap();
+    keys.sort();
+    assert_eq!(keys, ["a", "b"]);
 }
 
 #[test]

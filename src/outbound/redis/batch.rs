@@ -145,7 +145,7 @@ impl Batch {
     async fn ask(&self, deadline: Instant) -> Result<Vec<Value>, Failure> {
         let session = self.store.current().ok_or(Failure::Down)?;
         let count = self.runs.len();
-        if count < 2 || session.refuses_batches.load(Relaxed) {
+        if count < 2 || !session.takes_batches.load(Relaxed) {
             return Ok(Vec::new());
         }
 
@@ -158,7 +158,7 @@ impl Batch {
             Ok(Value::Array(replies)) if replies.len() == count => Ok(replies),
             // Such as CROSSSLOT, from a server that shards its keys behind one address.
             Ok(_) | Err(Failure::Reply(ErrorReply::Other)) => {
-                session.refuses_batches.store(true, Relaxed);
+                session.takes_batches.store(false, Relaxed);
                 Ok(Vec::new())
             }
             Err(Failure::Reply(_)) => Ok(Vec::new()),

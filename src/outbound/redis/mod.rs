@@ -6,6 +6,7 @@
 mod batch;
 mod connection;
 mod error;
+mod proxies;
 mod replies;
 mod server;
 mod settings;

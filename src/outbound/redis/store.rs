@@ -47,8 +47,8 @@ pub(super) struct Session {
     pub server: ConnectionInfo,
     /// Set by the first request that wants a new connection.
     pub defect: OnceLock<Defect>,
-    /// Whether the server has refused a command for what may be its having several keys.
-    pub refuses_batches: AtomicBool,
+    /// Whether it has been shown to lead to one server, which has refused no batch.
+    pub takes_batches: AtomicBool,
     /// Until when a READONLY reply is no reason to connect again.
     rests_until: Option<Instant>,
     unanswered: AtomicU32,
@@ -283,7 +283,7 @@ impl Session {
             connection,
             server,
             defect: OnceLock::new(),
-            refuses_batches: AtomicBool::new(false),
+            takes_batches: AtomicBool::new(false),
             rests_until: follows_replica.then(|| Instant::now() + REPLICA_REST),
             unanswered: AtomicU32::new(0),
         }

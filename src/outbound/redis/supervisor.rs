@@ -10,6 +10,7 @@ use tokio::time::timeout;
 
 use super::connection::{Call, Connection, find_server};
 use super::error::Failure;
+use super::proxies::is_one_server;
 use super::store::{Defect, Session, Store};
 use crate::base::BackgroundTask;
 use crate::config::ConfigDuration;
@@ -75,6 +76,8 @@ async fn probe(store: &Store) -> Result<(), Failure> {
             if connect(store, server.clone(), cures).await.is_err() {
                 // The replica still serves reads.
                 let same = Session::new(session.connection.clone(), server, cures);
+                let takes_batches = session.takes_batches.load(Relaxed);
+                same.takes_batches.store(takes_batches, Relaxed);
                 store.session.send_replace(Some(Arc::new(same)));
             }
             Ok(())
@@ -92,8 +95,15 @@ async fn connect(
     cures: Option<Defect>,
 ) -> Result<(), Failure> {
     let connection = in_time(Connection::open(&store.settings, server.clone())).await?;
-    let session = Session::new(connection, server, cures);
-    store.session.send_replace(Some(Arc::new(session)));
+    let session = Arc::new(Session::new(connection, server.clone(), cures));
+    store.session.send_replace(Some(session.clone()));
+
+    // Requests do not wait for this. Their decisions go one by one meanwhile.
+    if store.settings.batches
+        && let Ok(true) = in_time(is_one_server(&store.settings, server)).await
+    {
+        session.takes_batches.store(true, Relaxed);
+    }
     Ok(())
 }
 

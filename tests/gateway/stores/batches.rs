@@ -1,8 +1,14 @@
 //! Decisions that reach a store together are made as they would have been one by one.
 
 use std::collections::BTreeMap;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
+
+use serde_json::json;
 
 use super::error_replies;
+use super::redis::endpoint;
 use crate::harness::*;
 
 /// Each allows 40, and gives nothing back while a test runs.
@@ -112,7 +118,7 @@ fn most_keys(server: &Redis) -> usize {
         let words: Vec<Vec<u8>> = redis::from_redis_value_ref(&entry[3]).unwrap();
         (words[0] == b"EVALSHA").then(|| str::from_utf8(&words[2]).unwrap().parse().unwrap())
     });
-    counts.max().unwrap()
+    counts.max().unwrap_or(0)
 }
 
 const LOGS_ALL: &str = "slowlog-log-slower-than 0\nslowlog-max-len 10000";
@@ -170,6 +176,104 @@ fn keys_go_one_by_one_where_they_may_be_on_different_nodes() {
     assert_exact(&pair, "quota");
     assert!(!errors().contains("CROSSSLOT"));
     assert_eq!(pair[0].0.metric("store_errors_total", &[]), 0.0);
+}
+
+/// Envoy's Redis proxy, which shares keys out among `servers`, and its port.
+fn envoy_before(servers: &[Redis]) -> (Process, u16) {
+    let address =
+        |port| json!({ "socket_address": { "address": "127.0.0.1", "port_value": port } });
+    let endpoint = |server: &Redis| json!({ "endpoint": { "address": address(server.port) } });
+    let proxy = json!({
+        "@type": "type.googleapis.com/envoy.extensions.filters.network.redis_proxy.v3.RedisProxy",
+        "stat_prefix": "s",
+        "settings": { "op_timeout": "20s" },
+        "prefix_routes": { "catch_all_route": { "cluster": "s" } },
+    });
+
+    let port = free_port();
+    let config = json!({ "static_resources": {
+        "listeners": [{
+            "address": address(port),
+            "filter_chains": [{ "filters": [{ "name": "redis", "typed_config": proxy }] }],
+        }],
+        "clusters": [{
+            "name": "s",
+            "lb_policy": "MAGLEV",
+            "load_assignment": {
+                "cluster_name": "s",
+                "endpoints": [{ "lb_endpoints": Vec::from_iter(servers.iter().map(endpoint)) }],
+            },
+        }],
+    }});
+
+    let mut command = Command::new(repo(".tools/venv/bin/envoy"));
+    command
+        .args(["--concurrency", "1", "--disable-hot-restart"])
+        .args(["--config-yaml", &config.to_string()]);
+    let process = Process::start(command.stderr(Stdio::null()));
+    await_port("envoy", port);
+    (process, port)
+}
+
+#[test]
+fn a_proxy_that_routes_a_script_by_its_first_key_is_sent_no_batch() {
+    let servers = Flavour::BOTH.map(|flavour| flavour.start(LOGS_ALL));
+    // Envoy's `SCRIPT LOAD` may miss a server, so each is given the scripts first.
+    for server in &servers {
+        let (gateway, _backend) = gateway_with(1, &store_at(server));
+        for (rule, _) in RULES {
+            assert_eq!(statuses_at_once(&gateway, rule, &["first"]), [200]);
+        }
+    }
+
+    let (_envoy, port) = envoy_before(&servers);
+    let store = format!("url = 'redis://127.0.0.1:{port}'\ntimeout = '20s'");
+    let pair = [1, 2].map(|threads| gateway_with(threads, &store));
+
+    for (rule, _) in RULES {
+        assert_exact(&pair, rule);
+    }
+    assert_eq!(servers.iter().map(most_keys).max(), Some(1));
+}
+
+#[test]
+fn a_server_that_does_not_say_what_it_is_is_sent_no_batch() {
+    let server = Redis::start_on(free_port(), &format!("rename-command HELLO ''\n{LOGS_ALL}"));
+    let (gateway, _backend) = gateway_with(1, &store_at(&server));
+
+    assert_eq!(statuses_at_once(&gateway, "bucket", &["a", "b"]), [200; 2]);
+    assert_eq!(most_keys(&server), 1);
+    assert_eq!(error_replies(&gateway, "UNKNOWN_COMMAND"), 0.0);
+}
+
+#[test]
+fn a_batch_that_meets_a_replica_is_counted_once_on_the_new_master() {
+    let (_held, nowhere) = refusing();
+    let demote = format!(
+        "REPLICAOF 127.0.0.1 {}",
+        nowhere.rsplit(':').next().unwrap()
+    );
+
+    for (flavour, protocol) in Flavour::BOTH.into_iter().zip([2, 3]) {
+        let [old, new] = [flavour.start(LOGS_ALL), flavour.start("")];
+        let target = Arc::new(AtomicU16::new(old.port));
+        let url = format!("redis://127.0.0.1:{}", endpoint(target.clone()));
+        let store = format!("url = '{url}?protocol={protocol}'\ntimeout = '20s'");
+        let (gateway, _backend) = gateway_with(1, &store);
+        let at_once = || statuses_at_once(&gateway, "bucket", &["a", "b", "a"]);
+
+        target.store(new.port, SeqCst);
+        old.run(&demote);
+        assert_eq!(at_once(), [200; 3]);
+        assert_eq!(most_keys(&old), 3, "{flavour:?}");
+        assert_eq!(left(&gateway.get("/bucket", &["user: a"])), 37);
+        assert_eq!(gateway.metric("store_errors_total", &[]), 0.0);
+
+        // Where the name leads to no master, each request fails by itself.
+        new.run(&demote);
+        assert_eq!(at_once(), [503; 3]);
+        assert_eq!(error_replies(&gateway, "READONLY"), 3.0);
+    }
 }
 
 #[test]

@@ -171,7 +171,7 @@ fn the_manuals_acl_is_enough_and_a_closed_connection_loses_no_request() {
 }
 
 /// A port that leads each new connection to the port in `target`, as a hosted store's name does.
-fn endpoint(target: Arc<AtomicU16>) -> u16 {
+pub fn endpoint(target: Arc<AtomicU16>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
     std::thread::spawn(move || {
