@@ -5,8 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use serde::de::{DeserializeOwned, Error};
-use serde::{Deserialize, Deserializer};
+use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use toml_parser::Source;
@@ -18,8 +17,7 @@ use super::room::{NoRoom, Room};
 use super::spans::Spans;
 use super::syntax::{self, Parsed};
 use super::wording::Complaint;
-use super::{ConfigError, Files, KeyPath, ShortOrTable, rebase};
-use crate::base::clock;
+use super::{ConfigError, Files, KeyPath, rebase};
 
 /// About how much of a long file is parsed at a time.
 const PIECE: usize = 256 << 10;
@@ -312,20 +310,6 @@ pub(super) fn member_count(value: &Spanned<DeValue<'_>>) -> usize {
         DeValue::Table(table) => table.len(),
         DeValue::Array(list) => list.len(),
         _ => 0,
-    }
-}
-
-/// A point in time as Unix seconds, written as a TOML date-time or an RFC 3339 string.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Timestamp(pub f64);
-
-impl<'de> Deserialize<'de> for Timestamp {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let text = match ShortOrTable::<String, toml::value::Datetime>::deserialize(input)? {
-            ShortOrTable::Short(text) => text,
-            ShortOrTable::Table(time) => time.to_string(),
-        };
-        clock::parse_time(&text).map(Self).map_err(D::Error::custom)
     }
 }
 

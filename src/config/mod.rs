@@ -31,6 +31,7 @@ mod spans;
 mod syntax;
 mod tables;
 mod text;
+mod timestamp;
 pub mod tracing;
 mod units;
 pub mod upstream;
@@ -44,7 +45,7 @@ use serde::Deserialize;
 use toml::de::DeTable;
 
 pub use compare::{Changes, Effect, is_subset};
-pub use document::{Document, Location, Timestamp};
+pub use document::{Document, Location};
 pub use error::{ConfigError, UnknownName, join, unknown};
 pub use files::{FileStamp, Files, ReadError, Watched, read_text};
 pub(crate) use forms::text_value;
@@ -58,6 +59,7 @@ pub use source::{CertField, ClaimPath, Source, members};
 pub use spans::KeyPath;
 pub use tables::{Released, Table};
 pub use text::{CodeUnit, DecodeError, decode, decode_verbatim, utf16_order};
+pub use timestamp::Timestamp;
 pub use units::{ConfigDuration, Rate, Size};
 
 /// The top-level keys that are written as `[[KEY]]`.

@@ -5,6 +5,7 @@
 //! and every schema becomes JSON Schema 2020-12. Nothing is fetched from the network. The sections
 //! cited are those of OpenAPI 3.1.0.
 
+mod definitions;
 mod discriminator;
 mod error;
 mod files;
@@ -25,10 +26,11 @@ pub use operation::Operation;
 pub use parameter::{Location, Serialization, Style};
 pub use security::{Requirement, SecurityScheme};
 
+use self::definitions::Definitions;
 use self::error::OpenApiError;
 use self::files::Files;
 use self::node::Node;
-use self::schema::{Definitions, Translator};
+use self::schema::Translator;
 
 /// A document, with the files that it refers to.
 pub struct Document {

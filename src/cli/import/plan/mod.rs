@@ -3,18 +3,23 @@
 //! Every pattern names its methods and none is a catch-all that admits, so a request that the
 //! document does not describe has no route.
 
+mod claim;
+mod purpose;
+
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use http::Method;
 
+use self::claim::{Claim, aliases_of, unlisted};
+pub use self::purpose::Purpose;
+use self::purpose::{full_path, login_paths, purpose_of};
 use super::access::Access;
 use super::schemes::{Authenticator, Schemes};
-use super::templates::{self, Translation};
+use super::templates;
 use super::text::Names;
 use crate::base::printable;
 use crate::config::ConfigMethod;
-use crate::openapi::{Document, Operation, SecurityScheme};
-use crate::request::path;
+use crate::openapi::{Document, Operation};
 use crate::request::pattern::{Pattern, Segment};
 
 pub struct Plan<'s> {
@@ -33,31 +38,6 @@ pub struct Route<'s> {
 pub struct Policy<'s> {
     pub access: Access<'s>,
     pub purpose: Purpose,
-}
-
-/// What a route needs beside its access.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Purpose {
-    Ordinary,
-    /// Its bodies may be files.
-    Upload,
-    /// A `tokenUrl`, where passwords are guessed.
-    Login,
-    /// A `tokenUrl` that is not among the operations.
-    UnlistedLogin,
-    /// The document itself, and the pages that show it.
-    Pages,
-}
-
-/// A method and a path, and the policy that something asks for them.
-struct Claim<'s> {
-    /// As the operator is told of it.
-    label: String,
-    method: Method,
-    segments: Vec<Segment>,
-    /// Otherwise it stands for only some of the paths that it matches, and so must not open them.
-    is_safe: bool,
-    policy: Policy<'s>,
 }
 
 impl<'s> Plan<'s> {
@@ -291,164 +271,4 @@ impl Policy<'_> {
             purpose: self.purpose.max(other.purpose),
         }
     }
-}
-
-impl<'s> Claim<'s> {
-    /// `None` if no request can have such a path.
-    fn new(operation: &Operation, template: &str, policy: Policy<'s>) -> Option<Self> {
-        let (segments, is_safe) = match templates::translate(template) {
-            Translation::Exact(segments) => (segments, true),
-            Translation::Wider(segments) => (segments, false),
-            Translation::Unreachable => return None,
-        };
-        Some(Self {
-            label: operation.to_string(),
-            method: operation.method.clone(),
-            segments,
-            is_safe,
-            policy,
-        })
-    }
-
-    /// The requests that may be either's, if the two differ on who may send them. A route for GET
-    /// takes HEAD too.
-    fn shared_with(&self, other: &Self) -> Option<Self> {
-        let method = match (&self.method, &other.method) {
-            (ours, theirs) if ours == theirs => ours.clone(),
-            (&Method::GET, &Method::HEAD) | (&Method::HEAD, &Method::GET) => Method::HEAD,
-            _ => return None,
-        };
-        if self.policy.access == other.policy.access {
-            return None;
-        }
-
-        Some(Self {
-            segments: templates::overlap(&self.segments, &other.segments)?,
-            label: format!("{} with {}", other.label, self.label),
-            method,
-            is_safe: self.is_safe && other.is_safe,
-            policy: self.policy.stricter(&other.policy),
-        })
-    }
-
-    /// Equal for claims that the router cannot tell apart.
-    fn key(&self) -> (Method, Vec<String>) {
-        let folded = |segment: &Segment| match segment {
-            Segment::Literal(text) => path::fold(text),
-            Segment::Param(_) => "/".into(),
-            Segment::Affixed(_, affix) => {
-                let folded = affix.fold();
-                format!("{}/{}", folded.prefix, folded.suffix)
-            }
-            Segment::Rest(_) => "//".into(),
-        };
-        (
-            self.method.clone(),
-            self.segments.iter().map(folded).collect(),
-        )
-    }
-}
-
-/// A guarded operation under the paths of the other servers. These get no route, but the backend may
-/// serve them, so another operation's template must not open them.
-fn aliases_of<'s>(operation: &Operation, policy: &Policy<'s>) -> Vec<Claim<'s>> {
-    if policy.access == Access::Public {
-        return Vec::new();
-    }
-    let others = operation.base_paths.iter().skip(1);
-    let templates = others.map(|base| format!("{base}{}", operation.path));
-    templates
-        .filter_map(|template| Claim::new(operation, &template, policy.clone()))
-        .collect()
-}
-
-/// A public route for a path that is no operation, unless it would take an operation's requests.
-fn unlisted<'s>(
-    claims: &[Claim<'s>],
-    method: Method,
-    path: &str,
-    purpose: Purpose,
-) -> Option<Claim<'s>> {
-    let Translation::Exact(segments) = templates::translate(path) else {
-        return None;
-    };
-    let is_taken = |claim: &Claim| {
-        let pattern = Pattern {
-            methods: Vec::new(),
-            segments: claim.segments.clone(),
-        };
-        let lenient = pattern
-            .to_string()
-            .to_lowercase()
-            .parse()
-            .unwrap_or(pattern);
-        lenient.matches(&path.to_lowercase())
-    };
-    let is_concrete = segments.iter().all(|segment| segment.name().is_none());
-    if !is_concrete || !path::inspect(path).is_ok_and(|spelling| spelling.plain) {
-        return None;
-    }
-
-    let access = Access::Public;
-    (!claims.iter().any(is_taken)).then(|| Claim {
-        label: format!("{method} {}", printable(path)),
-        method,
-        segments,
-        is_safe: true,
-        policy: Policy { access, purpose },
-    })
-}
-
-fn full_path(operation: &Operation) -> String {
-    let base = operation.base_paths.first().map_or("", String::as_str);
-    format!("{base}{}", operation.path)
-}
-
-fn purpose_of(operation: &Operation, logins: &[String]) -> Purpose {
-    let mut media_types = operation.body.iter().flat_map(|body| &body.media_types);
-    let is_record = |name: &str| {
-        let mut formats = ["json", "/xml", "x-www-form-urlencoded"].into_iter();
-        formats.any(|format| name.contains(format))
-    };
-
-    if operation.method == Method::POST && logins.contains(&full_path(operation)) {
-        Purpose::Login
-    } else if media_types.any(|media_type| !is_record(&media_type.name)) {
-        Purpose::Upload
-    } else {
-        Purpose::Ordinary
-    }
-}
-
-/// Each relative `tokenUrl`, which the API therefore serves itself.
-fn login_paths(document: &Document) -> Vec<String> {
-    let base = document.base_paths.first().map_or("", String::as_str);
-
-    let mut paths = Vec::new();
-    for scheme in document.security_schemes.values() {
-        let SecurityScheme::OAuth2 {
-            token_url: Some(url),
-        } = scheme
-        else {
-            continue;
-        };
-        if url.is_empty() || url.contains(':') || url.starts_with("//") {
-            continue;
-        }
-
-        // People write "/token" for a path below the base path too.
-        let based = format!(
-            "{base}/{}",
-            url.trim_start_matches("./").trim_start_matches('/')
-        );
-        let is_listed = document
-            .operations
-            .iter()
-            .any(|one| full_path(one) == based);
-        paths.push(match url.starts_with('/') && !is_listed {
-            true => url.clone(),
-            false => based,
-        });
-    }
-    paths
 }
