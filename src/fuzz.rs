@@ -284,14 +284,7 @@ fn response(bytes: &[u8]) -> Option<()> {
     responses::error(response.status, &response.headers, &body);
 
     let envelope = lift(response.status, &response.headers, Some(&body));
-    for format in [
-        Format::Standard,
-        Format::Problem,
-        Format::Flat,
-        Format::Status,
-        Format::Success,
-        Format::Stack,
-    ] {
+    for format in Format::JSON {
         let (_, text) = render(
             &envelope,
             &Context {

@@ -424,6 +424,18 @@ pub enum Format {
     Html,
 }
 
+#[cfg(any(test, feature = "fuzz"))]
+impl Format {
+    pub const JSON: [Self; 6] = [
+        Self::Standard,
+        Self::Problem,
+        Self::Flat,
+        Self::Status,
+        Self::Success,
+        Self::Stack,
+    ];
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum UpstreamErrors {

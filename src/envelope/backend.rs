@@ -270,15 +270,6 @@ mod tests {
     use super::*;
     use crate::config::route::Format;
 
-    const JSON_FORMATS: [Format; 6] = [
-        Format::Standard,
-        Format::Problem,
-        Format::Flat,
-        Format::Status,
-        Format::Success,
-        Format::Stack,
-    ];
-
     fn lifted(status: u16, body: &[u8]) -> Envelope<'static> {
         lift(
             StatusCode::from_u16(status).unwrap(),
@@ -295,7 +286,7 @@ mod tests {
             message: "It is taken".into(),
             details: Some(json!({ "name": "a" })),
         };
-        for format in JSON_FORMATS {
+        for format in Format::JSON {
             let (_, body) = render(
                 &sent,
                 &Context {
@@ -396,7 +387,7 @@ mod tests {
                 headers.insert(&CONTENT_ENCODING, &coding.parse().unwrap());
             }
             let envelope = lift(StatusCode::from_u16(status).unwrap(), &headers, Some(&body));
-            for format in JSON_FORMATS {
+            for format in Format::JSON {
                 let context = Context { format, request_id: "r", retry: None };
                 let (_, text) = render(&envelope, &context);
                 let again = lifted(400, &text);

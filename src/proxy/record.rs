@@ -190,6 +190,8 @@ fn outcome(exchange: &Exchange, end: &RequestEnd) -> Option<Outcome> {
     }
 }
 
+/// Who answered, where [`outcome`] says who pays: a request can fail and still be paid for.
+///
 /// By a refusal's own status, which `error_codes` may hide.
 fn ending(end: &RequestEnd) -> Ending {
     match end.refusal.as_ref().map(|refusal| refusal.reason.status()) {
