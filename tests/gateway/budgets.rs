@@ -470,9 +470,7 @@ fn two_gateways_share_one_budget_and_outlast_their_store() {
 
     gateway.logged(|line| line["message"] == "store is down");
     let _redis = Redis::start_on(port, "");
-    eventually("recovery", || {
-        (gateway.metric("store_up", &[]) == 1.0).then_some(())
-    });
+    gateway.await_metric("store_up", &[], 1.0);
 }
 
 #[test]

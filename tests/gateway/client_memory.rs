@@ -117,11 +117,6 @@ impl Scene {
     }
 }
 
-fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
-    let length = (payload.len() as u32).to_be_bytes();
-    [&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
-}
-
 /// A connection's bytes, with what `each` makes for `count` streams.
 fn streams(count: u32, each: impl Fn(u32) -> Vec<u8>) -> Vec<u8> {
     let frames = (0..count).flat_map(|index| each(2 * index + 1));
@@ -218,9 +213,7 @@ fn responses_that_nobody_reads_fit() {
 
     gateway.logged(|line| line["reason"] == "overloaded" && line["status"] == 200);
     drop(held);
-    eventually("all to be given back", || {
-        (gateway.metric("client_memory_bytes", &[]) == 0.0).then_some(())
-    });
+    gateway.await_metric("client_memory_bytes", &[], 0.0);
 }
 
 #[test]
@@ -244,9 +237,7 @@ fn a_stream_does_not_keep_what_its_upload_or_a_large_message_needed() {
     client.send(&large);
     backend.until("end").unwrap();
 
-    eventually("two connections and two requests alone", || {
-        (gateway.metric("client_memory_bytes", &[]) == f64::from(48 << 10)).then_some(())
-    });
+    gateway.await_metric("client_memory_bytes", &[], f64::from(48 << 10));
 }
 
 #[test]

@@ -200,9 +200,7 @@ fn a_key_set_server_that_goes_down() {
     };
     under_load(&gateway, probe, |several_turns| {
         drop(provider);
-        eventually("the outage", || {
-            (gateway.metric("key_set_up", &[]) == 0.0).then_some(())
-        });
+        gateway.await_metric("key_set_up", &[], 0.0);
         several_turns();
     });
 }

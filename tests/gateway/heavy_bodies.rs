@@ -367,8 +367,6 @@ fn unverified_claims_are_not_kept_while_keys_are_fetched() {
     let token = key.jwt_by(Some("new"), json!({ "pad": vec![nested; 110] }));
     let request = format!("GET / HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {token}\r\n\r\n");
     let _waiting: Vec<_> = (0..50).map(|_| Wire::open(&gateway, &request)).collect();
-    eventually("all to wait", || {
-        (gateway.metric("requests_in_flight", &[]) == 50.0).then_some(())
-    });
+    gateway.await_metric("requests_in_flight", &[], 50.0);
     assert!(peak_mebibytes(&gateway) - idle < 60);
 }

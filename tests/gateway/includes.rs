@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::symlink;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::harness::*;
 
@@ -10,11 +10,6 @@ const MAIN: &str = r#"include = ["routes/*.toml"]"#;
 
 fn answering(path: &str, text: &str) -> String {
     format!("[[route]]\nmatch = '{path}'\nauth = 'none'\nrespond = {{ body = '{text}' }}\n")
-}
-
-fn report(site: &Site, arguments: &[&str]) -> Value {
-    let (_, output) = site.cli(&[arguments, &["--json"]].concat());
-    serde_json::from_str(&output).expect(&output)
 }
 
 #[test]
@@ -41,7 +36,7 @@ fn patterns_take_each_real_file_once_and_in_order() {
         symlink(target, site.path(link)).unwrap();
     }
 
-    let checked = report(&site, &["check", "--strict"]);
+    let checked = site.report(&["check", "--strict"]);
     let files = [
         "last.toml",
         "routes/a.toml",
@@ -56,7 +51,7 @@ fn patterns_take_each_real_file_once_and_in_order() {
         "include-matches-nothing:none/*.toml"
     );
 
-    let step = &report(&site, &["explain", "GET", "/b"])["steps"][0];
+    let step = &site.report(&["explain", "GET", "/b"])["steps"][0];
     assert_eq!(step["file"], "routes/b.toml", "{step}");
     assert!(
         site.cli(&["explain", "GET", "/c"])
@@ -118,7 +113,7 @@ fn errors_show_each_place_in_its_own_file() {
         ("include = 'more.toml'", "cannot include", 1, None),
     ] {
         site.write("routes/b.toml", text);
-        let checked = report(&site, &["check"]);
+        let checked = site.report(&["check"]);
         let [error] = &checked["errors"].as_array().unwrap()[..] else {
             panic!("{checked}");
         };
@@ -248,7 +243,7 @@ fn diff_follows_the_includes_of_each_config() {
     let diff = ["diff", "old/gateway.toml", "gateway.toml"];
 
     site.write("routes/a.toml", route("../schema.json", "roles = 'admin'"));
-    assert_eq!(report(&site, &diff)["changes"], json!([]));
+    assert_eq!(site.report(&diff)["changes"], json!([]));
 
     site.write("routes/a.toml", route("../schema.json", ""));
     let (status, output) = site.cli(&diff);

@@ -28,8 +28,7 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
 
         {JWT_AUTH}
 
-        [store.shared]
-        url = "{}"
+        {}
 
         [auth.issuer]
         type = "jwt"
@@ -59,7 +58,7 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
         {OPEN}
         limits = "two"
         "#,
-        redis.url(),
+        redis.as_store(),
         backend.url
     );
     let gateway = site.start(&backend.url, &config);
@@ -80,7 +79,7 @@ fn prometheus_scrapes_clean_metrics_that_the_alerts_and_the_dashboard_name() {
         ("connections", 0.0),
     ];
     for (name, count) in counts {
-        eventually(name, || (gateway.metric(name, &[]) == count).then_some(()));
+        gateway.await_metric(name, &[], count);
     }
 
     let text = gateway.admin("/metrics").text();
@@ -258,9 +257,7 @@ fn random_hosts_paths_and_methods_add_no_series() {
                 "",
             );
         }
-        eventually("the count", || {
-            (gateway.metric("requests_total", &[]) == f64::from(rounds.end)).then_some(())
-        });
+        gateway.await_metric("requests_total", &[], f64::from(rounds.end));
         gateway.admin("/metrics").text().lines().count()
     };
 

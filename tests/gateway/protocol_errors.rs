@@ -38,11 +38,8 @@ impl Ways {
     /// Runs a client that prints a list of what it saw at each URL. It returns what it saw direct.
     #[track_caller]
     fn compare(&self, client: &mut Command) -> Value {
-        let output = client.args(self.urls()).output().unwrap();
-        let errors = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success(), "{errors}");
-
-        let [direct, auto, rewrite]: [Value; 3] = serde_json::from_slice(&output.stdout).unwrap();
+        let output = stdout_of(client.args(self.urls()));
+        let [direct, auto, rewrite]: [Value; 3] = serde_json::from_slice(&output).unwrap();
         assert_eq!(auto, direct);
         assert_ne!(rewrite, direct);
         direct

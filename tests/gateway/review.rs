@@ -30,13 +30,8 @@ fn site(config: &str) -> Site {
     site
 }
 
-fn report(site: &Site, arguments: &[&str]) -> Value {
-    let (_, output) = site.cli(&[arguments, &["--json"]].concat());
-    serde_json::from_str(&output).unwrap_or_else(|_| panic!("{output}"))
-}
-
 fn warnings(site: &Site) -> Vec<String> {
-    let report = report(site, &["check"]);
+    let report = site.report(&["check"]);
     let all = report["warnings"]
         .as_array()
         .unwrap_or_else(|| panic!("{report}"));
@@ -204,18 +199,15 @@ fn explain_gives_the_precise_reason_and_its_line() {
         jwt(json!({ "sub": "ann", "tenant": "acme", "role": "member", "exp": 1_800_000_000 }));
     let header = format!("Authorization: Bearer {token}");
     let at = |time| {
-        report(
-            &site,
-            &[
-                "explain",
-                "GET",
-                "/t/acme/posts",
-                "-H",
-                &header,
-                "--at",
-                time,
-            ],
-        )
+        site.report(&[
+            "explain",
+            "GET",
+            "/t/acme/posts",
+            "-H",
+            &header,
+            "--at",
+            time,
+        ])
     };
 
     let late = at("2027-01-15T08:04:00Z");
@@ -272,7 +264,7 @@ fn explain_verifies_a_client_certificate() {
     );
     Ca::new(&site, "ca").issue(&site, "node", |_| {});
     Ca::new(&site, "other").issue(&site, "stranger", |_| {});
-    let with = |file| report(&site, &["explain", "GET", "/", "--cert", file]);
+    let with = |file| site.report(&["explain", "GET", "/", "--cert", file]);
 
     assert!(
         with("node.pem")["headers"]

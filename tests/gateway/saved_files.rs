@@ -1,8 +1,6 @@
 //! Files as people save them: each gives the clean file's result, or a message that names the
 //! cause.
 
-use std::process::Command;
-
 use serde_json::json;
 
 use crate::harness::*;
@@ -19,14 +17,6 @@ fn savings(text: &str) -> Vec<Vec<u8>> {
         format!("{text}\n\n").into(),
         marked.into(),
     ]
-}
-
-fn openssl(site: &Site, arguments: &str) {
-    succeed(
-        Command::new("openssl")
-            .args(arguments.split(' '))
-            .current_dir(site.path("")),
-    );
 }
 
 #[test]

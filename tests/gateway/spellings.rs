@@ -358,9 +358,7 @@ fn a_list_of_patterns_is_one_route() {
     assert_eq!(statuses, [200, 405, 200, 429]);
 
     let series = [r#"route="GET /a, POST /b/{id}""#, r#"status="200""#];
-    eventually("both to be counted", || {
-        (gateway.metric("requests_total", &series) == 2.0).then_some(())
-    });
+    gateway.await_metric("requests_total", &series, 2.0);
     assert!(gateway.site.cli(&["check"]).1.contains("Routes: 1."));
 }
 

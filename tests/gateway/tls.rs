@@ -107,9 +107,7 @@ fn min_tls_refuses_the_older_version() {
     ));
     assert!(handshake(&gateway, &["-tls1_3"]).contains("HTTP/1.1 200"));
     assert!(!handshake(&gateway, &["-tls1_2"]).contains("HTTP/1.1 200"));
-    eventually("the count", || {
-        (gateway.metric("handshake_failures_total", &[]) == 1.0).then_some(())
-    });
+    gateway.await_metric("handshake_failures_total", &[], 1.0);
 }
 
 #[test]

@@ -27,12 +27,6 @@ fn start(upstream: &str) -> Gateway {
     Site::new().start("", &config)
 }
 
-fn await_servers(gateway: &Gateway, state: &str, count: f64) {
-    eventually(state, || {
-        (gateway.metric("upstream_servers", &[state]) == count).then_some(())
-    });
-}
-
 #[test]
 fn round_robin_follows_the_weights() {
     let (a, b) = (named("a"), named("b"));
@@ -105,7 +99,7 @@ fn a_post_that_was_never_sent_moves_on_and_the_dead_server_is_ejected() {
     );
     assert_eq!(gateway.metric("upstream_failures_total", &[]), 2.0);
 
-    await_servers(&gateway, "ejected", 1.0);
+    gateway.await_metric("upstream_servers", &["ejected"], 1.0);
 }
 
 #[test]
@@ -128,7 +122,7 @@ fn health_checks_take_a_server_out_and_bring_it_back() {
     ));
 
     well.store(false, Relaxed);
-    await_servers(&gateway, "down", 1.0);
+    gateway.await_metric("upstream_servers", &["down"], 1.0);
     let reply = gateway.get("/", &[]);
     assert_eq!(
         (reply.status, gateway.reason(&reply).as_str()),
@@ -136,7 +130,7 @@ fn health_checks_take_a_server_out_and_bring_it_back() {
     );
 
     well.store(true, Relaxed);
-    await_servers(&gateway, "healthy", 1.0);
+    gateway.await_metric("upstream_servers", &["healthy"], 1.0);
     assert_eq!(gateway.get("/", &[]).status, 200);
 }
 

@@ -217,8 +217,7 @@ fn gateways_share_used_proofs_and_no_caller_fills_the_table() {
     let redis = Redis::start();
     let config = format!(
         r#"
-        [store.shared]
-        url = "{url}"
+        {store}
         {JWT_AUTH}
         binding = "check"
         dpop = {{ store = "shared", max_entries = 9, origins = "https://api.test" }}
@@ -231,7 +230,7 @@ fn gateways_share_used_proofs_and_no_caller_fills_the_table() {
         auth = [{{ all = ["users", "users"] }}, "spare"]
         {GUARDED}
         "#,
-        url = redis.url(),
+        store = redis.as_store(),
         spare = JWT_AUTH.replace("users", "spare"),
     );
     let [(first, _one), (second, _other)] = [(); 2].map(|()| Gateway::start(&config));

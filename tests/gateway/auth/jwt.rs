@@ -428,16 +428,6 @@ fn times_in_milliseconds_do_not_pass_for_the_far_future() {
     }
 }
 
-fn openssl(site: &Site, arguments: &str) {
-    let mut command = std::process::Command::new("openssl");
-    let output = command
-        .args(arguments.split(' '))
-        .current_dir(site.path(""))
-        .output()
-        .unwrap();
-    assert!(output.status.success(), "{output:?}");
-}
-
 /// What `portcullis token jwt` prints.
 fn minted(site: &Site, arguments: &[&str]) -> String {
     let (status, output) = site.cli(&[&["token", "jwt"], arguments].concat());

@@ -210,9 +210,7 @@ fn the_last_good_set_outlasts_a_failing_provider_until_it_is_too_stale() {
     for failure in [Value::Null].into_iter().chain(oversized) {
         for (set, up) in [(good.clone(), 1.0), (failure, 0.0)] {
             *published.lock().unwrap() = set;
-            eventually("the set's state", || {
-                (patient.metric("key_set_up", &[]) == up).then_some(())
-            });
+            patient.await_metric("key_set_up", &[], up);
         }
         assert_eq!(patient.verdict(&login()), "admitted");
     }

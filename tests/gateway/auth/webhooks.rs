@@ -138,8 +138,7 @@ fn stripe_and_github_deliveries_pass_once_as_their_senders_and_again_after_a_fai
     let redis = Redis::start();
     let config = format!(
         r#"
-        [store.shared]
-        url = "{url}"
+        {store}
         {JWT_AUTH}
 
         [auth.stripe]
@@ -174,7 +173,7 @@ fn stripe_and_github_deliveries_pass_once_as_their_senders_and_again_after_a_fai
         match = "/{{*rest}}"
         auth = ["stripe", "github"]
         "#,
-        url = redis.url()
+        store = redis.as_store()
     );
     let backend = Backend::answering(|request| match request.uri().path() {
         "/broken" => respond(500, &[], ""),

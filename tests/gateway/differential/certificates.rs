@@ -86,23 +86,18 @@ fn chains_are_judged_as_openssl_judges_them() {
 
 fn generate(site: &Site) -> Vec<Case> {
     let setting = |name, default: &str| std::env::var(name).unwrap_or_else(|_| default.into());
-    let output = Command::new(repo(".tools/venv/bin/python"))
-        .arg("-B")
-        .arg(repo("tests/clients/certificate_chains.py"))
-        .args([
-            setting("PROPTEST_RNG_SEED", "1"),
-            setting("PROPTEST_CASES", "200"),
-        ])
-        .current_dir(site.path(""))
-        .output()
-        .unwrap();
-    assert!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&output.stderr)
+    let output = stdout_of(
+        Command::new(repo(".tools/venv/bin/python"))
+            .arg("-B")
+            .arg(repo("tests/clients/certificate_chains.py"))
+            .args([
+                setting("PROPTEST_RNG_SEED", "1"),
+                setting("PROPTEST_CASES", "200"),
+            ])
+            .current_dir(site.path("")),
     );
 
-    let lines = String::from_utf8(output.stdout).unwrap();
+    let lines = String::from_utf8(output).unwrap();
     lines
         .lines()
         .map(|line| serde_json::from_str(line).unwrap())

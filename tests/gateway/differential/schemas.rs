@@ -36,17 +36,12 @@ fn generate() -> Vec<Case> {
         panic!("the run has no seed");
     };
 
-    let output = Command::new(repo(".tools/venv/bin/python"))
-        .arg(repo("tests/clients/schema_model.py"))
-        .args([seed.to_string(), config.cases.to_string()])
-        .output()
-        .expect("scripts/setup installs Python's packages");
-    assert!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&output.stderr)
+    let output = stdout_of(
+        Command::new(repo(".tools/venv/bin/python"))
+            .arg(repo("tests/clients/schema_model.py"))
+            .args([seed.to_string(), config.cases.to_string()]),
     );
-    serde_json::from_slice(&output.stdout).unwrap()
+    serde_json::from_slice(&output).unwrap()
 }
 
 fn serve(cases: &[Case], backend: &Backend) -> Gateway {

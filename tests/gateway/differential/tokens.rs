@@ -421,20 +421,15 @@ impl Library {
             ),
         };
         site.write("input", json!(items).to_string());
-        let output = Command::new(program)
-            .arg(repo(script))
-            .arg(task)
-            .current_dir(site.path(""))
-            .stdin(File::open(site.path("input")).unwrap())
-            .output()
-            .unwrap();
-        assert!(
-            output.status.success(),
-            "{}",
-            String::from_utf8_lossy(&output.stderr)
+        let output = stdout_of(
+            Command::new(program)
+                .arg(repo(script))
+                .arg(task)
+                .current_dir(site.path(""))
+                .stdin(File::open(site.path("input")).unwrap()),
         );
 
-        let results: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
+        let results: Vec<Value> = serde_json::from_slice(&output).unwrap();
         assert_eq!(results.len(), items.len());
         results
     }

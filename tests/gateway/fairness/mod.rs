@@ -64,13 +64,6 @@ fn begin(gateway: &Gateway, request: &str, header: &str) -> Wire {
 }
 
 #[track_caller]
-fn await_metric(gateway: &Gateway, name: &str, value: usize) {
-    eventually(&format!("{name} to be {value}"), || {
-        (gateway.metric(name, &[]) == value as f64).then_some(())
-    });
-}
-
-#[track_caller]
 fn assert_shed(gateway: &Gateway, reply: &Reply, reason: &str) {
     assert_eq!((reply.status, &*gateway.reason(reply)), (503, reason));
     assert_eq!(reply.header("retry-after").unwrap(), "1");

@@ -49,7 +49,7 @@ impl Rig {
         for (waiting, name) in names.split(' ').enumerate() {
             clients.push(self.ask(name));
             self.backend.await_seen(1);
-            await_metric(&self.gateway, DEPTH, waiting);
+            self.gateway.await_metric(DEPTH, &[], waiting as f64);
         }
         clients
     }
@@ -97,8 +97,9 @@ fn tenants_take_turns_across_threads() {
         assert_eq!(rig.serve(7), "/a0 /b1 /c1 /a1 /b2 /a2 /a3");
         assert_eq!(rig.backend.control("/peak"), "1");
         assert_served(clients);
-        await_metric(&rig.gateway, IN_FLIGHT, 0);
-        await_metric(&rig.gateway, "upstream_queue_wait_seconds_count", 7);
+        rig.gateway.await_metric(IN_FLIGHT, &[], 0.0);
+        rig.gateway
+            .await_metric("upstream_queue_wait_seconds_count", &[], 7.0);
     }
 }
 
@@ -129,7 +130,8 @@ fn with_no_by_a_caller_is_its_tenant_or_else_its_address() {
         ("cat", member("cat", "other")),
     ] {
         clients.push(begin(&rig.gateway, &format!("GET /in/{path}"), &header));
-        await_metric(&rig.gateway, DEPTH, clients.len() - 1);
+        rig.gateway
+            .await_metric(DEPTH, &[], (clients.len() - 1) as f64);
     }
 
     assert_eq!(rig.serve(5), "/a0 /in/ann /in/cat /b1 /in/bob");
@@ -147,7 +149,8 @@ fn a_full_queue_sheds_from_the_longest() {
     clients.push(modest);
     assert_eq!(rig.serve(4), "/a0 /b1 /a1 /a2");
     assert_served(clients);
-    await_metric(&rig.gateway, "upstream_queue_refusals_total", 2);
+    rig.gateway
+        .await_metric("upstream_queue_refusals_total", &[], 2.0);
 }
 
 #[test]
@@ -166,7 +169,7 @@ fn a_request_with_no_queue_or_no_more_time_gets_503() {
 
         assert_eq!(rig.serve(1), "/a0");
         assert_served(clients);
-        await_metric(&rig.gateway, IN_FLIGHT, 0);
+        rig.gateway.await_metric(IN_FLIGHT, &[], 0.0);
         assert_eq!(rig.gateway.get("/now", &[]).status, 200);
     }
 }
@@ -187,7 +190,7 @@ fn an_http1_client_that_leaves_gives_up_its_turn_or_its_place() {
         ),
     ] {
         let mut client = begin(&rig.gateway, &format!("POST {path}"), header);
-        await_metric(&rig.gateway, DEPTH, 1);
+        rig.gateway.await_metric(DEPTH, &[], 1.0);
         client.send(body);
         drop(client);
 
@@ -197,7 +200,7 @@ fn an_http1_client_that_leaves_gives_up_its_turn_or_its_place() {
     }
 
     let _next = rig.ask("b1");
-    await_metric(&rig.gateway, DEPTH, 1);
+    rig.gateway.await_metric(DEPTH, &[], 1.0);
     drop(holder);
     assert_eq!(rig.backend.await_seen(2), "/a0 /b1");
 }
@@ -210,7 +213,7 @@ fn a_half_closed_client_keeps_its_turn_where_the_route_allows_that() {
     let socket = clients[1].0.get_ref();
     socket.shutdown(std::net::Shutdown::Write).unwrap();
     clients.push(rig.ask("c1"));
-    await_metric(&rig.gateway, DEPTH, 2);
+    rig.gateway.await_metric(DEPTH, &[], 2.0);
 
     assert_eq!(rig.serve(3), "/a0 /b1 /c1");
     assert_served(clients);
@@ -252,7 +255,7 @@ fn http2_streams_wait_and_leave_each_by_itself() {
         depth_is(1).await;
     });
 
-    await_metric(&rig.gateway, DEPTH, 0);
+    rig.gateway.await_metric(DEPTH, &[], 0.0);
 }
 
 #[test]
@@ -263,7 +266,7 @@ fn a_reload_keeps_the_places_and_the_queue() {
 
     assert!(rig.reload(&format!("{ONE_PLACE}retries = 1")));
     clients.push(rig.ask("b1"));
-    await_metric(&rig.gateway, DEPTH, 3);
+    rig.gateway.await_metric(DEPTH, &[], 3.0);
 
     let two_places = ONE_PLACE.replace("max_requests = 1", "max_requests = 2");
     assert!(!rig.reload(&format!("{two_places}[[route]]\nmatch = '/no-auth'")));
@@ -275,7 +278,7 @@ fn a_reload_keeps_the_places_and_the_queue() {
 
     assert!(rig.reload(ONE_PLACE));
     rig.backend.answer_oldest();
-    await_metric(&rig.gateway, IN_FLIGHT, 1);
+    rig.gateway.await_metric(IN_FLIGHT, &[], 1.0);
     assert_eq!(counts(), [1.0, 2.0]);
 
     for seen in 2..=4 {
@@ -304,14 +307,14 @@ fn a_stream_holds_its_place_and_a_websocket_does_not() {
 
     let mut socket = Wire::open(&rig.gateway, UPGRADE);
     assert!(socket.head().starts_with("http/1.1 101"));
-    await_metric(&rig.gateway, IN_FLIGHT, 0);
+    rig.gateway.await_metric(IN_FLIGHT, &[], 0.0);
 
     let mut stream = rig.ask("stream");
     assert!(stream.until("begun").is_some());
     assert_shed(&rig.gateway, &rig.ask("now").reply(), "upstream_busy");
 
     rig.backend.answer_oldest();
-    await_metric(&rig.gateway, IN_FLIGHT, 0);
+    rig.gateway.await_metric(IN_FLIGHT, &[], 0.0);
 }
 
 #[test]
@@ -357,17 +360,17 @@ fn a_request_that_only_waited_keeps_its_token_and_a_served_one_its_body() {
     let _holder = rig.line_up("a0");
 
     let left = post();
-    await_metric(&rig.gateway, DEPTH, 1);
+    rig.gateway.await_metric(DEPTH, &[], 1.0);
     drop(left);
-    await_metric(&rig.gateway, DEPTH, 0);
+    rig.gateway.await_metric(DEPTH, &[], 0.0);
 
     let mut again = post();
-    await_metric(&rig.gateway, DEPTH, 1);
+    rig.gateway.await_metric(DEPTH, &[], 1.0);
     rig.backend.answer_oldest();
     assert_eq!(again.reply().text(), format!("red {body}"));
 
     assert_eq!(rig.gateway.reason(&post().reply()), "replayed");
-    await_metric(&rig.gateway, IN_FLIGHT, 0);
+    rig.gateway.await_metric(IN_FLIGHT, &[], 0.0);
 }
 
 #[test]

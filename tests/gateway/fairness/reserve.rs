@@ -49,11 +49,11 @@ fn a_stalled_upstream_is_refused_alone_however_many_call_it() {
         for number in [1, 16, 17] {
             assert_eq!(gateway.get("/now", &[&caller(number)]).status, 200);
         }
-        await_metric(&gateway, "reserve_in_use", 8);
+        gateway.await_metric("reserve_in_use", &[], 8.0);
 
         drop(held);
-        await_metric(&gateway, "requests_in_flight", 0);
-        await_metric(&gateway, "reserve_in_use", 0);
+        gateway.await_metric("requests_in_flight", &[], 0.0);
+        gateway.await_metric("reserve_in_use", &[], 0.0);
     }
 }
 
@@ -107,14 +107,14 @@ fn a_network_that_leaves_its_bodies_unfinished_is_refused_alone() {
         upload.send([b' '; 1024]);
         unfinished.push(upload);
     }
-    await_metric(&gateway, "buffered_bytes", 256 << 10);
+    gateway.await_metric("buffered_bytes", &[], f64::from(256 << 10));
 
     let post = |address| gateway.send("POST /", &[JSON, &from(address)], "{}");
     assert_shed(&gateway, &post("2001:db8::ffff"), "overloaded");
     assert_eq!(post("2001:db8:0:1::1").status, 200);
 
     drop(unfinished);
-    await_metric(&gateway, "buffered_bytes", 0);
+    gateway.await_metric("buffered_bytes", &[], 0.0);
     assert_eq!(post("2001:db8::ffff").status, 200);
 }
 
@@ -130,7 +130,7 @@ fn an_address_that_holds_every_connection_is_refused_alone() {
         "#
     ));
     let _idle = [(); 8].map(|()| Wire::open(&gateway, ""));
-    await_metric(&gateway, "connections", 8);
+    gateway.await_metric("connections", &[], 8.0);
 
     assert_shed(&gateway, &gateway.get("/", &[]), "overloaded");
 

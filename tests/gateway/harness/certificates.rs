@@ -75,13 +75,11 @@ impl Ca {
 /// Runs `openssl` in the site's folder. The arguments are separated by white space.
 #[track_caller]
 pub fn openssl(site: &Site, arguments: &str) {
-    let output = Command::new("openssl")
-        .args(arguments.split_whitespace())
-        .current_dir(site.path(""))
-        .output()
-        .unwrap();
-    let errors = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "openssl {arguments}: {errors}");
+    super::succeed(
+        Command::new("openssl")
+            .args(arguments.split_whitespace())
+            .current_dir(site.path("")),
+    );
 }
 
 /// Writes `NAME.pem` and `NAME.key` with `openssl req -x509`. `options` may choose another key.

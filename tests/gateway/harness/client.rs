@@ -105,19 +105,13 @@ pub fn read_reply(stream: &mut impl BufRead, head_only: bool) -> Reply {
 /// `curl`, for TLS and HTTP/2, set to print the response's head before its body.
 pub fn curl(folder: &std::path::Path, arguments: &[&str]) -> Reply {
     let mut curl = std::process::Command::new("curl");
-    let output = curl
-        .args(["-sSi", "--noproxy", "*", "-m", "30", "-H", "Expect:"])
-        .args(arguments)
-        .current_dir(folder)
-        .output()
-        .unwrap();
-    assert!(
-        output.status.success(),
-        "curl: {}",
-        String::from_utf8_lossy(&output.stderr)
+    let output = super::stdout_of(
+        curl.args(["-sSi", "--noproxy", "*", "-m", "30", "-H", "Expect:"])
+            .args(arguments)
+            .current_dir(folder),
     );
 
-    let mut rest = &output.stdout[..];
+    let mut rest = &output[..];
     let head = read_reply(&mut rest, true);
     Reply {
         body: rest.to_vec(),

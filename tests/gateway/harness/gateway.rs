@@ -110,6 +110,13 @@ impl Site {
         )
     }
 
+    /// What the binary prints with `--json`, whatever its exit status.
+    #[track_caller]
+    pub fn report(&self, arguments: &[&str]) -> Value {
+        let (_, output) = self.cli(&[arguments, &["--json"]].concat());
+        serde_json::from_str(&output).expect(&output)
+    }
+
     pub fn curl(&self, arguments: &[&str]) -> Reply {
         client::curl(self.0.path(), arguments)
     }
@@ -220,6 +227,14 @@ impl Gateway {
         series
             .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
             .sum()
+    }
+
+    /// Waits until [`Self::metric`] is `value`.
+    #[track_caller]
+    pub fn await_metric(&self, name: &str, labels: &[&str], value: f64) {
+        eventually(&format!("{name}{labels:?} to be {value}"), || {
+            (self.metric(name, labels) == value).then_some(())
+        });
     }
 
     pub fn output(&self) -> String {

@@ -70,3 +70,9 @@ pub fn http2_backend(answer: fn(usize, &str, &mut SendResponse<Bytes>) -> Then) 
     });
     config
 }
+
+/// The bytes of one frame (RFC 9113 §4.1).
+pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    let length = (payload.len() as u32).to_be_bytes();
+    [&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+}

@@ -121,6 +121,11 @@ impl Redis {
         format!("redis://127.0.0.1:{}", self.port)
     }
 
+    /// The config of this server as `[store.shared]`. Further keys of it may follow.
+    pub fn as_store(&self) -> String {
+        format!("\n[store.shared]\nurl = \"{}\"\n", self.url())
+    }
+
     /// Runs commands that are written as at a prompt, with `;` between them.
     pub fn run(&self, commands: &str) {
         for command in commands.split(';') {

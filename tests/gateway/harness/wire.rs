@@ -2,7 +2,6 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -149,17 +148,6 @@ pub fn refusing() -> (socket2::Socket, String) {
         socket.local_addr().unwrap().as_socket().unwrap()
     );
     (socket, url)
-}
-
-/// Standard output, then standard error, of a command that must succeed.
-#[track_caller]
-pub fn succeed(command: &mut Command) -> String {
-    let output = command
-        .output()
-        .unwrap_or_else(|error| panic!("{command:?} (scripts/setup installs it): {error}"));
-    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(output.status.success(), "{command:?}:\n{text}");
-    text
 }
 
 /// What `openssl s_client` prints for one request to the first listener, whether or not it succeeds.

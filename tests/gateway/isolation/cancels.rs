@@ -22,11 +22,6 @@ const ENHANCE_YOUR_CALM: [u8; 4] = [0, 0, 0, 11];
 /// `POST http://a/` in HPACK.
 const POST: &[u8] = b"\x83\x86\x84\x01\x01a";
 
-fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
-    let length = (payload.len() as u32).to_be_bytes();
-    [&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
-}
-
 /// A connection whose first stream is a POST that still owes its body.
 fn open(gateway: &Gateway) -> Wire {
     let mut wire = Wire::open(gateway, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");

@@ -4,6 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
+use super::grpc_calls;
 use crate::harness::*;
 
 /// The statuses in the access log of the call with this `User-Agent`, and whether it was audited.
@@ -19,15 +20,8 @@ fn recorded(gateway: &Gateway, name: &str) -> Value {
 
 #[test]
 fn a_real_call_is_recorded_as_its_client_saw_it() {
-    let (_server, url) = python_server("grpc_peer.py");
-    let config = format!(
+    let routes = format!(
         r#"
-        [upstream.api]
-        servers = "{url}"
-        http2 = true
-
-        {JWT_AUTH}
-
         [[route]]
         match = "/test.Echo/Once"
         auth = "users"
@@ -35,9 +29,7 @@ fn a_real_call_is_recorded_as_its_client_saw_it() {
         {OPEN}
         "#
     );
-    let gateway = Site::new().start(&url, &config);
-    let output = succeed(python_client("grpc_peer.py").args(["end", &gateway.addresses[0]]));
-    let seen = first_json_line(&output);
+    let (gateway, seen, _server) = grpc_calls("end", &routes);
 
     for (name, code, status, is_audited) in [
         ("ok", 0, 200, true),

@@ -39,3 +39,22 @@ fn node_call(gateway: &Gateway, version: &str, request: &Value) -> Value {
         &request.to_string(),
     ])))
 }
+
+/// A gateway between gRPC's own client and server, and what the client saw of its `scenario`.
+fn grpc_calls(scenario: &str, routes: &str) -> (Gateway, Value, Process) {
+    let (server, url) = python_server("grpc_peer.py");
+    let config = format!(
+        r#"
+        [upstream.api]
+        servers = "{url}"
+        http2 = true
+
+        {JWT_AUTH}
+        {routes}
+        "#
+    );
+    let gateway = Site::new().start(&url, &config);
+
+    let output = succeed(python_client("grpc_peer.py").args([scenario, &gateway.addresses[0]]));
+    (gateway, first_json_line(&output), server)
+}

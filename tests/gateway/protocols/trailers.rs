@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{VERSIONS, before_node, node_call};
+use super::{VERSIONS, before_node, grpc_calls, node_call};
 use crate::harness::*;
 
 const CONFIG: &str = r#"
@@ -86,15 +86,8 @@ fn no_trailer_stands_in_for_a_header() {
 
 #[test]
 fn a_grpc_call_that_breaks_off_ends_with_the_status_of_its_cause() {
-    let (_server, url) = python_server("grpc_peer.py");
-    let config = format!(
+    let routes = format!(
         r#"
-        [upstream.api]
-        servers = "{url}"
-        http2 = true
-
-        {JWT_AUTH}
-
         {GUARDED}
         error_codes.unauthorized = {{ message = "100%41 sûr" }}
 
@@ -104,14 +97,13 @@ fn a_grpc_call_that_breaks_off_ends_with_the_status_of_its_cause() {
         max_body = "1KiB"
         "#
     );
-    let gateway = Site::new().start(&url, &config);
+    let (gateway, seen, _server) = grpc_calls("break", &routes);
 
-    let output = succeed(python_client("grpc_peer.py").args(["break", &gateway.addresses[0]]));
     let expected = json!({
         "refusal": "100%41 sûr",
         "oversize": "RESOURCE_EXHAUSTED",
         "dead": "UNAVAILABLE",
     });
-    assert_eq!(first_json_line(&output), expected);
+    assert_eq!(seen, expected);
     gateway.logged(|line| line["reason"] == "upstream_failed");
 }

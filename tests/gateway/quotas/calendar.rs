@@ -84,9 +84,7 @@ fn a_quota_follows_the_calendar_the_plan_and_no_step_back() {
             site.set_clock(time);
             assert_eq!(served(&gateway, 1, "/", &free), 0, "{time} {counted_in}");
         }
-        eventually("the metric", || {
-            (gateway.metric("quota_spent_total", &["plan"]) == 8.0).then_some(())
-        });
+        gateway.await_metric("quota_spent_total", &["plan"], 8.0);
 
         site.set_clock("2028-01-15 00:00:00");
         stop(&mut gateway);

@@ -97,7 +97,5 @@ fn open(gateway: &Gateway, path: &str) -> Wire {
 }
 
 fn await_in_flight(gateway: &Gateway, count: f64) {
-    eventually("requests to end", || {
-        (gateway.metric("requests_in_flight", &[]) == count).then_some(())
-    });
+    gateway.await_metric("requests_in_flight", &[], count);
 }

@@ -10,13 +10,6 @@ fn to(collector: &str) -> String {
     format!("[tracing]\nendpoint = \"{collector}\"\n{OPEN}")
 }
 
-#[track_caller]
-fn await_metric(gateway: &Gateway, name: &str, labels: &[&str], value: f64) {
-    eventually(name, || {
-        (gateway.metric(name, labels) == value).then_some(())
-    });
-}
-
 #[test]
 fn a_dead_collector_costs_only_spans_and_a_reload_finds_another() {
     let (site, backend, (_held, dead)) = (Site::new(), Backend::start(), refusing());
@@ -30,7 +23,7 @@ fn a_dead_collector_costs_only_spans_and_a_reload_finds_another() {
     for _ in 0..50 {
         assert_eq!(gateway.get("/", &[]).text(), "ok");
     }
-    await_metric(&gateway, "spans_dropped_total", &[], 100.0);
+    gateway.await_metric("spans_dropped_total", &[], 100.0);
     assert!(gateway.metric("spans_dropped_total", &["export_failed"]) > 0.0);
     assert_eq!(gateway.metric("collector_up", &[]), 0.0);
     assert_eq!(times_logged(&gateway, "collector is down"), 1);
@@ -39,7 +32,7 @@ fn a_dead_collector_costs_only_spans_and_a_reload_finds_another() {
     site.configure(&backend.url, &to(&receiver.url));
     assert!(gateway.reload());
     gateway.get("/", &[]);
-    await_metric(&gateway, "spans_exported_total", &[], 2.0);
+    gateway.await_metric("spans_exported_total", &[], 2.0);
     assert_eq!(gateway.metric("collector_up", &[]), 1.0);
 
     site.configure(&backend.url, OPEN);
@@ -65,10 +58,10 @@ fn a_batch_is_sent_again_only_where_the_protocol_allows() {
     let gateway = start_with(&Site::new(), &backend.url, &to(&collector.url), &variables);
 
     gateway.get("/", &[]);
-    await_metric(&gateway, "spans_exported_total", &[], 1.0);
+    gateway.await_metric("spans_exported_total", &[], 1.0);
     assert_eq!(gateway.metric("spans_dropped_total", &["rejected"]), 1.0);
     gateway.get("/", &[]);
-    await_metric(&gateway, "spans_dropped_total", &["export_failed"], 2.0);
+    gateway.await_metric("spans_dropped_total", &["export_failed"], 2.0);
 
     let batches = collector.seen();
     assert_eq!(batches.len(), 3);
@@ -87,12 +80,12 @@ fn a_long_retry_after_holds_back_the_next_batch_too() {
         let collector = Backend::answering(move |_| respond(429, &[("retry-after", wait)], ""));
         let gateway = start_with(&Site::new(), &backend.url, &to(&collector.url), &variables);
         gateway.get("/", &[]);
-        await_metric(&gateway, "spans_dropped_total", &["export_failed"], 2.0);
+        gateway.await_metric("spans_dropped_total", &["export_failed"], 2.0);
 
         for _ in 0..10 {
             gateway.get("/", &[]);
         }
-        await_metric(&gateway, "spans_dropped_total", &["queue_full"], 18.0);
+        gateway.await_metric("spans_dropped_total", &["queue_full"], 18.0);
         assert_eq!(collector.seen().len(), 1, "{wait}");
     }
 }

@@ -307,9 +307,7 @@ fn a_shared_lookup_is_one_call_and_a_wait() {
     let request = format!("GET / HTTP/1.1\r\nHost: a\r\n{login}\r\n\r\n");
     let (first, mut asked, _) = service.relay(&gateway, &request);
     let second = Wire::open(&gateway, &request);
-    eventually("both requests", || {
-        (gateway.metric("requests_in_flight", &[]) == 2.0).then_some(())
-    });
+    gateway.await_metric("requests_in_flight", &[], 2.0);
     asked.send("HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n");
     let replies = [first, second].map(|mut client| client.reply());
     stop(&mut gateway);
