@@ -1,4 +1,4 @@
-//! `server.client_ip_header`: whose word the client's address is taken on.
+//! `server.client_ip_header` and the PROXY protocol: whose word the client's address is taken on.
 
 use crate::harness::*;
 
@@ -98,4 +98,72 @@ fn the_header_needs_trusted_proxies() {
         status == 1 && output.contains("`trusted_proxies`"),
         "{output}"
     );
+}
+
+#[test]
+fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
+    let config = |net| {
+        format!(
+            r#"
+            [server]
+            trusted_proxies = "{net}"
+
+            [[listener]]
+            address = "127.0.0.1:0"
+            proxy_protocol = true
+
+            {OPEN}
+            "#
+        )
+    };
+    let v1 = &b"PROXY TCP4 192.0.2.1 192.0.2.9 1000 80\r\n"[..];
+    let v2 = &b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c\xc0\0\x02\x02\xc0\0\x02\x09\x03\xe8\0\x50"[..];
+    let local = &b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"[..];
+    let (gateway, backend) = Gateway::start(&config("127.0.0.1/32"));
+
+    let v2_with = |command: u8, family: u8, rest: &[u8]| {
+        let length = (rest.len() as u16).to_be_bytes();
+        [&v2[..12], &[command, family], &length, rest].concat()
+    };
+    let (addresses, extension) = (&v2[16..], &b"\x04\0\x02no"[..]);
+    let mut cases = vec![
+        (v1.to_vec(), "192.0.2.1"),
+        (v2.to_vec(), "192.0.2.2"),
+        (local.to_vec(), "127.0.0.1"),
+        (b"PROXY UNKNOWN\r\n".to_vec(), "127.0.0.1"),
+        (
+            v2_with(0x21, 0x11, &[addresses, extension].concat()),
+            "192.0.2.2",
+        ),
+        (v2_with(0x21, 0x00, extension), "127.0.0.1"),
+        (v2_with(0x21, 0x31, &[0; 216]), "127.0.0.1"),
+    ];
+    // LOCAL names no client, whatever its family and whatever follows it.
+    for family in [0x00, 0x11, 0x21, 0x31, 0xff] {
+        for rest in [&[][..], extension, addresses] {
+            cases.push((v2_with(0x20, family, rest), "127.0.0.1"));
+        }
+    }
+
+    for (header, client) in cases {
+        assert_eq!(
+            Wire::open(&gateway, [&header, GET.as_bytes()].concat())
+                .reply()
+                .status,
+            200
+        );
+        assert_eq!(backend.header("x-forwarded-for").unwrap(), client);
+    }
+
+    for header in [Vec::new(), v2_with(0x21, 0x11, &[]), v2_with(0x22, 0, &[])] {
+        assert_eq!(
+            Wire::open(&gateway, [&header, GET.as_bytes()].concat()).rest(),
+            ""
+        );
+    }
+
+    let (gateway, backend) = Gateway::start(&config("10.0.0.0/8"));
+
+    Wire::open(&gateway, [v1, GET.as_bytes()].concat()).rest();
+    assert!(backend.seen().is_empty());
 }

@@ -43,6 +43,7 @@ mod retries;
 mod review;
 mod routing;
 mod saved_files;
+mod self_defence;
 mod serving;
 mod spellings;
 mod state;

@@ -1,6 +1,6 @@
 use aws_lc_rs::hmac;
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE};
+use base64::engine::general_purpose::URL_SAFE;
 
 use super::*;
 
@@ -308,82 +308,6 @@ fn each_of_several_issuers_is_held_to_its_own_key() {
 }
 
 #[test]
-fn the_first_source_with_a_value_is_the_credential_and_challenges_say_what_was_wrong() {
-    let sources = r#"
-        token = ["bearer", "cookie:login", "query:token"]
-        scopes = "claim:scope"
-        forward_credentials = false
-    "#;
-    let (gateway, backend) = Gateway::start(&format!(
-        r#"
-        {JWT_AUTH}
-        {sources}
-
-        {GUARDED}
-        scopes = ["r", "w"]
-        "#
-    ));
-
-    let [good, weak] = ["r w", "r"].map(|scope| jwt(json!({ "sub": "ann", "scope": scope })));
-    let (cookie, short) = (
-        format!(r#"Cookie: a=1; login="{good}""#),
-        format!("authorization: bearer {weak}"),
-    );
-
-    for (headers, status, challenge) in [
-        (&[][..], 401, Some("Bearer")),
-        (
-            &["Authorization: Bearer x", &cookie],
-            401,
-            Some(r#"Bearer error="invalid_token""#),
-        ),
-        (
-            &[&cookie, "Cookie: login=other"],
-            401,
-            Some(r#"Bearer error="invalid_token""#),
-        ),
-        (
-            &[&short],
-            403,
-            Some(r#"Bearer error="insufficient_scope", scope="r w""#),
-        ),
-        (&["Authorization: Basic eDp5", &cookie], 200, None),
-    ] {
-        let reply = gateway.get("/", headers);
-        assert_eq!(
-            (reply.status, reply.header("www-authenticate").as_deref()),
-            (status, challenge),
-            "{headers:?}"
-        );
-    }
-
-    assert_eq!(
-        ["cookie", "authorization"].map(|name| backend.header(name).unwrap()),
-        ["a=1", "Basic eDp5"]
-    );
-    assert_eq!(gateway.get(&format!("/?a=1&token={good}"), &[]).status, 200);
-    assert_eq!(backend.last().uri(), "/?a=1");
-
-    let url = format!("http://{}/", gateway.addresses[0]);
-    let fields = [
-        "-H",
-        "Cookie: a=1",
-        "-H",
-        &format!("Cookie: login={good}"),
-        "-H",
-        "Cookie: c=3",
-    ];
-    assert_eq!(
-        gateway
-            .site
-            .curl(&[&fields[..], &["--http2-prior-knowledge", &url]].concat())
-            .status,
-        200
-    );
-    assert_eq!(backend.header("cookie").unwrap(), "a=1; c=3");
-}
-
-#[test]
 fn a_number_too_large_to_tell_from_its_neighbour_is_no_principal() {
     let (gateway, _backend) = Gateway::start(&format!("{JWT_AUTH}{GUARDED}"));
     assert_eq!(
@@ -428,116 +352,6 @@ fn times_in_milliseconds_do_not_pass_for_the_far_future() {
     }
 }
 
-/// What `portcullis token jwt` prints.
-fn minted(site: &Site, arguments: &[&str]) -> String {
-    let (status, output) = site.cli(&[&["token", "jwt"], arguments].concat());
-    assert_eq!(status, 0, "{output}");
-    output.trim().into()
-}
-
-#[test]
-fn the_token_command_signs_with_a_private_key_in_each_of_its_forms() {
-    let (site, backend) = (Site::new(), Backend::start());
-    let kinds = [
-        ("rsa", "RSA"),
-        ("p256", "EC -pkeyopt ec_paramgen_curve:P-256"),
-        ("p384", "EC -pkeyopt ec_paramgen_curve:P-384"),
-        ("p521", "EC -pkeyopt ec_paramgen_curve:P-521"),
-    ];
-    for (name, kind) in kinds {
-        openssl(
-            &site,
-            &format!("genpkey -out {name}.pkcs8 -algorithm {kind}"),
-        );
-        openssl(
-            &site,
-            &format!("pkey -in {name}.pkcs8 -traditional -out {name}.old"),
-        );
-        openssl(
-            &site,
-            &format!("pkey -in {name}.pkcs8 -outform DER -out {name}.der"),
-        );
-        openssl(&site, &format!("pkey -in {name}.pkcs8 -pubout -out {name}"));
-    }
-    let config = format!(
-        r#"
-        [auth.users]
-        type = "jwt"
-        algorithms = ["ES256", "ES384", "ES512", "PS384"]
-        public_key = ["rsa", "p256", "p384", "p521"]
-
-        {GUARDED}
-        "#
-    );
-    let gateway = site.start(&backend.url, &config);
-
-    for (name, _) in kinds {
-        for form in ["pkcs8", "old", "der"] {
-            let token = minted(&site, &["--key", &format!("{name}.{form}")]);
-            assert_eq!(verdict(&gateway, &token), "admitted", "{name}.{form}");
-        }
-    }
-}
-
-#[test]
-fn a_binary_secret_verifies_and_signs_in_each_encoding() {
-    // Not UTF-8, and with the ends that a text file would lose.
-    let key = [&b"\xff\xfe\x00"[..], &[0xfb; 30], b"\r\n"].concat();
-    let genuine = token(
-        json!({ "alg": "HS256" }),
-        json!({ "sub": "ann" }),
-        |signed| {
-            hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), signed)
-                .as_ref()
-                .into()
-        },
-    );
-    let config = |encoding: &str| {
-        format!(
-            r#"
-            [auth.users]
-            type = "jwt"
-            algorithms = "HS256"
-            secret = {{ file = "secret" }}
-            secret_encoding = "{encoding}"
-
-            {GUARDED}
-            "#
-        )
-    };
-
-    let (site, backend) = (Site::new(), Backend::start());
-    for (encoding, written) in [
-        ("raw", key.clone()),
-        ("base64", format!("{}\n", STANDARD.encode(&key)).into()),
-        ("hex", hex::encode(&key).into()),
-    ] {
-        site.write("secret", written);
-        let gateway = site.start(&backend.url, &config(encoding));
-        for token in [&genuine, &minted(&site, &[])] {
-            assert_eq!(verdict(&gateway, token), "admitted", "{encoding}");
-        }
-    }
-
-    for (encoding, written, said) in [
-        ("hex", "hunter2".into(), "this secret is not hex"),
-        ("raw", String::new(), "this value is empty"),
-        (
-            "base64",
-            STANDARD.encode(Signer::new("ES256").pem()),
-            "this is a PEM key",
-        ),
-    ] {
-        site.write("secret", written);
-        site.configure(NOWHERE, &config(encoding));
-        let (status, output) = site.cli(&["check"]);
-        assert!(
-            status != 0 && output.contains(said) && !output.contains("hunter2"),
-            "{output}"
-        );
-    }
-}
-
 #[test]
 fn a_padded_token_passes_and_no_respelling_makes_it_new() {
     let settings = r#"
@@ -569,55 +383,6 @@ fn a_padded_token_passes_and_no_respelling_makes_it_new() {
         (format!("{}=", bearer(claims)), "malformed_credential"),
     ] {
         assert_eq!(gateway.verdict(&header), reason, "{header}");
-    }
-}
-
-#[test]
-fn a_token_may_follow_its_scheme_or_be_split_over_cookies() {
-    let settings = r#"
-        token = ["header:X-Token", "cookie:login"]
-        forward_credentials = false
-    "#;
-    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}{settings}{GUARDED}"));
-    let token = jwt(json!({ "sub": "ann" }));
-    let (start, end) = token.split_at(30);
-
-    for (header, reason) in [
-        (format!("X-Token: bearer  {token}"), "admitted"),
-        (format!("X-Token: Basic {token}"), "malformed_credential"),
-        (format!("Cookie: login=\"Bearer {token}\""), "admitted"),
-        (format!("Cookie: login=Bearer%20{token}"), "admitted"),
-        (
-            format!("Cookie: login.0={start}; login.2={end}"),
-            "malformed_credential",
-        ),
-        (
-            format!("Cookie: login.0={start}; login.1={end}; login.1=x"),
-            "malformed_credential",
-        ),
-        (
-            format!("Cookie: login.1={end}; a=1; login.0={start}; login.x=2"),
-            "admitted",
-        ),
-    ] {
-        assert_eq!(gateway.verdict(&header), reason, "{header}");
-    }
-    assert_eq!(backend.header("cookie").unwrap(), "a=1; login.x=2");
-}
-
-#[test]
-fn a_backend_gets_only_the_parts_of_a_cookie_that_were_verified() {
-    let (gateway, backend) = Gateway::start(&format!("{JWT_AUTH}token = 'cookie:s'{GUARDED}"));
-    let token = jwt(json!({ "sub": "ann" }));
-    let (start, end) = token.split_at(30);
-
-    for (kept, unread) in [
-        (format!("s={token}; s.x=1; t.0=2"), "s.0=x; s.1=y"),
-        (format!("s.1={end}; s.0={start}"), "s.3=x; s.01=y; s.16=z"),
-    ] {
-        let header = format!("Cookie: {unread}; {kept}");
-        assert_eq!(gateway.verdict(&header), "admitted");
-        assert_eq!(backend.header("cookie").unwrap(), kept);
     }
 }
 

@@ -17,6 +17,8 @@ mod registry;
 mod resources;
 mod revocation;
 mod schemes;
+mod signing_keys;
+mod token_sources;
 mod webhooks;
 
 use serde_json::{Value, json};

@@ -1,6 +1,7 @@
 //! Redis, Valkey and PostgreSQL, as they are set up and as they fail.
 
 mod batches;
+mod budgets;
 mod postgres;
 mod redis;
 
