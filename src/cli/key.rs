@@ -178,9 +178,10 @@ pub fn create(path: &Path, new: &New) -> Result<String, ConfigError> {
     }
 
     super::scaffold::create(path, "")?;
-    let mut has_another = false;
+    let mut differences = None;
     edit(path, |keys, trailing| {
-        has_another = keys.iter().any(|known| id_of(known) == new.id);
+        let latest = keys.iter().filter(|known| id_of(known) == new.id).last();
+        differences = latest.map(|latest| rights_that_differ(latest, &entry));
         if keys.is_empty() {
             entry.decor_mut().set_prefix(std::mem::take(trailing));
         }
@@ -189,15 +190,31 @@ pub fn create(path: &Path, new: &New) -> Result<String, ConfigError> {
     })?;
 
     // A second key is how one is rotated, so it is made all the same.
-    if has_another {
-        let message = format!(
+    if let Some(differences) = differences {
+        let mut message = format!(
             "{} has a key already; this adds another, and both work",
             new.id
         );
+        if !differences.is_empty() {
+            message += &format!(", but they differ in {}", differences.join(" and "));
+        }
         let help = "`portcullis key revoke` removes every key of an id";
         tell(Level::WARNING, &ConfigError::new(message).help(help));
     }
     Ok(key)
+}
+
+/// A new key inherits nothing, which whoever rotates one may not expect.
+fn rights_that_differ(one: &Table, other: &Table) -> Vec<&'static str> {
+    let meaning = |entry: &Table, field: &str| {
+        let value = entry.get(field)?.clone().into_value().ok()?;
+        let read = format!("value = {value}").parse::<toml::Table>();
+        read.ok()
+    };
+    let fields = ["tenant", "roles", "scopes", "claims"].into_iter();
+    fields
+        .filter(|field| meaning(one, field) != meaning(other, field))
+        .collect()
 }
 
 /// The time that `--expires` names, as a duration from now or outright.

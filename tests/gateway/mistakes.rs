@@ -266,11 +266,24 @@ fn key_commands_say_what_an_operator_would_miss() {
 
     let create = || site.cli(&["key", "create", "ann", "--tenant", "acme"]).1;
     assert!(!create().contains("already"));
-    assert!(create().contains("ann has a key already"));
+    let second = create();
+    assert!(
+        second.contains("ann has a key already") && !second.contains("differ"),
+        "{second}"
+    );
     let listed: Value = serde_json::from_str(&site.cli(&["key", "list", "--json"]).1).unwrap();
     assert_eq!(
         listed[1],
         json!({ "id": "ann", "tenant": "acme", "roles": [], "scopes": null, "expires": null })
+    );
+
+    site.cli(&[
+        "key", "create", "bob", "--tenant", "acme", "--role", "a", "--claim", "plan=pro",
+    ]);
+    let (_, rotated) = site.cli(&["key", "create", "bob", "--role", "a"]);
+    assert!(
+        rotated.contains("they differ in tenant and claims"),
+        "{rotated}"
     );
 
     let keys = ".portcullis/keys.toml";
