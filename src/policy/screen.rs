@@ -52,7 +52,8 @@ impl HeaderScreen for Gateway {
 
     fn routes_alike(&self, forwarded: &str, authority: &str) -> bool {
         let [one, other] = [forwarded, authority].map(|host| host_of(host).unwrap_or_default());
-        self.routes().treat_alike(&one, &other)
+        let are_alike = self.routes.with(|routes| routes.treat_alike(&one, &other));
+        are_alike.unwrap_or(false)
     }
 }
 
