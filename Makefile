@@ -5,6 +5,8 @@ run:
 	@scripts/setup build
 	cargo run --locked -- demo
 
+# Many tests only wait for a timeout or a server, so one thread to a core would leave cores idle.
+test: export RUST_TEST_THREADS ?= $(shell expr $$(nproc) + 4)
 test:
 	@scripts/setup test
 	cargo test --locked

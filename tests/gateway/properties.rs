@@ -1,5 +1,6 @@
 //! Seeded property tests of the promises that matter most.
 
+use std::collections::BTreeSet;
 use std::io::{Read, Write};
 
 use percent_encoding::percent_decode_str;
@@ -39,31 +40,48 @@ fn guarded(settings: &str) -> (Gateway, Backend) {
     ))
 }
 
-/// The segments as a backend reads it, where each bit of `habits` is one thing that some do.
+/// Strings that match. A bare `&str` as a strategy would be parsed again for each one.
+fn matching(pattern: &str) -> impl Strategy<Value = String> + use<> {
+    prop::string::string_regex(pattern).unwrap()
+}
+
+/// The path's segments under every mixture of the things that some backends do.
+fn readings(path: &str) -> BTreeSet<Vec<String>> {
+    let decode = |path: &str| percent_decode_str(path).decode_utf8_lossy().into_owned();
+    let respellings: [fn(&str) -> String; 4] = [
+        decode,
+        decode,
+        |path| path.replace('\\', "/"),
+        str::to_lowercase,
+    ];
+
+    let mut spellings = BTreeSet::from([path.to_owned()]);
+    for respell in respellings {
+        let respelt = Vec::from_iter(spellings.iter().map(|path| respell(path)));
+        spellings.extend(respelt);
+    }
+
+    spellings
+        .iter()
+        .flat_map(|path| (0..16).map(|habits| segments(path, habits)))
+        .collect()
+}
+
+/// The path as a backend splits it, where each bit of `habits` is one thing that some do.
 fn segments(path: &str, habits: u8) -> Vec<String> {
     let has = |bit: u8| habits >> bit & 1 == 1;
-    let mut path = path.to_owned();
-    for _ in 0..u8::from(has(0)) + u8::from(has(1)) {
-        path = percent_decode_str(&path).decode_utf8_lossy().into();
-    }
-    if has(2) {
-        path = path.replace('\\', "/");
-    }
-    if has(3) {
-        path = path.to_lowercase();
-    }
     let mut segments = Vec::new();
 
     for segment in path.split_terminator('/').skip(1) {
-        match if has(4) {
+        match if has(0) {
             segment.split(';').next().unwrap()
         } else {
             segment
         } {
-            "" if has(5) => {}
-            "." if has(6) => {}
-            ".." if has(6) => drop(segments.pop()),
-            segment => segments.push(if has(7) {
+            "" if has(1) => {}
+            "." if has(2) => {}
+            ".." if has(2) => drop(segments.pop()),
+            segment => segments.push(if has(3) {
                 segment.trim_end_matches(['.', ' '])
             } else {
                 segment
@@ -79,14 +97,13 @@ fn no_backend_reads_an_admitted_path_as_a_protected_one() {
     let (gateway, backend) = guarded("");
 
     let pieces = "(admin|ADMIN|%61dmin|%2561dmin|users/|Users|/staff|/%53taff|pub|/|/|/|\\.|\\.\\.|%2e|%252e|;|;x|%2F|%252f|%5C|\\\\|%20|%00|%|é)";
-    proptest!(seeded(3000), |(pieces in prop::collection::vec(pieces, 0..6))| {
+    proptest!(seeded(3000), |(pieces in prop::collection::vec(matching(pieces), 0..6))| {
         let path = format!("/{}", pieces.concat());
         let reply = gateway.get(&path, &[]);
         prop_assert!(matches!(reply.status, 200 | 400 | 401), "{reply:?}");
         if reply.status == 200 {
             prop_assert_eq!(backend.last().uri().to_string(), path.clone());
-            for habits in 0..=255 {
-                let read = segments(&path, habits);
+            for read in readings(&path) {
                 let protected = match read.iter().map(String::as_str).collect::<Vec<_>>()[..] {
                     ["admin", ..] => true,
                     ["users", value] | [value, "staff", ..] => !value.is_empty(),
@@ -135,7 +152,7 @@ fn no_backend_reads_an_admitted_path_or_destination_as_one_with_a_protected_affi
     );
 
     let pieces = "(:purge|:purge|:PURGE|%3Apurge|%253Apurge|key\\(|KEY%28|\\)|\\)|%29|\\$all|%24all|7|7|/|\\.|;|;v=1|%3B|%20|%0A|%2F)";
-    proptest!(seeded(2000), |(pieces in prop::collection::vec(pieces, 1..5), as_destination: bool)| {
+    proptest!(seeded(2000), |(pieces in prop::collection::vec(matching(pieces), 1..5), as_destination: bool)| {
         let rest = format!("/{}", pieces.concat());
         let reply = if as_destination {
             gateway.send("MOVE /shop/a", &[&format!("Destination: /shop{rest}")], "")
@@ -147,8 +164,8 @@ fn no_backend_reads_an_admitted_path_or_destination_as_one_with_a_protected_affi
         if reply.status == 200 {
             let forwarded = backend.header("destination").unwrap_or(backend.last().uri().to_string());
             prop_assert_eq!(forwarded, format!("/base{rest}"));
-            for habits in 0..=255 {
-                if let [name] = &segments(&rest, habits)[..] {
+            for read in readings(&rest) {
+                if let [name] = &read[..] {
                     let around = |prefix: &str, suffix: &str| {
                         let value = name.strip_prefix(prefix).and_then(|name| name.strip_suffix(suffix));
                         value.is_some_and(|value| !value.is_empty())
@@ -182,7 +199,7 @@ fn every_backend_reads_a_public_affix_and_a_rewrite_as_they_are_written() {
 
     let pieces =
         "(a|a|B|\\.json|\\.|\\.|%2e|%252e|;|%3B|%253B|%2F|%252f|%255C|%3F|%23|%20|%0A|%25|%2500|é)";
-    proptest!(seeded(2000), |(pieces in prop::collection::vec(pieces, 1..4), shape in 0..shapes.len())| {
+    proptest!(seeded(2000), |(pieces in prop::collection::vec(matching(pieces), 1..4), shape in 0..shapes.len())| {
         let ((sent, forwarded), value) = (shapes[shape], pieces.concat());
         let reply = gateway.get(&sent.replace('*', &value), &[]);
         prop_assert!(matches!(reply.status, 200 | 400), "{reply:?}");
@@ -190,14 +207,13 @@ fn every_backend_reads_a_public_affix_and_a_rewrite_as_they_are_written() {
         if reply.status == 200 {
             let path = backend.last().uri().to_string();
             prop_assert_eq!(&path, &forwarded.replace('*', &value));
-            for habits in 0..=255 {
-                let read = segments(&path, habits);
-                let written = segments(forwarded, 0);
+            let written = segments(forwarded, 0);
+            for read in readings(&path) {
                 prop_assert_eq!(read.len(), written.len(), "{:?}", read);
-                for (read, written) in read.iter().zip(written) {
+                for (read, written) in read.iter().zip(&written) {
                     let fits = match written.strip_prefix('*') {
                         Some(suffix) => read.len() > suffix.len() && read.ends_with(suffix),
-                        None => *read == written,
+                        None => read == written,
                     };
                     prop_assert!(fits, "{read} in {path}");
                 }
@@ -215,7 +231,7 @@ fn no_client_header_reaches_the_backend_as_an_owned_one() {
     let (gateway, backend) = guarded("");
     let login = bearer(json!({ "sub": "ann", "tenant": "acme" }));
     let name = "((?i-u)x[-_.~](tenant[-_.~]id|principal[-_.~](id|roles|scopes)|auth[-_.~]method|request[-_.~]id|forwarded[-_.~](for|proto|host|prefix))|(?i-u)client[-_.~]cert)";
-    proptest!(seeded(300), |(names in prop::collection::vec(name, 1..4), protected: bool)| {
+    proptest!(seeded(300), |(names in prop::collection::vec(matching(name), 1..4), protected: bool)| {
         let mut headers: Vec<_> = names.iter().map(|name| format!("{name}: forged")).collect();
         headers.extend([login.clone(), format!("Connection: x-tenant-id, {}", names[0])]);
         let headers: Vec<_> = headers.iter().map(String::as_str).collect();
@@ -303,7 +319,7 @@ fn any_forwarded_address_or_cookie_gets_a_plain_answer() {
     );
 
     let addresses = "(192\\.0\\.2\\.1|127\\.0\\.0\\.9|2001:db8::1|unknown|[\\[\\]:, \"%é0-9]){0,6}";
-    proptest!(seeded(300), |(addresses in addresses, cookie in "(login|[=;\" .aé]){0,9}")| {
+    proptest!(seeded(300), |(addresses in matching(addresses), cookie in "(login|[=;\" .aé]){0,9}")| {
         let headers = [&*format!("X-Forwarded-For: {addresses}"), &*format!("Cookie: {cookie}")];
         prop_assert_eq!(gateway.get("/admin", &headers).status, 401);
         prop_assert_eq!(gateway.get("/open", &headers).status, 200);

@@ -258,10 +258,16 @@ impl Gateway {
     #[track_caller]
     pub fn reason(&self, reply: &Reply) -> String {
         let id = reply.header("x-request-id").unwrap();
-        self.logged(|line| line["request_id"] == id)["reason"]
-            .as_str()
-            .unwrap_or("admitted")
-            .into()
+
+        // Only its own lines are parsed, since a test may ask this of thousands of requests.
+        let line = eventually("a request's log line", || {
+            self.output()
+                .lines()
+                .filter(|line| line.contains(&id))
+                .filter_map(|line| serde_json::from_str::<Value>(line).ok())
+                .find(|line| line["request_id"] == id)
+        });
+        line["reason"].as_str().unwrap_or("admitted").into()
     }
 
     /// "admitted", or the reason, for a GET of `/` with this header line.

@@ -27,11 +27,18 @@ fn no_single_edit_widens_access_unseen() {
 
     for group in groups() {
         let probes = probes(&site, group.authenticator.as_deref());
+
+        // Many edits start from the same config, which is tried once.
+        let mut trials: Vec<Trial> = Vec::new();
         for edit in &group.edits {
-            let [from, to] = group
-                .configs(edit)
-                .map(|config| Trial::run(&site, config, &probes));
-            tally.judge_both_ways(&from.unwrap(), &to.unwrap());
+            let [from, to] = group.configs(edit).map(|config| {
+                let known = trials.iter().position(|trial| trial.config == config);
+                known.unwrap_or_else(|| {
+                    trials.push(Trial::run(&site, config, &probes).unwrap());
+                    trials.len() - 1
+                })
+            });
+            tally.judge_both_ways(&trials[from], &trials[to]);
         }
     }
 
