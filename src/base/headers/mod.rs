@@ -88,9 +88,7 @@ impl Layout {
         self.add(name, start, end);
 
         if may_repeat && let Some((new, earlier)) = self.lines.split_last() {
-            let is_its_kind = |line: &Line| {
-                line.sketch == new.sketch && self.name(line).eq_ignore_ascii_case(name)
-            };
+            let is_its_kind = |line: &Line| line.sketch == new.sketch && self.is_named(line, name);
             if let Some(last) = earlier.iter().rposition(is_its_kind) {
                 self.lines[last + 1..].rotate_right(1);
             }
@@ -109,6 +107,13 @@ impl Layout {
             sketch,
         });
         self.names.push_str(name);
+    }
+
+    /// Kept apart, so that the loops which pass over other sketches stay tight.
+    #[inline(never)]
+    fn is_named(&self, line: &Line, name: &str) -> bool {
+        let known = self.name(line);
+        known == name || known.eq_ignore_ascii_case(name)
     }
 
     #[inline]
@@ -269,14 +274,9 @@ impl HeaderList {
 
     #[inline(never)]
     fn search(&self, name: &str, sketch: u8) -> &[Line] {
-        let is_named = |line: &Line| {
-            line.sketch == sketch && usize::from(line.name_length) == name.len() && {
-                let known = self.layout.name(line);
-                known == name || known.eq_ignore_ascii_case(name)
-            }
-        };
-
         let lines = &self.layout.lines;
+        let is_named = |line: &Line| line.sketch == sketch && self.layout.is_named(line, name);
+
         let Some(first) = lines.iter().position(is_named) else {
             return &[];
         };
