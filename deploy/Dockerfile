@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t portcullis:0.1.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t portcullis:0.2.0 .
 FROM rust:1-bookworm AS build
 # Debian serves only the newest version of a package, so a pinned one would break the build.
 # hadolint ignore=DL3008

@@ -20,7 +20,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: portcullis
-          image: portcullis:0.1.0
+          image: portcullis:0.2.0
           envFrom:
             - secretRef: { name: portcullis }
           ports:
