@@ -95,8 +95,8 @@ impl Exchange<'_> {
                 || is_among(replaced_limits)
                 || (stack && is_among(&STACK_HEADERS[1..]))
                 || (hsts.is_some() && name == STRICT_TRANSPORT_SECURITY);
-            let is_per_hop = nominated.iter().any(|named| named == name);
-            if !replaced && !is_per_hop && !policy.response_edits.touches(name) {
+            let is_nominated = nominated.iter().any(|named| named == name);
+            if !replaced && !is_nominated && !policy.response_edits.touches(name) {
                 out.copy(field);
             }
         }

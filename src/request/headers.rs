@@ -138,16 +138,18 @@ pub fn reads_as(sent: &str, name: &str) -> bool {
 /// Percent-encodes what is not printable ASCII, `%`, and spaces that would be trimmed or, in a
 /// list's member, would split it. So a value is one line, and two values never look alike.
 pub fn encode_value(text: &str, in_list: bool) -> Cow<'_, str> {
-    static PLAIN: ByteSet = ByteSet::NONE.with_range(b'!', b'~').without(b"%");
-    if PLAIN.holds_all(text.as_bytes()) {
+    const VISIBLE: ByteSet = ByteSet::NONE.with_range(b'!', b'~').without(b"%");
+    const WITH_SPACES: ByteSet = VISIBLE.with(b" ");
+
+    let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
+    let plain = if keeps_spaces { &WITH_SPACES } else { &VISIBLE };
+    if plain.holds_all(text.as_bytes()) {
         return text.into();
     }
 
-    let keeps_spaces = !in_list && text.trim_ascii().len() == text.len();
-    let plain = |byte: u8| PLAIN.holds(byte) || (byte == b' ' && keeps_spaces);
     let mut encoded = String::with_capacity(text.len());
     for byte in text.bytes() {
-        if plain(byte) {
+        if plain.holds(byte) {
             encoded.push(char::from(byte));
         } else {
             encoded.push_str(percent_encode_byte(byte));
@@ -213,6 +215,7 @@ mod tests {
             assert_eq!(encode_value(text, false), alone);
             assert_eq!(encode_value(text, true), in_list);
         }
+        assert!(matches!(encode_value("a b", false), Cow::Borrowed(_)));
     }
 
     #[test]
