@@ -44,6 +44,19 @@ async function aScriptIsNotRedirected(context, page) {
   assert.deepEqual(await names(context), []);
 }
 
+async function aServiceWorkersPageLoadIsRedirected(browser) {
+  const context = await browser.newContext({ ignoreHTTPSErrors: true });
+  const page = await context.newPage();
+  await page.goto(`${origin}/public/a`);
+  await page.evaluate(async () => {
+    await navigator.serviceWorker.register("/public/worker.js", { scope: "/" });
+    await navigator.serviceWorker.ready;
+  });
+
+  assert.equal((await page.goto(`${origin}/four`)).status(), 200);
+  await signIn(page, "ann", `${origin}/four`);
+}
+
 async function aShortSessionIsRefreshed(context, page) {
   await page.goto(`${origin}/three`);
   await signIn(page, "brief", `${origin}/three`);
@@ -57,13 +70,15 @@ async function aShortSessionIsRefreshed(context, page) {
 }
 
 (async () => {
-  const browser = await chromium.launch({ executablePath, args });
+  // `ignoreHTTPSErrors` does not reach a service worker's script.
+  const browser = await chromium.launch({ executablePath, args: [...args, "--ignore-certificate-errors"] });
   try {
     const context = await browser.newContext({ ignoreHTTPSErrors: true });
     const page = await twoTabsSignInAtOnce(context);
     await anotherSiteMustAskToSignOut(context, page);
     await aScriptIsNotRedirected(context, page);
     await aShortSessionIsRefreshed(context, page);
+    await aServiceWorkersPageLoadIsRedirected(browser);
   } finally {
     await browser.close();
   }

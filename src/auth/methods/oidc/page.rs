@@ -9,12 +9,15 @@ use crate::envelope::{Refusal, escape_markup};
 use crate::request::{Reply, RequestHead, tokens};
 
 /// Only a page load can follow a redirect to the provider, and be repeated afterwards. Browsers send
-/// `Sec-Fetch-Mode` to secure origins alone.
+/// `Sec-Fetch-Mode` to secure origins alone. A service worker that passes a page load on with any
+/// option makes its mode `same-origin`, and leaves its `Accept`.
 pub fn is_page_load(head: &RequestHead) -> bool {
     if head.method != Method::GET || head.is_websocket() {
         return false;
     }
-    if let Some(mode) = head.headers.get("sec-fetch-mode") {
+    if let Some(mode) = head.headers.get("sec-fetch-mode")
+        && mode != "same-origin"
+    {
         return mode == "navigate";
     }
 

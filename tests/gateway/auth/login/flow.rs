@@ -37,6 +37,12 @@ fn only_a_page_load_is_redirected(gateway: &Gateway) {
         ("GET /", &[HTML], 302),
         ("GET /", &["Accept: */*"], 401),
         ("GET /", &[HTML, "Sec-Fetch-Mode: cors"], 401),
+        ("GET /", &[HTML, "Sec-Fetch-Mode: same-origin"], 302),
+        (
+            "GET /",
+            &["Accept: */*", "Sec-Fetch-Mode: same-origin"],
+            401,
+        ),
         (
             "GET /",
             &[HTML, "Upgrade: websocket", "Connection: upgrade"],

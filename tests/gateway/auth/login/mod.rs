@@ -35,6 +35,10 @@ const ROUTES: &str = r#"
     auth = "people"
 "#;
 
+/// With any option, `fetch` passes a page load on in the mode `same-origin`.
+const SERVICE_WORKER: &str =
+    "onfetch = (event) => event.respondWith(fetch(event.request, { cache: 'no-store' }))";
+
 struct Provider {
     url: String,
     _process: Process,
@@ -79,6 +83,14 @@ fn people(issuer: &str, origin: &str) -> String {
 /// Its pages hold the principal, and invite every cache to keep them.
 fn backend() -> Backend {
     Backend::answering(|request| {
+        if request.uri().path() == "/public/worker.js" {
+            let headers = [
+                ("content-type", "text/javascript"),
+                ("service-worker-allowed", "/"),
+            ];
+            return respond(200, &headers, SERVICE_WORKER);
+        }
+
         let principal = request.headers().get("x-principal-id");
         let headers = [
             ("content-type", "text/html"),
