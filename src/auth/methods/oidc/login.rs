@@ -23,9 +23,9 @@ use crate::request::{Extracted, Reply, RequestContext};
 
 /// How long a person has at the provider.
 const LOGIN_SECONDS: f64 = 30.0 * 60.0;
-/// Sealed, this still leaves the provider's URL under the 8 KiB that servers commonly take.
-const MAX_TARGET: usize = 4096;
-const NOT_IN_URLS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
+/// Sealed, this is under 4,000 bytes. Keycloak drops a longer `state`.
+const MAX_TARGET: usize = 2560;
+const NOT_IN_URLS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\');
 
 #[derive(Serialize, Deserialize)]
 struct State {

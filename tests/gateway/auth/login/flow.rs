@@ -105,15 +105,19 @@ fn the_claims_reach_the_backend_and_the_cookies_do_not(gateway: &Gateway, backen
 }
 
 fn a_login_returns_to_its_page_on_our_origin(gateway: &Gateway) {
-    let long = format!("/long?{}", "a".repeat(5000));
+    let [longest, long, escaped] = [("a", 2554), ("a", 2555), ("\\", 2000)]
+        .map(|(text, count)| format!("/long?{}", text.repeat(count)));
     for (target, expected) in [
         ("/a/b%20c?d=%2F&e=f+g", "/a/b%20c?d=%2F&e=f+g"),
         ("//other.example/a", "//other.example/a"),
         ("/caf\u{e9}", "/caf%C3%A9"),
+        (&longest, &longest),
         (&long, "/long"),
+        (&escaped, "/long"),
     ] {
         let mut browser = Browser::default();
         let callback = browser.visit_provider(gateway, target, "ann");
+        assert!(callback.len() < 4000, "Keycloak would drop the state");
         let reply = browser.load(gateway, &callback);
         assert_eq!(
             reply.header("location").unwrap(),
