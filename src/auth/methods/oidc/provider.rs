@@ -286,6 +286,10 @@ impl Tokens {
 
         match (status.as_u16(), text("error")) {
             (_, Some("invalid_client" | "unauthorized_client")) => Err(TokenError::WrongClient),
+            // Auth0's answer to a wrong secret.
+            (401, Some("access_denied")) if text("error_description") == Some("Unauthorized") => {
+                Err(TokenError::WrongClient)
+            }
             (_, Some("server_error" | "temporarily_unavailable")) => {
                 Err(FetchError::Status(status).into())
             }

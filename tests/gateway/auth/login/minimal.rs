@@ -21,6 +21,14 @@ fn provider() -> Backend {
             "/keys" => json!({ "keys": [signer.jwk(json!({}))] }),
             "/token" => {
                 let form = fields(request.body());
+                if form
+                    .get("client_secret")
+                    .is_some_and(|sent| sent == "wrong")
+                {
+                    let as_auth0 =
+                        json!({ "error": "access_denied", "error_description": "Unauthorized" });
+                    return respond(401, &[], as_auth0);
+                }
                 let (nonce, size) = form["code"].split_once('.').unwrap();
                 json!({ "id_token": signer.jwt(json!({
                     "iss": issuer, "aud": "gateway", "sub": "ann", "iat": now(), "nonce": nonce,
@@ -79,6 +87,10 @@ fn a_minimal_provider_will_do() {
     assert!(browser.cookies.is_empty());
 
     the_largest_session_passes_by_http2_and_a_larger_is_refused(&gateway, &backend);
+
+    reconfigure(people.replace("a+b c:%/=", "wrong"));
+    let (_, reply) = sign_in(&gateway, 0);
+    assert_eq!(gateway.reason(&reply), "provider_unavailable");
 
     let public = people.replace("client_secret", "# ");
     reconfigure(format!("{public}post_logout_url = '{ORIGIN}/public/bye'"));
