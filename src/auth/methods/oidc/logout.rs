@@ -54,11 +54,11 @@ impl RelyingParty {
             self.provider.revoke(request, &metadata, token).await;
         }
 
-        Ok(match (metadata.end_session, &self.post_logout_url) {
-            (Some(url), _) => redirect(
-                StatusCode::SEE_OTHER,
-                self.end_session_url(url, session).as_str(),
-            ),
+        let end_session = metadata
+            .end_session
+            .and_then(|url| self.end_session_url(url, session));
+        Ok(match (end_session, &self.post_logout_url) {
+            (Some(url), _) => redirect(StatusCode::SEE_OTHER, url.as_str()),
             (None, Some(url)) => redirect(StatusCode::SEE_OTHER, url),
             // To go home would sign the browser straight in again.
             (None, None) => page(
@@ -70,18 +70,31 @@ impl RelyingParty {
         })
     }
 
-    fn end_session_url(&self, mut url: Url, session: Option<Session>) -> Url {
+    /// Cognito has its own name for where to go next, and shows an error without it.
+    fn end_session_url(&self, mut url: Url, session: Option<Session>) -> Option<Url> {
+        url.query_pairs_mut()
+            .append_pair("client_id", &self.provider.client_id);
+        if is_cognito(&self.provider.issuer) {
+            url.query_pairs_mut()
+                .append_pair("logout_uri", self.post_logout_url.as_ref()?);
+            return Some(url);
+        }
+
         let hint = session
             .map(|session| session.id_token)
             .filter(|token| token.len() <= MAX_HINT);
         let back = self.post_logout_url.iter();
 
         url.query_pairs_mut()
-            .append_pair("client_id", &self.provider.client_id)
             .extend_pairs(hint.map(|token| ("id_token_hint", token)))
             .extend_pairs(back.map(|url| ("post_logout_redirect_uri", url)));
-        url
+        Some(url)
     }
+}
+
+fn is_cognito(issuer: &str) -> bool {
+    let host = issuer.split('/').nth(2).unwrap_or_default();
+    host.contains("cognito-idp.") && host.ends_with(".amazonaws.com")
 }
 
 /// Whether the user or one of our pages asked, and not another site, an image or a prefetch.

@@ -69,6 +69,27 @@ fn test_and_explain_need_neither_secrets_nor_the_provider() {
 }
 
 #[test]
+fn a_logout_asks_cognito_in_its_own_words() {
+    const COGNITO: &str = "https://cognito-idp.eu-west-1.amazonaws.com/eu-west-1_a";
+    const BACK: &str = "post_logout_url = 'https://app.example.com/bye'";
+    let site = Site::new();
+
+    for (issuer, back, expected) in [
+        (COGNITO, BACK, "?client_id=gateway&logout_uri=https"),
+        (COGNITO, "", "200 OK"),
+        (
+            "https://id.example.com",
+            BACK,
+            "?client_id=gateway&post_logout_redirect_uri=https",
+        ),
+    ] {
+        site.configure(NOWHERE, &(people(issuer, ORIGIN) + back + ROUTES));
+        let (_, output) = site.cli(&["explain", "GET", "/oauth/logout"]);
+        assert!(output.contains(expected), "{output}");
+    }
+}
+
+#[test]
 fn the_gateways_own_paths_are_under_the_defaults_and_reach_no_backend() {
     let rest = r#"
         [server]
