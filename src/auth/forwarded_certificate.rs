@@ -14,7 +14,7 @@ use crate::base::headers::HeaderList;
 use crate::base::sha256;
 use crate::config::ConfigHeaderName;
 use crate::envelope::{Reason, Refusal};
-use crate::request::RequestContext;
+use crate::request::{RequestContext, Sender};
 use crate::tls::ClientChain;
 
 type Chain = Vec<CertificateDer<'static>>;
@@ -57,11 +57,11 @@ pub fn with_client_chain<T>(
     forwarded: Option<&ForwardedConfig>,
     inspect: impl FnOnce(&ClientChain) -> T,
 ) -> Result<Option<T>, Refusal> {
-    match forwarded {
+    match (forwarded, request.client.sender) {
         // The header may be the client's own word, and the handshake may be the proxy's.
-        Some(_) if request.head.peer.is_relayed => Ok(None),
+        (Some(_), _) if request.head.peer.is_relayed => Ok(None),
         // The proxy's own certificate must not stand in for a client that showed none.
-        Some(forwarded) if request.client.via_proxy => {
+        (Some(forwarded), Sender::Proxy) => {
             let chain = forwarded.read(request.head.headers).map_err(|error| {
                 let header = &forwarded.header.0;
                 Reason::MalformedCredential.because(format!("{header} is refused: {error}"))

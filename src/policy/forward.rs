@@ -195,8 +195,7 @@ impl Exchange<'_> {
         let restated = (self.policy.strip_segments > 0 && reads_as(name, "x-forwarded-prefix"))
             || (self.policy.maps_redirects() && reads_as(name, "destination"));
 
-        self.gateway
-            .lets_through(name, self.request.client.via_proxy)
+        self.gateway.lets_through(name, self.request.client.sender)
             && !(restated
                 || self.policy.request_edits.touches(name)
                 || self.withholds_header(name)

@@ -1,6 +1,8 @@
 //! The stages that need only the request's head: HTTPS, CORS, address lists, CSRF and the body's
 //! size.
 
+use std::net::IpAddr;
+
 use http::header::{LOCATION, ORIGIN};
 use http::{HeaderValue, StatusCode};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
@@ -77,18 +79,27 @@ impl Exchange<'_> {
     }
 
     pub(super) fn check_address(&self) -> Result<(), Refusal> {
-        let (keys, ip) = (&self.policy.keys, self.request.client.ip);
+        let keys = &self.policy.keys;
         if let Some(denied) = &keys.deny_ips {
-            let outcome =
-                Reason::IpDenied.unless(!denied.holds(ip), "the address is on the deny list");
+            let outcome = self.refuse_address(|ip| denied.holds(ip), "is on the deny list");
             self.judge("deny_ips", outcome, "the address is not listed")?;
         }
         if let Some(allowed) = &keys.allow_ips {
-            let outcome =
-                Reason::IpDenied.unless(allowed.holds(ip), "the address is not on the allow list");
+            let outcome = self.refuse_address(|ip| !allowed.holds(ip), "is not on the allow list");
             self.judge("allow_ips", outcome, "the address is listed")?;
         }
         Ok(())
+    }
+
+    fn refuse_address(&self, is_barred: impl Fn(IpAddr) -> bool, why: &str) -> Result<(), Refusal> {
+        let which = if is_barred(self.request.client.ip) {
+            "the address"
+        } else if self.request.relaying_proxy().is_some_and(is_barred) {
+            "the PROXY header names no client, and the proxy's address"
+        } else {
+            return Ok(());
+        };
+        Err(Reason::IpDenied.because(format!("{which} {why}")))
     }
 
     pub(super) fn check_csrf(&self) -> Result<(), Refusal> {

@@ -8,12 +8,12 @@ use super::gateway::Gateway;
 use crate::auth::is_credential_cookie;
 use crate::base::ByteSet;
 use crate::config::Source;
-use crate::request::{HeaderScreen, host_of, is_per_hop, reads_as};
+use crate::request::{HeaderScreen, Sender, host_of, is_per_hop, reads_as};
 
 static PLAIN: ByteSet = ByteSet::ALPHANUMERIC.with(b"-");
 
 impl HeaderScreen for Gateway {
-    fn lets_through(&self, name: &str, via_proxy: bool) -> bool {
+    fn lets_through(&self, name: &str, sender: Sender) -> bool {
         let disguised = !PLAIN.holds_all(name.as_bytes());
         let plain: Cow<str> = if disguised {
             name.replace(|c: char| !c.is_ascii_alphanumeric(), "-")
@@ -33,7 +33,8 @@ impl HeaderScreen for Gateway {
                 | "x-rewrite-url"
                 | "client-cert-chain"
                 | "proxy"
-        ) || (self.is_a_proxys_word(&plain) && (disguised || !via_proxy));
+        ) || (self.is_a_proxys_word(&plain)
+            && (disguised || !is_believed(name, sender)));
 
         // A look-alike of a header that a check read could give the backend another value.
         let resembles = |read: &HeaderName| read != name && reads_as(name, read.as_str());
@@ -63,5 +64,15 @@ impl Gateway {
         let client_ip = self.config.server.client_ip_header.as_ref();
         name.starts_with("x-forwarded-")
             || client_ip.is_some_and(|header| reads_as(name, header.0.as_str()))
+    }
+}
+
+/// Whether the backend may take a header that only a trusted proxy is believed in.
+fn is_believed(name: &str, sender: Sender) -> bool {
+    match sender {
+        Sender::Client => false,
+        Sender::Proxy => true,
+        // The gateway goes by the prefix itself. Any other could name a user or a certificate.
+        Sender::Either => name == "x-forwarded-prefix",
     }
 }

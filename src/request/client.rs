@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use super::forwarded;
+use super::headers::Sender;
 use super::host::host_of;
 use super::path;
 use crate::base::headers::HeaderList;
@@ -44,20 +45,25 @@ pub struct Client<'a> {
     pub host: Option<&'a str>,
     /// What a trusted proxy removed from the start of the path, with no final slash.
     pub prefix: &'a str,
-    pub via_proxy: bool,
+    pub sender: Sender,
 }
 
 impl<'a> Client<'a> {
     pub fn resolve(peer: &Peer, headers: &'a HeaderList, server: &Server) -> Self {
+        let sender = match server.trusted_proxies.holds(peer.ip) {
+            false => Sender::Client,
+            true if peer.is_relayed => Sender::Either,
+            true => Sender::Proxy,
+        };
         let mut client = Self {
             ip: peer.ip,
             text: peer.text.clone(),
             https: peer.tls,
             host: None,
             prefix: "",
-            via_proxy: server.trusted_proxies.holds(peer.ip),
+            sender,
         };
-        if !client.via_proxy {
+        if sender == Sender::Client {
             return client;
         }
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::{OnceCell, Ref, RefCell};
+use std::net::IpAddr;
 
 use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderName, HeaderValue};
@@ -13,7 +14,7 @@ use super::dry_run::{DryRun, Step, StepResult};
 use super::extracted::Extracted;
 use super::field;
 use super::head::RequestHead;
-use super::headers::{HeaderScreen, cookies, tokens};
+use super::headers::{HeaderScreen, Sender, cookies, tokens};
 use super::held_body::{Body, Field};
 use super::id::RequestId;
 use super::pattern::Pattern;
@@ -66,6 +67,12 @@ impl<'a> RequestContext<'a> {
             caller: None,
             added_headers: OnceCell::new(),
         }
+    }
+
+    /// The peer's address, if the client may have written its own address in a header. An address
+    /// then earns the request nothing that this one would not.
+    pub fn relaying_proxy(&self) -> Option<IpAddr> {
+        (self.client.sender == Sender::Either).then_some(self.head.peer.ip)
     }
 
     /// Gives `path:` sources their meaning.

@@ -29,10 +29,19 @@ pub trait HeaderSink {
     }
 }
 
+/// Who wrote a request's headers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sender {
+    Client,
+    /// A peer in `trusted_proxies`.
+    Proxy,
+    /// A trusted proxy, or a client whose bytes it relays after a PROXY header that names nobody.
+    Either,
+}
+
 /// Knows the headers that are not a client's to send, whatever the route.
 pub trait HeaderScreen {
-    /// `via_proxy` says that a trusted proxy sent the header.
-    fn lets_through(&self, name: &str, via_proxy: bool) -> bool;
+    fn lets_through(&self, name: &str, sender: Sender) -> bool;
     /// Whether a cookie of this name is the gateway's own, such as a login's session.
     fn owns_cookie(&self, name: &[u8]) -> bool;
     /// Whether the host that a trusted proxy has `forwarded` has the same routes as `authority`.

@@ -33,8 +33,8 @@ pub use dry_run::{DryRun, MockIdentity, StepResult};
 pub use extracted::Extracted;
 pub use head::{RequestHead, is_method_override};
 pub use headers::{
-    HeaderScreen, HeaderSink, cookies, encode_value, is_per_hop, is_proxy_challenge, nominated,
-    reads_as, remove_nominated, tokens,
+    HeaderScreen, HeaderSink, Sender, cookies, encode_value, is_per_hop, is_proxy_challenge,
+    nominated, reads_as, remove_nominated, tokens,
 };
 pub use host::host_of;
 pub use recorded::{

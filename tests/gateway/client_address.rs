@@ -167,3 +167,99 @@ fn the_proxy_protocol_is_believed_from_trusted_proxies_only() {
     Wire::open(&gateway, [v1, GET.as_bytes()].concat()).rest();
     assert!(backend.seen().is_empty());
 }
+
+/// A gateway behind a proxy that opens each connection with `opening`.
+struct Relay<'a> {
+    gateway: &'a Gateway,
+    opening: &'a [u8],
+}
+
+impl Relay<'_> {
+    fn status(&self, path: &str, headers: &[&str]) -> u16 {
+        let request = format!(
+            "GET {path} HTTP/1.1\r\nHost: a\r\n{}\r\n\r\n",
+            headers.join("\r\n")
+        );
+        let bytes = [self.opening, request.as_bytes()].concat();
+        Wire::open(self.gateway, bytes).reply().status
+    }
+}
+
+#[test]
+fn a_client_that_the_proxy_header_leaves_nameless_gains_nothing_by_its_own_headers() {
+    let (gateway, backend) = Gateway::start(
+        r#"
+        [server]
+        trusted_proxies = ["127.0.0.1", "10.0.0.1"]
+
+        [[listener]]
+        address = "127.0.0.1:0"
+        proxy_protocol = true
+
+        [limit.once]
+        rate = "1/day"
+        by = "ip"
+        exempt_ips = "192.0.2.0/24"
+
+        [defaults]
+        auth = "none"
+
+        [[route]]
+        match = "/office"
+        allow_ips = "192.0.2.0/24"
+
+        [[route]]
+        match = "/office-by-proxy"
+        allow_ips = ["192.0.2.0/24", "127.0.0.1"]
+
+        [[route]]
+        match = "/outsiders"
+        deny_ips = "127.0.0.0/8"
+
+        [[route]]
+        match = "/limited"
+        limits = "once"
+        "#,
+    );
+    let claims = [
+        "X-Forwarded-Client-Cert: URI=spiffe://a.test/admin",
+        "X-Forwarded-User: admin",
+        "X-Forwarded-Prefix: /app",
+    ];
+
+    for (opening, office, is_believed) in [
+        (&b"PROXY UNKNOWN\r\n"[..], "192.0.2.1", false),
+        (b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0", "192.0.2.2", false),
+        (b"PROXY TCP4 10.0.0.1 127.0.0.1 1 2\r\n", "192.0.2.3", true),
+    ] {
+        let relay = Relay {
+            gateway: &gateway,
+            opening,
+        };
+        let from_office = format!("X-Forwarded-For: {office}");
+        let headers = [&[&*from_office], &claims[..]].concat();
+
+        let statuses = ["/office", "/outsiders", "/limited", "/limited"]
+            .map(|path| relay.status(path, &headers));
+        let expected = if is_believed {
+            [200; 4]
+        } else {
+            [403, 403, 200, 429]
+        };
+        assert_eq!(statuses, expected, "{opening:?}");
+
+        let stranger = ["X-Forwarded-For: 198.51.100.1"];
+        assert_eq!(relay.status("/office-by-proxy", &stranger), 403);
+        assert_eq!(relay.status("/office-by-proxy", &headers), 200);
+
+        assert_eq!(backend.header("x-forwarded-prefix").unwrap(), "/app");
+        for name in ["x-forwarded-client-cert", "x-forwarded-user"] {
+            assert_eq!(backend.header(name).is_some(), is_believed, "{name}");
+        }
+    }
+
+    gateway.logged(|line| {
+        line["detail"]
+            == "the PROXY header names no client, and the proxy's address is not on the allow list"
+    });
+}

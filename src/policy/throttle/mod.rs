@@ -221,7 +221,9 @@ impl<'a> Exchange<'a> {
 
     fn is_exempt(&self, limit: &Limit) -> bool {
         let config = &limit.config;
-        let by_address = config.exempt_ips.holds(self.request.client.ip);
+        let is_listed = |ip| config.exempt_ips.holds(ip);
+        let by_address = is_listed(self.request.client.ip)
+            && self.request.relaying_proxy().is_none_or(is_listed);
         let by_name = self.caller.principal().is_some_and(|identity| {
             let name = Some((&*identity.auth, &*identity.principal));
             config

@@ -6,7 +6,7 @@ use http::header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION};
 use http::{HeaderMap, HeaderName};
 
 use crate::auth::credential::cookie_name;
-use crate::request::{HeaderSink, RequestContext, host_of, reads_as, tokens};
+use crate::request::{HeaderSink, RequestContext, Sender, host_of, reads_as, tokens};
 
 /// Stands for the host of a request that names none (RFC 2606 §2). To a URL parser, `http:///a/b`
 /// is the path `/b` of the host `a`.
@@ -97,7 +97,7 @@ fn as_routed(authority: &str) -> Cow<'_, str> {
 /// As Traefik finds it: a trusted proxy's, or else the host's, or else the scheme's.
 fn port(request: &RequestContext<'_>) -> u16 {
     let name = HeaderName::from_static(FORWARDED_PORT);
-    if request.client.via_proxy
+    if request.client.sender == Sender::Proxy
         && let Some(last) = tokens(request.head.headers, name).last()
         && let Ok(port) = String::from_utf8_lossy(last).parse()
     {
@@ -173,9 +173,9 @@ pub fn is_shown(request: &RequestContext<'_>, name: &str) -> bool {
     }
 
     // The service needs the client's credential even where the backend gets a copy in its place.
-    let via_proxy = request.client.via_proxy;
+    let sender = request.client.sender;
     is_credential_header(name)
         || request
             .screen
-            .is_some_and(|screen| screen.lets_through(name, via_proxy))
+            .is_some_and(|screen| screen.lets_through(name, sender))
 }
