@@ -12,6 +12,7 @@ mod frames;
 mod header_table;
 mod log;
 mod openapi;
+mod openings;
 mod records;
 mod responses;
 mod traces;
@@ -151,10 +152,13 @@ fn run(input: &[u8]) {
         b"log" => log::read(&GATEWAY, bytes),
         b"oidc" => crate::auth::methods::oidc::fuzz_answer(bytes),
         b"openapi" => _ = openapi::input(&text),
+        b"proxy" => _ = openings::proxy_header(bytes),
+        b"redis" => _ = redis_reply(bytes),
         b"request" => _ = request(&text),
         b"response" => _ = response(bytes),
         b"revocation" => records::revocation(&text),
         b"row" => _ = records::row(bytes),
+        b"tls" => openings::tls_records(bytes),
         b"traceparent" => traces::traceparent(bytes),
         b"tracestate" => _ = traces::tracestate(bytes),
         b"value" => text.lines().for_each(value),
@@ -169,6 +173,13 @@ fn value(text: &str) {
     reads_back::<Size>(text);
     reads_back::<Source>(text);
     reads_back::<Pattern>(text);
+}
+
+/// What a store sends.
+fn redis_reply(bytes: &[u8]) -> Option<()> {
+    let value = redis::parse_redis_value(bytes).ok()?;
+    crate::outbound::fuzz_store_reply(&value, bytes);
+    crate::limit::fuzz::reply(&value)
 }
 
 /// A method and a URL, header lines, a blank line and a body.

@@ -13,6 +13,8 @@ mod budget;
 mod calendar;
 mod compile;
 mod counter;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod journal;
 mod key_hash;
 mod keyed;

@@ -19,4 +19,6 @@ mod status;
 
 pub use handover::is_successor;
 pub use listen::{accept, runtime};
+#[cfg(any(test, feature = "fuzz"))]
+pub use proxy_protocol::read_client as read_proxy_header;
 pub use run::serve;

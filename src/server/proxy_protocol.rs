@@ -4,8 +4,7 @@ use std::io;
 use std::net::IpAddr;
 
 use ppp::{v1, v2};
-use tokio::io::AsyncReadExt;
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncReadExt};
 
 /// "PROXY UNKNOWN\r\n". No header of either version is shorter.
 const SHORTEST: usize = 15;
@@ -17,7 +16,7 @@ const LOCAL_V2: u8 = 0x20;
 
 /// Reads the header and not a byte more. `None` for a proxy's own connection, such as a health
 /// check, and for a client that has no IP address, such as one on a Unix socket.
-pub async fn read_client(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
+pub async fn read_client(socket: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<IpAddr>> {
     let mut start = vec![0; SHORTEST];
     socket.read_exact(&mut start).await?;
 
@@ -28,7 +27,10 @@ pub async fn read_client(socket: &mut TcpStream) -> io::Result<Option<IpAddr>> {
     }
 }
 
-async fn read_v1(socket: &mut TcpStream, mut bytes: Vec<u8>) -> io::Result<Option<IpAddr>> {
+async fn read_v1(
+    socket: &mut (impl AsyncRead + Unpin),
+    mut bytes: Vec<u8>,
+) -> io::Result<Option<IpAddr>> {
     while bytes.starts_with(b"PROXY ") && !bytes.ends_with(b"\n") && bytes.len() < LONGEST_V1 {
         bytes.push(socket.read_u8().await?);
     }
@@ -41,7 +43,10 @@ async fn read_v1(socket: &mut TcpStream, mut bytes: Vec<u8>) -> io::Result<Optio
     })
 }
 
-async fn read_v2(socket: &mut TcpStream, mut bytes: Vec<u8>) -> io::Result<Option<IpAddr>> {
+async fn read_v2(
+    socket: &mut (impl AsyncRead + Unpin),
+    mut bytes: Vec<u8>,
+) -> io::Result<Option<IpAddr>> {
     bytes.push(socket.read_u8().await?);
     let rest = u16::from_be_bytes([bytes[FIXED_V2 - 2], bytes[FIXED_V2 - 1]]);
     bytes.resize(FIXED_V2 + usize::from(rest), 0);

@@ -36,4 +36,6 @@ pub use outbox::run_outbox;
 pub use request_head::{check_head_size, check_request_line};
 pub use response::{NoResponse, PendingResponse, UpstreamResponse, persists};
 pub use timer::Timer;
+#[cfg(any(test, feature = "fuzz"))]
+pub use tls_meter::HeldRecords;
 pub use tls_meter::TlsMeter;

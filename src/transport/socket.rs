@@ -56,7 +56,7 @@ impl dyn Transport {
     pub(super) fn note_delivered(&mut self) {
         let any: &mut dyn Any = self;
         if let Some(stream) = any.downcast_mut::<server::TlsStream<TlsMeter>>() {
-            stream.get_mut().0.note_delivered();
+            stream.get_mut().0.records.note_delivered();
         }
     }
 

@@ -22,9 +22,7 @@ const MAX_HELD: usize = 128 << 10;
 pub struct TlsMeter {
     pub(super) socket: TcpStream,
     memory: MemoryPermit,
-    records: FrameScanner<5>,
-    /// What has been read, and may not have come out as plain text.
-    undelivered: usize,
+    pub(super) records: HeldRecords,
 }
 
 impl TlsMeter {
@@ -32,18 +30,48 @@ impl TlsMeter {
         Self {
             socket,
             memory,
-            records: FrameScanner::after(0),
+            records: HeldRecords::default(),
+        }
+    }
+}
+
+/// Follows the records that go into rustls.
+pub struct HeldRecords {
+    scanner: FrameScanner<5>,
+    /// What has been read, and may not have come out as plain text.
+    undelivered: usize,
+}
+
+impl Default for HeldRecords {
+    fn default() -> Self {
+        Self {
+            scanner: FrameScanner::after(0),
             undelivered: 0,
         }
     }
+}
+
+impl HeldRecords {
+    pub fn note_read(&mut self, bytes: &[u8]) {
+        self.undelivered = self.undelivered.saturating_add(bytes.len());
+        self.scanner.scan(bytes, |[.., high, low]| {
+            u16::from_be_bytes([high, low]).into()
+        });
+    }
 
     /// Plain text has come out, so no handshake message is unfinished (RFC 8446 §5.1).
-    pub(super) fn note_delivered(&mut self) {
-        self.undelivered = if self.records.is_between_frames() {
+    pub fn note_delivered(&mut self) {
+        self.undelivered = if self.scanner.is_between_frames() {
             0
         } else {
             self.undelivered.min(MAX_RECORD)
         };
+    }
+
+    /// The memory that they take beyond the first step. The buffer doubles as it grows.
+    pub fn size(&self) -> usize {
+        let buffer = self.undelivered.min(MAX_HELD).next_power_of_two();
+        buffer.saturating_sub(STEP)
     }
 }
 
@@ -58,19 +86,14 @@ impl AsyncRead for TlsMeter {
             .poll_read(cx, buffer)?
             .is_pending()
         {
-            // Only what has to wait is counted. The buffer doubles as it grows.
-            let held = self.undelivered.min(MAX_HELD).next_power_of_two();
-            let held = held.saturating_sub(STEP);
+            // Only what has to wait is counted.
+            let held = self.records.size();
             let counted = self.memory.resize(held, Need::Bulk);
             counted.map_err(io::Error::other)?;
             return Poll::Pending;
         }
 
-        let read = &buffer.filled()[before..];
-        self.undelivered = self.undelivered.saturating_add(read.len());
-        self.records.scan(read, |[.., high, low]| {
-            u16::from_be_bytes([high, low]).into()
-        });
+        self.records.note_read(&buffer.filled()[before..]);
         Poll::Ready(Ok(()))
     }
 }

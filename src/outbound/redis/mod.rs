@@ -6,6 +6,9 @@
 mod batch;
 mod connection;
 mod error;
+mod eviction;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod proxies;
 mod replies;
 mod server;

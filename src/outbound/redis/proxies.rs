@@ -27,7 +27,7 @@ pub async fn is_one_server(settings: &Settings, server: ConnectionInfo) -> Resul
     Ok(connection.send(Call::Script(&script, &keyless)).await? == Value::Int(1))
 }
 
-fn names_a_server(greeting: Value) -> bool {
+pub(super) fn names_a_server(greeting: Value) -> bool {
     let fields: HashMap<String, Value> = redis::from_redis_value(greeting).unwrap_or_default();
     matches!(
         fields.get("server"),

@@ -5,16 +5,16 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
-use redis::{ConnectionInfo, Value};
+use redis::ConnectionInfo;
 use tokio::time::timeout;
 
 use super::connection::{Call, Connection, find_server};
 use super::error::Failure;
+use super::eviction::EvictionPolicy;
 use super::proxies::is_one_server;
 use super::store::{Defect, Session, Store};
 use crate::base::BackgroundTask;
 use crate::config::ConfigDuration;
-use crate::observe;
 
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 const STEP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -121,13 +121,6 @@ struct EvictionWatch {
     policy: Option<EvictionPolicy>,
 }
 
-#[derive(PartialEq)]
-enum EvictionPolicy {
-    Keeps,
-    Evicts(String),
-    Hidden,
-}
-
 impl EvictionWatch {
     async fn check(&mut self, store: &Store) {
         let is_due = self
@@ -155,46 +148,5 @@ impl EvictionWatch {
             policy.warn(&store.name);
             self.policy = Some(policy);
         }
-    }
-}
-
-impl EvictionPolicy {
-    /// Reads the answer to `INFO memory`. A cluster gives one for each node.
-    fn read(info: &Value) -> Self {
-        if let Value::Map(nodes) = info {
-            let mut policies = nodes.iter().map(|(_, info)| Self::read(info));
-            return policies
-                .find(|policy| *policy != Self::Keeps)
-                .unwrap_or(Self::Keeps);
-        }
-
-        let text: String = redis::from_redis_value_ref(info).unwrap_or_default();
-        let mut lines = text.lines();
-        match lines.find_map(|line| line.strip_prefix("maxmemory_policy:")) {
-            Some("noeviction") => Self::Keeps,
-            Some(policy) => Self::Evicts(policy.into()),
-            None => Self::Hidden,
-        }
-    }
-
-    fn warn(&self, store: &str) {
-        let (message, detail) = match self {
-            Self::Keeps => return,
-            Self::Evicts(policy) => (
-                "store may evict keys",
-                format!(
-                    "under maxmemory-policy {policy}, a used or revoked token passes again once \
-                     memory is full; set it to noeviction"
-                ),
-            ),
-            Self::Hidden => (
-                "store hides its eviction policy",
-                "INFO does not show it; make sure that maxmemory-policy is noeviction".into(),
-            ),
-        };
-        observe::warn(message)
-            .text("name", store)
-            .text("detail", &detail)
-            .send();
     }
 }
