@@ -81,6 +81,7 @@ fn a_real_providers_tokens_pass_until_they_are_revoked() {
 
     for (path, token, reason) in [
         ("/basic", "made+up&token=x", "inactive_token"),
+        ("/basic", &"/".repeat(20_000), "inactive_token"),
         ("/basic", &grant("write", "urn:api"), "missing_scope"),
         ("/basic", &grant("read", "urn:other"), "wrong_audience"),
         ("/basic", &refresh, "wrong_audience"),
@@ -167,6 +168,7 @@ fn only_a_clear_answer_for_an_access_token_admits() {
         assert_eq!(verdict(&gateway, refusal), "inactive_token");
     }
     for nonsense in [
+        r#"400 {"error":"invalid_request"}"#,
         r#"401 {"error":"invalid_token"}"#,
         r#"200 {"active":"true","sub":"ann"}"#,
         r#"307 {"active":true,"sub":"ann"}"#,
@@ -178,7 +180,7 @@ fn only_a_clear_answer_for_an_access_token_admits() {
     assert!(provider.seen().iter().all(|asked| asked.uri() == "/a"));
     assert_eq!(
         gateway.metric("lookup_errors_total", &["introspection"]),
-        5.0
+        6.0
     );
     assert_eq!(backend.seen().len(), 1);
 }

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::StatusCode;
 use serde_json::Value;
 
 use super::answer::{self, Active, ProviderError, other_kind};
@@ -29,6 +30,8 @@ use crate::request::{Extracted, RequestContext, StepResult};
 const MAX_AT_ONCE: usize = 128;
 /// Short, since a new token may not have reached all of a provider's nodes.
 const KEEP_INACTIVE: Duration = Duration::from_secs(5);
+/// Few servers take a longer header, so few providers issue a longer token.
+const LONG_TOKEN: usize = 8 << 10;
 /// A token of the client credentials grant has no user, and stands for its client.
 const PRINCIPAL_MEMBERS: [&str; 3] = ["sub", "username", "client_id"];
 
@@ -170,6 +173,11 @@ impl Rules {
         now: Now,
     ) -> Result<Option<Checked>, ProviderError> {
         let sent = provider.ask(&token).await?;
+        // `oidc-provider` refuses a form that is too large as it does a misconfigured client.
+        if token.len() > LONG_TOKEN && sent.status() == StatusCode::BAD_REQUEST {
+            return Ok(None);
+        }
+
         let body = sent.body().as_deref().ok_or(FetchError::TOO_LARGE)?;
         let active = answer::read(sent.status(), body, self.config.leeway.0)?;
         Ok(active.map(|active| self.check(active, now)))
