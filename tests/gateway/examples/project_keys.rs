@@ -577,6 +577,28 @@ fn the_sign_in_routes_tell_the_backend_only_what_was_verified() {
 }
 
 #[test]
+fn another_projects_token_does_not_reach_the_backend_beside_a_good_credential() {
+    let service = Service::start();
+    let tokens = [
+        "X-Stack-Admin-Access-Token",
+        "X-Hexclave-Access-Token",
+        "X-Hexclave-Admin-Access-Token",
+    ];
+
+    for (request, credentials) in [
+        ("GET /current-project", "p-client login:q"),
+        ("GET /current-user", "p-client login:p"),
+        ("GET /users", "p-server login:q"),
+        ("GET /api-keys", "p-admin login:q"),
+    ] {
+        assert_no_forged_identity(&service.backend, &tokens, |forged| {
+            service.send(request, "Stack", "p", credentials, forged)
+        });
+        assert_eq!(service.backend.header("x-stack-access-token"), None);
+    }
+}
+
+#[test]
 fn a_page_on_a_projects_site_reads_the_headers_of_an_error() {
     let service = Service::start();
     let (_site, open_site) = other_site();
