@@ -41,5 +41,5 @@ pub use method::{Outcome, Proof, RouteFacts};
 pub use methods::AuthConfig;
 pub use offer::{DPOP, Resource, is_dpop_scheme};
 pub use resource::WELL_KNOWN_PATH;
-pub use setup::{Lacks, Warning};
+pub use setup::{Lacks, TokenFacts, Warning};
 pub use single_use::ReplayGuard;

@@ -133,6 +133,8 @@ pub struct Facts {
     pub lacks: Lacks,
     /// Set if strangers can get a credential that passes it.
     pub open_issuer: Option<OpenIssuer>,
+    /// Set if it takes OAuth access tokens.
+    pub tokens: Option<TokenFacts>,
     /// What `check` says of it, beside the routes.
     pub summary: Vec<String>,
     /// If it checks what tokens are bound to.
@@ -164,6 +166,18 @@ pub struct OpenIssuer {
     pub key: &'static str,
     /// Such as "any Google account".
     pub signs_for: &'static str,
+}
+
+/// Which access tokens an authenticator takes.
+pub struct TokenFacts {
+    /// Whether it asks their provider, and checks no signature itself.
+    pub asks_provider: bool,
+    /// Empty for any.
+    pub issuers: Vec<String>,
+    /// Whether `require` or `require_present` tells its tokens from the issuer's others.
+    pub requires_claims: bool,
+    /// The keys by which it refuses a token that its issuer holds to be good.
+    pub checks: Vec<&'static str>,
 }
 
 /// What no identity from an authenticator can have.

@@ -1,13 +1,13 @@
 //! The JWT method, as the rest of the gateway sees it.
 
 use crate::auth::access_token::AccessTokenMethod;
-use crate::auth::binding::Binding;
+use crate::auth::binding::{Binding, BindingMode};
 use crate::auth::claims::compare_claim_keys;
 use crate::auth::credential::token_sources;
 use crate::auth::jwt::JwtConfig;
 use crate::auth::method::{AuthMethod, MethodConfig};
-use crate::auth::setup::{Loaded, Setup};
-use crate::config::{Changes, ConfigError, Source, is_subset};
+use crate::auth::setup::{Loaded, Setup, TokenFacts};
+use crate::config::{Changes, ConfigError, ShortOrTable, Source, is_subset};
 
 impl MethodConfig for JwtConfig {
     const WARNINGS: &[&str] = &[
@@ -23,6 +23,7 @@ impl MethodConfig for JwtConfig {
 
     fn compile(&self, setup: &mut Setup) -> Result<Box<dyn AuthMethod>, ConfigError> {
         let verifier = self.verifier(setup)?;
+        setup.facts.tokens = Some(token_facts(self, verifier.issuers()));
 
         let mut sources = token_sources(setup, &self.token, Source::Bearer)?;
         Ok(Box::new(AccessTokenMethod {
@@ -129,5 +130,25 @@ impl MethodConfig for JwtConfig {
 
         compare_claim_keys!(old, self, changes);
         changes.must_stay("empty_scopes", &old.empty_scopes, empty_scopes);
+    }
+}
+
+fn token_facts(config: &JwtConfig, issuers: &[String]) -> TokenFacts {
+    let allows_reuse = matches!(config.single_use, None | Some(ShortOrTable::Short(false)));
+    let keys = [
+        ("revocation", config.revocation.is_some()),
+        ("account", config.account.is_some()),
+        ("single_use", !allows_reuse),
+        ("binding", config.binding != BindingMode::Ignore),
+    ];
+
+    TokenFacts {
+        asks_provider: false,
+        issuers: issuers.to_vec(),
+        requires_claims: !config.require.is_empty() || !config.require_present.is_empty(),
+        checks: Vec::from_iter(
+            keys.into_iter()
+                .filter_map(|(key, is_set)| is_set.then_some(key)),
+        ),
     }
 }

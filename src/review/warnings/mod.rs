@@ -4,6 +4,7 @@
 //! Milder advice is in `notes`.
 
 mod advice;
+mod alternatives;
 mod header_edits;
 mod notes;
 mod openapi;
@@ -27,6 +28,7 @@ type Check = fn(&Gateway) -> Vec<Finding>;
 const CHECKS: &[(&str, Check)] = &[
     ("method-falls-open", routes::method_falls_open),
     ("open-issuer", strangers::open_issuer),
+    ("weaker-alternative", alternatives::weaker_alternative),
     ("cookie-no-csrf", routes::cookie_without_csrf),
     ("basic-no-csrf", routes::basic_without_csrf),
     ("basic-plain-http", routes::basic_over_plain_http),

@@ -300,3 +300,61 @@ fn check_warns_of_just_the_removals_that_leave_a_header_in_place() {
         ["strict-transport-security", "x-address", "x-request-id"]
     );
 }
+
+#[test]
+fn check_warns_where_introspection_and_a_jwt_undo_each_others_checks() {
+    let (bound, either) = ("binding = 'check'", "['users', 'opaque']");
+    let (weak_opaque, weak_users) = ("weaker-alternative:opaque", "weaker-alternative:users");
+
+    for (users, opaque, auth, expected) in [
+        ("", "", either, ""),
+        (bound, "", either, weak_opaque),
+        ("", bound, either, weak_users),
+        (bound, bound, either, ""),
+        (
+            "single_use = true",
+            "",
+            "['opaque', ['users']]",
+            weak_opaque,
+        ),
+        ("single_use = false", "", either, ""),
+        (
+            "revocation = { file = 'revoked.toml', token = '{jti}' }",
+            "",
+            either,
+            weak_opaque,
+        ),
+        (bound, "require.kind = 'opaque'", either, ""),
+        (bound, "issuer = 'https://a.test'", either, weak_opaque),
+        (bound, "issuer = 'https://b.test'", either, ""),
+        (bound, "token = 'header:X-Token'", either, ""),
+        (bound, "", "{ all = ['users', 'opaque'] }", ""),
+    ] {
+        let site = site(&format!(
+            r#"
+            [auth.users]
+            type = "jwt"
+            algorithms = "HS256"
+            issuer = "https://a.test"
+            secret = "{SECRET}"
+            {users}
+
+            [auth.opaque]
+            type = "introspection"
+            url = "https://a.test/introspect"
+            client_id = "gateway"
+            client_secret = "{SECRET}"
+            {opaque}
+
+            [[route]]
+            match = "/"
+            auth = {auth}
+            "#
+        ));
+        site.write("revoked.toml", "version = 1");
+
+        let mut found = warnings(&site);
+        found.retain(|id| id.starts_with("weaker-alternative"));
+        assert_eq!(found.join(" "), expected, "{users}; {opaque}; {auth}");
+    }
+}

@@ -13,12 +13,13 @@ use super::answer::{self, Active, ProviderError, other_kind};
 use super::config::IntrospectionConfig;
 use super::provider::Provider;
 use crate::auth::access_token::TokenVerifier;
+use crate::auth::binding::BindingMode;
 use crate::auth::claims::{ensure_audience, ensure_present, ensure_values};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
 use crate::auth::method::Proof;
 use crate::auth::remote::Service;
-use crate::auth::setup::Setup;
+use crate::auth::setup::{Setup, TokenFacts};
 use crate::auth::validity::Validity;
 use crate::base::clock::Now;
 use crate::base::heap::{HeapSize, allocation_size};
@@ -81,6 +82,12 @@ impl Introspection {
             issuers.push(setup.loader.setting(&setup.at.key("issuer"), issuer)?);
         }
         let audiences = config.resource_keys().compile(setup, &issuers)?;
+        setup.facts.tokens = Some(TokenFacts {
+            asks_provider: true,
+            issuers: issuers.clone(),
+            requires_claims: !config.require.is_empty() || !config.require_present.is_empty(),
+            checks: Vec::from_iter((config.binding != BindingMode::Ignore).then_some("binding")),
+        });
 
         let settings = LookupSettings {
             service: "introspection",
