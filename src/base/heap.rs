@@ -30,8 +30,10 @@ pub fn room_for_json(text: &[u8]) -> usize {
 /// As [`room_for_json`], for a form. A `%` may stand for a bracket, and so for an object.
 pub fn room_for_form(text: &[u8]) -> usize {
     let count = |mark| memchr::memchr_iter(mark, text).count();
+    // What follows a `;` is searched as a field is, so a form of many is heavy too.
+    let fields = count(b'&') + count(b';');
     // A byte that is not UTF-8 becomes three, and is copied once.
-    6 * text.len() + 376 * count(b'&') + 224 * (count(b'[') + count(b'%'))
+    6 * text.len() + 376 * fields + 224 * (count(b'[') + count(b'%'))
 }
 
 /// How soon freed memory goes back to the system.

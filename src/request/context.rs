@@ -220,7 +220,7 @@ impl<'a> RequestContext<'a> {
     }
 
     /// Whether the request has something more that a backend might take for `source`: a look-alike
-    /// cookie, a query field after a `;`, or a list of bodies.
+    /// cookie, a field after a `;`, or a list of bodies.
     fn has_look_alike(&self, source: &Source) -> bool {
         match source {
             Source::Cookie(name) => cookies(self.head.headers).any(|(sent, _)| {
@@ -228,14 +228,11 @@ impl<'a> RequestContext<'a> {
                     && field::resembles(&percent_decode(sent).decode_utf8_lossy(), name)
             }),
             Source::Query(name) => {
-                let after_semicolons = self.head.query.unwrap_or_default().split(';').skip(1);
-                after_semicolons
-                    .filter_map(|rest| form_urlencoded::parse(rest.as_bytes()).next())
-                    .any(|(sent, _)| field::resembles(&sent, name))
+                field::follows_semicolon(self.head.query.unwrap_or_default(), name)
             }
             Source::Body(pointer) => self
                 .body_field(pointer)
-                .is_some_and(|field| field.is_in_list),
+                .is_some_and(|field| field.may_be_elsewhere),
             _ => false,
         }
     }

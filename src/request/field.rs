@@ -68,15 +68,7 @@ fn resembles_with(sent: &str, name: &str, nesting: Nesting) -> bool {
 /// Follows a JSON pointer (RFC 6901 §4) into a body.
 pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Extracted<'v> {
     let mut value = &body.value;
-    let mut tokens = pointer.split('/').skip(1).peekable();
-
-    while let Some(token) = tokens.next() {
-        let key = token.replace("~1", "/").replace("~0", "~");
-        let nesting = match tokens.peek() {
-            Some(_) => Nesting::BracketsOrDots,
-            None => Nesting::Brackets,
-        };
-
+    for (key, nesting) in steps(pointer) {
         let next = match value {
             Value::Object(object) => {
                 if has_look_alike(object, &key, body.kind, nesting) {
@@ -93,6 +85,36 @@ pub fn point<'v>(body: &'v Parsed, pointer: &str) -> Extracted<'v> {
         value = next;
     }
     Extracted::json(Some(value))
+}
+
+/// A pointer's keys, each with the ways in which a form may name what the pointer seeks in it.
+fn steps(pointer: &str) -> impl Iterator<Item = (String, Nesting)> {
+    let mut tokens = pointer.split('/').skip(1).peekable();
+    std::iter::from_fn(move || {
+        let key = tokens.next()?.replace("~1", "/").replace("~0", "~");
+        let nesting = match tokens.peek() {
+            Some(_) => Nesting::BracketsOrDots,
+            None => Nesting::Brackets,
+        };
+        Some((key, nesting))
+    })
+}
+
+/// Whether a backend that also splits a query at `;` might find the field `name` after one.
+pub fn follows_semicolon(query: &str, name: &str) -> bool {
+    names_after_semicolons(query.as_bytes()).any(|sent| resembles(&sent, name))
+}
+
+/// The same, for the field of a form that a pointer names.
+pub fn follows_semicolon_in_form(form: &[u8], pointer: &str) -> bool {
+    steps(pointer).next().is_some_and(|(key, nesting)| {
+        names_after_semicolons(form).any(|sent| resembles_with(&sent, &key, nesting))
+    })
+}
+
+fn names_after_semicolons(fields: &[u8]) -> impl Iterator<Item = Cow<'_, str>> {
+    let rests = fields.split(|byte| *byte == b';').skip(1);
+    rests.filter_map(|rest| Some(form_urlencoded::parse(rest).next()?.0))
 }
 
 /// Whether the object has another key that a backend might take for `key`.

@@ -7,8 +7,9 @@ use bytes::Bytes;
 
 use super::body::Content;
 use super::extracted::Extracted;
-use super::field::{self, Parsed};
+use super::field;
 use crate::base::headers::HeaderList;
+use crate::config::route::BodyType;
 use crate::envelope::Refusal;
 
 /// A body of this length is light, whatever it holds.
@@ -36,17 +37,21 @@ pub struct Body {
 pub(super) struct Field {
     pointer: String,
     pub value: Extracted<'static>,
-    /// See [`field::is_in_list`].
-    pub is_in_list: bool,
+    /// Whether a backend might also find it in a list of bodies, or after a form's `;`.
+    pub may_be_elsewhere: bool,
 }
 
 impl Field {
-    pub fn find(parsed: &Parsed, pointer: String) -> Self {
-        Self {
+    pub fn find(content: &Content, pointer: String) -> Result<Self, Refusal> {
+        let parsed = content.parsed()?;
+        let follows_semicolon = content.kind == BodyType::Form
+            && field::follows_semicolon_in_form(&content.bytes, &pointer);
+
+        Ok(Self {
             value: field::point(parsed, &pointer).into_owned(),
-            is_in_list: field::is_in_list(&parsed.value, &pointer),
+            may_be_elsewhere: follows_semicolon || field::is_in_list(&parsed.value, &pointer),
             pointer,
-        }
+        })
     }
 }
 
@@ -76,7 +81,7 @@ impl Body {
             return Some(Field {
                 pointer: pointer.into(),
                 value: Extracted::Absent,
-                is_in_list: false,
+                may_be_elsewhere: false,
             });
         }
 
@@ -85,9 +90,7 @@ impl Body {
             return Some(loaded.clone());
         }
         match self.venue(headers).ok()? {
-            Venue::RequestThread(content) => {
-                Some(Field::find(content.parsed().ok()?, pointer.into()))
-            }
+            Venue::RequestThread(content) => Field::find(&content, pointer.into()).ok(),
             Venue::Worker { .. } => None,
         }
     }

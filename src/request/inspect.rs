@@ -124,9 +124,11 @@ impl RequestContext<'_> {
         }
 
         let find_all = |content: &Content| {
-            let parsed = content.parsed()?;
-            let find = |pointer| Field::find(parsed, pointer);
-            Ok(Vec::from_iter(pointers.into_iter().map(find)))
+            let find = |pointer| Field::find(content, pointer);
+            pointers
+                .into_iter()
+                .map(find)
+                .collect::<Result<Vec<_>, _>>()
         };
         for field in self.inspect_body(source, find_all).await? {
             if let Extracted::One(text) = &field.value {

@@ -196,6 +196,15 @@ fn no_other_spelling_of_a_field_names_another_tenant() {
         ["org[id]=other", "org.id=other", "organ=other"].map(|form| status("", FORM, form)),
         [403, 403, 200]
     );
+    for (form, expected) in [
+        ("work_id=acme&a=1;work_id=other", 403),
+        ("a=1;Work.Id=other", 403),
+        ("a=1;org.id=other", 403),
+        ("work_id=acme&style=a;color=red", 200),
+        ("work_id=acme&text=a%3Bwork_id%3Dother", 200),
+    ] {
+        assert_eq!(status("", FORM, form), expected, "{form}");
+    }
     assert_eq!(
         [
             status("work_id=acme&a=1;work_id=other", FORM, ""),
