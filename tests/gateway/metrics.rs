@@ -2,9 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::fs::{File, read_to_string};
+use std::io::Write;
+use std::net::{SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 
+use rustix::process::{Resource, getrlimit, setrlimit};
 use serde_json::{Value, json};
+use socket2::{Domain, Socket, Type};
 
 use crate::harness::*;
 
@@ -233,6 +237,61 @@ fn the_process_family_agrees_with_the_kernel() {
     eventually("a part of a second", || {
         (value("cpu_seconds_total").fract() > 0.0).then_some(())
     });
+}
+
+/// A client of the admin listener that sends `bytes`, and takes in as little as it can.
+fn linger(gateway: &Gateway, from: [u8; 4], bytes: &str) -> TcpStream {
+    let admin: SocketAddr = gateway.admin.parse().unwrap();
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_recv_buffer_size(1).unwrap();
+    socket.set_tcp_mss(256).unwrap();
+    socket.bind(&SocketAddr::from((from, 0)).into()).unwrap();
+    socket.connect(&admin.into()).unwrap();
+
+    let mut stream = TcpStream::from(socket);
+    stream.write_all(bytes.as_bytes()).unwrap();
+    stream
+}
+
+#[test]
+fn idle_and_slow_clients_make_way_for_probes_and_scrapes() {
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files).unwrap();
+
+    // Long names make the metrics longer than a socket holds.
+    let padding = "x".repeat(200);
+    let routes = (0..100)
+        .map(|n| format!("[[route]]\nname = '{padding}{n}'\nmatch = '/{n}'\nauth = 'none'\n"));
+    let (gateway, _backend) = Gateway::start(&routes.collect::<String>());
+    for n in 0..100 {
+        gateway.get(&format!("/{n}"), &[]);
+    }
+
+    let mut unhurried = connect(&gateway.admin);
+    for (count, bytes, places) in [
+        (600, "", 512),
+        (600, "GET /healthz HTTP/1.1\r\nHo", 512),
+        (80, "GET /metrics HTTP/1.1\r\nHost: a\r\n\r\n", 64),
+    ] {
+        let crowd = Vec::from_iter((0..count).map(|_| linger(&gateway, [127, 0, 0, 2], bytes)));
+        for path in ["/healthz", "/readyz", "/metrics"] {
+            assert_eq!(gateway.admin(path).status, 200, "{path} after {bytes:?}");
+        }
+
+        // They were reset to make way, where the deadline would have closed them.
+        let mut evicted = 0;
+        eventually("the crowd to be cut down", || {
+            let errors = crowd.iter().filter_map(|one| one.take_error().unwrap());
+            evicted += errors.count();
+            (count - evicted <= places).then_some(())
+        });
+    }
+
+    // The oldest of all has kept its place, since its address has no other.
+    let request = b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n";
+    unhurried.get_mut().write_all(request).unwrap();
+    assert_eq!(read_reply(&mut unhurried, false).status, 200);
 }
 
 #[test]

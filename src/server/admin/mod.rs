@@ -1,7 +1,10 @@
 //! The admin listener: `/metrics`, `/healthz`, `/readyz` and `/jwks.json` for anyone, and the
 //! rest behind `admin_guard`.
 
+mod room;
+
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,10 +18,11 @@ use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::net::{TcpListener, TcpStream};
 
+use self::room::{Place, Room};
 use super::admin_guard::{self, Denied};
 use super::gauges::read_gauges;
 use super::listen::accept;
@@ -28,32 +32,66 @@ use crate::base::clock;
 use crate::observe::METRICS;
 use crate::review::why::Why;
 
-const MAX_CONNECTIONS: usize = 64;
+/// Connections that have yet to send their request. Each holds at most `MAX_HEAD`.
+const MAX_ASKING: usize = 512;
+const MAX_HEAD: usize = 64 * 1024;
+/// Connections that hold an answer, which may be large.
+const MAX_READING: usize = 64;
 /// Each connection serves one request, within this time.
 const DEADLINE: Duration = Duration::from_secs(10);
 
 const USUAL_REFUSALS: usize = 100;
 const MAX_REFUSALS: usize = 1000;
 
+/// Idle clients and slow readers fill different rooms, so neither evicts a scrape from the other's.
+struct Admin {
+    bound: IpAddr,
+    process: Arc<Process>,
+    history: Arc<History>,
+    asking: Room,
+    reading: Room,
+}
+
 pub async fn serve(listener: TcpListener, process: Arc<Process>) {
     let bound = listener.local_addr();
-    let bound = bound.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip());
-    let history = History::start();
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = room.clone().acquire_owned().await {
-        let (socket, _) = accept(&listener).await;
-        let (process, history) = (process.clone(), history.clone());
-        tokio::spawn(async move {
-            let service = hyper::service::service_fn(|request| async {
-                Ok::<_, Infallible>(answer(request, bound, &process, &history))
-            });
-            let connection = hyper::server::conn::http1::Builder::new()
-                .keep_alive(false)
-                .serve_connection(TokioIo::new(socket), service);
-            let _ = tokio::time::timeout(DEADLINE, connection).await;
-            drop(place);
-        });
+    let admin = Arc::new(Admin {
+        bound: bound.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip()),
+        process,
+        history: History::start(),
+        asking: Room::new(MAX_ASKING),
+        reading: Room::new(MAX_READING),
+    });
+
+    loop {
+        let (socket, peer) = accept(&listener).await;
+        let place = admin.asking.enter(peer.ip()).await;
+        tokio::spawn(serve_connection(admin.clone(), socket, peer.ip(), place));
     }
+}
+
+async fn serve_connection(admin: Arc<Admin>, mut socket: TcpStream, peer: IpAddr, place: Place) {
+    let place = Mutex::new(place);
+    let service = hyper::service::service_fn(|request: Request<Incoming>| async {
+        // A probe's answer is short enough to leave at once.
+        if !matches!(request.uri().path(), "/healthz" | "/readyz") {
+            let next = admin.reading.enter(peer).await;
+            *place.lock() = next;
+        }
+        let response = answer(request, admin.bound, &admin.process, &admin.history);
+        Ok::<_, Infallible>(response)
+    });
+    let connection = hyper::server::conn::http1::Builder::new()
+        .keep_alive(false)
+        .max_buf_size(MAX_HEAD)
+        .serve_connection(TokioIo::new(&mut socket), service);
+
+    tokio::select! {
+        biased;
+        _ = tokio::time::timeout(DEADLINE, connection) => return,
+        () = poll_fn(|context| place.lock().poll_evicted(context)) => {}
+    }
+    // Or the kernel would go on holding what an evicted client has not read.
+    let _ = socket.set_zero_linger();
 }
 
 fn answer(
