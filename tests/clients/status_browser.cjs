@@ -15,7 +15,8 @@ async function theDataIsShownAsText(page) {
   await sees(page, "#requests-chart svg[aria-label*='at most']");
   await sees(page, "#check-list", "state folder");
   await sees(page, "#tenant-list tr", /^acme503100% of 2\/month$/);
-  await sees(page, "#tenant-list th", `${markup}\\u{202e}`);
+  await sees(page, "#tenant-list th", `\\u{200b}${markup}\\u{202e}👩`);
+  assert.ok((await page.textContent("#tenant-list")).includes("👩\u200d💻"));
   await sees(page, "#refusal-list summary", "GET /%3Cimg/src=x%3E");
   await sees(page, "#refusal-list summary", `acme / ${markup}`);
   assert.equal(await page.locator("main img").count(), 0);
@@ -55,6 +56,7 @@ async function theReadersPlaceOutlastsAFailedReload(page) {
   await Promise.all(Array.from({ length: 20 }, () => fetch(`${api}/flood`)));
   appendFileSync(config, "\n[misspelt]\n");
   await sees(page, "#problems", /the reload failed.*misspelt/);
+  await sees(page, "#headline", "1 problem needs attention");
   await sees(page, "#refusals-note", "paused");
   assert.deepEqual(await place(), before);
   assert.ok(Math.abs((await top()) - topBefore) < 2, "the row has moved on the screen");

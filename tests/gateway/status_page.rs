@@ -50,7 +50,8 @@ fn chromium_reads_and_searches_the_page() {
 
     let acme = bearer(json!({ "sub": MARKUP, "org": "acme" }));
     let replies = [(); 5].map(|()| gateway.get("/orgs/1", &[&acme]));
-    let marked = bearer(json!({ "sub": "ann", "org": format!("{MARKUP}\u{202e}") }));
+    let marked =
+        bearer(json!({ "sub": "ann", "org": format!("\u{200b}{MARKUP}\u{202e}👩\u{200d}💻") }));
     let agent = format!("User-Agent: {MARKUP}");
     assert_eq!(gateway.get("/orgs/1", &[&marked, &agent]).status, 200);
     assert_eq!(gateway.get("/<img/src=x>", &[&agent]).status, 404);
@@ -150,6 +151,38 @@ fn what_is_down_is_told_without_its_secrets_and_nothing_can_be_written() {
         assert_eq!(head.header("cache-control").unwrap(), "no-store");
         assert_eq!(head.header("x-content-type-options").unwrap(), "nosniff");
     }
+}
+
+#[test]
+fn health_counts_every_problem_and_no_server_that_was_never_asked() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let pair = format!(
+        r#"
+        [upstream.pair]
+        servers = [{{ url = "{}", weight = 9 }}, "{NOWHERE}"]
+        {OPEN}
+        upstream = "pair"
+        "#,
+        backend.url
+    );
+    let gateway = site.start(NOWHERE, &pair);
+
+    assert_eq!(gateway.get("/", &[]).status, 200);
+    let status = gateway.admin("/api/status").text();
+    assert!(
+        status.contains("1 of 2 servers healthy, 1 not asked yet"),
+        "{status}"
+    );
+
+    let dead = (0..105).map(|n| {
+        format!("[upstream.u{n}]\nservers = '{NOWHERE}'\nhealth = {{ path = '/', fall = 1 }}\n")
+    });
+    site.configure(NOWHERE, &(pair + &dead.collect::<String>()));
+    assert!(gateway.reload());
+    let status = status_once(&gateway, "every problem", |status| {
+        status["health"]["problems"] == 105
+    });
+    assert_eq!(status["health"]["checks"].as_array().unwrap().len(), 100);
 }
 
 #[test]

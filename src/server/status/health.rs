@@ -37,6 +37,8 @@ enum State {
 pub struct Report {
     state: State,
     total: usize,
+    /// Checks that have a warning or are down, whether or not they are listed.
+    problems: usize,
     checks: Vec<Check>,
 }
 
@@ -71,10 +73,12 @@ pub fn report(
     );
 
     let total = checks.len();
+    let problems = checks.iter().filter(|one| one.state > State::Ok).count();
     keep_worst(&mut checks, MOST_CHECKS);
     Report {
         state: checks.first().map_or(State::Ok, |worst| worst.state),
         total,
+        problems,
         checks,
     }
 }
@@ -150,22 +154,23 @@ fn pressure(process: &Process, gateway: &Gateway, last_minute: &Endings) -> Vec<
 
 fn upstream(upstream: &Upstream, now: Now) -> Check {
     let mut parts = servers(upstream, now);
-    let are_all = |state| parts.iter().all(|server| server.state == state);
-    let healthy = parts
-        .iter()
-        .filter(|server| server.state <= State::Ok)
-        .count();
+    let count = |state| parts.iter().filter(|server| server.state == state).count();
+    let (total, healthy, unknown) = (parts.len(), count(State::Ok), count(State::Unknown));
     let (mut state, mut summary) = match &parts[..] {
         [only] => (only.state, only.summary.clone()),
-        _ if are_all(State::Unknown) => (State::Unknown, "not asked yet".into()),
-        _ if are_all(State::Down) => (State::Down, "every server is down".into()),
-        all => {
-            let state = if healthy < all.len() {
+        _ if unknown == total => (State::Unknown, "not asked yet".into()),
+        _ if count(State::Down) == total => (State::Down, "every server is down".into()),
+        _ => {
+            let state = if healthy + unknown < total {
                 State::Warning
             } else {
                 State::Ok
             };
-            (state, format!("{healthy} of {} servers healthy", all.len()))
+            let mut summary = format!("{healthy} of {total} servers healthy");
+            if unknown > 0 {
+                summary += &format!(", {unknown} not asked yet");
+            }
+            (state, summary)
         }
     };
     keep_worst(&mut parts, MOST_SERVERS);

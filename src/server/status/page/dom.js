@@ -2,8 +2,9 @@
 
 const SVG = "http://www.w3.org/2000/svg";
 
-// Control characters, and those that turn the direction of the text around them.
-const UNSEEN = /[\p{Cc}\p{Bidi_Control}]/gu;
+// Control characters, those that turn the direction of the text around them, and those of no width.
+// The last are left alone after a character outside ASCII, since emoji and some scripts need them.
+const UNSEEN = /[\p{Cc}\p{Bidi_Control}]|(?<!\P{ASCII})\p{Default_Ignorable_Code_Point}/gu;
 const spellOut = (character) => `\\u{${character.codePointAt(0).toString(16)}}`;
 
 export const byId = (id) => document.getElementById(id);

@@ -100,7 +100,7 @@ function showHealth() {
   const { health, now, started, version } = status;
   const problems = health.checks.filter(({ state }) => state === "warning" || state === "down");
   const isWell = problems.length === 0;
-  const brief = isWell ? "Healthy" : plural(problems.length, "problem");
+  const brief = isWell ? "Healthy" : plural(health.problems, "problem");
   const isNews = hasRestarted && now - started < RESTART_NOTICE_SECONDS;
   const age = isNews ? `Restarted at ${clock(started)}` : `Up ${duration(now - started)}`;
 
