@@ -9,6 +9,7 @@ use std::ptr;
 use serde_json::{Value, json};
 
 use super::error::OpenApiError;
+use super::keywords::is_unquoted_null;
 use super::node::{Node, Target};
 use super::schema::{Context, Translator, or_null};
 use crate::config::members;
@@ -27,7 +28,10 @@ impl<'d> Translator<'d> {
         let mut alternatives = Vec::new();
         for keyword in ["oneOf", "anyOf"] {
             let listed = node.items_of(keyword)?;
-            let translated = listed.iter().map(|&one| self.translate(one, context));
+            let translated = listed.iter().map(|&one| match is_unquoted_null(one) {
+                true => Ok(json!({ "type": "null" })),
+                false => self.translate(one, context),
+            });
             plain.extend(choice(keyword, translated.collect::<Result<_, _>>()?));
             alternatives.extend(listed);
         }

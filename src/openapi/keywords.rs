@@ -134,10 +134,26 @@ fn add_values(node: Node<'_>, schema: &mut Map<String, Value>) -> Result<(), Ope
             values.iter().map(|one| meant(one.value)).collect(),
         );
     }
-    if let Some(value) = node.value.get("const") {
+
+    // Null is a value for `const`, except from a generator that writes each unset keyword so.
+    let writes_unset = node.value.get("enum").is_some_and(Value::is_null);
+    if let Some(value) = node.value.get("const")
+        && !(value.is_null() && writes_unset)
+    {
         schema.insert("const".into(), meant(value));
     }
     Ok(())
+}
+
+/// Whether an alternative says only `type: null`, which is `"null"` unquoted in YAML. Anywhere else
+/// that may as well be a generator's word for a type that it does not know.
+pub fn is_unquoted_null(alternative: Node<'_>) -> bool {
+    let Value::Object(keywords) = alternative.value else {
+        return false;
+    };
+    let mut names = keywords.keys();
+    keywords.get("type").is_some_and(Value::is_null)
+        && names.all(|name| matches!(&**name, "type" | "title" | "description"))
 }
 
 fn add_bounds(node: Node<'_>, schema: &mut Map<String, Value>) -> Result<(), OpenApiError> {
@@ -156,8 +172,8 @@ fn add_bounds(node: Node<'_>, schema: &mut Map<String, Value>) -> Result<(), Ope
         ("maximum", "exclusiveMaximum"),
     ] {
         let mut keyword = inclusive;
-        if node.value[exclusive].is_number() {
-            schema.insert(exclusive.into(), node.value[exclusive].clone());
+        if let Some(Ok(bound)) = node.text_of(exclusive).map(|text| text.parse()) {
+            schema.insert(exclusive.into(), Value::Number(bound));
         } else if node.flag(exclusive)? == Some(true) {
             // In 3.0 it is a switch on the other keyword.
             keyword = exclusive;

@@ -234,7 +234,12 @@ impl<'d> Translator<'d> {
         schema: &mut Map<String, Value>,
     ) -> Result<(), OpenApiError> {
         for keyword in SINGLE {
-            if let Some(one) = node.get(keyword).filter(|one| !one.value.is_array()) {
+            let Some(one) = node.get(keyword) else {
+                continue;
+            };
+            // PHP writes an empty object as an empty list.
+            let list = one.value.as_array();
+            if !list.is_some_and(|list| list.is_empty() || keyword == "items") {
                 schema.insert(keyword.into(), self.fresh(one)?);
             }
         }

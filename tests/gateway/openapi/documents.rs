@@ -88,6 +88,14 @@ fn an_error_names_its_place() {
             "api.yaml:8, at #/paths/~1a/get/parameters/0/schema/type: \"strng\" is not a type",
         ),
         (
+            with_schema("{ not: [{ enum: [admin] }] }"),
+            "schema/not: expected a schema",
+        ),
+        (
+            with_schema("{ maximum: many }"),
+            "schema/maximum: expected a number",
+        ),
+        (
             with_schema("{ pattern: '(' }"),
             "schema/pattern: \"(\" is not a usable regular expression",
         ),
@@ -110,6 +118,37 @@ fn an_error_names_its_place() {
             status != 0 && output.contains(expected),
             "{expected}: {output}"
         );
+    }
+}
+
+#[test]
+fn a_null_or_mistyped_keyword_is_read_as_it_was_meant() {
+    // Each schema, a value that it takes, and one that it refuses.
+    let cases = [
+        ("minimum: 1, maximum: null, type: null", "99", "0"),
+        ("type: string, enum: null, const: null", r#""a""#, "null"),
+        ("const: null, default: null", "null", "1"),
+        ("oneOf: [{ type: string }, { type: null }]", r#""a""#, "1"),
+        ("anyOf: [{ type: string }, { type: null }]", "null", "1"),
+        ("anyOf: [{ type: null, minimum: 1 }]", "1", "0"),
+        ("exclusiveMaximum: '5'", "4", "5"),
+        ("type: object, additionalProperties: []", r#"{"a":1}"#, "1"),
+    ];
+    let mut document = "openapi: 3.1.0\npaths:\n".to_owned();
+    for (index, (schema, ..)) in cases.iter().enumerate() {
+        let content = format!("{{ application/json: {{ schema: {{ {schema} }} }} }}");
+        document +=
+            &format!("  /{index}: {{ post: {{ requestBody: {{ content: {content} }} }} }}\n");
+    }
+    let (gateway, _backend) = serving(&document, CHECKED);
+
+    for (index, (schema, good, bad)) in cases.into_iter().enumerate() {
+        let status = |body| {
+            gateway
+                .send(&format!("POST /{index}"), &[JSON], body)
+                .status
+        };
+        assert_eq!([good, bad].map(status), [200, 422], "{schema}");
     }
 }
 
