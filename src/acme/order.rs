@@ -129,16 +129,31 @@ impl Attempt<'_> {
         }
 
         if order.state().status == OrderStatus::Ready {
-            let mut params = CertificateParams::new(self.settings.domains.clone())?;
-            params.distinguished_name = DistinguishedName::new();
-            let request = params.serialize_request(&KeyPair::from_pem(&open.key)?)?;
-            with_good_nonce(async || order.finalize_csr(request.der()).await).await?;
+            self.finalize(&mut order, &open.key).await?;
         }
         self.wait_while(&mut order, OrderStatus::Processing).await?;
 
         let chain = with_good_nonce(async || order.certificate().await).await?;
         let pem = open.key + &chain.unwrap_or_default();
         Ok(Obtained { pem, challenge })
+    }
+
+    async fn finalize(&self, order: &mut Order, key: &str) -> Result<(), AcmeError> {
+        let mut params = CertificateParams::new(self.settings.domains.clone())?;
+        params.distinguished_name = DistinguishedName::new();
+        let request = params.serialize_request(&KeyPair::from_pem(key)?)?;
+
+        match with_good_nonce(async || order.finalize_csr(request.der()).await).await {
+            // §7.4. The CA may have taken an earlier try, whose answer was lost.
+            Err(error) if error.is_problem("orderNotReady") => {
+                with_good_nonce(async || order.refresh().await.map(drop)).await?;
+                match order.state().status {
+                    OrderStatus::Processing | OrderStatus::Valid => Ok(()),
+                    _ => Err(error),
+                }
+            }
+            outcome => outcome,
+        }
     }
 
     /// The attempt's deadline is all that bounds this.

@@ -6,11 +6,12 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{RETRY_AFTER, USER_AGENT};
-use http::{HeaderMap, Method, Request, Response, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::BodyExt;
 use instant_acme::{BodyWrapper, BytesResponse, Problem};
 use parking_lot::Mutex;
 use serde::Deserialize;
+use serde_json::Value;
 use url::Url;
 
 use super::error::{AcmeError, describe};
@@ -22,12 +23,16 @@ pub const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(7 * 86_400);
 /// How often a call is made that ends in `badNonce`.
 const NONCE_TRIES: usize = 20;
 
+static REPLAY_NONCE: HeaderName = HeaderName::from_static("replay-nonce");
+
 /// One conversation with a CA.
 #[derive(Clone)]
 pub struct Transport {
     http: Arc<HttpClient>,
     /// That of the latest answer.
     retry_after: Arc<Mutex<Option<Duration>>>,
+    /// The one that came with a `badNonce`, until the retry takes it.
+    offered_nonce: Arc<Mutex<Option<HeaderValue>>>,
 }
 
 /// What the gateway itself reads of a CA's directory (RFC 8555 §7.1.1).
@@ -53,6 +58,7 @@ impl Transport {
         Self {
             http,
             retry_after: Arc::default(),
+            offered_nonce: Arc::default(),
         }
     }
 
@@ -90,14 +96,27 @@ impl Transport {
         if head.status.is_success() {
             return Ok(Response::from_parts(head, body));
         }
-        let problem = serde_json::from_slice::<Problem>(&body).ok();
-        Err(match problem.filter(|problem| problem.r#type.is_some()) {
-            Some(problem) if head.status.is_server_error() => {
-                AcmeError::Unavailable(describe(&problem))
-            }
-            Some(problem) => AcmeError::Refused(problem.into()),
-            None => AcmeError::Unavailable(format!("it answered {}", head.status)),
-        })
+        let error = failure(head.status, &body);
+        if error.is_problem("badNonce") {
+            *self.offered_nonce.lock() = head.headers.remove(&REPLAY_NONCE);
+        }
+        Err(error)
+    }
+
+    /// A retry must use the nonce of the answer that turned it down (RFC 8555 §6.5).
+    async fn new_nonce(&self, url: &str) -> Result<Response<Bytes>, AcmeError> {
+        let mut nonce = self.offered_nonce.lock().take();
+        if nonce.is_none() {
+            let mut answer = self.send(Method::HEAD, url, HeaderMap::new(), None).await?;
+            nonce = answer.headers_mut().remove(&REPLAY_NONCE);
+        }
+
+        // instant-acme takes only a 200, which §7.2 does not demand of the CA.
+        let mut answer = Response::new(Bytes::new());
+        if let Some(nonce) = nonce {
+            answer.headers_mut().insert(&REPLAY_NONCE, nonce);
+        }
+        Ok(answer)
     }
 
     async fn relay(
@@ -112,7 +131,10 @@ impl Transport {
         // RFC 8555 §6.3: the directory is all that instant-acme fetches by GET.
         let is_directory = head.method == Method::GET;
         let url = head.uri.to_string();
-        let answer = self.send(head.method, &url, head.headers, body).await?;
+        let answer = match head.method {
+            Method::HEAD => self.new_nonce(&url).await?,
+            method => self.send(method, &url, head.headers, body).await?,
+        };
         if is_directory {
             Directory::parse(answer.body())?;
         }
@@ -134,6 +156,26 @@ impl instant_acme::HttpClient for Transport {
             answer.map_err(|error| instant_acme::Error::Other(error.into()))
         })
     }
+}
+
+/// What an answer that is no success means (RFC 8555 §6.7).
+fn failure(status: StatusCode, body: &[u8]) -> AcmeError {
+    let problem = serde_json::from_slice::<Problem>(body).ok();
+    let Some(mut problem) = problem.filter(|problem| problem.r#type.is_some()) else {
+        return AcmeError::Unavailable(format!("it answered {status}"));
+    };
+
+    // The page where a person can act on it, as on new terms of service (§7.3.3).
+    let document: Value = serde_json::from_slice(body).unwrap_or_default();
+    if let Some(page) = document["instance"].as_str() {
+        let detail = problem.detail.unwrap_or_default();
+        problem.detail = Some(format!("{detail} <{page}>"));
+    }
+
+    if status.is_server_error() {
+        return AcmeError::Unavailable(describe(&problem));
+    }
+    AcmeError::Refused(problem.into())
 }
 
 /// Repeats `call` while the CA turns its nonce down (RFC 8555 §6.5).

@@ -4,6 +4,20 @@ use serde_json::json;
 
 use super::*;
 
+/// nginx before Pebble, and the directory there. In `locations`, PEBBLE stands for its origin.
+fn front(site: &Site, pebble: &Pebble, locations: &str) -> (Nginx, String) {
+    let server = format!(
+        "ssl_certificate server.pem; ssl_certificate_key server.key;
+         proxy_set_header Host $http_host;
+         location / {{ proxy_pass PEBBLE; }}
+         {locations}"
+    );
+    let origin = pebble.directory.replace("/dir", "");
+    let nginx = Nginx::start(site, "ssl", &server.replace("PEBBLE", &origin));
+    let directory = format!("https://{}/dir", nginx.address);
+    (nginx, directory)
+}
+
 #[test]
 fn a_failed_validation_is_explained_and_a_restart_does_not_repeat_it() {
     let site = Site::new();
@@ -37,16 +51,12 @@ fn a_certificate_that_was_issued_before_an_outage_is_not_ordered_again() {
     let site = Site::new();
     let mut pebble = Pebble::new(&site);
     pebble.start(DAY);
-    let (origin, mended) = (pebble.directory.replace("/dir", ""), site.path("mended"));
-    let server = format!(
-        "ssl_certificate server.pem; ssl_certificate_key server.key;
-         proxy_set_header Host $http_host;
-         location / {{ proxy_pass {origin}; }}
-         location /certZ/ {{ if (!-f {}) {{ return 503; }} proxy_pass {origin}; }}",
+    let mended = site.path("mended");
+    let locations = format!(
+        "location /certZ/ {{ if (!-f {}) {{ return 503; }} proxy_pass PEBBLE; }}",
         mended.display()
     );
-    let front = Nginx::start(&site, "ssl", &server);
-    let directory = format!("https://{}/dir", front.address);
+    let (_front, directory) = front(&site, &pebble, &locations);
     let gateway = site.start(NOWHERE, &simple(pebble.tls_port, &directory));
 
     let failure = nth_line(&gateway, "certificate order failed", 1);
@@ -55,6 +65,28 @@ fn a_certificate_that_was_issued_before_an_outage_is_not_ordered_again() {
 
     nth_line(&gateway, "certificate issued", 1);
     assert!(served(&gateway, "a.test").is_some());
+    assert_eq!(pebble.count("Added order"), 1);
+}
+
+#[test]
+fn one_order_outlasts_stale_nonces_and_a_lost_answer() {
+    let site = Site::new();
+    let mut pebble = Pebble::new(&site);
+    pebble.start(DAY);
+    // nginx adds a header only to a success, which a second length makes unreadable.
+    let locations = "
+        location /nonce-plz { add_header Replay-Nonce stale; return 204; }
+        location /finalize-order/ {
+            proxy_pass PEBBLE;
+            add_header Content-Length 1;
+            access_log finalize.log;
+        }";
+    let (_front, directory) = front(&site, &pebble, locations);
+    let gateway = site.start(NOWHERE, &simple(pebble.tls_port, &directory));
+
+    nth_line(&gateway, "certificate issued", 1);
+    assert!(site.read("finalize.log").contains("\" 403 "));
+    assert!(!gateway.output().contains("certificate order failed"));
     assert_eq!(pebble.count("Added order"), 1);
 }
 
@@ -108,6 +140,9 @@ fn each_bad_answer_is_named_and_retry_after_is_heeded() {
             add_header Retry-After 18446744073709551615 always;
             return 429 '{"type":"urn:ietf:params:acme:error:rateLimited","detail":"too\\u001bmany"}';
         }
+        location /terms {
+            return 403 '{"type":"urn:ietf:params:acme:error:userActionRequired","detail":"new terms","instance":"https://ca.test/agree"}';
+        }
         location /down { return 503; }
         location /page { return 200 '<html>'; }
         location /broken { return 200 '{"newNonce":"a b","newAccount":"","newOrder":""}'; }
@@ -115,6 +150,7 @@ fn each_bad_answer_is_named_and_retry_after_is_heeded() {
     );
     let cases = [
         ("limited", "the CA refused: too many (urn:"),
+        ("terms", "new terms <https://ca.test/agree>"),
         ("down", "it answered 503"),
         ("page", "not an ACME directory"),
         ("broken", "not an ACME directory"),
