@@ -1,10 +1,14 @@
 //! When the CA would have a certificate renewed: ACME Renewal Information (RFC 9773).
 
+use std::time::Duration;
+
 use instant_acme::CertificateIdentifier;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tokio::time::timeout;
 use url::Url;
 
+use super::backoff::Backoff;
 use super::error::AcmeError;
 use super::transport::{Directory, Transport};
 use crate::base::clock::{Now, parse_time};
@@ -15,22 +19,50 @@ const USUAL_INTERVAL: f64 = 6.0 * 3600.0;
 const SHORTEST_INTERVAL: f64 = 60.0;
 const LONGEST_INTERVAL: f64 = 86_400.0;
 
+/// §4.3.3. Once the retries are used up, the usual interval passes and they start afresh.
+const AFTER_TEMPORARY_ERROR: Backoff = Backoff {
+    first: 2.0 * SHORTEST_INTERVAL,
+    longest: USUAL_INTERVAL,
+};
+const RETRIES: u32 = 5;
+
+/// Less than the HTTP client's own, whose errors do not tell a timeout from a refused connection.
+const TIMEOUT: Duration = Duration::from_secs(25);
+
+/// In bytes.
+const MAX_EXPLANATION: usize = 1000;
+
+/// How a question ended (§4.3.3).
+#[derive(Clone, Copy, Debug)]
+enum Outcome {
+    Answered,
+    /// A timeout or a 5xx.
+    TemporaryError,
+    /// Any other, or the CA has no ARI.
+    LongTermError,
+}
+
 /// Times are Unix seconds.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Advice {
     /// The certificate's, in hex.
     serial: String,
     /// A moment in the CA's window. `None` if it has named none.
     pub renew_at: Option<f64>,
+    /// The URL of the CA's reasons for that window.
+    pub explanation: Option<String>,
     pub ask_at: f64,
+    /// Temporary errors in a row.
+    #[serde(default)]
+    failures: u32,
 }
 
 impl Advice {
     pub(super) fn none_yet(certificate: &Issued, now: f64) -> Self {
         Self {
             serial: hex::encode(&certificate.serial),
-            renew_at: None,
             ask_at: now + USUAL_INTERVAL,
+            ..Self::default()
         }
     }
 
@@ -38,26 +70,41 @@ impl Advice {
         self.serial == hex::encode(&certificate.serial)
     }
 
-    /// A CA that has no ARI, or does not answer, leaves the `earlier` moment standing.
-    pub(super) async fn ask(
+    /// A CA that has no ARI, or does not answer, leaves the earlier moment standing.
+    pub(super) async fn refresh(
+        &mut self,
         transport: &Transport,
         directory: &Url,
         certificate: &Issued,
-        earlier: Option<f64>,
-    ) -> Self {
-        let window = fetch_window(transport, directory, certificate).await;
-        let now = Now::read().seconds();
-        let mut advice = Self::none_yet(certificate, now);
-
-        advice.renew_at = match window {
-            Ok(Some(window)) => Some(window.pick(earlier)),
-            _ => earlier,
+    ) {
+        let outcome = match timeout(TIMEOUT, fetch_window(transport, directory, certificate)).await
+        {
+            Ok(Ok(Some(window))) => {
+                self.renew_at = Some(window.pick(self.renew_at));
+                self.explanation = window.explanation;
+                Outcome::Answered
+            }
+            Ok(_) if !transport.met_server_error() => Outcome::LongTermError,
+            _ => Outcome::TemporaryError,
         };
-        if let Some(asked) = transport.retry_after() {
-            let asked = asked.as_secs_f64();
-            advice.ask_at = now + asked.clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
-        }
-        advice
+        self.schedule(outcome, transport.retry_after(), Now::read().seconds());
+    }
+
+    /// Sets the time of the next question.
+    fn schedule(&mut self, outcome: Outcome, retry_after: Option<Duration>, now: f64) {
+        let asked = retry_after.map(|asked| asked.as_secs_f64());
+        let failures = std::mem::take(&mut self.failures);
+
+        let wait = match (outcome, asked) {
+            (Outcome::Answered, Some(asked)) => asked.clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL),
+            (Outcome::TemporaryError, _) if failures < RETRIES => {
+                self.failures = failures + 1;
+                let least = AFTER_TEMPORARY_ERROR.wait(self.failures);
+                asked.unwrap_or_default().clamp(least, USUAL_INTERVAL)
+            }
+            _ => USUAL_INTERVAL,
+        };
+        self.ask_at = now + wait;
     }
 }
 
@@ -87,6 +134,7 @@ async fn fetch_window(
 pub struct Window {
     pub start: f64,
     pub end: f64,
+    pub explanation: Option<String>,
 }
 
 impl Window {
@@ -94,7 +142,19 @@ impl Window {
         let info: Value = serde_json::from_slice(body).ok()?;
         let time = |name: &str| parse_time(info["suggestedWindow"][name].as_str()?).ok();
         let (start, end) = (time("start")?, time("end")?);
-        (start < end).then_some(Self { start, end })
+
+        // Parsing escapes whatever would not print.
+        let url = info["explanationURL"]
+            .as_str()
+            .and_then(|url| Url::parse(url).ok());
+        let explanation = url
+            .map(String::from)
+            .filter(|url| url.len() <= MAX_EXPLANATION);
+        (start < end).then_some(Self {
+            start,
+            end,
+            explanation,
+        })
     }
 
     /// A random moment, unless the one picked `earlier` still fits.
@@ -123,9 +183,41 @@ mod tests {
     }
 
     #[test]
+    fn the_next_question_follows_how_the_last_one_ended() {
+        use Outcome::{Answered, LongTermError, TemporaryError};
+
+        // Each row follows on from the one before.
+        let mut advice = Advice::default();
+        for (outcome, asked, wait) in [
+            (Answered, Some(1), 60.0..=60.0),
+            (Answered, Some(7200), 7200.0..=7200.0),
+            (Answered, Some(900_000), 86_400.0..=86_400.0),
+            (Answered, None, 21_600.0..=21_600.0),
+            (LongTermError, Some(1), 21_600.0..=21_600.0),
+            (LongTermError, Some(86_400), 21_600.0..=21_600.0),
+            (TemporaryError, None, 60.0..=120.0),
+            (TemporaryError, Some(1), 120.0..=240.0),
+            (TemporaryError, Some(3600), 3600.0..=3600.0),
+            (TemporaryError, Some(86_400), 21_600.0..=21_600.0),
+            (TemporaryError, None, 960.0..=1920.0),
+            (TemporaryError, None, 21_600.0..=21_600.0),
+            (TemporaryError, None, 60.0..=120.0),
+            (Answered, None, 21_600.0..=21_600.0),
+            (TemporaryError, None, 60.0..=120.0),
+        ] {
+            advice.schedule(outcome, asked.map(Duration::from_secs), 0.0);
+            assert!(wait.contains(&advice.ask_at), "{outcome:?}, {asked:?}");
+        }
+    }
+
+    #[test]
     fn a_moment_stays_until_the_window_leaves_it() {
         let (start, end) = (10.0, 20.0);
-        let window = Window { start, end };
+        let window = Window {
+            start,
+            end,
+            explanation: None,
+        };
         assert_eq!(window.pick(Some(12.0)), 12.0);
         assert!((start..=end).contains(&window.pick(Some(30.0))));
     }

@@ -22,6 +22,9 @@ pub struct Health {
     /// When renewal is due. `None` while there is nothing to renew.
     #[serde(serialize_with = "as_text")]
     pub renews: Option<f64>,
+    /// The URL of the CA's reasons for its advice (RFC 9773 §4.2).
+    #[serde(skip)]
+    explanation: Option<String>,
     /// Why the last attempt failed, or why the file cannot be used.
     pub problem: Option<String>,
     /// The end of the wait after a failure.
@@ -46,6 +49,7 @@ impl Health {
         let (own, record) = (holdings.certificate(), holdings.record());
         let expires = holdings.seat.slot.load_full().map(|it| it.not_after);
         let renews = own.as_ref().map(|own| record.renewal_time(own));
+        let advice = own.as_ref().and_then(|own| record.advice_on(own));
 
         let state = match (expires, renews) {
             (None, _) => State::Missing,
@@ -66,6 +70,7 @@ impl Health {
             state,
             expires,
             renews,
+            explanation: advice.and_then(|advice| advice.explanation.clone()),
             problem: record.problem.or(damage),
             retries: is_waiting.then_some(next_attempt),
         }
@@ -92,6 +97,9 @@ impl fmt::Display for Health {
             State::Expired => write!(f, "the certificate expired {expires}."),
         }?;
 
+        if let Some(url) = &self.explanation {
+            write!(f, " The CA explains its advice at <{url}>.")?;
+        }
         if let Some(problem) = &self.problem {
             write!(f, " Last problem: {problem}.")?;
         }

@@ -275,10 +275,13 @@ impl Manager {
             return;
         };
         let record = self.holdings.record();
-        let earlier = record.advice_on(&certificate).and_then(|it| it.renew_at);
+        let earlier = record.advice_on(&certificate).cloned();
+        let mut advice =
+            earlier.unwrap_or_else(|| Advice::none_yet(&certificate, Now::read().seconds()));
 
         let transport = Transport::new(self.settings.http.clone());
-        let advice = Advice::ask(&transport, &self.settings.directory, &certificate, earlier).await;
+        let directory = &self.settings.directory;
+        advice.refresh(&transport, directory, &certificate).await;
         let _ = self.holdings.update(|record| record.advice = Some(advice));
     }
 

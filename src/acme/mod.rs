@@ -6,6 +6,7 @@
 
 mod account;
 pub mod advice;
+mod backoff;
 mod challenges;
 mod error;
 mod folder;

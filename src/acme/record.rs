@@ -5,17 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::advice::Advice;
+use super::backoff::Backoff;
 use super::challenges::Proof;
 use super::error::AcmeError;
 use super::transport::LONGEST_RETRY_AFTER;
 use crate::config::acme::ChallengeKind;
 use crate::tls::Issued;
-
-/// A wait in seconds, which doubles with each failure.
-struct Backoff {
-    first: f64,
-    longest: f64,
-}
 
 const AFTER_OUTAGE: Backoff = Backoff {
     first: 2.0,
@@ -33,14 +28,6 @@ const PAUSE_AFTER_ISSUE: f64 = 60.0;
 
 /// How many outages an order is kept through. The fault may be with that order alone.
 const OUTAGES_PER_ORDER: u32 = 8;
-
-impl Backoff {
-    /// Between half of the full wait and all of it, so that gateways do not come back together.
-    fn wait(&self, failures: u32) -> f64 {
-        let full = self.first * (f64::from(failures) - 1.0).exp2();
-        full.min(self.longest) * (1.0 + fastrand::f64()) / 2.0
-    }
-}
 
 #[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(default)]

@@ -29,10 +29,16 @@ static REPLAY_NONCE: HeaderName = HeaderName::from_static("replay-nonce");
 #[derive(Clone)]
 pub struct Transport {
     http: Arc<HttpClient>,
-    /// That of the latest answer.
-    retry_after: Arc<Mutex<Option<Duration>>>,
+    latest: Arc<Mutex<Option<Answered>>>,
     /// The one that came with a `badNonce`, until the retry takes it.
     offered_nonce: Arc<Mutex<Option<HeaderValue>>>,
+}
+
+/// How the latest request was answered.
+#[derive(Clone, Copy)]
+struct Answered {
+    status: StatusCode,
+    retry_after: Option<Duration>,
 }
 
 /// What the gateway itself reads of a CA's directory (RFC 8555 §7.1.1).
@@ -57,13 +63,18 @@ impl Transport {
     pub fn new(http: Arc<HttpClient>) -> Self {
         Self {
             http,
-            retry_after: Arc::default(),
+            latest: Arc::default(),
             offered_nonce: Arc::default(),
         }
     }
 
     pub fn retry_after(&self) -> Option<Duration> {
-        *self.retry_after.lock()
+        self.latest.lock().and_then(|latest| latest.retry_after)
+    }
+
+    pub fn met_server_error(&self) -> bool {
+        let latest = *self.latest.lock();
+        latest.is_some_and(|latest| latest.status.is_server_error())
     }
 
     pub async fn get(&self, url: &str) -> Result<Bytes, AcmeError> {
@@ -82,7 +93,7 @@ impl Transport {
         let url = Url::parse(url).ok().filter(is_protected);
         let url = url.ok_or(AcmeError::BadAnswer("a URL in it is not HTTPS".into()))?;
 
-        *self.retry_after.lock() = None;
+        *self.latest.lock() = None;
         // A POST that arrives twice is refused the second time, by its nonce.
         let answer = self.http.exchange(method, &url, headers, body).await?;
         let (mut head, body) = answer.into_parts();
@@ -91,7 +102,10 @@ impl Transport {
         // Taken out, since instant-acme panics on a large one.
         let asked = head.headers.remove(RETRY_AFTER);
         let asked = asked.and_then(|value| parse_retry_after(&value, SystemTime::now()));
-        *self.retry_after.lock() = asked.map(|wait| wait.min(LONGEST_RETRY_AFTER));
+        *self.latest.lock() = Some(Answered {
+            status: head.status,
+            retry_after: asked.map(|wait| wait.min(LONGEST_RETRY_AFTER)),
+        });
 
         if head.status.is_success() {
             return Ok(Response::from_parts(head, body));

@@ -6,6 +6,7 @@ use http::HeaderValue;
 
 use crate::acme::advice::Window;
 use crate::acme::transport::Directory;
+use crate::base::printable;
 use crate::outbound::parse_retry_after;
 
 pub fn answer(bytes: &[u8]) {
@@ -15,5 +16,7 @@ pub fn answer(bytes: &[u8]) {
     }
     if let Some(window) = Window::parse(bytes) {
         assert!((window.start..=window.end).contains(&window.pick(None)));
+        let url = window.explanation.unwrap_or_default();
+        assert_eq!(printable(&url), url);
     }
 }

@@ -164,14 +164,14 @@ fn the_cas_advice_brings_renewal_forward() {
         "",
         r#"
         root .;
-        location /advice/ { try_files /advice.json =404; }
+        location /advice/ { try_files /advice.json =503; }
         "#,
     );
     let mut directory = site.curl(&["--cacert", "ca.pem", &pebble.directory]).json();
     directory["renewalInfo"] = format!("http://{}/advice", nginx.address).into();
     site.write("directory.json", directory.to_string());
     let window = json!({ "start": "2020-01-01T00:00:00Z", "end": "2020-01-02T00:00:00Z" });
-    let advice = json!({ "suggestedWindow": window });
+    let advice = json!({ "suggestedWindow": window, "explanationURL": "https://ca.test/a\u{1b}b" });
     site.write("advice.json", advice.to_string());
 
     let url = format!("http://{}/directory.json", nginx.address);
@@ -179,8 +179,10 @@ fn the_cas_advice_brings_renewal_forward() {
     eventually("advice", || {
         (checked(&site)["state"] == "due").then_some(())
     });
+    assert!(site.cli(&["check"]).1.contains("<https://ca.test/a%1Bb>"));
     let first = served(&gateway, "a.test").unwrap();
     stop(&mut gateway);
+    std::fs::remove_file(site.path("advice.json")).unwrap();
 
     // A new setting ends the pause between two certificates.
     let keys = r#"domains = "a.test", email = "b@a.test", challenge = "http-01""#;
@@ -191,4 +193,11 @@ fn the_cas_advice_brings_renewal_forward() {
     assert_eq!(issued["challenge"], "http-01");
     assert_ne!(served(&gateway, "a.test").unwrap(), first);
     assert!(!gateway.output().contains("not updated"));
+
+    // The question about the new certificate meets a 503, and is soon asked again.
+    let record = kept_file(&site).with_extension("json");
+    eventually("a retry", || {
+        let record: Value = serde_json::from_slice(&std::fs::read(&record).unwrap()).unwrap();
+        (record["advice"]["ask_at"].as_f64()? < (now() + 600) as f64).then_some(())
+    });
 }
