@@ -14,6 +14,9 @@ const OF_OTHERS: [&str; 9] = [
     "_METRIC", "_LOG", "_BLRP_", "_DOTNET_", "_GO_", "_JAVA", "_NODE_", "_PHP_", "_PYTHON_",
 ];
 
+/// Some 49 days, which a deadline can still be counted from.
+const NO_LIMIT: Duration = Duration::from_millis(u32::MAX as u64);
+
 /// A variable that is set, and has no effect or not the one that was meant.
 #[derive(Debug, PartialEq)]
 pub struct Unheeded {
@@ -78,23 +81,44 @@ impl Environment {
     }
 
     pub fn count(&mut self, name: &str) -> Option<usize> {
-        self.take(name, "a whole number above zero", above_zero)
+        let parse = |text: &str| text.parse::<u32>().ok().filter(|count| *count > 0);
+        self.take(name, "a whole number above zero", parse)
             .map(|count| count as usize)
     }
 
     pub fn millis(&mut self, name: &str) -> Option<Duration> {
-        self.take(name, "a number of milliseconds above zero", above_zero)
-            .map(|millis| Duration::from_millis(millis.into()))
+        self.take(name, "a number of milliseconds", |text| {
+            text.parse::<u32>().ok()
+        })
+        .map(|millis| Duration::from_millis(millis.into()))
+    }
+
+    /// Zero stands for no limit.
+    pub fn timeout(&mut self, name: &str) -> Option<Duration> {
+        let timeout = self.millis(name)?;
+        Some(if timeout.is_zero() { NO_LIMIT } else { timeout })
     }
 
     /// The name of an exporter's `option`. The one for traces outweighs that for all signals.
     pub fn exporter_option(&mut self, option: &str) -> String {
-        let [own, general] = ["TRACES_", ""].map(|of| format!("OTEL_EXPORTER_OTLP_{of}{option}"));
+        let [own, general] = exporter_names(option);
         if !self.has(&own) {
             return general;
         }
         self.unread.remove(&general);
         own
+    }
+
+    /// An exporter's `option` that is a number or a word. A wrong one for traces counts as not set.
+    pub fn take_exporter_option<T>(
+        &mut self,
+        option: &str,
+        read: impl Fn(&mut Self, &str) -> Option<T>,
+    ) -> Option<T> {
+        let [own, general] = exporter_names(option);
+        let value = read(self, &own).or_else(|| read(self, &general));
+        self.unread.remove(&general);
+        value
     }
 
     /// Passes over a variable for the sake of the file's `key`.
@@ -122,8 +146,9 @@ impl Environment {
     }
 }
 
-fn above_zero(text: &str) -> Option<u32> {
-    text.parse().ok().filter(|number| *number > 0)
+/// For traces, and for all signals.
+fn exporter_names(option: &str) -> [String; 2] {
+    ["TRACES_", ""].map(|of| format!("OTEL_EXPORTER_OTLP_{of}{option}"))
 }
 
 /// "a=1,b=2", whose parts are percent-encoded. One bad member spoils the list.
@@ -173,8 +198,8 @@ mod tests {
         let all = all.map(|(name, value)| (name.into(), value.into()));
         let mut environment = Environment::new(all.into_iter());
 
-        let timeout = environment.exporter_option("TIMEOUT");
-        assert_eq!(environment.millis(&timeout), Some(Duration::from_millis(2)));
+        let timeout = environment.take_exporter_option("TIMEOUT", Environment::timeout);
+        assert_eq!(timeout, Some(Duration::from_millis(2)));
         assert_eq!(environment.millis("OTEL_BSP_SCHEDULE_DELAY"), None);
 
         let reported = environment.finish().into_iter().map(|one| one.variable);

@@ -1,6 +1,6 @@
 //! Each setting of tracing: from the file, or else from its variable, or else the default.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -18,6 +18,8 @@ const DEFAULT_ENDPOINT: &str = "http://localhost:4318";
 const TRACES_PATH: &str = "/v1/traces";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_DELAY: Duration = Duration::from_secs(1);
+/// With none at all, an idle exporter would spin.
+const SHORTEST_DELAY: Duration = Duration::from_millis(1);
 const DEFAULT_RETRY_FOR: Duration = Duration::from_secs(30);
 const DEFAULT_BATCH: usize = 512;
 
@@ -99,21 +101,18 @@ impl Reader<'_, '_> {
         let environment = &mut *self.environment;
         let protocol = environment.exporter_option("PROTOCOL");
         environment.choice(&protocol, &[("http/protobuf", ())]);
-        environment.take(
-            "OTEL_PROPAGATORS",
-            "tracecontext, or that and baggage",
-            |list| {
-                let mut names = list
-                    .split(',')
-                    .map(str::trim)
-                    .filter(|name| *name != "baggage");
-                (names.next() == Some("tracecontext") && names.next().is_none()).then_some(())
-            },
-        );
+        let expected = "tracecontext, or that and baggage";
+        environment.take("OTEL_PROPAGATORS", expected, |list| {
+            let list = list.to_ascii_lowercase();
+            let mut names = BTreeSet::from_iter(list.split(',').map(str::trim));
+            names.remove("baggage");
+            names.into_iter().eq(["tracecontext"]).then_some(())
+        });
 
-        let compression = environment.exporter_option("COMPRESSION");
-        let gzip = environment.choice(&compression, &[("gzip", true), ("none", false)]);
-        let retry_for = environment.millis("OTEL_BSP_EXPORT_TIMEOUT");
+        let gzip = environment.take_exporter_option("COMPRESSION", |environment, name| {
+            environment.choice(name, &[("gzip", true), ("none", false)])
+        });
+        let retry_for = environment.timeout("OTEL_BSP_EXPORT_TIMEOUT");
         let delay = environment.millis("OTEL_BSP_SCHEDULE_DELAY");
         let queued = environment.count("OTEL_BSP_MAX_QUEUE_SIZE");
         let queued = queued.unwrap_or(usize::MAX);
@@ -127,7 +126,7 @@ impl Reader<'_, '_> {
             gzip: gzip == Some(true),
             timeout,
             retry_for: retry_for.unwrap_or(DEFAULT_RETRY_FOR.max(timeout)),
-            delay: delay.unwrap_or(DEFAULT_DELAY),
+            delay: delay.unwrap_or(DEFAULT_DELAY).max(SHORTEST_DELAY),
             limits: QueueLimits { queued, batch },
             resource,
         };
@@ -212,11 +211,13 @@ impl Reader<'_, '_> {
     }
 
     fn timeout(&mut self) -> Result<Duration, ConfigError> {
-        let variable = self.environment.exporter_option("TIMEOUT");
         let Some(timeout) = self.config.timeout else {
-            let given = self.environment.millis(&variable);
+            let given = self
+                .environment
+                .take_exporter_option("TIMEOUT", Environment::timeout);
             return Ok(given.unwrap_or(DEFAULT_TIMEOUT));
         };
+        let variable = self.environment.exporter_option("TIMEOUT");
         self.environment.overrule(&variable, "timeout");
         self.loader.positive(&self.at.key("timeout"), timeout)
     }

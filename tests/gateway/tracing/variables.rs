@@ -41,6 +41,29 @@ fn variables_alone_turn_tracing_on_and_shape_it() {
 }
 
 #[test]
+fn zeros_repeats_and_wrong_values_are_read_as_specified() {
+    let receiver = receiver();
+    let variables = [
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", &*receiver.url),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "0"),
+        ("OTEL_BSP_EXPORT_TIMEOUT", "0"),
+        ("OTEL_BSP_SCHEDULE_DELAY", "0"),
+        ("OTEL_PROPAGATORS", "TraceContext,baggage,tracecontext"),
+        ("OTEL_EXPORTER_OTLP_TRACES_COMPRESSION", "zstd"),
+        ("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip"),
+    ];
+    let gateway = start_with(&Site::new(), NOWHERE, "", &variables);
+
+    gateway.get("/", &[]);
+    gateway.await_metric("spans_exported_total", &[], 1.0);
+    assert_eq!(receiver.header("content-encoding").unwrap(), "gzip");
+
+    let line = gateway.logged(|line| line["message"] == "variable not heeded");
+    assert!(line["detail"].to_string().contains("TRACES_COMPRESSION"));
+    assert_eq!(times_logged(&gateway, "variable not heeded"), 1);
+}
+
+#[test]
 fn a_variable_switches_tracing_off_and_headers_then_pass_as_they_came() {
     let (receiver, backend) = (receiver(), Backend::start());
     let config = format!("[tracing]\nendpoint = \"{}\"\n{OPEN}", receiver.url);
