@@ -1,8 +1,10 @@
-//! A client's `traceparent` and `tracestate`, and a backend's gRPC-Web body.
+//! A client's `traceparent` and `tracestate`, a backend's gRPC-Web body, and a collector's reply.
 
 use http::{HeaderName, HeaderValue};
 
 use crate::base::headers::HeaderList;
+use crate::base::printable;
+use crate::otlp::Rejection;
 use crate::trace::{TraceParent, context};
 use crate::transport::grpc_web::StatusFinder;
 
@@ -36,4 +38,15 @@ pub fn grpc_web(body: &[u8]) {
 
     assert_eq!(find(false, 1), find(false, usize::MAX));
     find(true, 7);
+
+    collector_reply(body);
+}
+
+/// No more spans are rejected than were sent, and the cause is bounded and safe to print.
+fn collector_reply(body: &[u8]) {
+    const SENT: usize = 512;
+    let Rejection { spans, cause } = Rejection::parse(body, SENT);
+
+    assert!(spans <= SENT && cause.len() <= Rejection::MAX_CAUSE);
+    assert_eq!(printable(&cause), cause);
 }

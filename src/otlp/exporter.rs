@@ -10,9 +10,7 @@ use flate2::write::GzEncoder;
 use futures_util::future::LocalBoxFuture;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, Method, StatusCode};
-use opentelemetry_proto::tonic::collector::trace::v1::{
-    ExportTraceServiceRequest, ExportTraceServiceResponse,
-};
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::common::v1::InstrumentationScope;
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span};
@@ -20,6 +18,7 @@ use prost::Message;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::rejection::Rejection;
 use super::settings::ExportSettings;
 use crate::base::{BackgroundTask, sha256};
 use crate::config::{ConfigError, KeyPath, Loader};
@@ -138,8 +137,7 @@ impl Exporter {
             }
 
             let outcome = self.export(http, batch).await;
-            let rejected = *outcome.as_ref().unwrap_or(&0);
-            losses.note(self.queue.has_overflowed(), rejected);
+            losses.note(self.queue.has_overflowed(), outcome.as_ref().ok());
 
             // A wait that was too long for this batch still holds for the next.
             if let Some(asked) = outcome.err().and_then(|error| error.pause(Duration::ZERO)) {
@@ -156,19 +154,21 @@ impl Exporter {
         }
     }
 
-    /// Sends and counts one batch. `Ok` has the number of its spans that the collector rejected.
+    /// Sends and counts one batch.
     async fn export(
         self: &Arc<Self>,
         http: &HttpClient,
         batch: Vec<Span>,
-    ) -> Result<usize, ExportError> {
+    ) -> Result<Rejection, ExportError> {
         let spans = batch.len();
         let outcome = self.send_with_retries(http, self.encode(batch)).await;
         let answer = outcome.inspect_err(|_| DropReason::ExportFailed.count(spans))?;
 
-        let rejected = rejected_spans(&answer).min(spans);
-        DropReason::Rejected.count(rejected);
-        METRICS.spans_exported.inc_by((spans - rejected) as u64);
+        let rejected = Rejection::parse(answer.body().as_deref().unwrap_or_default(), spans);
+        DropReason::Rejected.count(rejected.spans);
+        METRICS
+            .spans_exported
+            .inc_by((spans - rejected.spans) as u64);
         Ok(rejected)
     }
 
@@ -278,14 +278,6 @@ async fn pause(wait: Duration) {
     }
 }
 
-/// OTLP's "Partial Success". An answer that is not protobuf rejects nothing.
-fn rejected_spans(answer: &Answer) -> usize {
-    let body = answer.body().as_deref().unwrap_or_default();
-    let response = ExportTraceServiceResponse::decode(body).unwrap_or_default();
-    let rejected = response.partial_success.unwrap_or_default().rejected_spans;
-    rejected.try_into().unwrap_or_default()
-}
-
 /// Logs the start and the end of a time in which spans are lost though the collector may be up.
 #[derive(Default)]
 struct LossLog {
@@ -296,11 +288,12 @@ impl LossLog {
     /// How long there must be no loss for that time to be over.
     const CALM: Duration = Duration::from_secs(60);
 
-    fn note(&mut self, has_overflowed: bool, rejected: usize) {
+    fn note(&mut self, has_overflowed: bool, rejected: Option<&Rejection>) {
         let cause = if has_overflowed {
-            "the queue is full"
-        } else if rejected > 0 {
-            "the collector rejects some"
+            "the queue is full".into()
+        } else if let Some(Rejection { spans: 1.., cause }) = rejected {
+            let colon = if cause.is_empty() { "" } else { ": " };
+            format!("the collector rejects some{colon}{cause}")
         } else {
             if self
                 .last_loss
@@ -314,7 +307,7 @@ impl LossLog {
 
         if self.last_loss.replace(Instant::now()).is_none() {
             observe::warn("spans are dropped")
-                .text("detail", cause)
+                .text("detail", &cause)
                 .send();
         }
     }

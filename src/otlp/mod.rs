@@ -5,6 +5,7 @@
 
 mod environment;
 mod exporter;
+mod rejection;
 mod settings;
 
 use std::sync::Arc;
@@ -12,6 +13,8 @@ use std::sync::Arc;
 use self::environment::{Environment, Unheeded};
 use self::exporter::Exporter;
 pub use self::exporter::flush;
+#[cfg(any(test, feature = "fuzz"))]
+pub use self::rejection::Rejection;
 use self::settings::Settings;
 use crate::base::clock::Now;
 use crate::base::headers::HeaderList;

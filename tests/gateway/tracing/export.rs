@@ -47,7 +47,7 @@ fn a_batch_is_sent_again_only_where_the_protocol_allows() {
     let collector = Backend::answering(move |_| match answered.fetch_add(1, Relaxed) {
         0 => respond(503, &[], ""),
         // A partial success, with one span rejected.
-        1 => respond(200, &[], "\x0a\x02\x08\x01"),
+        1 => respond(200, &[], "\x0a\x0c\x08\x01\x12\x08too\nlate"),
         _ => respond(400, &[], ""),
     });
     let variables = [
@@ -60,6 +60,8 @@ fn a_batch_is_sent_again_only_where_the_protocol_allows() {
     gateway.get("/", &[]);
     gateway.await_metric("spans_exported_total", &[], 1.0);
     assert_eq!(gateway.metric("spans_dropped_total", &["rejected"]), 1.0);
+    let line = gateway.logged(|line| line["message"] == "spans are dropped");
+    assert_eq!(line["detail"], r"the collector rejects some: too\nlate");
     gateway.get("/", &[]);
     gateway.await_metric("spans_dropped_total", &["export_failed"], 2.0);
 
