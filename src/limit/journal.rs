@@ -16,7 +16,7 @@ use super::keyed::Place;
 use super::memory::Counted;
 use super::meter::micros;
 use crate::base::clock::Now;
-use crate::state::{Occasion, Part};
+use crate::state::{Clock, Occasion, Part, Patience};
 
 /// Times are Unix microseconds. `at` and the three counts are those of [`Counts`].
 const TABLES: &str = "
@@ -183,7 +183,7 @@ impl<C: Counter> Part for Journal<C> {
         self.catch_up(file, seen, Self::clocks(Now::read()), occasion)
     }
 
-    fn save(&self, file: &Connection) -> Result<()> {
+    fn save(&self, file: &Connection, clock: Clock) -> Result<()> {
         let (progress, now) = (&mut *self.progress.lock(), Now::read());
         let clocks = Self::clocks(now);
         progress.written.clear();
@@ -198,7 +198,7 @@ impl<C: Counter> Part for Journal<C> {
 
         if now.monotonic >= progress.next_prune {
             progress.next_prune = now.monotonic + PRUNE_EVERY;
-            self.prune(file, clocks.unix)?;
+            self.prune(file, micros(clock.believed(Patience::Hour)))?;
         }
         Ok(())
     }
@@ -265,7 +265,7 @@ mod tests {
         }
 
         fn save(&self, file: &Connection) {
-            self.1.save(file).unwrap();
+            self.1.save(file, Clock::new(Now::read())).unwrap();
             self.1.saved();
         }
     }
@@ -282,7 +282,7 @@ mod tests {
             let new = Process::start(&file, algorithm);
             assert_eq!([old.spend(1, 20), new.spend(1, 30)], [70, 60]);
             file.execute_batch("BEGIN").unwrap();
-            old.1.save(&file).unwrap();
+            old.1.save(&file, Clock::new(Now::read())).unwrap();
             file.execute_batch("ROLLBACK").unwrap();
 
             for process in [&new, &old, &new, &old] {

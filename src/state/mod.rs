@@ -4,6 +4,7 @@
 //! kept in memory by a [`Part`], and added to the file about once a second. A used token is written
 //! before its request goes on. Compiling a config touches nothing: only [`StateDir::start`] does.
 
+mod clock;
 mod database;
 mod error;
 mod part;
@@ -21,6 +22,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+pub use self::clock::{Clock, Patience};
 pub use self::database::open_to_read;
 pub use self::error::StateError;
 pub use self::part::{Occasion, Part};

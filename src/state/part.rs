@@ -2,6 +2,8 @@
 
 use rusqlite::{Connection, Result};
 
+use super::Clock;
+
 /// Counts that are kept in memory and added to the state file, such as usage.
 ///
 /// In an upgrade two processes write the same file. So a part writes **increments**, as in
@@ -21,8 +23,8 @@ pub trait Part: Send + Sync {
 
     /// Writes the increments since the last `saved`, in a transaction that may yet be undone. So
     /// the part keeps them, within a bound, and writes them again with the next round's. This is
-    /// also the place to delete some rows that have expired.
-    fn save(&self, file: &Connection) -> Result<()>;
+    /// also the place to delete some rows that have expired by `clock`.
+    fn save(&self, file: &Connection, clock: Clock) -> Result<()>;
 
     /// What the last `save` wrote is on the disk, and is not to be written again.
     fn saved(&self);

@@ -7,9 +7,9 @@ use std::path::Path;
 
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
 
-use super::StateError;
 use super::database::FILE;
 use super::witness::{Mark, Witness};
+use super::{Clock, Patience, StateError};
 use crate::base::clock::Now;
 use crate::observe::{self, METRICS};
 
@@ -116,13 +116,19 @@ impl Ledger {
     }
 
     /// Deletes some of the records that have ended.
-    pub fn prune(&mut self, folder: &Path, file: &Connection) -> Result<(), StateError> {
+    pub fn prune(
+        &mut self,
+        folder: &Path,
+        file: &Connection,
+        clock: Clock,
+    ) -> Result<(), StateError> {
+        let time = clock.believed(Patience::Hour).as_secs() as i64;
         self.change(folder, file, |summary| {
             let mut delete = file.prepare_cached(
                 "DELETE FROM single_use WHERE id IN
                  (SELECT id FROM single_use WHERE until < ?1 LIMIT ?2) RETURNING id, until",
             )?;
-            let mut deleted = delete.query([now(), PRUNED_AT_ONCE])?;
+            let mut deleted = delete.query([time, PRUNED_AT_ONCE])?;
             while let Some(row) = deleted.next()? {
                 let until = row.get(1)?;
                 summary.checksum ^= checksum(row.get(0)?, until);

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::database::{self, Database, VERSION};
 use super::used::Ledger;
-use super::{Occasion, Part, StateDir, StateError, UsedToken, Verdict};
+use super::{Clock, Occasion, Part, StateDir, StateError, UsedToken, Verdict};
 use crate::observe::{self, METRICS};
 
 const ROUND_EVERY: Duration = Duration::from_secs(1);
@@ -34,6 +34,8 @@ pub struct Writer {
     parts: Vec<Registered>,
     /// The file's, when the parts last looked.
     data_version: Option<i64>,
+    /// As of the last round.
+    clock: Option<Clock>,
 }
 
 struct Registered {
@@ -50,6 +52,7 @@ impl Writer {
             ledger: Ledger::default(),
             parts: Vec::new(),
             data_version: None,
+            clock: None,
         }
     }
 
@@ -110,9 +113,9 @@ impl Writer {
 
         self.with_file(|writer, database| {
             writer.read_back(database)?;
-            writer.save(&database.connection)?;
+            let clock = writer.save(&database.connection)?;
             let folder = writer.state.path();
-            writer.ledger.prune(folder, &database.connection)
+            writer.ledger.prune(folder, &database.connection, clock)
         })?;
         self.state.status.report(Ok(()));
 
@@ -147,10 +150,13 @@ impl Writer {
         Ok(())
     }
 
-    fn save(&self, file: &Connection) -> Result<(), StateError> {
+    fn save(&mut self, file: &Connection) -> Result<Clock, StateError> {
         let transaction = Transaction::new_unchecked(file, TransactionBehavior::Immediate)?;
+        let clock = Clock::advance(self.clock, file)?;
+        self.clock = Some(clock);
+
         for known in &self.parts {
-            known.part.save(file)?;
+            known.part.save(file, clock)?;
         }
         if self.state.status.is_down() {
             // A transaction that writes nothing succeeds on a full disk too.
@@ -161,7 +167,7 @@ impl Writer {
         for known in &self.parts {
             known.part.saved();
         }
-        Ok(())
+        Ok(clock)
     }
 
     /// Does `work` under the folder's lock, and once more on a new file if this one is damaged.

@@ -9,7 +9,6 @@ use super::backlog::Batch;
 use super::period::{Period, oldest_kept};
 use super::report::Totals;
 use super::{By, Counts, OVERFLOW};
-use crate::base::clock::Now;
 
 /// A stored format. A period's rows lie together, so that a report reads and a day's writes touch
 /// few pages.
@@ -69,9 +68,9 @@ fn count_rows(file: &Connection, period: Period, kind: &str) -> Result<u32> {
         .query_row(params![period.number(), kind], |row| row.get(0))
 }
 
-/// Deletes some rows that have expired. A month's stay until its last day has.
-pub fn prune(file: &Connection, keep: Duration) -> Result<()> {
-    let oldest = oldest_kept(Now::read().unix, keep);
+/// Deletes some rows that have expired by `now`. A month's stay until its last day has.
+pub fn prune(file: &Connection, now: Duration, keep: Duration) -> Result<()> {
+    let oldest = oldest_kept(now, keep);
     let (month, day) = (Period::Month(oldest).number(), Period::Day(oldest).number());
 
     let mut delete = file.prepare_cached(

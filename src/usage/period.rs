@@ -26,10 +26,10 @@ impl Period {
         i32::from(date.year()) * 10_000 + i32::from(date.month()) * 100 + i32::from(day)
     }
 
-    /// In Unix seconds.
-    pub fn end(self) -> u64 {
-        let midnight = Offset::UTC.to_timestamp(self.last_day().into());
-        midnight.map_or(0, |time| time.as_second() as u64) + SECONDS_IN_DAY
+    /// How many days it has left, counting the one that it was made from.
+    pub fn days_left(self) -> u64 {
+        let (Self::Day(date) | Self::Month(date)) = self;
+        (self.last_day().day() - date.day() + 1) as u64
     }
 
     fn last_day(self) -> Date {

@@ -15,7 +15,7 @@ use super::tally::{Subject, Tally};
 use super::{Counts, file};
 use crate::base::BackgroundTask;
 use crate::outbound::{Store, StoreError};
-use crate::state::Part;
+use crate::state::{Clock, Part, Patience};
 
 const FLUSH_EVERY: Duration = Duration::from_secs(1);
 
@@ -109,7 +109,7 @@ impl Part for Recorder {
         file::TABLES
     }
 
-    fn save(&self, connection: &Connection) -> rusqlite::Result<()> {
+    fn save(&self, connection: &Connection, clock: Clock) -> rusqlite::Result<()> {
         let mut saving = self.saving.lock();
         let mut backlog = self.backlog.lock();
         for undone in saving.drain(..) {
@@ -127,7 +127,7 @@ impl Part for Recorder {
         for batch in &*saving {
             file::add(connection, batch, settings.max_rows)?;
         }
-        file::prune(connection, settings.keep)
+        file::prune(connection, clock.believed(Patience::Week), settings.keep)
     }
 
     fn saved(&self) {

@@ -11,7 +11,6 @@ use super::period::{Period, SECONDS_IN_DAY};
 use super::recorder::Settings;
 use super::report::Totals;
 use super::{By, Counts, OVERFLOW};
-use crate::base::clock::Now;
 use crate::outbound::{Store, StoreError};
 
 /// How many rows one script adds. The server does nothing else meanwhile.
@@ -55,10 +54,11 @@ impl Sender {
         let [day, month] = periods.map(|period| key(store, batch.by, period));
         let last = format!("{month}:sent:{}", self.id);
 
-        let now = Now::read().unix.as_secs();
+        // Not by the clock: one that has jumped ahead would have the store drop the month at once.
         let lives = periods.map(|period| {
-            let expiry = period.end().saturating_add(settings.keep.as_secs());
-            expiry.saturating_sub(now).clamp(1, u32::MAX.into())
+            let rest = period.days_left() * SECONDS_IN_DAY;
+            rest.saturating_add(settings.keep.as_secs())
+                .min(u32::MAX.into())
         });
         let rows = batch
             .rows

@@ -395,6 +395,42 @@ fn ended_records_are_pruned() {
 }
 
 #[test]
+fn a_clock_that_is_far_ahead_for_a_moment_ends_no_record_and_no_count() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let quota = r#"
+        [limit.plan]
+        by = "ip"
+        quota = "1/month"
+
+        [[route]]
+        match = "/plan"
+        auth = "none"
+        limits = "plan"
+        "#;
+    site.configure(&backend.url, &(config("state") + quota));
+    let run_at = |time| {
+        site.set_clock(time);
+        site.launch_on_set_clock()
+    };
+
+    let mut gateway = run_at("+0");
+    let used = bearer(json!({ "sub": "ann", "exp": now() + 86_400 }));
+    assert_eq!(status(&gateway, &used), 200);
+    assert_eq!(gateway.get("/plan", &[]).status, 200);
+    stop(&mut gateway);
+    stop(&mut run_at("+3y"));
+
+    // Had the record been deleted, every token that ends before it would count as used.
+    let gateway = run_at("+0");
+    let new = bearer(json!({ "sub": "ann", "exp": now() + 300 }));
+    assert_eq!(
+        [used, new].map(|token| status(&gateway, &token)),
+        [401, 200]
+    );
+    assert_eq!(gateway.get("/plan", &[]).status, 429);
+}
+
+#[test]
 fn a_vacuum_beside_a_running_gateway_loses_nothing() {
     let (mut gateway, _backend) = Gateway::start(&config("state"));
     let (used, unused) = (fresh(None), fresh(None));

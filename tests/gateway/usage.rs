@@ -269,6 +269,48 @@ fn any_range_of_kept_days_adds_up_and_a_name_stays_text() {
 }
 
 #[test]
+fn a_clock_that_is_far_ahead_for_a_moment_deletes_nothing() {
+    let store = Redis::start();
+    for place in [
+        IN_FILE.into(),
+        in_store(&format!("url = '{}'", store.url())),
+    ] {
+        let site = Site::new();
+        site.configure(NOWHERE, &config(&place));
+        site.set_clock("+0");
+        let mut gateway = site.launch_on_set_clock();
+
+        // It is counted before the jump, and saved after it.
+        assert_eq!(gateway.get("/dear", &[]).status, 401);
+        site.set_clock("+3y");
+        stop(&mut gateway);
+        stop(&mut site.launch_on_set_clock());
+        assert_eq!(rows(&site, ""), [",0,1,0"], "{place}");
+    }
+
+    for key in store.command::<Vec<String>>(&["KEYS", "*"]) {
+        assert!(store.command::<i64>(&["TTL", &key]) > 86_400, "{key}");
+    }
+}
+
+#[test]
+fn a_jump_that_has_lasted_a_week_deletes_the_days_that_it_passed() {
+    let (mut gateway, _backend) = Gateway::start(&config(IN_FILE));
+    assert_eq!(gateway.get("/dear", &[]).status, 401);
+    stop(&mut gateway);
+
+    let site = gateway.site.clone();
+    site.set_clock("+3y");
+    for (days, rows_left) in [(0, 1), (6, 1), (7, 0)] {
+        let file = rusqlite::Connection::open(site.path("state/state.db")).unwrap();
+        file.execute("UPDATE clock SET lasted = ?", [days * 86_400])
+            .unwrap();
+        stop(&mut site.launch_on_set_clock());
+        assert_eq!(rows(&site, "").len(), rows_left, "after {days} days");
+    }
+}
+
+#[test]
 fn mistakes_are_named() {
     let site = Site::new();
     for (config, command, message) in [

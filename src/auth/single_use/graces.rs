@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rusqlite::{Connection, Result, params};
 
-use crate::state::{Occasion, Part};
+use crate::state::{Clock, Occasion, Part};
 
 /// A stored format.
 const TABLES: &str = "
@@ -85,7 +85,7 @@ impl Part for Graces {
         Ok(())
     }
 
-    fn save(&self, file: &Connection) -> Result<()> {
+    fn save(&self, file: &Connection, _: Clock) -> Result<()> {
         let mut upsert = file.prepare_cached(
             "INSERT INTO single_use_graces VALUES (?1, ?2, ?3, ?4)
              ON CONFLICT DO UPDATE SET until = max(until, ?3), issued = max(issued, ?4)
