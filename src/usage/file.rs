@@ -28,6 +28,11 @@ const UPSERT: &str = "
     DO UPDATE SET served = served + ?4, refused = refused + ?5,
     charged = CAST(charged + ?6 AS INTEGER)";
 
+/// Two statements, since SQLite reads the whole table for `(period, kind, name) IN (SELECT ...)`.
+const BETWEEN: &str =
+    "SELECT period, kind, name FROM usage WHERE period > ?1 AND period < ?2 LIMIT ?3";
+const DELETE: &str = "DELETE FROM usage WHERE period = ?1 AND kind = ?2 AND name = ?3";
+
 /// How many expired rows of days, and of months, one round deletes.
 const PRUNED_AT_ONCE: i32 = 5_000;
 
@@ -73,12 +78,13 @@ pub fn prune(file: &Connection, now: Duration, keep: Duration) -> Result<()> {
     let oldest = oldest_kept(now, keep);
     let (month, day) = (Period::Month(oldest).number(), Period::Day(oldest).number());
 
-    let mut delete = file.prepare_cached(
-        "DELETE FROM usage WHERE (period, kind, name) IN
-         (SELECT period, kind, name FROM usage WHERE period > ?1 AND period < ?2 LIMIT ?3)",
-    )?;
-    delete.execute([0, month, PRUNED_AT_ONCE])?;
-    delete.execute([month, day, PRUNED_AT_ONCE])?;
+    let (mut select, mut delete) = (file.prepare_cached(BETWEEN)?, file.prepare_cached(DELETE)?);
+    for (after, before) in [(0, month), (month, day)] {
+        let keys = select.query_map([after, before, PRUNED_AT_ONCE], |row| row.try_into())?;
+        for key in keys.collect::<Result<Vec<(i32, String, String)>>>()? {
+            delete.execute(key)?;
+        }
+    }
     Ok(())
 }
 
@@ -108,4 +114,36 @@ pub fn read(file: &Connection, by: By, from: Date, to: Date, totals: &mut Totals
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use rusqlite::StatementStatus;
+
+    use super::*;
+
+    #[test]
+    fn pruning_does_not_read_the_rows_that_stay() {
+        let file = Connection::open_in_memory().unwrap();
+        file.execute_batch(TABLES).unwrap();
+        for (day, names) in [("1970-01-01", 1), ("1970-01-02", 1000)] {
+            let row = |name: u32| (name.to_string().into(), Counts::REFUSED);
+            let batch = Batch {
+                by: By::Tenant,
+                day: day.parse().unwrap(),
+                rows: (0..names).map(row).collect(),
+            };
+            add(&file, &batch, names).unwrap();
+        }
+
+        let before = file.total_changes();
+        prune(&file, Duration::from_secs(86_400), Duration::ZERO).unwrap();
+        assert_eq!(file.total_changes() - before, 1);
+
+        for statement in [BETWEEN, DELETE] {
+            let statement = file.prepare_cached(statement).unwrap();
+            let steps = statement.get_status(StatementStatus::VmStep);
+            assert!((1..1000).contains(&steps), "{steps}");
+        }
+    }
 }
