@@ -2,10 +2,12 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 use rustix::fs::{Access, access};
@@ -220,12 +222,21 @@ pub fn inspect(folder: &Path) -> Result<(), StateError> {
 
 /// For a command that reads beside a gateway, or with none running. `None` if there is no file yet.
 pub fn open_to_read(folder: &Path) -> Result<Option<Connection>, StateError> {
-    let path = folder.join(FILE);
-    if !path.try_exists()? {
+    let [main, log, _] = paths(folder);
+    if !main.try_exists()? {
         return Ok(None);
     }
 
-    let connection = connect(&path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    // Even a reader makes a log, unless it is told that the file will not change (SQLite's
+    // "Write-Ahead Logging", §5). With no log, no gateway has the file open, and the file is whole.
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY;
+    let connection = if access(folder, Access::WRITE_OK).is_err() && !log.try_exists()? {
+        let path = percent_encode(main.as_os_str().as_bytes(), NON_ALPHANUMERIC);
+        let uri = format!("file:{path}?immutable=1");
+        open_as(uri.as_ref(), flags | OpenFlags::SQLITE_OPEN_URI)?
+    } else {
+        connect(&main, flags)?
+    };
     version_of(&connection)?;
     Ok(Some(connection))
 }
@@ -233,7 +244,12 @@ pub fn open_to_read(folder: &Path) -> Result<Option<Connection>, StateError> {
 fn connect(path: &Path, access: OpenFlags) -> Result<Connection, StateError> {
     // A relative path that starts with `file:` would be taken for a URI.
     let path = std::path::absolute(path)?;
-    let connection = Connection::open_with_flags(path, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    open_as(&path, access)
+}
+
+/// `name` is an absolute path, or a URI.
+fn open_as(name: &Path, access: OpenFlags) -> Result<Connection, StateError> {
+    let connection = Connection::open_with_flags(name, access | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     // So that a damaged file is left as it was found.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;

@@ -1,7 +1,9 @@
 //! Recorded usage, against what the clients counted.
 
+use std::fs::Permissions;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -308,6 +310,34 @@ fn a_jump_that_has_lasted_a_week_deletes_the_days_that_it_passed() {
         stop(&mut site.launch_on_set_clock());
         assert_eq!(rows(&site, "").len(), rows_left, "after {days} days");
     }
+}
+
+#[test]
+fn a_folder_that_cannot_be_written_can_be_reported_on() {
+    const FOLDER: &str = "state #1?%41";
+    let (mut gateway, _backend) =
+        Gateway::start(&config(IN_FILE).replace(r#""state""#, &format!("'{FOLDER}'")));
+    assert_eq!(gateway.get("/dear", &[]).status, 401);
+    stop(&mut gateway);
+
+    let site = &gateway.site;
+    let set_mode = |mode| std::fs::set_permissions(site.path(FOLDER), Permissions::from_mode(mode));
+    // Without its capabilities, root too is held to the folder's mode.
+    let wrapper = match rustix::process::geteuid().is_root() {
+        true => "setpriv --bounding-set=-all --inh-caps=-all",
+        false => "",
+    };
+
+    set_mode(0o500).unwrap();
+    let output = site
+        .shell(&format!("{wrapper} portcullis usage --csv 2>&1"))
+        .output();
+    set_mode(0o700).unwrap();
+    assert_eq!(
+        String::from_utf8_lossy(&output.unwrap().stdout),
+        "tenant,served,refused,charged\n,0,1,0\n"
+    );
+    assert!(!site.path(FOLDER).join("state.db-wal").exists());
 }
 
 #[test]
