@@ -4,6 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use jiff::tz::TimeZoneDatabase;
+
 use super::text_value;
 use super::units::split_rate;
 
@@ -120,7 +122,10 @@ impl FromStr for TimeZone {
     type Err = UnknownTimeZone;
 
     fn from_str(name: &str) -> Result<Self, UnknownTimeZone> {
-        match jiff::tz::TimeZone::get(name) {
+        // jiff turns to its own copy only if the system has no zones at all. Some have only a few.
+        let found =
+            jiff::tz::TimeZone::get(name).or_else(|_| TimeZoneDatabase::bundled().get(name));
+        match found {
             Ok(zone) if !zone.is_unknown() => Ok(Self(zone)),
             _ => Err(UnknownTimeZone(name.into())),
         }

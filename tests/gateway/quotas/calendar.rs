@@ -91,3 +91,25 @@ fn a_quota_follows_the_calendar_the_plan_and_no_step_back() {
         assert_eq!(served(&site.launch_on_set_clock(), 1, "/", &free), 0);
     }
 }
+
+#[test]
+fn a_zone_that_the_system_lacks_comes_from_the_binary() {
+    let site = Site::new();
+    std::fs::create_dir(site.path("zones")).unwrap();
+    // A zone file of version 1 (RFC 8536 §3), with one kind of time and no transitions.
+    let counts = [0_u32, 0, 0, 0, 1, 4].map(u32::to_be_bytes).concat();
+    let utc = [&b"TZif"[..], &[0; 16], &counts, &[0; 6], b"UTC\0"].concat();
+    std::fs::write(site.path("zones/UTC"), utc).unwrap();
+
+    for (zone, loads) in [("Europe/Paris", true), ("Europe/Nowhere", false)] {
+        let limit = format!("[limit.plan]\nby = 'ip'\nquota = '1/day'\ntime_zone = '{zone}'");
+        site.configure(
+            NOWHERE,
+            &format!("{STATE}\n{limit}\n{OPEN}\nlimits = 'plan'"),
+        );
+
+        let mut check = site.command(&["check"]);
+        let output = check.env("TZDIR", site.path("zones")).output().unwrap();
+        assert_eq!(output.status.success(), loads, "{output:?}");
+    }
+}
