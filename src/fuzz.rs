@@ -152,6 +152,7 @@ fn run(input: &[u8]) {
         b"log" => log::read(&GATEWAY, bytes),
         b"oidc" => crate::auth::methods::oidc::fuzz_answer(bytes),
         b"openapi" => _ = openapi::input(&text),
+        b"otlp" => traces::collector_reply(bytes),
         b"proxy" => _ = openings::proxy_header(bytes),
         b"redis" => _ = redis_reply(bytes),
         b"request" => _ = request(&text),

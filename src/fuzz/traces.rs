@@ -38,12 +38,10 @@ pub fn grpc_web(body: &[u8]) {
 
     assert_eq!(find(false, 1), find(false, usize::MAX));
     find(true, 7);
-
-    collector_reply(body);
 }
 
 /// No more spans are rejected than were sent, and the cause is bounded and safe to print.
-fn collector_reply(body: &[u8]) {
+pub fn collector_reply(body: &[u8]) {
     const SENT: usize = 512;
     let Rejection { spans, cause } = Rejection::parse(body, SENT);
 
