@@ -1,7 +1,7 @@
 //! A response of the gateway's own.
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::{HeaderName, StatusCode};
 
 use crate::base::headers::HeaderList;
 
@@ -24,8 +24,6 @@ impl Reply {
     }
 
     pub fn set(&mut self, name: HeaderName, value: &str) {
-        if let Ok(value) = HeaderValue::from_str(value) {
-            self.headers.append(&name, &value);
-        }
+        self.headers.append_if_valid(&name, value.as_bytes());
     }
 }

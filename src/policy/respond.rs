@@ -95,8 +95,7 @@ impl Exchange<'_> {
                 || is_among(replaced_limits)
                 || (stack && is_among(&STACK_HEADERS[1..]))
                 || (hsts.is_some() && name == STRICT_TRANSPORT_SECURITY);
-            let is_nominated = nominated.iter().any(|named| named == name);
-            if !replaced && !is_nominated && !policy.response_edits.touches(name) {
+            if !replaced && !nominated.has_header(name) && !policy.response_edits.touches(name) {
                 out.copy(field);
             }
         }

@@ -1,12 +1,10 @@
 //! Trailer fields, and the headers that ask for them and announce them (RFC 9110 §6.5).
 
-use std::collections::HashSet;
-
 use http::HeaderName;
-use http::header::{CONNECTION, TE, TRAILER};
+use http::header::{TE, TRAILER};
 
 use crate::base::headers::HeaderList;
-use crate::request::{HeaderSink, tokens};
+use crate::request::{HeaderSink, nominated, tokens};
 use crate::transport::limits::MAX_HEADERS;
 
 /// Whether a request says that its sender reads trailers (RFC 9110 §10.1.4).
@@ -20,8 +18,8 @@ pub fn announce(head: &HeaderList, passes: impl Fn(&str) -> bool, out: &mut impl
         return;
     }
 
-    let per_hop = per_hop(head);
-    let goes_on = |name: HeaderName| !per_hop.contains(name.as_str()) && passes(name.as_str());
+    let nominated = nominated(head);
+    let goes_on = |name: HeaderName| !nominated.has_trailer(name.as_str()) && passes(name.as_str());
     let names: Vec<_> = tokens(head, TRAILER)
         .take(MAX_HEADERS)
         .filter(|token| HeaderName::from_bytes(token).is_ok_and(goes_on))
@@ -38,19 +36,13 @@ pub fn filter(
     passes: impl Fn(&str) -> bool,
 ) -> Option<Box<HeaderList>> {
     let trailers = trailers?;
-    let per_hop = per_hop(head);
+    let nominated = nominated(head);
 
     let mut kept = HeaderList::new();
     for field in trailers.fields() {
-        if !per_hop.contains(field.name) && passes(field.name) {
+        if !nominated.has_trailer(field.name) && passes(field.name) {
             kept.push(field);
         }
     }
     (!kept.is_empty()).then(|| kept.into())
-}
-
-/// `Connection` may name trailers as well as headers (RFC 9110 §7.6.1).
-fn per_hop(head: &HeaderList) -> HashSet<String> {
-    let names = tokens(head, CONNECTION).map(<[u8]>::to_ascii_lowercase);
-    names.flat_map(String::from_utf8).collect()
 }

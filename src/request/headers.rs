@@ -1,8 +1,8 @@
 //! Reading and writing header fields (RFC 9110 §5), and which of them belong to one hop (§7.6.1).
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
-use foldhash::HashSet;
 use http::header::{CONNECTION, COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use percent_encoding::percent_encode_byte;
@@ -68,9 +68,7 @@ impl HeaderSink for HeaderList {
     }
 
     fn add(&mut self, name: &HeaderName, value: &[u8]) {
-        if let Ok(value) = HeaderValue::from_bytes(value) {
-            self.append(name, &value);
-        }
+        self.append_if_valid(name, value);
     }
 }
 
@@ -85,29 +83,40 @@ pub fn tokens(headers: &HeaderList, name: HeaderName) -> impl Iterator<Item = &[
         .filter(|member| !member.is_empty())
 }
 
-/// The headers that `Connection` marks as being for this hop only, in lower case.
-pub fn nominated(headers: &HeaderList) -> Vec<String> {
-    // By far the commonest value, and it names no header but one that never goes on.
-    let mut lines = headers.get_all(CONNECTION);
-    if lines.all(|line| line.as_bytes().eq_ignore_ascii_case(b"keep-alive")) {
-        return Vec::new();
+/// The names that a message's `Connection` marks as being for this hop only, in lower case.
+#[derive(Default)]
+pub struct Nominated(BTreeSet<String>);
+
+impl Nominated {
+    pub fn has_trailer(&self, name: &str) -> bool {
+        self.0.contains(name)
     }
 
-    let may_go = |name: &&str| !is_per_hop(name) && *name != "host";
-    let mut sent = HashSet::from_iter(headers.names().filter(may_go));
-    let named = tokens(headers, CONNECTION).filter_map(|token| {
-        let name = String::from_utf8(token.to_ascii_lowercase()).ok()?;
-        sent.remove(&*name).then_some(name)
-    });
-    named.collect()
+    /// Never `Host`, nor a header that the gateway reads for this hop.
+    pub fn has_header(&self, name: &str) -> bool {
+        self.0.contains(name) && !is_per_hop(name) && name != "host"
+    }
+}
+
+pub fn nominated(headers: &HeaderList) -> Nominated {
+    // By far the commonest value, and it names no field but one that never goes on.
+    let mut lines = headers.get_all(CONNECTION);
+    if lines.all(|line| line.as_bytes().eq_ignore_ascii_case(b"keep-alive")) {
+        return Nominated::default();
+    }
+
+    // Collecting would hold every repeat at once.
+    let mut names = BTreeSet::new();
+    let options = tokens(headers, CONNECTION).map(<[u8]>::to_ascii_lowercase);
+    names.extend(options.flat_map(String::from_utf8));
+    Nominated(names)
 }
 
 /// A request's go before any check, so that no check reads a header that the backend will not see.
 pub fn remove_nominated(headers: &mut HeaderList) {
-    let names = nominated(headers);
-    if !names.is_empty() {
-        let names = HashSet::from_iter(names);
-        headers.retain(|name| !names.contains(name));
+    let nominated = nominated(headers);
+    if !nominated.0.is_empty() {
+        headers.retain(|name| !nominated.has_header(name));
     }
 }
 
@@ -228,12 +237,15 @@ mod tests {
     }
 
     #[test]
-    fn connection_nominates_only_end_to_end_headers_that_were_sent() {
+    fn connection_nominates_only_end_to_end_headers() {
         let mut headers = HeaderList::new();
         headers.add(&CONNECTION, b"keep-alive, X-A,, host, te, x-absent");
         for name in ["x-a", "host", "te"] {
             headers.add(&HeaderName::from_static(name), b"1");
         }
-        assert_eq!(nominated(&headers), ["x-a"]);
+        assert!(nominated(&headers).has_trailer("x-absent"));
+
+        remove_nominated(&mut headers);
+        assert!(headers.names().eq(["connection", "host", "te"]));
     }
 }

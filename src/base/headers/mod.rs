@@ -215,6 +215,13 @@ impl HeaderList {
         self.append_spelt(name, spelling::usual(name.as_str()), value);
     }
 
+    /// As [`Self::append`], unless no header can have such a value.
+    pub fn append_if_valid(&mut self, name: &HeaderName, value: &[u8]) {
+        if let Ok(value) = HeaderValue::from_bytes(value) {
+            self.append(name, &value);
+        }
+    }
+
     /// `spelling` must be `name` in some case.
     pub fn append_spelt(&mut self, name: &HeaderName, spelling: &[u8], value: &HeaderValue) {
         debug_assert!(spelling.eq_ignore_ascii_case(name.as_ref()));
