@@ -1,7 +1,8 @@
 //! `map_redirects` in a request: the `Destination` of WebDAV's `COPY` and `MOVE` (RFC 4918 §10.3).
 //!
 //! A backend writes to that path on the strength of this request's checks. So it must be a path
-//! that the same checks would have let the caller write to.
+//! that the same checks would have let the caller write to. Nor may the request read or delete its
+//! source, if a `GET` or a `DELETE` would have been refused.
 
 use std::sync::Arc;
 
@@ -68,6 +69,17 @@ impl Exchange<'_> {
             None => url.path,
         };
         let target = self.route_within(route, public).ok_or_else(outside)?;
+
+        // The destination is written, and what was there is deleted (RFC 4918 §9.8.4).
+        let is_covered = |method| self.covers(route, method, public);
+        if !is_covered(&Method::PUT) || !is_covered(&Method::DELETE) {
+            return Err(outside());
+        }
+        Reason::AmbiguousPath.unless(
+            self.covers_source(route, public),
+            "Another route guards what is to be copied or moved",
+        )?;
+
         Ok(Destination {
             is_absolute: url.authority.is_some(),
             backend_path: target.backend_path(public)?,
@@ -84,36 +96,46 @@ impl Exchange<'_> {
         (url.path.starts_with('/') && url.tail.is_empty()).then_some(url)
     }
 
+    /// The route that another request to this host would take.
+    fn route_for(&self, method: &Method, public: &str) -> Result<Option<Arc<Route>>, Refusal> {
+        let host = host_of(self.request.head.authority).unwrap_or_default();
+        Ok(self.gateway.routes().find(&host, method, public)?.cloned())
+    }
+
     /// The pattern of `route` that takes the path, if the request's checks hold for it too.
     fn route_within(&self, route: &Route, public: &str) -> Option<Arc<Route>> {
         let head = &self.request.head;
-        let host = host_of(head.authority)?;
-        let routes = self.gateway.routes();
-        let find = |method: &Method| routes.find(&host, method, public).ok();
+        let target = self.route_for(head.method, public).ok()??;
+        are_judged_alike((route, head.path), (&target, public)).then_some(target)
+    }
 
-        let target = find(head.method)??;
-        if !target.is_listed_with(route) {
-            return None;
-        }
+    /// Whether no route would keep from the backend another request of a caller who passed `route`.
+    fn covers(&self, route: &Route, method: &Method, public: &str) -> bool {
+        let yields = |guard: Arc<Route>| {
+            guard.is_listed_with(route)
+                || (guard.policy.upstream.is_some() && route.demands_as_much_as(&guard))
+        };
+        self.route_for(method, public)
+            .is_ok_and(|guard| guard.is_none_or(yields))
+    }
 
-        for name in route.pattern.params().chain(target.pattern.params()) {
-            let differs =
-                route.pattern.param(name, head.path) != target.pattern.param(name, public);
-            if differs && (route.is_bound_by(name) || target.is_bound_by(name)) {
-                return None;
-            }
-        }
+    /// Both methods show the source at the destination, and `MOVE` deletes it (RFC 4918 §9.9).
+    fn covers_source(&self, route: &Route, destination: &str) -> bool {
+        let source = self.request.head.path;
+        let keeps_its_readers = || {
+            let readers = [source, destination].map(|path| self.route_for(&Method::GET, path));
+            let [Ok(Some(old)), Ok(Some(new))] = readers else {
+                return false;
+            };
+            are_judged_alike((&old, source), (&new, destination))
+        };
+        let may_show = || self.covers(route, &Method::GET, source) || keeps_its_readers();
 
-        // The destination is written, and what was there is deleted (RFC 4918 §9.8.4).
-        for method in [Method::PUT, Method::DELETE] {
-            if let Some(guard) = find(&method)?
-                && !guard.is_listed_with(route)
-                && !route.demands_as_much_as(guard)
-            {
-                return None;
-            }
+        match self.request.head.method.as_str() {
+            "COPY" => may_show(),
+            "MOVE" => may_show() && self.covers(route, &Method::DELETE, source),
+            _ => true,
         }
-        Some(target.clone())
     }
 
     pub(super) fn add_destination(
@@ -143,6 +165,17 @@ impl Exchange<'_> {
         url.extend([&*server.base_path, &destination.backend_path]);
         out.add(&DESTINATION, url.as_bytes());
     }
+}
+
+/// Whether two paths, each with the pattern that takes it, have one route and agree on every
+/// parameter that binds it.
+fn are_judged_alike((one, path): (&Route, &str), (other, other_path): (&Route, &str)) -> bool {
+    let mut names = one.pattern.params().chain(other.pattern.params());
+    one.is_listed_with(other)
+        && names.all(|name| {
+            one.pattern.param(name, path) == other.pattern.param(name, other_path)
+                || !(one.is_bound_by(name) || other.is_bound_by(name))
+        })
 }
 
 impl Route {

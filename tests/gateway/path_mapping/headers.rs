@@ -241,3 +241,49 @@ fn nginx_redirects_and_copies_within_the_public_paths() {
     }
     assert!(site.path("www/folder/b").exists() && !site.path("www/admin/b").exists());
 }
+
+#[test]
+fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
+    let site = Site::new();
+    for file in ["open", "secret", "kept", "frozen", "own/a/x", "own/b/y"] {
+        site.write(&format!("www/{file}"), file);
+    }
+    let nginx = Nginx::start(&site, "", "root www; dav_methods COPY MOVE;");
+    let gateway = site.start(
+        &format!("http://{}", nginx.address),
+        &format!(
+            r#"
+            route = [
+                {{ match = "/{{*rest}}" }},
+                {{ match = ["GET /secret", "DELETE /kept"], auth = "users" }},
+                {{ match = "PUT,DELETE /frozen", respond.status = 403 }},
+                {{ match = "GET /own/{{org}}/{{file}}", auth = "users", tenant_match.value = "path:org" }},
+            ]
+
+            [defaults]
+            auth = "none"
+            upstream = "api"
+            map_redirects = true
+
+            {JWT_AUTH}
+            tenant = "claim:org"
+            "#
+        ),
+    );
+
+    for (request, destination, expected) in [
+        ("COPY /secret", "/new", 400),
+        ("MOVE /secret", "/new", 400),
+        ("MOVE /kept", "/new", 400),
+        ("MOVE /frozen", "/new", 400),
+        ("COPY /open", "/frozen", 400),
+        ("COPY /own/a/x", "/own/b/x", 400),
+        ("COPY /kept", "/new", 204),
+        ("COPY /frozen", "/new", 204),
+        ("MOVE /own/a/x", "/own/a/z", 204),
+        ("MOVE /open", "/new", 204),
+    ] {
+        let reply = gateway.send(request, &[&format!("Destination: {destination}")], "");
+        assert_eq!(reply.status, expected, "{request} {destination}");
+    }
+}
