@@ -11,7 +11,7 @@ use super::path_map::SEPARATORS;
 use super::pipeline::Admitted;
 use super::reference::{Reference, is_same_authority, is_same_host, unusual_port};
 use crate::base::headers::HeaderList;
-use crate::request::path;
+use crate::request::path::{self, AmbiguousPath};
 use crate::request::pattern::Segment;
 use crate::upstream::Server;
 
@@ -60,10 +60,12 @@ impl ResponseMap<'_> {
             None => String::new(),
         };
 
-        let path = if url.path.starts_with('/') {
-            self.public_path(url.path)?
-        } else {
+        let path = if !url.path.starts_with('/') {
             self.public_path(&self.resolve(url.path)?)?
+        } else if path::inspect(url.path) == Err(AmbiguousPath::DotSegment) {
+            self.public_path(on_backend(url.path)?.path())?
+        } else {
+            self.public_path(url.path)?
         };
         Some([&origin, &path, url.tail].concat())
     }
@@ -107,14 +109,15 @@ impl ResponseMap<'_> {
 
         // The backend gets `/` for `/shop`, which to the client is no folder.
         let gained_slash = backend == "/" && !exchange.request.head.path.ends_with('/');
-        let may_differ = exchange.rewritten_path.is_some() || gained_slash;
+        let climbs = relative.split('/').filter(|segment| *segment == "..");
+        let may_leave_root = climbs.count() >= backend.matches('/').count();
+        let may_differ = exchange.rewritten_path.is_some() || gained_slash || may_leave_root;
         if !may_differ || relative.is_empty() || relative.contains('\\') {
             return None;
         }
 
-        let request = format!("http://backend.invalid{}{backend}", self.server.base_path);
-        let resolved = Url::parse(&request).ok()?.join(relative).ok()?;
-        Some(resolved.path().into())
+        let request = on_backend(&[&self.server.base_path, backend].concat())?;
+        Some(request.join(relative).ok()?.path().into())
     }
 
     fn public_path(&self, written: &str) -> Option<String> {
@@ -220,4 +223,9 @@ impl ResponseMap<'_> {
         let literals = segments.take_while(|segment| matches!(segment, Segment::Literal(_)));
         Some(path::split_after(self.exchange.request.head.path, literals.count()).0)
     }
+}
+
+/// A URL with this path, less its dot segments (RFC 3986 §5.2.4).
+fn on_backend(path: &str) -> Option<Url> {
+    Url::parse(&format!("http://backend.invalid{path}")).ok()
 }

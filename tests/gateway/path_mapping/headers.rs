@@ -82,6 +82,10 @@ fn a_backends_urls_become_public_ones_and_foreign_ones_stay() {
         ("/whole/x", "/base", "/"),
         ("/users/7/x", "/base/v2/u-8/a/b?c", "/users/8/a/b?c"),
         ("/users/7/x", "../u-8/a", "/users/8/a"),
+        ("/users/7/x", "/base/v2/u-7/../u-8/./a", "/users/8/a"),
+        ("/shop/x", "/../base/a", "/shop/a"),
+        ("/shop/x", "../base/a?b", "/shop/a?b"),
+        ("/shop/x/y", "../../../base/a", "/shop/a"),
     ] {
         let reply = gateway.get(path, &[&format!("X-Say: {said}")]);
         for name in ["location", "content-location"] {
@@ -97,6 +101,9 @@ fn a_backends_urls_become_public_ones_and_foreign_ones_stay() {
         ("/shop/x", "app://localhost/base/a"),
         ("/shop/x", "/basement"),
         ("/shop/x", "a/b"),
+        ("/shop/x/y", "../a"),
+        ("/shop/x", "/base/../a"),
+        ("/whole/x", "/base/a/..//other.test"),
         ("/whole/x", "/base//other.test"),
         ("/whole/x", "/base/\\other.test"),
         ("/users/7/x", "/base/v2/login"),
