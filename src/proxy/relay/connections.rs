@@ -7,6 +7,8 @@ use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
+use http::header::TRAILER;
+
 use super::state::Relay;
 use crate::base::clock;
 use crate::upstream::{Endpoint, Lease, PoolKey, PooledConnection, Protocol, Server};
@@ -49,8 +51,13 @@ impl Relay<'_> {
     pub(super) fn pool_key(&self, endpoint: &Endpoint) -> PoolKey {
         PoolKey {
             endpoint: endpoint.id,
-            for_long_heads: self.protocol() == Protocol::Http2 && self.has_long_head(),
+            for_long_heads: self.protocol() == Protocol::Http2 && self.may_end_connection(),
         }
+    }
+
+    /// nginx ends a whole HTTP/2 connection for a long head, and for any trailer.
+    fn may_end_connection(&self) -> bool {
+        self.has_long_head() || self.head.headers.contains_key(TRAILER)
     }
 
     fn has_long_head(&self) -> bool {

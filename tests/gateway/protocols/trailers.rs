@@ -107,3 +107,39 @@ fn a_grpc_call_that_breaks_off_ends_with_the_status_of_its_cause() {
     assert_eq!(seen, expected);
     gateway.logged(|line| line["reason"] == "upstream_failed");
 }
+
+#[test]
+fn announced_trailers_that_make_nginx_hang_up_cost_no_other_request() {
+    let (site, backend) = (Site::new(), Backend::start());
+    let server = format!(
+        "add_header X-Connection $connection; location / {{ proxy_pass {}; }}",
+        backend.url
+    );
+    let nginx = Nginx::start(&site, "http2", &server);
+    let config = format!(
+        r#"
+        [server]
+        threads = 1
+
+        [upstream.api]
+        servers = "http://{}"
+        http2 = true
+
+        {OPEN}
+        request_headers.remove = "X-Dropped"
+        "#,
+        nginx.address
+    );
+    let gateway = site.start("", &config);
+    let connection = || gateway.get("/", &[]).header("x-connection").unwrap();
+    let shared = connection();
+
+    for (name, expected) in [("X-Sum", 502), ("X-Dropped", 200)] {
+        let request = format!(
+            "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\nTrailer: {name}\r\n\r\n\
+             1\r\na\r\n0\r\n{name}: 1\r\n\r\n"
+        );
+        assert_eq!(Wire::open(&gateway, request).reply().status, expected);
+        assert_eq!(connection(), shared);
+    }
+}
