@@ -183,10 +183,14 @@ impl ResponseMap<'_> {
         }
 
         let public = self.cookie_path(written)?;
-        Some(format!(
-            "{name}={}",
-            utf8_percent_encode(&public, SEPARATORS)
-        ))
+
+        // A client compares bytes (RFC 6265 §5.1.4), so the backend's own comma must stay one.
+        let escaped = if written.contains(',') {
+            const { &SEPARATORS.remove(b',') }
+        } else {
+            SEPARATORS
+        };
+        Some(format!("{name}={}", utf8_percent_encode(&public, escaped)))
     }
 
     /// A cookie's path covers all below it, so one that lies above what is mapped covers all of

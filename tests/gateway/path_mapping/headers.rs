@@ -135,6 +135,7 @@ fn a_cookies_path_becomes_the_public_one() {
         ),
         ("/shop/x", "a=b; Path=/", "a=b; Path=/shop"),
         ("/shop/x", "a=b;Path=/base/", "a=b;Path=/shop"),
+        ("/shop/x", "a=b; Path=/base/a,b", "a=b; Path=/shop/a,b"),
         ("/shop/x", "a=b; Path=/other", "a=b; Path=/other"),
         ("/shop/x", "Path=/base", "Path=/base"),
         ("/shop/x", "__Host-a=b; Path=/", "__Host-a=b; Path=/"),
