@@ -1,20 +1,20 @@
 //! Commands, flags, and the output that scripts read.
 
+use super::V0_1_0;
 use super::facts::Facts;
-use super::{portcullis, site_from};
 use crate::harness::{Site, succeed};
 
 #[test]
 fn commands_keep_their_flags_and_arguments() {
     let mut facts = Facts::default();
     read_help(&Site::new(), &[], &mut facts);
-    facts.assert_include_recording("commands.txt");
+    facts.assert_include_recording(V0_1_0, "commands.txt");
 }
 
 /// Notes what the help of `command` lists, and then that of each command under it.
 fn read_help(site: &Site, command: &[&str], facts: &mut Facts) {
     let subject = [&["portcullis"], command].concat().join(" ");
-    let help = succeed(portcullis(site, command).arg("--help"));
+    let help = succeed(V0_1_0.portcullis(site, command).arg("--help"));
 
     for entry in entries(&help, "Commands:") {
         let name = entry.split(' ').next().unwrap();
@@ -79,13 +79,13 @@ fn json_output_keeps_its_shape_and_exit_status() {
         "ok", "id", "widens", "failed", "status", "code", "reason", "result",
     ];
 
-    let site = site_from("json-output");
+    let site = V0_1_0.site_from("json-output");
     let commands = std::fs::read_to_string(site.path("commands.txt")).unwrap();
 
     let mut facts = Facts::default();
     for line in commands.lines() {
         let arguments: Vec<_> = line.split(' ').collect();
-        let output = portcullis(&site, &arguments).output().unwrap();
+        let output = V0_1_0.portcullis(&site, &arguments).output().unwrap();
         let json = serde_json::from_slice(&output.stdout)
             .unwrap_or_else(|_| panic!("`{line}` printed no JSON: {output:?}"));
 
@@ -93,5 +93,5 @@ fn json_output_keeps_its_shape_and_exit_status() {
         facts.add_shape(line, &json, &FIXED);
     }
 
-    facts.assert_include_recording("json-output.txt");
+    facts.assert_include_recording(V0_1_0, "json-output.txt");
 }

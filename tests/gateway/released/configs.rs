@@ -4,19 +4,19 @@ use std::process::Command;
 
 use serde_json::Value;
 
+use super::V0_1_0;
 use super::facts::Facts;
-use super::{fixture, portcullis, site_from};
 use crate::harness::{Ca, SECRET, Site, succeed};
 
 #[test]
 fn configs_load_as_they_did_and_pass_their_policy_tests() {
     let mut facts = Facts::default();
-    for entry in std::fs::read_dir(fixture("configs")).unwrap() {
+    for entry in std::fs::read_dir(V0_1_0.fixture("configs")).unwrap() {
         let name = entry.unwrap().file_name().into_string().unwrap();
-        let site = site_from(&format!("configs/{name}"));
+        let site = V0_1_0.site_from(&format!("configs/{name}"));
         supply_secrets(&site);
 
-        let report = json_output(portcullis(&site, &["check", "--json"]));
+        let report = json_output(V0_1_0.portcullis(&site, &["check", "--json"]));
         for route in report["routes"].as_array().unwrap() {
             let subject = format!("{name}: {}", route["route"].as_str().unwrap());
             for column in ["auth", "needs", "limits", "upstream"] {
@@ -25,13 +25,13 @@ fn configs_load_as_they_did_and_pass_their_policy_tests() {
         }
 
         if site.path("tests.toml").exists() {
-            let report = json_output(portcullis(&site, &["test", "tests.toml", "--json"]));
+            let report = json_output(V0_1_0.portcullis(&site, &["test", "tests.toml", "--json"]));
             let passed = report["tests"].as_array().unwrap().len();
             facts.add(&name, format!("passes {passed} policy tests"));
         }
     }
 
-    facts.assert_include_recording("configs.txt");
+    facts.assert_include_recording(V0_1_0, "configs.txt");
 }
 
 /// Writes the files that the configs name and that git must not hold.
@@ -57,7 +57,7 @@ fn json_output(mut command: Command) -> Value {
 
 #[test]
 fn the_schema_keeps_every_key_value_and_default() {
-    let schema = json_output(portcullis(&Site::new(), &["schema"]));
+    let schema = json_output(V0_1_0.portcullis(&Site::new(), &["schema"]));
     let mut walk = SchemaWalk {
         root: &schema,
         entered: Vec::new(),
@@ -68,7 +68,7 @@ fn the_schema_keeps_every_key_value_and_default() {
         walk.visit("gateway.toml", key, inner);
     }
 
-    walk.facts.assert_include_recording("schema.txt");
+    walk.facts.assert_include_recording(V0_1_0, "schema.txt");
 }
 
 /// Lists a JSON Schema by the tables and keys that a user writes, whatever its definitions are named.

@@ -1,20 +1,24 @@
 //! Key files and revocation files.
 
 use super::facts::Facts;
-use super::{portcullis, requests, site_from};
+use super::{V0_1_0, requests};
 use crate::harness::Backend;
 
 #[test]
 fn key_and_revocation_files_give_each_credential_the_same_verdict() {
-    let requests = requests::read("credentials/requests.toml");
+    let requests = requests::read(V0_1_0, "credentials/requests.toml");
     let mut facts = Facts::default();
 
     for folder in ["unversioned", "version-1"] {
-        let (site, backend) = (site_from("credentials"), Backend::start());
+        let (site, backend) = (V0_1_0.site_from("credentials"), Backend::start());
         for file in ["keys.toml", "revoked.toml"] {
             std::fs::copy(site.path(folder).join(file), site.path(file)).unwrap();
         }
-        let gateway = site.launch(portcullis(&site, &["run"]).env("BACKEND_URL", &backend.url));
+        let gateway = site.launch(
+            V0_1_0
+                .portcullis(&site, &["run"])
+                .env("BACKEND_URL", &backend.url),
+        );
 
         let mut replies = Vec::new();
         for (name, request) in &requests {
@@ -34,7 +38,7 @@ fn key_and_revocation_files_give_each_credential_the_same_verdict() {
         }
     }
 
-    facts.assert_include_recording("credentials.txt");
+    facts.assert_include_recording(V0_1_0, "credentials.txt");
 }
 
 /// Absent headers are noted too: a key that gains a role is as wrong as one that loses it.

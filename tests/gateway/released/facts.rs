@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use super::recording;
+use super::Release;
 
 const SEPARATOR: &str = " | ";
 
@@ -52,8 +52,8 @@ impl Facts {
 
     /// Fails with a list of the recorded facts that are not among these.
     #[track_caller]
-    pub fn assert_include_recording(&self, name: &str) {
-        let recorded = recording(name, || self.to_lines());
+    pub fn assert_include_recording(&self, release: Release, name: &str) {
+        let recorded = release.recording(name, || self.to_lines());
         assert!(!recorded.is_empty(), "{name} is empty");
 
         let mut lost = Vec::new();

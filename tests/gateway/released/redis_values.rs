@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::facts::Facts;
-use super::requests::{self, Request};
-use super::{portcullis, recording, site_from};
+use super::{V0_1_0, requests};
 use crate::harness::{Backend, Gateway, Redis};
 
 /// In microseconds, as are all times here and in a limit's value.
@@ -53,7 +52,7 @@ fn this_build_writes_the_released_keys_and_values() {
 #[test]
 fn this_build_heeds_the_released_values() {
     let (snapshot, redis, backend) = (released_snapshot(), Redis::start(), Backend::start());
-    let requests = requests::read("redis/requests.toml");
+    let requests = requests::read(V0_1_0, "redis/requests.toml");
     let mut facts = Facts::default();
 
     for minutes in [0, 15, 80] {
@@ -65,26 +64,16 @@ fn this_build_heeds_the_released_values() {
         // A gateway remembers exhausted keys, so each age gets a new one.
         let gateway = serve(&redis, &backend);
         for (name, request) in &requests {
-            let outcome = outcome(&gateway, request);
+            let outcome = request.outcome_at(&gateway);
             facts.add(name, format!("{minutes} min later: {outcome}"));
         }
     }
 
-    facts.assert_include_recording("redis-verdicts.txt");
-}
-
-/// The status, and what the limit has left, of two requests in a row.
-fn outcome(gateway: &Gateway, request: &Request) -> String {
-    let replies = [request.send_to(gateway), request.send_to(gateway)];
-    let described = replies.map(|reply| match reply.header("x-ratelimit-remaining") {
-        Some(remaining) => format!("{} with {remaining} left", reply.status),
-        None => format!("{} {}", reply.status, gateway.reason(&reply)),
-    });
-    described.join(", then ")
+    facts.assert_include_recording(V0_1_0, "redis-verdicts.txt");
 }
 
 fn released_snapshot() -> Snapshot {
-    let text = recording("redis-values.toml", || {
+    let text = V0_1_0.recording("redis-values.toml", || {
         toml::to_string(&write_snapshot()).unwrap()
     });
     toml::from_str(&text).unwrap()
@@ -96,7 +85,7 @@ fn write_snapshot() -> Snapshot {
     let gateway = serve(&redis, &backend);
 
     let mut snapshot = Snapshot::new();
-    for (name, request) in requests::read("redis/requests.toml") {
+    for (name, request) in requests::read(V0_1_0, "redis/requests.toml") {
         redis.command::<()>(&["FLUSHALL"]);
         assert_eq!(request.send_to(&gateway).status, 200, "{name}");
 
@@ -112,9 +101,10 @@ fn write_snapshot() -> Snapshot {
 }
 
 fn serve(redis: &Redis, backend: &Backend) -> Gateway {
-    let site = site_from("redis");
+    let site = V0_1_0.site_from("redis");
     let gateway = site.launch(
-        portcullis(&site, &["run"])
+        V0_1_0
+            .portcullis(&site, &["run"])
             .env("BACKEND_URL", &backend.url)
             .env("REDIS_URL", redis.url()),
     );

@@ -5,16 +5,16 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::fixture;
+use super::Release;
 use crate::harness::{Gateway, Nostr, Reply, bearer};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Request {
     /// "METHOD /target".
-    send: String,
+    pub send: String,
     #[serde(default)]
-    headers: Vec<String>,
+    pub headers: Vec<String>,
     /// Sent as a bearer token that is signed afresh.
     claims: Option<Value>,
     /// The tags of a NIP-98 event that is signed afresh.
@@ -40,9 +40,19 @@ impl Request {
         let headers: Vec<_> = headers.iter().map(String::as_str).collect();
         gateway.send(&self.send, &headers, &self.body)
     }
+
+    /// The status, and what the limit has left, when it is sent twice in a row.
+    pub fn outcome_at(&self, gateway: &Gateway) -> String {
+        let replies = [self.send_to(gateway), self.send_to(gateway)];
+        let described = replies.map(|reply| match reply.header("x-ratelimit-remaining") {
+            Some(remaining) => format!("{} with {remaining} left", reply.status),
+            None => format!("{} {}", reply.status, gateway.reason(&reply)),
+        });
+        described.join(", then ")
+    }
 }
 
 /// The requests of a file, in the order of their names.
-pub fn read(path: &str) -> BTreeMap<String, Request> {
-    toml::from_str(&std::fs::read_to_string(fixture(path)).unwrap()).unwrap()
+pub fn read(release: Release, path: &str) -> BTreeMap<String, Request> {
+    toml::from_str(&std::fs::read_to_string(release.fixture(path)).unwrap()).unwrap()
 }

@@ -4,7 +4,7 @@ use http::HeaderMap;
 use serde_json::Value;
 
 use super::facts::Facts;
-use super::{portcullis, requests, site_from};
+use super::{V0_1_0, requests};
 use crate::harness::*;
 
 /// A gateway with some dependencies that answer and some that do not.
@@ -18,7 +18,7 @@ struct Scene {
 
 impl Scene {
     fn start() -> Self {
-        let site = site_from("traffic");
+        let site = V0_1_0.site_from("traffic");
         let ca = Ca::new(&site, "ca");
         ca.issue(&site, "server", |_| {});
         ca.issue(&site, "node-1", |_| {});
@@ -36,7 +36,8 @@ impl Scene {
         let (closed_port, closed_url) = refusing();
 
         let gateway = site.launch(
-            portcullis(&site, &["run"])
+            V0_1_0
+                .portcullis(&site, &["run"])
                 .env("BACKEND_URL", &backend.url)
                 .env("JWKS_URL", &key_set.url)
                 .env("REDIS_URL", redis.url())
@@ -75,7 +76,7 @@ impl Scene {
     /// Returns each reply by its request's name, once all are counted and logged.
     fn send_all(&self, file: &str) -> Vec<(String, Reply)> {
         let mut replies = Vec::new();
-        for (name, request) in requests::read(file) {
+        for (name, request) in requests::read(V0_1_0, file) {
             replies.push((name, request.send_to(&self.gateway)));
         }
 
@@ -113,7 +114,7 @@ fn backends_and_clients_get_the_same_headers_and_error_bodies() {
     } = &Scene::start();
     let mut facts = Facts::default();
 
-    for (name, request) in requests::read("traffic/exchanges.toml") {
+    for (name, request) in requests::read(V0_1_0, "traffic/exchanges.toml") {
         let forwarded_before = backend.seen().len();
         let reply = request.send_to(gateway);
 
@@ -150,7 +151,7 @@ fn backends_and_clients_get_the_same_headers_and_error_bodies() {
         &mut facts,
     );
 
-    facts.assert_include_recording("headers.txt");
+    facts.assert_include_recording(V0_1_0, "headers.txt");
 }
 
 /// Each member of a list is a fact of its own, so that the list may grow.
@@ -219,7 +220,7 @@ fn refusals_keep_their_status_code_reason_and_log_channel() {
         }
     }
 
-    facts.assert_include_recording("refusals.txt");
+    facts.assert_include_recording(V0_1_0, "refusals.txt");
 }
 
 #[test]
@@ -248,7 +249,7 @@ fn metrics_keep_their_names_types_and_labels() {
         }
     }
 
-    facts.assert_include_recording("metrics.txt");
+    facts.assert_include_recording(V0_1_0, "metrics.txt");
 }
 
 #[test]
@@ -264,7 +265,7 @@ fn log_messages_keep_their_channels_and_fields() {
         facts.add_shape(&format!("{channel} {level} \"{message}\""), &line, &[]);
     }
 
-    facts.assert_include_recording("logs.txt");
+    facts.assert_include_recording(V0_1_0, "logs.txt");
 }
 
 fn reload_upgrade_and_stop(gateway: &Gateway) {
