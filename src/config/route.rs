@@ -142,8 +142,8 @@ policy_keys! {
     strip_prefix: String,
     /// The path to forward, made of the match's parameters: "/v2/users/{id}/{*rest}".
     rewrite: String,
-    /// Map `Location`, `Content-Location`, a cookie's `Path` and `Destination` between the public
-    /// path and the backend's.
+    /// Map `Location`, `Content-Location`, a cookie's `Path`, and WebDAV's `Destination` and `If`
+    /// between the public path and the backend's.
     map_redirects: bool,
     /// Forward `%0A` and the like in a parameter, still encoded. Never `%00`.
     encoded_controls: bool,

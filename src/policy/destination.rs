@@ -1,8 +1,9 @@
-//! `map_redirects` in a request: the `Destination` of WebDAV's `COPY` and `MOVE` (RFC 4918 §10.3).
+//! `map_redirects` in a request: the `Destination` of WebDAV's `COPY` and `MOVE` (RFC 4918 §10.3),
+//! and the URLs in its `If` (§10.4).
 //!
-//! A backend writes to that path on the strength of this request's checks. So it must be a path
-//! that the same checks would have let the caller write to. Nor may the request read or delete its
-//! source, if a `GET` or a `DELETE` would have been refused.
+//! A backend writes to the destination on the strength of this request's checks. So it must be a
+//! path that the same checks would have let the caller write to. Nor may the request read or delete
+//! its source, if a `GET` or a `DELETE` would have been refused.
 
 use std::sync::Arc;
 
@@ -18,8 +19,12 @@ use crate::request::{HeaderSink, StepResult, host_of, path};
 use crate::upstream::Server;
 
 static DESTINATION: HeaderName = HeaderName::from_static("destination");
+static IF: HeaderName = HeaderName::from_static("if");
 
-/// A `Destination` that has passed, as the backend is to get it.
+/// Further ones in a line are left as they are.
+const MAX_TAGS: usize = 64;
+
+/// A `Destination` or a resource tag that has passed, as the backend is to get it.
 pub struct Destination {
     /// Whether the client wrote a whole URL, which some backends demand.
     is_absolute: bool,
@@ -55,19 +60,7 @@ impl Exchange<'_> {
         };
         let outside = || Reason::AmbiguousPath.because("The Destination is outside this route");
 
-        // Many backends ignore the host, and would write to the path under their own.
-        if let Some(authority) = url.authority
-            && !is_same_authority(authority, self.public_authority())
-            && !is_same_authority(authority, self.request.head.authority)
-        {
-            return Err(outside());
-        }
-
-        let public = match path::below(url.path, self.request.client.prefix) {
-            Some("") => "/",
-            Some(below) => below,
-            None => url.path,
-        };
+        let public = self.routed_path(&url).ok_or_else(outside)?;
         let target = self.route_within(route, public).ok_or_else(outside)?;
 
         // The destination is written, and what was there is deleted (RFC 4918 §9.8.4).
@@ -94,6 +87,23 @@ impl Exchange<'_> {
 
         let url = Reference::parse(std::str::from_utf8(line.as_bytes()).ok()?)?;
         (url.path.starts_with('/') && url.tail.is_empty()).then_some(url)
+    }
+
+    /// The URL's path as routes match it. `None` for another host's, since many backends ignore the
+    /// host, and would take the path for their own.
+    fn routed_path<'u>(&self, url: &Reference<'u>) -> Option<&'u str> {
+        if let Some(authority) = url.authority
+            && !is_same_authority(authority, self.public_authority())
+            && !is_same_authority(authority, self.request.head.authority)
+        {
+            return None;
+        }
+
+        Some(match path::below(url.path, self.request.client.prefix) {
+            Some("") => "/",
+            Some(below) => below,
+            None => url.path,
+        })
     }
 
     /// The route that another request to this host would take.
@@ -144,27 +154,76 @@ impl Exchange<'_> {
         server: &Server,
         out: &mut impl HeaderSink,
     ) {
-        let Some(destination) = &self.destination else {
+        if !self.policy.maps_redirects() {
             return;
+        }
+        let spell = |destination: &Destination| {
+            let mut url = String::new();
+            if destination.is_absolute {
+                let host = self.forwarded_host(admitted, server);
+                url.extend([server.scheme(), "://", host]);
+            }
+            url + &server.base_path + &destination.backend_path
         };
-        let policy = self.policy;
-        let is_kept_from_clients = policy.request_edits.touches(DESTINATION.as_str())
-            || self.gateway.owned_headers.contains(DESTINATION.as_str());
-        if is_kept_from_clients {
-            return;
+        let is_for_clients = |name: &HeaderName| {
+            !self.policy.request_edits.touches(name.as_str())
+                && !self.gateway.owned_headers.contains(name.as_str())
+        };
+
+        if let Some(destination) = &self.destination
+            && is_for_clients(&DESTINATION)
+        {
+            out.add(&DESTINATION, spell(destination).as_bytes());
         }
 
-        let mut url = String::new();
-        if destination.is_absolute {
-            url.extend([
-                server.scheme(),
-                "://",
-                self.forwarded_host(admitted, server),
-            ]);
+        let conditions = self.request.head.headers.get_all(&IF);
+        for line in conditions.filter(|_| is_for_clients(&IF)) {
+            let map = |tag: &str| Some(spell(&self.map_tag(tag)?));
+            out.add(&IF, &map_tags(line.as_bytes(), map));
         }
-        url.extend([&*server.base_path, &destination.backend_path]);
-        out.add(&DESTINATION, url.as_bytes());
     }
+
+    /// `None` for a resource outside the route.
+    fn map_tag(&self, tag: &str) -> Option<Destination> {
+        let url = Reference::parse(tag).filter(|url| url.path.starts_with('/'))?;
+        let public = self.routed_path(&url)?;
+        let target = self.route_within(self.route?, public)?;
+        Some(Destination {
+            is_absolute: url.authority.is_some(),
+            backend_path: target.backend_path(public).ok()? + url.tail,
+        })
+    }
+}
+
+/// An `If` line with each resource tag that `map` has another URL for (RFC 4918 §10.4.2). What is
+/// in angle brackets within a list is a state token, and stays.
+fn map_tags(mut rest: &[u8], map: impl Fn(&str) -> Option<String>) -> Vec<u8> {
+    let mut mapped = Vec::with_capacity(rest.len());
+    let (mut in_list, mut tags) = (false, 0);
+
+    while let Some((&byte, after)) = rest.split_first() {
+        mapped.push(byte);
+        rest = after;
+        let end = match byte {
+            b'<' => b'>',
+            b'"' => b'"',
+            _ => {
+                in_list = byte == b'(' || (in_list && byte != b')');
+                continue;
+            }
+        };
+
+        let (enclosed, after) = rest.split_at(memchr::memchr(end, rest).unwrap_or(rest.len()));
+        let is_tag = byte == b'<' && !in_list && tags < MAX_TAGS;
+        tags += usize::from(is_tag);
+        let tag = std::str::from_utf8(enclosed).ok().filter(|_| is_tag);
+        let url = tag.and_then(&map);
+
+        mapped.extend(url.as_ref().map_or(enclosed, String::as_bytes));
+        mapped.extend(after.first());
+        rest = after.get(1..).unwrap_or_default();
+    }
+    mapped
 }
 
 /// Whether two paths, each with the pattern that takes it, have one route and agree on every

@@ -193,7 +193,7 @@ impl Exchange<'_> {
     /// Whether a client's header, or trailer, goes on to the backend.
     pub fn passes(&self, name: &str) -> bool {
         let restated = (self.policy.strip_segments > 0 && reads_as(name, "x-forwarded-prefix"))
-            || (self.policy.maps_redirects() && reads_as(name, "destination"));
+            || (self.policy.maps_redirects() && (reads_as(name, "destination") || name == "if"));
 
         self.gateway.lets_through(name, self.request.client.sender)
             && !(restated

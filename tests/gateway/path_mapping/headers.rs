@@ -204,6 +204,42 @@ fn a_destination_is_mapped_and_reaches_only_what_the_route_could() {
 }
 
 #[test]
+fn the_resource_tags_of_an_if_are_mapped_and_its_conditions_stay() {
+    let (gateway, backend) = mapping_gateway();
+
+    for (path, sent, expected) in [
+        (
+            "/shop/a",
+            r#"<http://localhost/shop/a(1)> (<urn:a> [W/") </shop/a>"]) (Not </shop/a>) </shop/>(<urn:b>)"#,
+            r#"<http://inner.test/base/a(1)> (<urn:a> [W/") </shop/a>"]) (Not </shop/a>) </base/>(<urn:b>)"#,
+        ),
+        (
+            "/users/7/a",
+            "</users/8/b?c> (<urn:a>)",
+            "</base/v2/u-8/b?c> (<urn:a>)",
+        ),
+        ("/shop/a", "(<urn:a>) (<", "(<urn:a>) (<"),
+        (
+            "/shop/a",
+            "</shop/admin> (<urn:a>)",
+            "</shop/admin> (<urn:a>)",
+        ),
+        (
+            "/shop/a",
+            "<//other.test/shop/a> (<urn:a>)",
+            "<//other.test/shop/a> (<urn:a>)",
+        ),
+        ("/off/a", "</off/a> (<urn:a>)", "</off/a> (<urn:a>)"),
+    ] {
+        gateway.send(&format!("PUT {path}"), &[&format!("If: {sent}")], "");
+        let request = backend.last();
+        let lines = Vec::from_iter(request.headers().get_all("if"));
+        assert_eq!(lines.last().unwrap(), &expected);
+        assert_eq!(lines.len(), 1);
+    }
+}
+
+#[test]
 fn nginx_redirects_and_copies_within_the_public_paths() {
     let site = Site::new();
     site.write("www/folder/a", "a");
