@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::ejection::Ejection;
@@ -22,6 +22,8 @@ pub struct Endpoint {
     pub(super) ejection: Ejection,
     /// When its latest response began, in milliseconds on the monotonic clock.
     answered: AtomicU64,
+    /// Whether an HTTP/2 response has said so.
+    is_nginx: AtomicBool,
     /// How far it is owed a turn. It changes only under its balancer's lock.
     pub(super) credit: AtomicI64,
     /// Requests, counted only for `least_requests`.
@@ -55,6 +57,7 @@ impl Endpoint {
             address,
             ejection: Ejection::default(),
             answered: AtomicU64::new(0),
+            is_nginx: AtomicBool::new(false),
             credit: AtomicI64::new(0),
             in_flight: AtomicU32::new(0),
         })
@@ -76,6 +79,20 @@ impl Endpoint {
             self.answered.store(now, Relaxed);
         }
         self.ejection.note_success();
+    }
+
+    /// Notes the `Server` header of an HTTP/2 response.
+    pub fn note_software(&self, server: &[u8]) {
+        let is_nginx = server.starts_with(b"nginx") || server.starts_with(b"openresty");
+        if is_nginx && self.takes_trailers() {
+            self.is_nginx.store(true, Relaxed);
+        }
+    }
+
+    /// nginx ends an HTTP/2 connection at a request's trailers, with everyone's responses on it.
+    /// Over HTTP/1.1 it ignores them, so it loses nothing by their being dropped.
+    pub fn takes_trailers(&self) -> bool {
+        !self.is_nginx.load(Relaxed)
     }
 
     pub fn has_answered_since(&self, time: Duration) -> bool {

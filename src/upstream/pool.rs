@@ -28,8 +28,8 @@ thread_local! {
 pub struct PoolKey {
     pub endpoint: u64,
     /// An HTTP/2 server that will not decode a head must end the connection, with every request on
-    /// it (RFC 9113 §4.3). So long heads stay apart from the others.
-    pub for_long_heads: bool,
+    /// it (RFC 9113 §4.3). So requests with a long head, or with trailers, stay apart from the others.
+    pub for_risky_requests: bool,
 }
 
 /// A connection that awaits another request.

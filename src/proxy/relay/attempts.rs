@@ -327,7 +327,7 @@ impl Relay<'_> {
         let mut to_client = BodyWriter::Ended;
         let outcome = match self.send_head(&connection, server, body.is_empty()) {
             Ok((mut writer, mut pending)) => {
-                let mut upload = pin!(self.upload(&connection, body, &mut writer));
+                let mut upload = pin!(self.upload(&connection, endpoint, body, &mut writer));
                 let mut download =
                     pin!(self.download(&mut pending, &mut to_client, server, endpoint));
                 let both = poll_fn(|cx| match upload.as_mut().poll(cx) {

@@ -51,7 +51,7 @@ impl Relay<'_> {
     pub(super) fn pool_key(&self, endpoint: &Endpoint) -> PoolKey {
         PoolKey {
             endpoint: endpoint.id,
-            for_long_heads: self.protocol() == Protocol::Http2 && self.may_end_connection(),
+            for_risky_requests: self.protocol() == Protocol::Http2 && self.may_end_connection(),
         }
     }
 

@@ -74,6 +74,11 @@ impl<'r> Relay<'r> {
         self.challenged
             .set(challenges_connection(&response.headers));
         endpoint.note_answer(answered);
+        if self.upstream.config.http2
+            && let Some(software) = response.headers.get("server")
+        {
+            endpoint.note_software(software.as_bytes());
+        }
         self.upstream
             .latency
             .observe((answered - started).as_secs_f64());

@@ -14,7 +14,7 @@ use crate::proxy::request_body::RequestBody;
 use crate::proxy::trailers;
 use crate::request::HeaderSink;
 use crate::transport::{BodyWriter, PendingResponse};
-use crate::upstream::{PooledConnection, Repeatability, Server, WindowClaim};
+use crate::upstream::{Endpoint, PooledConnection, Repeatability, Server, WindowClaim};
 
 /// What is kept of a body, since an HTTP/2 backend may decline a request after its body has set
 /// out. It is more than nginx's window lets set out, so there a body of any size can go again.
@@ -124,6 +124,7 @@ impl Relay<'_> {
     pub(super) async fn upload(
         &self,
         connection: &PooledConnection,
+        endpoint: &Endpoint,
         body: &mut RequestBody<'_>,
         writer: &mut BodyWriter<'_>,
     ) -> Stop {
@@ -131,7 +132,7 @@ impl Relay<'_> {
         let sent = if body.is_empty() {
             Ok(true)
         } else {
-            pin_in_place(|| self.send_watching(body, writer, &mut claim)).await
+            pin_in_place(|| self.send_watching(endpoint, body, writer, &mut claim)).await
         };
         // A backend may answer and stop reading. Its answer, or the lack of one, decides.
         let mut needs_flush = match sent {
@@ -177,11 +178,12 @@ impl Relay<'_> {
     /// Whether the backend took all of the body, unless the client leaves first.
     async fn send_watching(
         &self,
+        endpoint: &Endpoint,
         body: &mut RequestBody<'_>,
         writer: &mut BodyWriter<'_>,
         claim: &mut WindowClaim<'_>,
     ) -> Result<bool, Stop> {
-        let sending = pin!(self.send_body(body, writer, claim));
+        let sending = pin!(self.send_body(endpoint, body, writer, claim));
         let sent = self.unless_client_leaves(sending).await;
         sent.ok_or(Stop::ClientLeft)?.map_err(Stop::Refused)
     }
@@ -189,6 +191,7 @@ impl Relay<'_> {
     /// Whether the backend took all of it.
     async fn send_body(
         &self,
+        endpoint: &Endpoint,
         body: &mut RequestBody<'_>,
         writer: &mut BodyWriter<'_>,
         claim: &mut WindowClaim<'_>,
@@ -227,7 +230,7 @@ impl Relay<'_> {
             body.note_sent(next.as_deref().unwrap_or_default(), room);
         }
 
-        let passes = |name: &_| self.exchange.passes_trailer(name);
+        let passes = |name: &_| endpoint.takes_trailers() && self.exchange.passes_trailer(name);
         let kept = trailers::filter(&self.head.headers, body.trailers.as_deref(), passes);
         Ok(writer.finish(kept).is_ok())
     }

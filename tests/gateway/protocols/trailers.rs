@@ -109,7 +109,7 @@ fn a_grpc_call_that_breaks_off_ends_with_the_status_of_its_cause() {
 }
 
 #[test]
-fn announced_trailers_that_make_nginx_hang_up_cost_no_other_request() {
+fn trailers_do_not_make_nginx_hang_up_on_other_requests() {
     let (site, backend) = (Site::new(), Backend::start());
     let server = format!(
         "add_header X-Connection $connection; location / {{ proxy_pass {}; }}",
@@ -126,20 +126,26 @@ fn announced_trailers_that_make_nginx_hang_up_cost_no_other_request() {
         http2 = true
 
         {OPEN}
-        request_headers.remove = "X-Dropped"
         "#,
         nginx.address
     );
     let gateway = site.start("", &config);
+    let post = |announcement: &str| {
+        let request = format!(
+            "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n{announcement}\r\n\
+             1\r\na\r\n0\r\nX-Sum: 1\r\n\r\n"
+        );
+        Wire::open(&gateway, request).reply().status
+    };
+    let announced = "Trailer: X-Sum\r\n";
+
+    // Nothing has shown yet what the server is.
+    assert_eq!(post(announced), 502);
+
     let connection = || gateway.get("/", &[]).header("x-connection").unwrap();
     let shared = connection();
-
-    for (name, expected) in [("X-Sum", 502), ("X-Dropped", 200)] {
-        let request = format!(
-            "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\nTrailer: {name}\r\n\r\n\
-             1\r\na\r\n0\r\n{name}: 1\r\n\r\n"
-        );
-        assert_eq!(Wire::open(&gateway, request).reply().status, expected);
+    for announcement in ["", announced] {
+        assert_eq!(post(announcement), 200);
         assert_eq!(connection(), shared);
     }
 }
