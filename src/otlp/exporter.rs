@@ -164,7 +164,12 @@ impl Exporter {
         let outcome = self.send_with_retries(http, self.encode(batch)).await;
         let answer = outcome.inspect_err(|_| DropReason::ExportFailed.count(spans))?;
 
-        let rejected = Rejection::parse(answer.body().as_deref().unwrap_or_default(), spans);
+        let mut rejected = Rejection::parse(answer.body().as_deref().unwrap_or_default(), spans);
+        // The collector could quote it in any form, so no search for it would be sure.
+        if self.settings.may_send_secret {
+            rejected.cause.clear();
+        }
+
         DropReason::Rejected.count(rejected.spans);
         METRICS
             .spans_exported

@@ -35,6 +35,8 @@ pub struct Settings {
 pub struct ExportSettings {
     pub url: Url,
     pub headers: HeaderMap,
+    /// Whether the user gave headers, or a URL that says more than where the collector is.
+    pub may_send_secret: bool,
     pub ca: Option<PathBuf>,
     pub gzip: bool,
     /// For one request.
@@ -119,7 +121,9 @@ impl Reader<'_, '_> {
         let batch = environment.count("OTEL_BSP_MAX_EXPORT_BATCH_SIZE");
         let batch = batch.unwrap_or(DEFAULT_BATCH).min(queued);
 
+        let plain_url = url.origin().ascii_serialization() + TRACES_PATH;
         let export = ExportSettings {
+            may_send_secret: !headers.is_empty() || url.as_str() != plain_url,
             url,
             headers,
             ca,

@@ -71,6 +71,26 @@ fn a_batch_is_sent_again_only_where_the_protocol_allows() {
 }
 
 #[test]
+fn a_collector_cannot_quote_a_secret_into_the_log() {
+    let collector = Backend::answering(|_| respond(200, &[], "\x0a\x0a\x08\x01\x12\x06s3cret"));
+    let url = &collector.url;
+
+    for (endpoint, headers) in [
+        (url.clone(), "api-key=s3cret"),
+        (format!("{url}/s3cret"), ""),
+        (format!("{url}?key=s3cret"), ""),
+        (url.replace("//", "//user:s3cret@"), ""),
+    ] {
+        let variables = [PROMPT, ("OTEL_EXPORTER_OTLP_HEADERS", headers)];
+        let gateway = start_with(&Site::new(), NOWHERE, &to(&endpoint), &variables);
+
+        gateway.get("/", &[]);
+        let line = gateway.logged(|line| line["message"] == "spans are dropped");
+        assert_eq!(line["detail"], "the collector rejects some", "{endpoint}");
+    }
+}
+
+#[test]
 fn a_long_retry_after_holds_back_the_next_batch_too() {
     let backend = Backend::start();
     let variables = [
