@@ -40,7 +40,9 @@ async function anotherSiteMustAskToSignOut(context, page) {
 }
 
 async function aScriptIsNotRedirected(context, page) {
-  assert.equal(await page.evaluate(async () => (await fetch("/one", { headers: { accept: "text/html" } })).status), 401);
+  const call = async (mode) => (await fetch("/one", { mode, headers: { accept: "text/html" } })).status;
+  assert.equal(await page.evaluate(call, "cors"), 401);
+  assert.equal(await page.evaluate(call, "same-origin"), 401);
   assert.deepEqual(await names(context), []);
 }
 

@@ -10,20 +10,21 @@ use crate::request::{Reply, RequestHead, tokens};
 
 /// Only a page load can follow a redirect to the provider, and be repeated afterwards. Browsers send
 /// `Sec-Fetch-Mode` to secure origins alone. A service worker that passes a page load on with any
-/// option makes its mode `same-origin`, and leaves its `Accept`.
+/// option makes its mode `same-origin`, and leaves its `Accept`. A script may have that mode too, and
+/// ask for HTML, but only a browser's own `Accept` lists XHTML.
 pub fn is_page_load(head: &RequestHead) -> bool {
     if head.method != Method::GET || head.is_websocket() {
         return false;
     }
-    if let Some(mode) = head.headers.get("sec-fetch-mode")
-        && mode != "same-origin"
-    {
-        return mode == "navigate";
-    }
+    let telling_type: &[u8] = match head.headers.get("sec-fetch-mode") {
+        None => b"text/html",
+        Some(mode) if mode == "same-origin" => b"application/xhtml+xml",
+        Some(mode) => return mode == "navigate",
+    };
 
     tokens(head.headers, ACCEPT).any(|range| {
         let media_type = range.split(|byte| *byte == b';').next().unwrap_or(range);
-        media_type.trim_ascii().eq_ignore_ascii_case(b"text/html")
+        media_type.trim_ascii().eq_ignore_ascii_case(telling_type)
     })
 }
 

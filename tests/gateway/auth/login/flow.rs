@@ -32,17 +32,14 @@ fn a_login_begins_ends_and_fails_as_it_should() {
 
 fn only_a_page_load_is_redirected(gateway: &Gateway) {
     const HTML: &str = "Accept: text/html;q=0.9, */*";
+    const DOCUMENT: &str = "Accept: text/html,application/xhtml+xml,*/*;q=0.8";
     for (request, headers, status) in [
         ("GET /", &[PAGE_LOAD][..], 302),
         ("GET /", &[HTML], 302),
         ("GET /", &["Accept: */*"], 401),
         ("GET /", &[HTML, "Sec-Fetch-Mode: cors"], 401),
-        ("GET /", &[HTML, "Sec-Fetch-Mode: same-origin"], 302),
-        (
-            "GET /",
-            &["Accept: */*", "Sec-Fetch-Mode: same-origin"],
-            401,
-        ),
+        ("GET /", &[DOCUMENT, "Sec-Fetch-Mode: same-origin"], 302),
+        ("GET /", &[HTML, "Sec-Fetch-Mode: same-origin"], 401),
         (
             "GET /",
             &[HTML, "Upgrade: websocket", "Connection: upgrade"],
