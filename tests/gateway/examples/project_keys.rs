@@ -518,8 +518,10 @@ fn stack_auths_own_client_signs_in_refreshes_and_signs_out() {
             ["x-auth-method", "x-tenant-id"].map(|name| request.headers()[name].to_str().unwrap());
         format!("{} {method} {tenant}", request.uri().path())
     };
+    let seen = service.backend.seen();
+    assert_eq!(seen.last().unwrap().headers()["x-session-id"], "r");
     assert_eq!(
-        Vec::from_iter(service.backend.seen().iter().map(told)),
+        Vec::from_iter(seen.iter().map(told)),
         [
             "/api/v1/auth/password/sign-in client p",
             "/api/v1/auth/oauth/token oauth-client p",
@@ -535,6 +537,7 @@ fn the_sign_in_routes_tell_the_backend_only_what_was_verified() {
     let service = Service::start();
     let (gateway, backend) = (&service.gateway, &service.backend);
     let unverified = [
+        "X-Session-Id",
         "X-Stack-Access-Type",
         "X-Stack-Admin-Access-Token",
         "X-Hexclave-Admin-Access-Token",
