@@ -1,12 +1,13 @@
 //! What a method is compiled with, and what it reports to the code that does not know it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::HeaderName;
 use rustls::DistinguishedName;
+use serde_json::Value;
 
 use super::answer_headers::AnswerHeaders;
 use super::endpoint::Endpoint;
@@ -14,7 +15,9 @@ use super::key_set::KeySet;
 use super::offer::{BindingOffer, Resource};
 use crate::base::sha256;
 use crate::config::server::Listener;
-use crate::config::{Changes, ConfigError, Effect, KeyPath, Loader, Secret, SecretSource};
+use crate::config::{
+    Changes, ClaimPath, ConfigError, Effect, KeyPath, Loader, Secret, SecretSource,
+};
 use crate::outbound::{LookupHealth, Store, Stores, find_store};
 
 /// The compiling of one `[auth.NAME]`.
@@ -174,10 +177,11 @@ pub struct TokenFacts {
     pub asks_provider: bool,
     /// Empty for any.
     pub issuers: Vec<String>,
-    /// Whether `require` or `require_present` tells its tokens from the issuer's others.
-    pub requires_claims: bool,
-    /// The keys by which it refuses a token that its issuer holds to be good.
-    pub checks: Vec<&'static str>,
+    pub require: BTreeMap<ClaimPath, Value>,
+    pub require_present: Vec<ClaimPath>,
+    /// A key by which it refuses a token that its issuer holds to be good, and which introspection
+    /// does not have.
+    pub own_check: Option<&'static str>,
 }
 
 /// What no identity from an authenticator can have.
@@ -284,6 +288,12 @@ impl Loaded<'_> {
 }
 
 impl Facts {
+    /// Whether its `binding` refuses tokens that `other`'s lets pass.
+    pub fn binds_more_than(&self, other: &Self) -> bool {
+        let level = |facts: &Self| facts.binding.as_ref().map(|offer| offer.is_required);
+        level(self) > level(other)
+    }
+
     /// How much trusted material there is of this kind.
     fn count(&self, kind: &str) -> usize {
         self.trusted

@@ -1,7 +1,7 @@
 //! The JWT method, as the rest of the gateway sees it.
 
 use crate::auth::access_token::AccessTokenMethod;
-use crate::auth::binding::{Binding, BindingMode};
+use crate::auth::binding::Binding;
 use crate::auth::claims::compare_claim_keys;
 use crate::auth::credential::token_sources;
 use crate::auth::jwt::JwtConfig;
@@ -139,16 +139,15 @@ fn token_facts(config: &JwtConfig, issuers: &[String]) -> TokenFacts {
         ("revocation", config.revocation.is_some()),
         ("account", config.account.is_some()),
         ("single_use", !allows_reuse),
-        ("binding", config.binding != BindingMode::Ignore),
     ];
 
     TokenFacts {
         asks_provider: false,
         issuers: issuers.to_vec(),
-        requires_claims: !config.require.is_empty() || !config.require_present.is_empty(),
-        checks: Vec::from_iter(
-            keys.into_iter()
-                .filter_map(|(key, is_set)| is_set.then_some(key)),
-        ),
+        require: config.require.clone(),
+        require_present: config.require_present.to_vec(),
+        own_check: keys
+            .into_iter()
+            .find_map(|(key, is_set)| is_set.then_some(key)),
     }
 }

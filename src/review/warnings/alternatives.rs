@@ -10,48 +10,49 @@ use crate::auth::{Authenticator, TokenFacts};
 use crate::config::route::AuthRule;
 use crate::policy::Gateway;
 
+/// An authenticator, and one that can admit a request without it.
+type Pair<'g> = (&'g Authenticator, &'g Authenticator);
+
 pub fn weaker_alternative(gateway: &Gateway) -> Vec<Finding> {
     let mut findings = Vec::new();
     for route in gateway.routes().iter() {
-        let mut lists = Vec::new();
+        let mut pairs = Vec::new();
         if let Some(rule) = &route.policy.keys.auth {
-            gather_lists(gateway, rule, &mut lists);
+            gather_pairs(gateway, rule, &mut pairs);
         }
 
-        for list in &lists {
-            let pairs = list
-                .iter()
-                .flat_map(|strict| list.iter().map(move |weak| (strict, weak)));
-            findings.extend(pairs.filter_map(|(strict, weak)| compare(strict, weak, &route.name)));
-        }
+        let compare = |(strict, weak)| compare(strict, weak, &route.name);
+        findings.extend(pairs.into_iter().filter_map(compare));
     }
     findings
 }
 
-/// Adds each list of alternatives in `rule`. Returns the authenticators that pass `rule` alone.
-fn gather_lists<'g>(
+/// Adds the pairs that stand in different alternatives of a list. Returns all that `rule` names.
+fn gather_pairs<'g>(
     gateway: &'g Gateway,
     rule: &AuthRule,
-    lists: &mut Vec<Vec<&'g Authenticator>>,
+    pairs: &mut Vec<Pair<'g>>,
 ) -> Vec<&'g Authenticator> {
-    match rule {
-        AuthRule::Anonymous => Vec::new(),
-        AuthRule::Named(name) => Vec::from_iter(gateway.authenticators.get(name).map(Arc::as_ref)),
-        AuthRule::All(rules) => {
-            for rule in rules {
-                gather_lists(gateway, rule, lists);
-            }
-            Vec::new()
+    let rules = match rule {
+        AuthRule::Anonymous => return Vec::new(),
+        AuthRule::Named(name) => {
+            return Vec::from_iter(gateway.authenticators.get(name).map(Arc::as_ref));
         }
-        AuthRule::Any(rules) => {
-            let mut list = Vec::new();
-            for rule in rules {
-                list.extend(gather_lists(gateway, rule, lists));
+        AuthRule::All(rules) | AuthRule::Any(rules) => rules,
+    };
+    let parts = Vec::from_iter(rules.iter().map(|rule| gather_pairs(gateway, rule, pairs)));
+    let named = parts.concat();
+
+    if matches!(rule, AuthRule::Any(_)) {
+        for part in &parts {
+            for &strict in &named {
+                if part.iter().all(|own| own.name != strict.name) {
+                    pairs.extend(part.iter().map(|&weak| (strict, weak)));
+                }
             }
-            lists.push(list.clone());
-            list
         }
     }
+    named
 }
 
 fn compare(strict: &Authenticator, weak: &Authenticator, route: &str) -> Option<Finding> {
@@ -66,10 +67,11 @@ fn compare(strict: &Authenticator, weak: &Authenticator, route: &str) -> Option<
         return None;
     }
 
-    let skipped = ours
-        .checks
-        .iter()
-        .find(|key| !theirs.checks.contains(key))?;
+    let binding = strict
+        .facts
+        .binds_more_than(&weak.facts)
+        .then_some("binding");
+    let skipped = ours.own_check.or(binding)?;
     Some(Finding {
         subject: weak.name.to_string(),
         at: weak.at(),
@@ -89,5 +91,12 @@ fn may_take_tokens_of(one: &TokenFacts, other: &TokenFacts) -> bool {
             .iter()
             .any(|issuer| other.issuers.contains(issuer));
 
-    one.asks_provider != other.asks_provider && may_share_issuer && !one.requires_claims
+    // A claim that both require does not tell their tokens apart.
+    let is_shared = |(claim, value)| other.require.get(claim) == Some(value);
+    let is_present =
+        |claim| other.require_present.contains(claim) || other.require.contains_key(claim);
+    let requires_no_more =
+        one.require.iter().all(is_shared) && one.require_present.iter().all(is_present);
+
+    one.asks_provider != other.asks_provider && may_share_issuer && requires_no_more
 }

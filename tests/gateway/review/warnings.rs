@@ -304,6 +304,7 @@ fn check_warns_of_just_the_removals_that_leave_a_header_in_place() {
 #[test]
 fn check_warns_where_introspection_and_a_jwt_undo_each_others_checks() {
     let (bound, either) = ("binding = 'check'", "['users', 'opaque']");
+    let bound_web = "binding = 'check'\nrequire.azp = 'web'";
     let (weak_opaque, weak_users) = ("weaker-alternative:opaque", "weaker-alternative:users");
 
     for (users, opaque, auth, expected) in [
@@ -329,6 +330,24 @@ fn check_warns_where_introspection_and_a_jwt_undo_each_others_checks() {
         (bound, "issuer = 'https://b.test'", either, ""),
         (bound, "token = 'header:X-Token'", either, ""),
         (bound, "", "{ all = ['users', 'opaque'] }", ""),
+        (bound, "", "[{ all = ['users', 'opaque'] }, 'none']", ""),
+        (
+            bound,
+            "",
+            "[{ all = ['users', 'other'] }, 'opaque']",
+            weak_opaque,
+        ),
+        (
+            bound,
+            "",
+            "['users', { all = ['other', 'opaque'] }]",
+            weak_opaque,
+        ),
+        ("binding = 'require'", bound, either, weak_opaque),
+        (bound_web, "require.azp = 'web'", either, weak_opaque),
+        (bound_web, "require_present = 'azp'", either, weak_opaque),
+        (bound_web, "require.azp = 'cli'", either, ""),
+        (bound_web, "require_present = 'kind'", either, ""),
     ] {
         let site = site(&format!(
             r#"
@@ -345,6 +364,12 @@ fn check_warns_where_introspection_and_a_jwt_undo_each_others_checks() {
             client_id = "gateway"
             client_secret = "{SECRET}"
             {opaque}
+
+            [auth.other]
+            type = "jwt"
+            algorithms = "HS256"
+            secret = "{SECRET}"
+            token = "header:X-Other"
 
             [[route]]
             match = "/"

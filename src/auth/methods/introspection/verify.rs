@@ -13,7 +13,6 @@ use super::answer::{self, Active, ProviderError, other_kind};
 use super::config::IntrospectionConfig;
 use super::provider::Provider;
 use crate::auth::access_token::TokenVerifier;
-use crate::auth::binding::BindingMode;
 use crate::auth::claims::{ensure_audience, ensure_present, ensure_values};
 use crate::auth::identity::Identity;
 use crate::auth::mapping::IdentityMapping;
@@ -85,8 +84,9 @@ impl Introspection {
         setup.facts.tokens = Some(TokenFacts {
             asks_provider: true,
             issuers: issuers.clone(),
-            requires_claims: !config.require.is_empty() || !config.require_present.is_empty(),
-            checks: Vec::from_iter((config.binding != BindingMode::Ignore).then_some("binding")),
+            require: config.require.clone(),
+            require_present: config.require_present.to_vec(),
+            own_check: None,
         });
 
         let settings = LookupSettings {
