@@ -305,11 +305,29 @@ fn a_jump_that_has_lasted_a_week_deletes_the_days_that_it_passed() {
     site.set_clock("+3y");
     for (days, rows_left) in [(0, 1), (6, 1), (7, 0)] {
         let file = rusqlite::Connection::open(site.path("state/state.db")).unwrap();
-        file.execute("UPDATE clock SET lasted = ?", [days * 86_400])
+        file.execute("UPDATE clocks SET lasted = ?", [days * 86_400])
             .unwrap();
         stop(&mut site.launch_on_set_clock());
         assert_eq!(rows(&site, "").len(), rows_left, "after {days} days");
     }
+}
+
+#[test]
+fn a_gateway_that_is_often_stopped_still_deletes_what_has_expired() {
+    let (mut gateway, _backend) = Gateway::start(&config("[usage]\nkeep = '1d'"));
+    assert_eq!(gateway.get("/dear", &[]).status, 401);
+    stop(&mut gateway);
+
+    let site = gateway.site.clone();
+    let file = rusqlite::Connection::open(site.path("state/state.db")).unwrap();
+    let days_left = "SELECT count(*) FROM usage WHERE kind = 'route' AND period % 100 > 0";
+    let left_after_starts = [1, 2, 3, 4, 5, 6, 7, 8].map(|start| {
+        site.set_clock(&format!("+{}d", 3 * start));
+        stop(&mut site.launch_on_set_clock());
+        file.query_row(days_left, [], |row| row.get::<_, u32>(0))
+            .unwrap()
+    });
+    assert_eq!(left_after_starts, [1, 1, 1, 1, 1, 1, 1, 0]);
 }
 
 #[test]
