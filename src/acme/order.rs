@@ -6,7 +6,7 @@ use instant_acme::{
     Account, AuthorizationStatus, CertificateIdentifier, ChallengeStatus, ChallengeType,
     Identifier, NewOrder, Order, OrderStatus,
 };
-use rcgen::{CertificateParams, DistinguishedName, KeyPair};
+use rcgen::{CertificateParams, DistinguishedName, KeyPair, PKCS_ECDSA_P256_SHA256};
 use tokio::time::sleep;
 
 use super::challenges::{Challenges, Proof};
@@ -68,7 +68,7 @@ impl Attempt<'_> {
     }
 
     async fn order(&self, account: &Account, kind: ChallengeKind) -> Result<Obtained, AcmeError> {
-        let key = KeyPair::generate()?.serialize_pem();
+        let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?.serialize_pem();
         let order = self.place(account).await?;
 
         let open = OpenOrder {

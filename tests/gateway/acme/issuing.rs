@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use serde_json::json;
 
@@ -45,6 +46,10 @@ fn a_certificate_outlives_restarts_reloads_and_its_ca() {
     assert!(output.contains("no peer certificate"), "{output}");
 
     let file = kept_file(&site);
+    let mut describe = Command::new("openssl");
+    let text = succeed(describe.args(["x509", "-noout", "-text", "-in"]).arg(&file));
+    assert!(text.contains("NIST CURVE: P-256"), "{text}");
+
     let mode = |path: &std::path::Path| path.metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(mode(file.parent().unwrap()), 0o700);
     let files = file.parent().unwrap().read_dir().unwrap();
