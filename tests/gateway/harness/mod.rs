@@ -28,6 +28,7 @@ pub use backend::{Backend, respond};
 pub use certificates::{Ca, openssl, s_client, s_client_with, self_signed};
 pub use chromium::{chromium, driven_chromium};
 pub use client::{Reply, connect, read_reply};
+pub use clock::ON_FAKE_TIME;
 pub use commands::{stdout_of, succeed};
 pub use config::*;
 pub use credentials::*;

@@ -21,7 +21,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
 
-use crate::harness::{SECRET, Site, repo, succeed};
+use crate::harness::{ON_FAKE_TIME, SECRET, Site, repo, succeed};
 
 const V0_1_0: Release = Release("0.1.0");
 const V0_2_0: Release = Release("0.2.0");
@@ -60,12 +60,7 @@ impl Release {
     /// The same, on a clock that stands still at `time`, such as "2027-01-31 23:59:00" in UTC.
     fn portcullis_at(self, time: &str, site: &Site, arguments: &[&str]) -> Command {
         let mut command = self.portcullis(site, arguments);
-        command.envs([
-            ("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1"),
-            ("FAKETIME", time),
-            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-            ("TZ", "UTC"),
-        ]);
+        command.envs(ON_FAKE_TIME).env("FAKETIME", time);
         command
     }
 
