@@ -5,6 +5,7 @@
 //! path that the same checks would have let the caller write to. Nor may the request read or delete
 //! its source, if a `GET` or a `DELETE` would have been refused.
 
+use std::iter;
 use std::sync::Arc;
 
 use http::{HeaderName, Method};
@@ -141,11 +142,14 @@ impl Exchange<'_> {
         };
         let may_show = || self.covers(route, &Method::GET, source) || keeps_its_readers();
 
-        match self.request.head.method.as_str() {
+        let head = &self.request.head;
+        let mut methods =
+            iter::once(head.method.clone()).chain(head.overridden_methods().flatten());
+        methods.all(|method| match method.as_str() {
             "COPY" => may_show(),
             "MOVE" => may_show() && self.covers(route, &Method::DELETE, source),
             _ => true,
-        }
+        })
     }
 
     pub(super) fn add_destination(

@@ -330,4 +330,7 @@ fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
         let reply = gateway.send(request, &[&format!("Destination: {destination}")], "");
         assert_eq!(reply.status, expected, "{request} {destination}");
     }
+
+    let overridden = ["Destination: /new", "X-HTTP-Method-Override: copy"];
+    assert_eq!(gateway.send("POST /secret", &overridden, "").status, 400);
 }
