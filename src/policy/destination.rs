@@ -123,8 +123,9 @@ impl Exchange<'_> {
     /// Whether no route would keep from the backend another request of a caller who passed `route`.
     fn covers(&self, route: &Route, method: &Method, public: &str) -> bool {
         let yields = |guard: Arc<Route>| {
-            guard.is_listed_with(route)
-                || (guard.policy.upstream.is_some() && route.demands_as_much_as(&guard))
+            // A fixed answer to every method gets only what `route` leaves over, as a 405 would.
+            let blocks = guard.policy.upstream.is_none() && !guard.pattern.methods.is_empty();
+            guard.is_listed_with(route) || (!blocks && route.demands_as_much_as(&guard))
         };
         self.route_for(method, public)
             .is_ok_and(|guard| guard.is_none_or(yields))

@@ -289,7 +289,9 @@ fn nginx_redirects_and_copies_within_the_public_paths() {
 #[test]
 fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
     let site = Site::new();
-    for file in ["open", "secret", "kept", "frozen", "own/a/x", "own/b/y"] {
+    for file in [
+        "open", "secret", "kept", "frozen", "own/a/x", "own/b/y", "few/a",
+    ] {
         site.write(&format!("www/{file}"), file);
     }
     let nginx = Nginx::start(&site, "", "root www; dav_methods COPY MOVE;");
@@ -301,6 +303,8 @@ fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
                 {{ match = "/{{*rest}}" }},
                 {{ match = ["GET /secret", "DELETE /kept"], auth = "users" }},
                 {{ match = "PUT,DELETE /frozen", respond.status = 403 }},
+                {{ match = "GET,PUT,MOVE /few/{{file}}" }},
+                {{ match = "/few/{{*rest}}", respond.status = 404 }},
                 {{ match = "GET /own/{{org}}/{{file}}", auth = "users", tenant_match.value = "path:org" }},
             ]
 
@@ -325,6 +329,7 @@ fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
         ("COPY /kept", "/new", 204),
         ("COPY /frozen", "/new", 204),
         ("MOVE /own/a/x", "/own/a/z", 204),
+        ("MOVE /few/a", "/few/b", 204),
         ("MOVE /open", "/new", 204),
     ] {
         let reply = gateway.send(request, &[&format!("Destination: {destination}")], "");
