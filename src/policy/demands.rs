@@ -15,6 +15,11 @@ impl Route {
     /// Whether whatever passes this route would pass `other`. A key counts as a demand unless it is
     /// known here not to be one.
     pub(super) fn demands_as_much_as(&self, other: &Self) -> bool {
+        self.demands_all_but(&[], other)
+    }
+
+    /// As [`Self::demands_as_much_as`], whatever `other` has for the `waived` keys.
+    pub(super) fn demands_all_but(&self, waived: &[&str], other: &Self) -> bool {
         let (ours, theirs) = (&self.policy.keys, &other.policy.keys);
         if other.reads_a_parameter() || (self.policy.is_shadow() && !other.policy.is_shadow()) {
             return false;
@@ -35,7 +40,7 @@ impl Route {
             "upstream" | "respond" | "timeout" | "strip_prefix" | "rewrite" | "map_redirects"
             | "encoded_slashes" | "encoded_controls" | "shadow" | "errors" | "error_codes"
             | "limit_headers" | "half_close" => true,
-            _ => false,
+            _ => waived.contains(&key),
         })
     }
 

@@ -22,6 +22,9 @@ use crate::upstream::Server;
 static DESTINATION: HeaderName = HeaderName::from_static("destination");
 static IF: HeaderName = HeaderName::from_static("if");
 
+/// Policy keys that only change a response's headers, and so keep nobody from a resource.
+const RESPONSE_KEYS: &[&str] = &["response_headers", "security_headers", "hsts"];
+
 /// Further ones in a line are left as they are.
 const MAX_TAGS: usize = 64;
 
@@ -125,7 +128,7 @@ impl Exchange<'_> {
         let yields = |guard: Arc<Route>| {
             // A fixed answer to every method gets only what `route` leaves over, as a 405 would.
             let blocks = guard.policy.upstream.is_none() && !guard.pattern.methods.is_empty();
-            guard.is_listed_with(route) || (!blocks && route.demands_as_much_as(&guard))
+            guard.is_listed_with(route) || (!blocks && route.demands_all_but(RESPONSE_KEYS, &guard))
         };
         self.route_for(method, public)
             .is_ok_and(|guard| guard.is_none_or(yields))

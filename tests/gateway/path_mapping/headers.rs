@@ -290,7 +290,7 @@ fn nginx_redirects_and_copies_within_the_public_paths() {
 fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
     let site = Site::new();
     for file in [
-        "open", "secret", "kept", "frozen", "own/a/x", "own/b/y", "few/a",
+        "open", "secret", "kept", "frozen", "own/a/x", "own/b/y", "few/a", "cached",
     ] {
         site.write(&format!("www/{file}"), file);
     }
@@ -303,6 +303,7 @@ fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
                 {{ match = "/{{*rest}}" }},
                 {{ match = ["GET /secret", "DELETE /kept"], auth = "users" }},
                 {{ match = "PUT,DELETE /frozen", respond.status = 403 }},
+                {{ match = "GET /cached", response_headers.set.Cache-Control = "max-age=60" }},
                 {{ match = "GET,PUT,MOVE /few/{{file}}" }},
                 {{ match = "/few/{{*rest}}", respond.status = 404 }},
                 {{ match = "GET /own/{{org}}/{{file}}", auth = "users", tenant_match.value = "path:org" }},
@@ -329,6 +330,7 @@ fn nginx_copies_and_moves_nothing_that_another_methods_route_guards() {
         ("COPY /kept", "/new", 204),
         ("COPY /frozen", "/new", 204),
         ("MOVE /own/a/x", "/own/a/z", 204),
+        ("MOVE /cached", "/new", 204),
         ("MOVE /few/a", "/few/b", 204),
         ("MOVE /open", "/new", 204),
     ] {
