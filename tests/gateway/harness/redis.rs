@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 
 use super::{Process, await_port, eventually, free_port, repo, succeed, unindent};
 
@@ -21,17 +22,19 @@ impl Flavour {
     fn program(self) -> PathBuf {
         match self {
             Self::Redis => "redis-server".into(),
-            Self::Valkey => {
-                let mut find = Command::new("find");
-                find.arg(repo(".tools/venv/"))
-                    .args(["-name", "valkey-server"]);
-                let found = succeed(&mut find);
-                let first = found.lines().next();
-                first.expect("scripts/setup installs Valkey").into()
-            }
+            Self::Valkey => VALKEY.clone(),
         }
     }
 }
+
+static VALKEY: LazyLock<PathBuf> = LazyLock::new(|| {
+    let mut find = Command::new("find");
+    find.arg(repo(".tools/venv/"))
+        .args(["-name", "valkey-server"]);
+    let found = succeed(&mut find);
+    let first = found.lines().next();
+    first.expect("scripts/setup installs Valkey").into()
+});
 
 /// A real `redis-server` or `valkey-server`.
 pub struct Redis {

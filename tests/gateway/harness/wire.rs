@@ -39,13 +39,15 @@ impl Wire {
         self
     }
 
-    /// Sends bytes until the peer takes no more.
+    /// Sends bytes until the peer takes no more. One that takes far more than sockets hold is
+    /// discarding them, and is left at that.
     pub fn fill(&mut self) {
         self.0
             .get_ref()
             .set_write_timeout(Some(Duration::from_millis(300)))
             .unwrap();
-        while self.0.get_mut().write_all(&[b'x'; 1000]).is_ok() {}
+        let mut bytes = std::io::repeat(b'x').take(64 << 20);
+        let _ = std::io::copy(&mut bytes, self.0.get_mut());
     }
 
     pub fn reply(&mut self) -> Reply {
